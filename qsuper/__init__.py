@@ -1,0 +1,1 @@
+class FitWarning(UserWarning): pass

@@ -1,0 +1,38 @@
+# The only door to BLAS and LAPACK: column-major, arguments by value. The build picks provider.pxi.
+include "provider.pxi"
+
+ctypedef double complex complex128
+
+ctypedef fused scalar:
+    float
+    double
+    complex128
+
+
+cdef inline void gemm(char op_a, char op_b, int m, int n, int k, scalar alpha, scalar* a, int lda,
+                      scalar* b, int ldb, scalar beta, scalar* c, int ldc) noexcept nogil:
+    if scalar is float:
+        sgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
+    elif scalar is double:
+        dgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
+    else:
+        zgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
+
+
+cdef inline void herk_upper(char op, int n, int k, double alpha, complex128* a, int lda,
+                            double beta, complex128* c, int ldc) noexcept nogil:
+    cdef char upper = b"U"
+    zherk(&upper, &op, &n, &k, &alpha, a, &lda, &beta, c, &ldc)
+
+
+cdef inline void solve_upper(char op, int m, int n, complex128* a, int lda, complex128* b, int ldb) noexcept nogil:
+    cdef char left = b"L", upper = b"U", general = b"N"
+    cdef complex128 one = 1
+    ztrsm(&left, &upper, &op, &general, &m, &n, &one, a, &lda, b, &ldb)
+
+
+cdef inline int cholesky_upper(int n, complex128* a, int lda) noexcept nogil:
+    cdef char upper = b"U"
+    cdef int info = 0
+    zpotrf(&upper, &n, a, &lda, &info)
+    return info

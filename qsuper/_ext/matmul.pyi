@@ -1,0 +1,7 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+def multiply(a: _Array, b: _Array, out: _Array, threads: int) -> None: ...

@@ -1,0 +1,9 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+def gram(rows: _Array, out: _Array, threads: int) -> None: ...
+def factorise(matrix: _Array, threads: int) -> bool: ...
+def solve(factor: _Array, sides: _Array, threads: int) -> None: ...

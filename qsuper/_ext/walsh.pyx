@@ -1,0 +1,128 @@
+"""The Walsh-Hadamard transform, and the sums over Pauli strings that it diagonalises.
+
+Matrices are worked on in strips of four XOR-diagonals, the entries [i, i ^ d], which stay in cache.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.string cimport memset
+
+from .guards cimport require, require_masks, require_power_of_two, team_size
+from .simd cimport CELL, LANES, choose_path, popcount, transform
+
+AVX2 = choose_path()
+
+
+def hadamard(double[:, ::1] table, int threads):
+    """In place, table[u, c] = sum_i (-1)^|u & i| table[i, c]."""
+    cdef Py_ssize_t dim = table.shape[0], strips = (table.shape[1] + CELL - 1) // CELL, strip, i, c, width
+    require_power_of_two(dim)
+    threads = team_size(threads, strips)
+    cdef double[:, ::1] work = np.zeros((threads, dim * CELL))
+    cdef double* cells
+    for strip in prange(strips, nogil=True, num_threads=threads):
+        cells = &work[threadid(), 0]
+        width = min(CELL, table.shape[1] - strip * CELL)
+        for i in range(dim):
+            for c in range(width):
+                cells[i * CELL + c] = table[i, strip * CELL + c]
+        transform(cells, dim)
+        for i in range(dim):
+            for c in range(width):
+                table[i, strip * CELL + c] = cells[i * CELL + c]
+
+
+cdef inline void scatter(const double* cells, double* block, Py_ssize_t stride, Py_ssize_t dim,
+                         Py_ssize_t first) noexcept nogil:
+    cdef Py_ssize_t i, lane
+    for i in range(dim):
+        for lane in range(min(LANES, dim)):
+            block[2 * (i * stride + (i ^ (first + lane)))] = cells[i * CELL + 2 * lane]
+            block[2 * (i * stride + (i ^ (first + lane))) + 1] = cells[i * CELL + 2 * lane + 1]
+
+
+cdef void twirl_strip(double* block, Py_ssize_t stride, const double* spectrum, Py_ssize_t dim,
+                      Py_ssize_t first, double* cells) noexcept nogil:
+    cdef Py_ssize_t i, lane
+    for i in range(dim):
+        for lane in range(min(LANES, dim)):
+            cells[i * CELL + 2 * lane] = block[2 * (i * stride + (i ^ (first + lane)))]
+            cells[i * CELL + 2 * lane + 1] = block[2 * (i * stride + (i ^ (first + lane))) + 1]
+    transform(cells, dim)
+    for lane in range(min(LANES, dim)):
+        for i in range(dim):
+            cells[i * CELL + 2 * lane] *= spectrum[(first + lane) * dim + i]
+            cells[i * CELL + 2 * lane + 1] *= spectrum[(first + lane) * dim + i]
+    transform(cells, dim)
+    scatter(cells, block, stride, dim, first)
+
+
+def twirl(const double[:, ::1] spectrum, double complex[:, ::1] matrix, int threads):
+    """In place, X -> sum_m P_m X P_m for each N x N block of matrix on or below the diagonal.
+
+    spectrum[d, u] = sum_m (-1)^(|z_m & d| + |x_m & u|) / N.
+    """
+    cdef Py_ssize_t dim = spectrum.shape[0], order = matrix.shape[0], job, a, b
+    require_power_of_two(dim)
+    require(spectrum.shape[1] == dim and matrix.shape[1] == order and order % dim == 0,
+            "matrix must be square and made of blocks of the size of spectrum")
+    cdef Py_ssize_t rank = order // dim, strips = (dim + LANES - 1) // LANES
+    threads = team_size(threads, rank * strips)
+    cdef double[:, ::1] work = np.zeros((threads, dim * CELL))
+    for job in prange(rank * rank * strips, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
+        a = job // strips // rank
+        b = job // strips % rank
+        if b <= a:
+            twirl_strip(<double*>&matrix[a * dim, b * dim], order, &spectrum[0, 0], dim,
+                        job % strips * LANES, &work[threadid(), 0])
+
+
+def combine(const long long[::1] x, const long long[::1] z, const double complex[:, ::1] weights,
+            double complex[:, :, ::1] out, int threads):
+    """out[l] = sum_m weights[l, m] P_m. The strings must be sorted by x."""
+    cdef Py_ssize_t dim = out.shape[1], strings = x.shape[0], row, strip, m
+    require_masks(x, z, dim)
+    require(out.shape[2] == dim and weights.shape[0] == out.shape[0] and weights.shape[1] == strings,
+            "weights and out must agree in shape")
+    for m in range(1, strings):
+        if x[m] < x[m - 1]:
+            require(False, "x must be sorted")
+    threads = team_size(threads, out.shape[0])
+    cdef double[:, ::1] work = np.empty((threads, dim * CELL))
+    cdef double complex[::1] phases = np.array([1, -1j, -1, 1j])
+    cdef double complex* cells
+    for row in prange(out.shape[0], nogil=True, num_threads=threads):
+        cells = <double complex*>&work[threadid(), 0]
+        m = 0
+        for strip in range((dim + LANES - 1) // LANES):
+            memset(cells, 0, dim * CELL * sizeof(double))
+            while m < strings and x[m] // LANES == strip:
+                cells[z[m] * LANES + x[m] % LANES] += weights[row, m] * phases[popcount(x[m] & z[m]) & 3]
+                m = m + 1
+            transform(<double*>cells, dim)
+            scatter(<double*>cells, <double*>&out[row, 0, 0], dim, dim, strip * LANES)
+
+
+def traces(const long long[::1] x, const long long[::1] z, const double complex[:, :, ::1] matrices,
+           double[:, ::1] out, int threads):
+    """out[l, m] = Re tr(P_m matrices[l]). It is fastest with the strings sorted by x."""
+    cdef Py_ssize_t dim = matrices.shape[1], row, strip, m, i, lane
+    require_masks(x, z, dim)
+    require(matrices.shape[2] == dim and out.shape[0] == matrices.shape[0] and out.shape[1] == x.shape[0],
+            "matrices and out must agree in shape")
+    threads = team_size(threads, out.shape[0])
+    cdef double[:, ::1] work = np.zeros((threads, dim * CELL))
+    cdef double complex[::1] phases = np.array([1, -1j, -1, 1j])
+    cdef double complex* cells
+    for row in prange(out.shape[0], nogil=True, num_threads=threads):
+        cells = <double complex*>&work[threadid(), 0]
+        strip = -1
+        for m in range(x.shape[0]):
+            if x[m] // LANES != strip:
+                strip = x[m] // LANES
+                for i in range(dim):
+                    for lane in range(min(LANES, dim)):
+                        cells[i * LANES + lane] = matrices[row, i ^ (strip * LANES + lane), i]
+                transform(<double*>cells, dim)
+            out[row, m] = (cells[z[m] * LANES + x[m] % LANES] * phases[popcount(x[m] & z[m]) & 3]).real
