@@ -1,0 +1,86 @@
+"""The values of a blockwise design, and the blocks of the Choi matrix that they measure."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qsuper._sensing.dense import DenseObservables
+from qsuper._sensing.pauli import PauliObservables
+from qsuper._sensing.protocol import LinearModel, Observables, Tangent
+from qsuper._support.arrays import Array, dagger
+from qsuper._support.linalg import matmul, times
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.factors import Factors
+from qsuper._values.hermitians import PauliStrings
+
+
+class BlockwiseModel(LinearModel):
+    def __init__(self, design: BlockwiseDesign) -> None:
+        given = design._observables
+        self.observables: Observables = (
+            PauliObservables(given.x, given.z, given.dim) if isinstance(given, PauliStrings) else DenseObservables(given)
+        )
+        self.dim, self.shape, self.basis = design.dim, design.shape, design.basis
+        self.edges, self.anchors, self.amplitudes = design._edges, design._anchors, design._amplitudes
+
+    @cached_property
+    def amplitudes_adjoint(self) -> Array:
+        return self.amplitudes.conj().T.tocsr()
+
+    def columns(self, operators: Array) -> Array:
+        """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
+        return (operators if self.basis is None else times(operators, self.basis)).transpose(2, 0, 1)
+
+    def operators(self, columns: Array) -> Array:
+        """The inverse of columns, and its adjoint."""
+        operators = np.ascontiguousarray(columns.transpose(1, 2, 0))
+        return operators if self.basis is None else times(operators, dagger(self.basis))
+
+    def images(self, operators: Array) -> Array:
+        return (self.amplitudes @ self.columns(operators).reshape(self.dim, -1)).reshape(self.shape[0], -1, self.dim)
+
+    def around(self, partners: Array, rough: bool = False) -> Tangent:
+        return _Tangent(self, self.images(partners), rough)
+
+    def frame(self, point: Factors, weights: Array | None) -> Array:
+        shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
+        total = (self.amplitudes_adjoint @ self.amplitudes.multiply(shares[:, None])).toarray().conj()
+        if self.basis is not None:
+            total = matmul(matmul(self.basis, total), dagger(self.basis))
+        return self.observables.gain / (2 * self.dim) * total
+
+    def block_row(self, values: Array, row: int) -> tuple[Array, Array]:
+        """The columns l measured in a block row, in order, and their values tr(O_m K(|row><l|))."""
+        which = np.flatnonzero((self.edges == row).any(axis=1))
+        columns = self.edges[which].sum(axis=1) - row
+        signs = np.where(self.edges[which, 0] == row, 1.0, -1.0)[:, None]
+        mean = (values[row] + values[columns]) / 2
+        ordered = np.sort(np.r_[row, columns])
+        places = np.searchsorted(ordered, columns)
+        blocks = np.empty((len(ordered), values.shape[1]), complex)
+        blocks[np.searchsorted(ordered, row)] = values[row]
+        blocks.real[places] = values[self.dim + which] - mean
+        blocks.imag[places] = signs * (mean - values[self.dim + len(self.edges) + which])
+        return ordered, blocks
+
+    def block_row_covariance(self, variances: Array, row: int) -> Array:
+        """E[e_l conj(e_l')] for the errors e of block_row, given the variance of each state's values."""
+        which = np.flatnonzero((self.edges == row).any(axis=1))
+        columns = np.r_[row, self.edges[which].sum(axis=1) - row]
+        shared = np.r_[1, np.where(self.edges[which, 0] == row, -1 + 1j, -1 - 1j) / 2]
+        own = variances[self.dim + which] + variances[self.dim + len(self.edges) + which] + variances[columns[1:]] / 2
+        order = np.argsort(columns)
+        return variances[row] * np.outer(shared[order], shared[order].conj()) + np.diag(np.r_[0, own][order])
+
+
+class _Tangent(Tangent):
+    def __init__(self, model: BlockwiseModel, images: Array, rough: bool) -> None:
+        self._model, self._images, self._rough = model, images, rough
+
+    def forward(self, step: Array) -> Array:
+        return self._model.observables.expect(self._images, self._model.images(step), self._rough)
+
+    def adjoint(self, weights: Array) -> Array:
+        model = self._model
+        weighed = model.observables.weigh(weights, self._images, self._rough).reshape(len(weights), -1)
+        return model.operators((model.amplitudes_adjoint @ weighed).reshape(model.dim, -1, model.dim))

@@ -1,0 +1,101 @@
+"""The interfaces between solvers and designs. Solvers never learn what kind of observable is behind one.
+
+A measurement is a list of Hermitian forms <Y|A_i|X> = sum_a tr(O_i X_a rho_i Y_a^H) on stacks of
+operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_a.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+
+from qsuper._support.arrays import Array
+from qsuper._values.factors import Factors
+
+
+class Stacked(Protocol):
+    """The block operator with one factor fixed: b[k, l, m] = sum_a <free[l, a]| O_m |fixed[k, a]>."""
+
+    def forward(self, free: Array) -> Array:
+        """b, of shape (q, L, M), for a free factor of shape (L, r, N)."""
+
+    def adjoint(self, weights: Array) -> Array:
+        """sum_km weights[k, l, m] O_m fixed[k], of the free factor's shape."""
+
+    def pull_back(self, weights: Array, free: Array) -> Array:
+        """sum_lm weights[k, l, m] O_m free[l], of the fixed factor's shape."""
+
+    def normal(self) -> Array:
+        """The lower triangle of G^H G, of order r N, where the rows of G are the O_m fixed[k]."""
+
+
+class Observables(Protocol):
+    """A list of observables, applied to many states. `rough` allows single precision."""
+
+    dim: int
+    count: int
+    gain: float
+    """sum_m |O_m|^2 / N^2: the mean of sum_m |tr(O_m X)|^2 over unit matrices X."""
+
+    def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
+        """Re sum_a <left[s, a]| O_m |right[s, a]>, of shape (S, M)."""
+
+    def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
+        """sum_m weights[s, m] O_m kets[s, a]: the adjoint of expect."""
+
+    def traces(self, matrices: Array) -> Array:
+        """tr(O_m matrices[s]) for Hermitian matrices."""
+
+    def combine(self, weights: Array, rough: bool = False) -> Array:
+        """sum_m weights[s, m] O_m for complex weights: the adjoint of traces."""
+
+    def around(self, fixed: Array) -> Stacked: ...
+
+
+class Tangent(ABC):
+    """The forms with Y fixed: a real-linear map from operator stacks to values."""
+
+    @abstractmethod
+    def forward(self, step: Array) -> Array:
+        """Re <Y|A_i|step>."""
+
+    @abstractmethod
+    def adjoint(self, weights: Array) -> Array:
+        """sum_i weights[i] A_i Y."""
+
+    def complex_forward(self, step: Array) -> Array:
+        return self.forward(step) + 1j * self.forward(-1j * step)
+
+    def complex_adjoint(self, weights: Array) -> Array:
+        return self.adjoint(np.ascontiguousarray(weights.real)) + 1j * self.adjoint(np.ascontiguousarray(weights.imag))
+
+
+class Model(ABC):
+    """The values that a design gives for a map, and their derivatives."""
+
+    dim: int
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def values(self, point: Factors) -> Array: ...
+
+    @abstractmethod
+    def tangent(self, point: Factors, partners: Array) -> Tangent:
+        """The derivative at point, along changes (sum_a step_a rho partners_a^H + its adjoint) / 2."""
+
+    @abstractmethod
+    def frame(self, point: Factors, weights: Array | None) -> Array:
+        """F such that adjoint(weights * forward(step)) is near step @ F, for orthonormal partners."""
+
+
+class LinearModel(Model):
+    @abstractmethod
+    def around(self, partners: Array, rough: bool = False) -> Tangent: ...
+
+    def values(self, point: Factors) -> Array:
+        if point.size == 0:
+            return np.zeros(self.shape)
+        return self.around(point.operators).forward(point.weights[:, None, None] * point.operators)
+
+    def tangent(self, point: Factors, partners: Array) -> Tangent:
+        return self.around(partners, rough=True)

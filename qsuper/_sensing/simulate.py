@@ -1,0 +1,88 @@
+"""Synthetic data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qsuper._sensing.counts import CountsModel
+from qsuper._sensing.models import model_of
+from qsuper._support import checks
+from qsuper._support.arrays import Array, Seed
+from qsuper._support.memory import require_memory
+from qsuper._support.threads import using_threads
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import MAX_COUNT, Dataset, checked_times, require_design
+from qsuper._values.design import Design
+from qsuper._values.factors import dual_on_identity, frobenius_norm
+from qsuper._values.superoperator import Superoperator, as_superoperator
+
+
+def predict(superoperator: Superoperator, design: Design, times: Array | None = None) -> Array:
+    """Exact values: expectations, or for counts the probabilities of the outcomes."""
+    if superoperator.dim != design.dim:
+        raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
+    size = math.prod(design.shape) * (1 if times is None else len(times))
+    require_memory(32 * size, f"An array of {size:,} values", "Use a smaller design.")
+    with using_threads():
+        model = model_of(design, times)
+        values = model.values(superoperator._factors)
+    return values[model.row_of] if isinstance(model, CountsModel) else values
+
+
+def draw(rng: np.random.Generator, exact: Array, design: Design, spread: Any) -> Array:
+    """One noisy copy of exact values. `spread` holds the shots of each circuit, or else the standard errors."""
+    if isinstance(design, CountsDesign):
+        probabilities = np.maximum(exact, 0)
+        return rng.multinomial(spread, probabilities / probabilities.sum(axis=1, keepdims=True))
+    return exact + spread * rng.standard_normal(exact.shape)
+
+
+def simulate(
+    truth: Any, design: Design, *, noise: Any = 0.0, shots: Any = None, times: Any = None, seed: Seed = None
+) -> Dataset:
+    """The data that a design would give for a map.
+
+    Args:
+        truth: The map. With `times` it is the generator.
+        noise: The deviation of Gaussian noise, a scalar or one for each value. It becomes the dataset's `sigma`.
+        shots: For a CountsDesign, the shots of every circuit, or of each.
+        times: For a time series, when to measure.
+
+    >>> import qsuper as qs
+    >>> simulate(qs.random_channel(4, rank=2, seed=0), qs.BlockwiseDesign(["XI", "ZZ"])).values.shape
+    (10, 2)
+    """
+    require_design(design)
+    truth, rng = as_superoperator("truth", truth), checks.generator(seed)
+    errors = checks.real_array("noise", noise)
+    checks.require_all("noise", errors, errors >= 0, "at least 0")
+    if times is not None:
+        times = checked_times(times, design)
+        leak = np.linalg.norm(dual_on_identity(truth._factors))
+        if leak > 1e-6 * frobenius_norm(truth._factors):
+            raise ValueError(f"With times, truth must be a generator that keeps the trace; it fails by {leak:.2g}.")
+    if isinstance(design, CountsDesign):
+        spread = _checked_shots(shots, errors, design)
+        exact = predict(truth, design)
+        defect = max(-exact.min(), abs(exact.sum(axis=1) - 1).max())
+        if defect > 1e-6:
+            raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect:.2g}.")
+        return Dataset(design, draw(rng, exact, design, spread))
+    if shots is not None:
+        raise ValueError(f"shots needs a CountsDesign; got a {type(design).__name__}. Pass noise instead.")
+    exact = predict(truth, design, times)
+    if errors.shape not in ((), exact.shape):
+        raise ValueError(f"noise must be a scalar or have the shape of the values, {exact.shape}; got {errors.shape}.")
+    return Dataset(design, draw(rng, exact, design, errors), sigma=errors if errors.all() else None, times=times)
+
+
+def _checked_shots(shots: Any, noise: Array, design: CountsDesign) -> Array:
+    if shots is None or noise.any():
+        raise ValueError("A CountsDesign needs shots, and takes no noise; pass for example shots=1000.")
+    counts = checks.real_array("shots", shots)
+    if counts.shape not in ((), design.shape[:1]):
+        raise ValueError(f"shots must be a scalar or have shape ({design.shape[0]},); got shape {counts.shape}.")
+    whole = (counts >= 0) & (counts <= MAX_COUNT) & (counts == counts.round()) & counts.any()
+    checks.require_all("shots", counts, whole, "whole numbers, not negative and not all zero")
+    return counts.astype(np.int64)

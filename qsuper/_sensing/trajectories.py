@@ -1,0 +1,175 @@
+"""Time series: the states are propagated by Taylor series, with no N^2 x N^2 matrix.
+
+States are laid out as (N, S, N), so that an operator on either side of all of them is one product.
+The terms of a step give every time inside it, and the derivatives differentiate the series itself.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from qsuper._sensing.blockwise import BlockwiseModel
+from qsuper._sensing.protocol import Model, Tangent
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.linalg import matmul, times
+from qsuper._support.memory import require_memory
+from qsuper._support.progress import tick
+from qsuper._values.factors import Factors, drift_operator, dual_on_identity, lindblad_parts
+
+_REACH = 5.0  # rate times step: longer steps need fewer terms in all, but lose digits to cancellation
+_EXACT, _ROUGH = 1e-13, 1e-4
+
+
+def _left(operator: Array, states: Array) -> Array:
+    return matmul(operator, states.reshape(len(operator), -1)).reshape(states.shape)
+
+
+def _plus_adjoint(half: Array) -> Array:
+    return half + half.transpose(2, 1, 0).conj()
+
+
+class Generator:
+    """A trace-preserving generator, G rho + rho G^H + sum_j w_j J rho J^H."""
+
+    def __init__(self, point: Factors) -> None:
+        hamiltonian, self.jumps = lindblad_parts(point)
+        self.drift = drift_operator(hamiltonian, self.jumps)
+        self.frequency = float(np.ptp(np.linalg.eigvalsh(hamiltonian)))
+        losses = dual_on_identity(Factors(self.jumps.operators, abs(self.jumps.weights)))
+        self.decay = float(np.linalg.eigvalsh(losses)[-1])
+        self.rate = self.frequency + 2 * self.decay
+
+    def half(self, states: Array, dual: bool = False) -> Array:
+        """Z such that the generator, or its dual, gives Z + Z^H on Hermitian states."""
+        total = _left(dagger(self.drift) if dual else self.drift, states)
+        for jump, weight in zip(*self.jumps, strict=True):
+            jump = dagger(jump) if dual else jump
+            total += times(_left(jump, states), weight / 2 * dagger(jump))
+        return total
+
+
+class _Flow:
+    """The evolution under one generator, cut into equal steps."""
+
+    def __init__(self, model: "TrajectoryModel", point: Factors) -> None:
+        self.point, self.generator, self.model = point, Generator(point), model
+        end = float(model.times.max())
+        self.steps = max(1, math.ceil(self.generator.rate * end / _REACH))
+        self.length = end / self.steps
+        self._step_of = np.minimum((model.times / self.length).astype(int), self.steps - 1)
+        require_memory(
+            (self.steps + 3 * self.order(_EXACT)) * model.initial.nbytes,
+            f"Propagating {model.shape[1]} states through {self.steps} steps",
+            "Use a shorter time series or fewer states.",
+        )
+        self.starts = [model.initial]
+        self.values = np.empty(model.shape)
+        self.occupations = np.empty((len(model.times), model.dim, model.dim), complex)
+        for step in range(self.steps):
+            reached, end_state = self.evaluate(step, self.terms(self.starts[step], self.order(_EXACT)))
+            self.starts.append(end_state)
+            self.values[self.inside(step)] = model.measure(reached)
+            self.occupations[self.inside(step)] = reached.sum(axis=2)
+
+    def order(self, precision: float) -> int:
+        reach, order = self.generator.rate * self.length, 2
+        while reach**order / math.factorial(order) > precision:
+            order += 1
+        return order
+
+    def inside(self, step: int) -> Array:
+        return np.flatnonzero(self._step_of == step)
+
+    def powers(self, step: int, order: int) -> Array:
+        """Powers of the fractions of the step at which times fall, and last of its end."""
+        return np.r_[self.model.times[self.inside(step)] / self.length - step, 1.0][:, None] ** np.arange(order + 1)
+
+    def terms(self, start: Array, order: int, source: Callable[[int], Array] | None = None) -> Array:
+        tick()
+        terms = np.empty((order + 1, *start.shape), complex)
+        terms[0] = start
+        for k in range(order):
+            half = self.generator.half(terms[k])
+            if source is not None:
+                half += source(k)
+            np.multiply(_plus_adjoint(half), self.length / (k + 1), out=terms[k + 1])
+        return terms
+
+    def evaluate(self, step: int, terms: Array) -> tuple[Array, Array]:
+        sums = matmul(self.powers(step, len(terms) - 1), terms.reshape(len(terms), -1).view(float))
+        states = sums.view(complex).reshape(-1, *terms.shape[1:])
+        return states[:-1], states[-1].copy()
+
+
+class TrajectoryModel(Model):
+    def __init__(self, snapshot: BlockwiseModel, moments: Array) -> None:
+        self.snapshot, self.times = snapshot, moments
+        self.dim, self.shape = snapshot.dim, (len(moments), *snapshot.shape)
+        kets = snapshot.images(np.eye(self.dim, dtype=complex)[None])[:, 0]
+        self.initial = np.ascontiguousarray(kets.T[:, :, None] * kets.conj())
+        self._latest: _Flow | None = None
+
+    def measure(self, states: Array) -> Array:
+        if len(states) == 0:
+            return np.empty((0, *self.snapshot.shape))
+        stack = states.swapaxes(1, 2).reshape(-1, self.dim, self.dim)
+        return self.snapshot.observables.traces(stack).reshape(len(states), *self.snapshot.shape)
+
+    def unmeasure(self, weights: Array) -> Array:
+        sums = self.snapshot.observables.combine(weights.reshape(-1, weights.shape[-1]))
+        return sums.reshape(*weights.shape[:2], self.dim, self.dim).swapaxes(1, 2)
+
+    def _flow(self, point: Factors) -> _Flow:
+        if self._latest is None or self._latest.point is not point:
+            self._latest = None
+            self._latest = _Flow(self, point)
+        return self._latest
+
+    def values(self, point: Factors) -> Array:
+        return self._flow(point).values
+
+    def tangent(self, point: Factors, partners: Array) -> Tangent:
+        return _Tangent(self._flow(point), partners)
+
+    def frame(self, point: Factors, weights: Array | None) -> Array:
+        shares = self.times**2 * (1.0 if weights is None else weights.mean(axis=(1, 2)))
+        # A value at time t feels the generator through all earlier states.
+        earlier = self.times[:, None] >= self.times
+        total = np.tensordot(shares @ (earlier / earlier.sum(axis=1, keepdims=True)), self._flow(point).occupations, 1)
+        return self.snapshot.observables.gain / (2 * self.dim) * hermitian_part(total)
+
+
+class _Tangent(Tangent):
+    def __init__(self, flow: _Flow, partners: Array) -> None:
+        self._flow, self._partners, self._order = flow, dagger(partners), flow.order(_ROUGH)
+
+    def _sandwiches(self, step: int) -> Iterator[Array]:
+        """term @ Y_a^H for each term of a step, as one matrix with rows (a, i)."""
+        for term in self._flow.terms(self._flow.starts[step], self._order - 1):
+            yield matmul(term.reshape(-1, len(term)), self._partners).reshape(len(self._partners) * len(term), -1)
+
+    def forward(self, step: Array) -> Array:
+        flow, model = self._flow, self._flow.model
+        side_by_side = step.swapaxes(0, 1).reshape(model.dim, -1) / 2
+        change, values = np.zeros_like(model.initial), np.empty(model.shape)
+        for index in range(flow.steps):
+            sources = [matmul(side_by_side, sandwich).reshape(change.shape) for sandwich in self._sandwiches(index)]
+            reached, change = flow.evaluate(index, flow.terms(change, self._order, sources.__getitem__))
+            values[flow.inside(index)] = model.measure(reached)
+        return values
+
+    def adjoint(self, weights: Array) -> Array:
+        flow, model, dim = self._flow, self._flow.model, self._flow.model.dim
+        pulled, total = np.zeros_like(model.initial), np.zeros((len(self._partners) * dim, dim), complex)
+        for index in reversed(range(flow.steps)):
+            inside = flow.inside(index)
+            seeds = np.concatenate([model.unmeasure(weights[inside]), pulled[None]]) if len(inside) else pulled[None]
+            flat = np.ascontiguousarray(seeds).reshape(len(seeds), -1).view(float)
+            direct = matmul(flow.powers(index, self._order).T, flat).view(complex).reshape(-1, *pulled.shape)
+            sandwiches, pulled = list(self._sandwiches(index)), direct[-1]
+            for k in reversed(range(self._order)):
+                pulled = pulled * (flow.length / (k + 1))
+                total += matmul(sandwiches[k], pulled.reshape(dim, -1).conj().T)
+                pulled = direct[k] + _plus_adjoint(flow.generator.half(pulled, dual=True))
+        return dagger(total.reshape(-1, dim, dim))

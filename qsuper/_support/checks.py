@@ -1,0 +1,166 @@
+"""Argument checks. Every message gives the argument, the requirement and the actual value."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from qsuper._support.arrays import Array, Seed, dagger
+
+# Fourth powers of anything within this range stay inside double precision.
+LARGEST, SMALLEST = 1e50, 1e-50
+
+
+def brief(value: Any) -> str:
+    return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def is_qobj(value: Any) -> bool:
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def subsystem_dims(value: Any) -> tuple[int, ...] | None:
+    """The tensor structure of a Qobj, or of the first one in a list."""
+    if isinstance(value, list | tuple) and value:
+        value = value[0]
+    return tuple(int(size) for size in value.dims[0]) if is_qobj(value) and not value.issuper else None
+
+
+def _unwrapped(value: Any) -> Any:
+    if is_qobj(value):
+        return value.full().ravel() if value.isket else value.full()
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if isinstance(value, list | tuple) and value and not isinstance(value[0], numbers.Number):
+        return [_unwrapped(item) for item in value]
+    return value
+
+
+def first_index(mask: Array) -> tuple[int, ...]:
+    return tuple(int(index) for index in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def require_all(name: str, array: Array, holds: Array, requirement: str, remedy: str = "") -> None:
+    if not holds.all():
+        index = first_index(~holds)
+        place = f"{name}{list(index)} is" if index else "got"
+        raise ValueError(f"{name} must be {requirement}; {place} {array[index]}. {remedy}".strip())
+
+
+def _numbers(name: str, value: Any) -> Array:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} must have no masked entries; {name}{list(first_index(value.mask))} is masked.")
+    try:
+        array = np.asarray(_unwrapped(value))
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array; its entries differ in shape: {brief(value)}.") from None
+    if array.dtype == object and array.size and all(isinstance(item, numbers.Number) for item in array.flat):
+        array = array.astype(complex)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers; got {brief(value)}.")
+    return array
+
+
+def _checked_copy(name: str, array: Array, dtype: type) -> Array:
+    array = np.array(array, dtype, order="C")
+    with np.errstate(over="ignore", invalid="ignore"):
+        # One fast pass clears the usual input; NaN fails both comparisons.
+        flat = array.reshape(-1).view(float)
+        if SMALLEST**2 * array.size <= np.einsum("i,i", flat, flat) <= LARGEST**2:
+            return array
+        require_all(name, array, np.isfinite(array), "finite", "Replace or remove every NaN and infinity.")
+        sizes = abs(array)
+    require_all(name, array, sizes <= LARGEST, f"at most {LARGEST:g} in size", "Change the units.")
+    if 0 < sizes.max() < SMALLEST:
+        raise ValueError(f"{name} must reach {SMALLEST:g} in size; its largest is {sizes.max():g}. Change the units.")
+    return array
+
+
+def complex_array(name: str, value: Any) -> Array:
+    """A finite, C-ordered copy of an array, a Qobj, a sparse matrix or a list of them."""
+    return _checked_copy(name, _numbers(name, value), complex)
+
+
+def real_array(name: str, value: Any) -> Array:
+    array = _numbers(name, value)
+    if array.dtype.kind == "c":
+        array = complex_array(name, array)
+        require_all(name, array, abs(array.imag) <= 1e-10 * abs(array).max(initial=0), "real")
+    return _checked_copy(name, array.real, float)
+
+
+def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
+    array = complex_array(name, value)
+    if array.ndim != 2 + stacked or array.size == 0 or not array.shape[-1] == array.shape[-2] == (dim or array.shape[-1]):
+        size = dim or "N"
+        raise ValueError(f"{name} must have shape ({'count, ' * stacked}{size}, {size}); got shape {array.shape}.")
+    return array
+
+
+def require_hermitian(name: str, matrix: Array) -> None:
+    defect, size = np.linalg.norm(matrix - dagger(matrix)), np.linalg.norm(matrix)
+    if defect > 1e-6 * size:
+        raise ValueError(f"{name} must be Hermitian; it differs from its adjoint by {defect / size:.2g} of its norm.")
+
+
+def unitary(name: str, value: Any, dim: int | None = None) -> Array:
+    matrix = square_matrices(name, value, stacked=False, dim=dim)
+    defect = abs(dagger(matrix) @ matrix - np.eye(len(matrix))).max()
+    if defect > 1e-6:
+        raise ValueError(f"{name} must be unitary; {name}^H {name} differs from the identity by {defect:.2g}.")
+    return matrix
+
+
+def unit_kets(name: str, value: Any) -> Array:
+    kets = complex_array(name, value)
+    if kets.ndim != 2 or len(kets) == 0 or kets.shape[1] < 2:
+        raise ValueError(f"{name} must be kets of shape (count, N) with N at least 2; got shape {kets.shape}.")
+    norms = np.linalg.norm(kets, axis=1)
+    require_all(f"the norm of {name}", norms, abs(norms - 1) <= 1e-6, "1", "Normalise the kets.")
+    return kets
+
+
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {brief(value)}.")
+    whole = int(value)
+    if whole < low or (high is not None and whole > high):
+        raise ValueError(f"{name} must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {whole}.")
+    return whole
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, *, exclusive: bool = False) -> float:
+    """A finite number from low to high; exclusive leaves out low itself."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number; got {brief(value)}.")
+    real = float(value)
+    if not (math.isfinite(real) and low <= real <= high) or (exclusive and real == low):
+        upper = f"at most {high:g}" if math.isfinite(high) else "finite"
+        raise ValueError(f"{name} must be {'above' if exclusive else 'at least'} {low:g} and {upper}; got {real:g}.")
+    return real
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {brief(value)}.")
+    return value
+
+
+def optional_flag(name: str, value: Any) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True, False or None; got {brief(value)}.")
+    return None if value is None else bool(value)
+
+
+def instance(name: str, value: Any, expected: type, remedy: str = "") -> None:
+    if not isinstance(value, expected):
+        raise TypeError(f"{name} must be a {expected.__name__}; got {type(value).__name__}. {remedy}".strip())
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    if seed is not None and not isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        integer("seed", seed, 0)
+    return np.random.default_rng(seed)

@@ -1,0 +1,70 @@
+"""Threaded matrix products and normal equations, on the kernels."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qsuper._ext import matmul as matmul_kernel
+from qsuper._ext import normal
+from qsuper._support.arrays import Array, complex_normal, inner
+from qsuper._support.threads import threads_for
+
+_RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
+
+
+def _as_stack(array: Array) -> Array:
+    rows, columns = array.shape[-2:]
+    down, across = array.strides[-2:]
+    item = array.itemsize
+    if not ((across == item and down >= columns * item) or (down == item and across >= rows * item)):
+        array = np.ascontiguousarray(array)
+    return array if array.ndim == 3 else array[None]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b for matrices or stacks of matrices of one dtype."""
+    left, right = _as_stack(a), _as_stack(b)
+    out = np.empty((len(right) if len(left) == 1 else len(left), left.shape[1], right.shape[2]), a.dtype)
+    matmul_kernel.multiply(left, right, out, threads_for(out.nbytes * left.shape[2] / 4))
+    return out if max(a.ndim, b.ndim) == 3 else out[0]
+
+
+def times(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix as one product, however many leading axes the stack has."""
+    return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+def gram(rows: Array) -> Array:
+    """The lower triangle of rows^H rows."""
+    out = np.zeros((rows.shape[1], rows.shape[1]), complex)
+    normal.gram(np.ascontiguousarray(rows), out, threads_for(4 * out.size * len(rows)))
+    return out
+
+
+class NormalEquations:
+    """The Cholesky factor of a positive semidefinite matrix, which `build` gives as a lower triangle.
+
+    A singular matrix gets the smallest ridge that lets it through; `inflation` then shows it up.
+    """
+
+    def __init__(self, build: Callable[[], Array]) -> None:
+        for ridge in _RIDGES:
+            matrix = build()
+            diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+            self.scale = float(diagonal.real.mean()) or 1.0
+            diagonal += ridge * (diagonal.real + 1e-6 * self.scale)
+            if normal.factorise(matrix, threads_for(len(matrix) ** 3 / 4)):
+                self._factor = matrix
+                return
+        raise np.linalg.LinAlgError("the normal equations are not positive semidefinite")
+
+    def solve(self, sides: Array) -> Array:
+        """Each sides[l], flattened to a row, times the inverse of the matrix."""
+        rows = np.array(sides, order="C").reshape(len(sides), -1)
+        normal.solve(self._factor, rows, threads_for(8 * self._factor.size * len(rows)))
+        return rows.reshape(sides.shape)
+
+    def inflation(self, rng: np.random.Generator) -> float:
+        """An estimate of mean(eigenvalues) * mean(1 / eigenvalues): 1 at best, huge when singular."""
+        probes = complex_normal(rng, 8, len(self._factor))
+        return self.scale * inner(probes, self.solve(probes)) / inner(probes, probes)

@@ -1,0 +1,32 @@
+"""Refuse work that cannot fit in memory, before it is allocated."""
+
+from contextlib import suppress
+from pathlib import Path
+
+_ALWAYS_FITS = 2**26
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A MemoryError that the arguments caused, so handlers of bad input catch it too."""
+
+
+def available_bytes() -> int:
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [psutil.virtual_memory().available]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()) - used.rss)
+    if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(address_space - used.vms)
+    return max(0, min(limits))
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    if size > _ALWAYS_FITS and size > (available := available_bytes()):
+        raise TooLargeError(
+            f"{what} needs about {size / 2**30:,.2f} GiB of memory, but {available / 2**30:,.2f} GiB is free. {remedy}"
+        )

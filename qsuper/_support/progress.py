@@ -1,0 +1,54 @@
+"""Progress bars and cancellation. Solvers call `tick` once a step and need know no more."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_QUIET_SECONDS = 1.0
+
+_bar: ContextVar[Any] = ContextVar("bar", default=None)
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_bar(wanted: bool | None, description: str, unit: str, total: int | None = None) -> Iterator[None]:
+    """With wanted=None, the bar appears on a terminal or in a notebook once the work has taken a while."""
+    bar = None
+    if wanted or (wanted is None and _someone_is_watching()):
+        from tqdm.auto import tqdm
+
+        bar = tqdm(desc=description, unit=unit, total=total, leave=False, delay=0 if wanted else _QUIET_SECONDS)
+    token = _bar.set(bar)
+    try:
+        yield
+    finally:
+        _bar.reset(token)
+        if bar is not None:
+            bar.close()
+
+
+@contextmanager
+def stopped_by(event: threading.Event) -> Iterator[None]:
+    """Ctrl-C reaches only the main thread, so work on other threads watches an event."""
+    token = _stop.set(event)
+    try:
+        yield
+    finally:
+        _stop.reset(token)
+
+
+def tick(status: str = "") -> None:
+    if (event := _stop.get()) is not None and event.is_set():
+        raise CancelledError
+    if (bar := _bar.get()) is not None:
+        if status:
+            bar.set_postfix_str(status, refresh=False)
+        bar.update()

@@ -1,0 +1,74 @@
+"""One thread pool: BLAS is held to a single thread, and the kernels share work out with OpenMP.
+
+NumPy and SciPy each bring a BLAS whose idle threads spin, and overlapping threaded calls into one
+have returned wrong results. The limit is process-wide, so its users are counted.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_FLOPS_PER_THREAD = 250_000  # below this, waking a thread costs more than it saves
+
+_allowed: ContextVar[int] = ContextVar("threads", default=1)
+
+
+class _Process:
+    lock = threading.Lock()
+    users = 0
+    limiter: Any = None
+    forked = False
+
+
+def _after_fork() -> None:
+    # OpenMP's threads do not survive a fork, and a team of more than one would wait for them for ever.
+    _Process.forked = True
+    _Process.lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def _blas_libraries() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def available_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    requested = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(requested))) if requested.isdecimal() else cores
+
+
+@contextmanager
+def using_threads(count: int | None = None) -> Iterator[None]:
+    """Let the kernels called from this thread use `count` threads, by default all cores."""
+    with _Process.lock:
+        if _Process.users == 0:
+            _Process.limiter = _blas_libraries().limit(limits=1)
+        _Process.users += 1
+    token = _allowed.set(count or available_cores())
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+        with _Process.lock:
+            _Process.users -= 1
+            if _Process.users == 0:
+                _Process.limiter.restore_original_limits()
+
+
+def allowed_threads() -> int:
+    return 1 if _Process.forked else _allowed.get()
+
+
+def threads_for(flops: float) -> int:
+    """How many threads a kernel call of this size should get."""
+    return max(1, min(allowed_threads(), int(flops // _FLOPS_PER_THREAD)))

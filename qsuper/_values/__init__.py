@@ -1,0 +1,1 @@
+"""Maps, designs and data: values that are validated once, on construction."""

@@ -1,0 +1,148 @@
+"""The blockwise design: every observable on every state."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qsuper._support import checks
+from qsuper._support.arrays import Array, Seed, haar_isometry
+from qsuper._support.memory import require_memory
+from qsuper._values import brickwork, paulis
+from qsuper._values.design import Design, planned_size
+from qsuper._values.hermitians import Hermitians, parse_hermitians, random_observables
+
+
+class BlockwiseDesign(Design):
+    """Measure every observable on states that single out blocks K(|k><l|) of the Choi matrix.
+
+    Args:
+        observables: Pauli labels, or Hermitian matrices of shape (M, N, N) for any N.
+        basis: A unitary whose columns stand in for the kets |k>.
+        rows: How many block rows are measured, from the first; or a list of which.
+        blocks: In place of rows, pairs (k, l) that connect all N indices. The diagonal is always measured.
+
+    `states` holds the kets, (S, N): each |k>, then (|k> + |l>)/sqrt(2) for each pair in `blocks`, then
+    (|k> - i|l>)/sqrt(2) for the same pairs. Values are real, (S, M).
+
+    >>> BlockwiseDesign(["XI", "ZZ"]).shape
+    (10, 2)
+    """
+
+    basis: Array | None
+    circuit: brickwork.Circuit | None
+    _observables: Hermitians
+    _edges: Array
+
+    def __init__(
+        self,
+        observables: Any,
+        *,
+        basis: Any = None,
+        rows: int | Sequence[int] = 1,
+        blocks: Sequence[tuple[int, int]] | None = None,
+    ) -> None:
+        parsed = parse_hermitians("observables", observables)
+        dim = parsed.dim
+        if blocks is not None and not (isinstance(rows, numbers.Integral) and rows == 1):
+            raise ValueError(f"Give rows or blocks, not both; got rows={checks.brief(rows)} and a list of blocks.")
+        edges = _row_edges(rows, dim) if blocks is None else _block_edges(blocks, dim)
+        self._set(_observables=parsed, _edges=edges, dim=dim, dims=parsed.dims, circuit=None)
+        self._set(basis=None if basis is None else checks.unitary("basis", basis, dim))
+        self._set(shape=(dim + 2 * len(edges), len(parsed.given)))
+
+    @classmethod
+    def random(cls, dim: int, *, rank: int, seed: Seed = None) -> "BlockwiseDesign":
+        """Plan an experiment for maps up to this rank: enough observables and rows, and a generic basis.
+
+        On qubits the observables are Pauli labels and the basis is a shallow circuit, kept as `circuit`.
+
+        >>> BlockwiseDesign.random(16, rank=3, seed=0).shape
+        (46, 128)
+        """
+        (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
+        rows = min(dim, math.ceil(2 * rank / dim))
+        count = min(dim**2, math.ceil(2 * dim * (rank + 1) / rows))
+        require_memory(64 * dim**2, f"A basis of dimension {dim}", "Lower dim.")
+        observables = random_observables(rng, count, dim)
+        if (qubits := paulis.qubit_count(dim)) is None:
+            return cls(observables, basis=haar_isometry(rng, dim, dim), rows=rows)
+        circuit = brickwork.random_circuit(rng, qubits)
+        design = cls(observables, basis=brickwork.run(circuit, np.eye(dim, dtype=complex)), rows=rows)
+        design._set(circuit=circuit)
+        return design
+
+    @property
+    def observables(self) -> tuple[str, ...] | Array:
+        return self._observables.given
+
+    @property
+    def blocks(self) -> tuple[tuple[int, int], ...]:
+        """The off-diagonal blocks that are measured, in the order of their states."""
+        return tuple(map(tuple, self._edges.tolist()))
+
+    @property
+    def rows(self) -> int:
+        """How many block rows are measured in full."""
+        return len(self._anchors)
+
+    @cached_property
+    def states(self) -> Array:
+        require_memory(32 * self.shape[0] * self.dim, f"An array of {self.shape[0]} kets", "Measure fewer blocks.")
+        kets = self._amplitudes.toarray() if self.basis is None else self._amplitudes @ self.basis.T
+        kets.flags.writeable = False
+        return kets
+
+    @cached_property
+    def _anchors(self) -> Array:
+        return np.flatnonzero(np.bincount(self._edges.ravel(), minlength=self.dim) == self.dim - 1)
+
+    @cached_property
+    def _amplitudes(self) -> Any:
+        """The states in the design's own basis, as a sparse matrix."""
+        dim, pairs = self.dim, len(self._edges)
+        entries = np.r_[np.ones(dim), np.ones(2 * pairs) / 2**0.5, np.tile([1, -1j], pairs) / 2**0.5]
+        columns = np.r_[np.arange(dim), self._edges.ravel(), self._edges.ravel()]
+        starts = np.r_[np.arange(dim), dim + 2 * np.arange(2 * pairs + 1)]
+        return scipy.sparse.csr_array((entries, columns, starts), shape=(self.shape[0], dim))
+
+
+def _row_edges(rows: Any, dim: int) -> Array:
+    if isinstance(rows, Sequence | np.ndarray):
+        listed = paulis.as_sequence("rows", rows)
+        anchors = [checks.integer(f"rows[{place}]", row, 0, dim - 1) for place, row in enumerate(listed)]
+    else:
+        anchors = list(range(checks.integer("rows", rows, 1, dim)))
+    require_memory(64 * len(anchors) * dim, f"A design of {len(anchors)} rows", "Measure fewer rows.")
+    remaining, edges = np.arange(dim), []
+    for anchor in anchors:
+        if anchor in remaining:
+            remaining = remaining[remaining != anchor]
+            edges.append(np.column_stack([np.full(len(remaining), anchor), remaining]))
+    return np.concatenate(edges)
+
+
+def _block_edges(blocks: Any, dim: int) -> Array:
+    from scipy.sparse.csgraph import connected_components
+
+    distinct: dict[frozenset[int], tuple[int, ...]] = {}
+    for place, block in enumerate(paulis.as_sequence("blocks", blocks)):
+        if not isinstance(block, Sequence | np.ndarray) or len(block) != 2:
+            raise ValueError(f"blocks must be pairs (k, l); blocks[{place}] is {checks.brief(block)}.")
+        pair = tuple(checks.integer(f"each index in blocks[{place}]", index, 0, dim - 1) for index in block)
+        if pair[0] != pair[1]:
+            distinct.setdefault(frozenset(pair), pair)
+    edges = np.array(list(distinct.values()), int).reshape(-1, 2)
+    graph = scipy.sparse.coo_matrix((np.ones(len(edges)), edges.T), shape=(dim, dim))
+    count, labels = connected_components(graph, directed=False)
+    if count > 1:
+        components = ", ".join(str(np.flatnonzero(labels == label).tolist()) for label in range(min(count, 32)))
+        raise ValueError(
+            f"blocks must connect all {dim} indices, but they fall into {count} disconnected components: "
+            f"{components}{', ...' * (count > 32)}. Add blocks that join them."
+        )
+    return edges

@@ -1,0 +1,91 @@
+"""Measured values, with the design that gave them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qsuper._support import checks
+from qsuper._support.arrays import Array
+from qsuper._support.frozen import Frozen
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.counts import CountsDesign
+from qsuper._values.design import Design
+
+MAX_COUNT = 2**53
+
+
+class Dataset(Frozen):
+    """The values measured for a design.
+
+    Args:
+        design: A BlockwiseDesign, PairDesign or CountsDesign.
+        values: Expectation values or counts, of shape `design.shape`. Settings with no counts are dropped.
+        sigma: Known standard errors: a scalar, or one for each value.
+        times: For a time series on a BlockwiseDesign, the times. Values then have shape (times, S, M).
+    """
+
+    design: Design
+    values: Array
+    sigma: float | Array | None
+    times: Array | None
+
+    def __init__(self, design: Design, values: Any, *, sigma: Any = None, times: Any = None) -> None:
+        require_design(design)
+        moments = None if times is None else checked_times(times, design)
+        array = checks.real_array("values", values)
+        shape = design.shape if moments is None else (len(moments), *design.shape)
+        if array.shape != shape:
+            hint = " Transpose them." if array.shape == shape[::-1] else ""
+            hint = " For a time series, pass times." if array.shape[1:] == shape else hint
+            raise ValueError(f"values must have shape {shape} for this design; got shape {array.shape}.{hint}")
+        if isinstance(design, CountsDesign):
+            if sigma is not None:
+                raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
+            design, array = _counted(design, array)
+        self._set(design=design, values=array, times=moments)
+        self._set(sigma=None if sigma is None else _standard_errors(sigma, shape))
+
+    def __repr__(self) -> str:
+        series = "" if self.times is None else f" at {len(self.times)} times"
+        return f"<Dataset: {self.values.size:,} values{series} of {self.design!r}>"
+
+
+def require_design(design: Any) -> None:
+    checks.instance("design", design, Design, "Use BlockwiseDesign, PairDesign or CountsDesign.")
+
+
+def checked_times(times: Any, design: Design) -> Array:
+    if not isinstance(design, BlockwiseDesign):
+        raise ValueError(f"times needs a BlockwiseDesign; got a {type(design).__name__}.")
+    moments = checks.real_array("times", times)
+    if moments.ndim != 1:
+        raise ValueError(f"times must be a list of numbers; got shape {moments.shape}.")
+    checks.require_all("times", moments, moments >= 0, "at least 0", "Count time from the preparation.")
+    if not moments.any():
+        raise ValueError(f"times must include a time after 0; got {checks.brief(moments.tolist())}.")
+    return moments
+
+
+def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
+    errors = checks.real_array("sigma", sigma)
+    checks.require_all("sigma", errors, errors >= checks.SMALLEST, "positive", "Leave it out for exact values.")
+    if errors.ndim == 0:
+        return float(errors)
+    if errors.ndim != len(shape) or any(size not in (1, full) for size, full in zip(errors.shape, shape, strict=True)):
+        raise ValueError(f"sigma must be a scalar or have the shape of values, {shape}; got shape {errors.shape}.")
+    return np.ascontiguousarray(np.broadcast_to(errors, shape))
+
+
+def _counted(design: CountsDesign, values: Array) -> tuple[CountsDesign, Array]:
+    whole = (values >= 0) & (values <= MAX_COUNT) & (abs(values - values.round()) <= 1e-6)
+    checks.require_all("values", values, whole, "counts, whole and not negative", "Pass counts, not frequencies.")
+    counts = values.round().astype(np.int64)
+    kept = counts.any(axis=1)
+    if not kept.any():
+        raise ValueError("values must hold some counts; every setting is empty.")
+    if kept.all():
+        return design, counts
+    empty = np.flatnonzero(~kept).tolist()
+    warnings.warn(f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}.", stacklevel=3)
+    return design._rows(kept), counts[kept]

@@ -1,0 +1,90 @@
+"""The diamond norm from the factors, with bounds on both sides. docs/method.md has the derivation."""
+
+import warnings
+from typing import Any, Literal, overload
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._support import checks
+from qsuper._support.arrays import Array, dagger, energy, hermitian_part, inner
+from qsuper._support.descent import Slope, lbfgs
+from qsuper._support.linalg import matmul, times
+from qsuper._support.threads import using_threads
+from qsuper._values.factors import Factors, canonical, sum_of_products
+from qsuper._values.superoperator import as_superoperator
+
+_MAX_ITERATIONS = 5000
+_STEPS_PER_UPPER_BOUND = 4
+
+
+class _Bounds:
+    """Maximises |G^1/2 S G^1/2|_1 over states X X^H / tr, and keeps the best bounds met on the way."""
+
+    def __init__(self, spectrum: Factors, tolerance: float) -> None:
+        self.spectrum, self.tolerance = spectrum, tolerance
+        # A little of the maximally mixed state keeps G invertible at optima of low rank.
+        self.mixing = tolerance / 4
+        self.lower, self.upper = 0.0, np.inf
+
+    def objective(self, root: Array) -> Slope:
+        operators, weights = self.spectrum
+        count, dim, _ = operators.shape
+        share = (1 - self.mixing) / energy(root)
+        images = times(operators, root).reshape(count, -1)
+        overlaps = share * matmul(images.conj(), images.T) + self.mixing / dim * np.eye(count)
+        triangle = scipy.linalg.cholesky(overlaps, check_finite=False)
+        eigenvalues, vectors = np.linalg.eigh((triangle * weights) @ dagger(triangle))
+        pulled = scipy.linalg.solve_triangular(triangle, vectors, check_finite=False)
+        dual = (pulled * abs(eigenvalues)) @ dagger(pulled)
+        value = float(abs(eigenvalues).sum())
+        self.lower = max(self.lower, value)
+        ascent = sum_of_products(operators, matmul(dual.T, images).reshape(operators.shape))
+        gradient = -2 * share * (ascent - inner(root, ascent) / energy(root) * root)
+        return Slope(-value, gradient, lambda direction: direction * (energy(root) / 2 / value), dual)
+
+    def certify(self, dual: Array) -> None:
+        """Any Y above both diag(w) and -diag(w) gives an upper bound; rounding is made good by a shift."""
+        operators, weights = self.spectrum
+        slack = min(np.linalg.eigvalsh(dual + sign * np.diag(weights))[0] for sign in (1, -1))
+        feasible = dual + max(0.0, -slack) * np.eye(len(weights))
+        gradient = sum_of_products(operators, matmul(feasible.T, self.spectrum.rows).reshape(operators.shape))
+        self.upper = min(self.upper, float(np.linalg.eigvalsh(hermitian_part(gradient))[-1]))
+
+    def finished(self, slope: Slope, _expected: float, losses: list[float]) -> bool:
+        if len(losses) % _STEPS_PER_UPPER_BOUND == 1:
+            self.certify(slope.extra)
+        return self.upper - self.lower <= self.tolerance * self.lower
+
+
+@overload
+def diamond_norm(superoperator: Any, *, tolerance: float = ..., bounds: Literal[False] = ...) -> float: ...
+@overload
+def diamond_norm(superoperator: Any, *, tolerance: float = ..., bounds: Literal[True]) -> tuple[float, float]: ...
+def diamond_norm(superoperator: Any, *, tolerance: float = 1e-5, bounds: bool = False) -> float | tuple[float, float]:
+    """The largest trace norm of (K (x) id)(rho) over states. For a distance, pass `first - second`.
+
+    The result is a lower bound within the relative `tolerance` of an upper bound; a warning says if
+    the gap stayed wider. With bounds=True both are returned, as (lower, upper).
+
+    >>> from qsuper import Superoperator
+    >>> identity, flip = Superoperator([np.eye(2)]), Superoperator([[[0, 1], [1, 0]]])
+    >>> round(diamond_norm(identity - flip), 4)
+    2.0
+    """
+    tolerance = checks.number("tolerance", tolerance, 1e-10, 0.5)
+    spectrum = canonical(as_superoperator("superoperator", superoperator)._factors)
+    if spectrum.size == 0:
+        return (0.0, 0.0) if bounds else 0.0
+    scale = float(abs(spectrum.weights[0]))
+    search = _Bounds(spectrum.scaled(1 / scale), tolerance)
+    with using_threads():
+        descent = lbfgs(search.objective, np.eye(spectrum.dim, dtype=complex), search.finished, _MAX_ITERATIONS)
+        search.certify(descent.slope.extra)
+    lower, upper = scale * search.lower, scale * max(search.upper, search.lower)
+    if bounds:
+        return lower, upper
+    if upper - lower > tolerance * lower:
+        message = f"The diamond norm lies between {lower:.10g} and {upper:.10g}, a gap above the tolerance {tolerance:g}."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return lower

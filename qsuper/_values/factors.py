@@ -1,0 +1,114 @@
+"""The algebra of maps in factored form, without checks. Solvers work on these."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.linalg import matmul
+
+ROUNDING = 1e-14
+
+
+class Factors(NamedTuple):
+    """rho -> sum_a weights[a] A_a rho A_a^H. There may be no terms at all."""
+
+    operators: Array
+    weights: Array
+
+    @property
+    def dim(self) -> int:
+        return self.operators.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    @property
+    def rows(self) -> Array:
+        return self.operators.reshape(self.size, self.dim**2)
+
+    def take(self, which: Array | slice) -> "Factors":
+        return Factors(self.operators[which], self.weights[which])
+
+    def scaled(self, factor: float) -> "Factors":
+        return Factors(self.operators, factor * self.weights)
+
+    def plus(self, other: "Factors") -> "Factors":
+        return Factors(np.concatenate([self.operators, other.operators]), np.concatenate([self.weights, other.weights]))
+
+    def roots(self) -> Array:
+        """The operators with the sizes of their weights folded in."""
+        return np.sqrt(abs(self.weights))[:, None, None] * self.operators
+
+
+def zero_map(dim: int) -> Factors:
+    return Factors(np.empty((0, dim, dim), complex), np.empty(0))
+
+
+def diagonalised(operators: Array, core: Array) -> Factors:
+    """sum_ab core[a, b] A_a rho A_b^H on orthonormal operators, largest weights first, without rounding dust."""
+    count, dim, _ = operators.shape
+    if count == 0:
+        return zero_map(dim)
+    basis, triangle = scipy.linalg.qr(operators.reshape(count, -1).T, mode="economic", check_finite=False)
+    weights, rotation = np.linalg.eigh(hermitian_part(triangle @ core @ dagger(triangle)))
+    norms = np.linalg.norm(triangle, axis=0)
+    order = np.argsort(-abs(weights))
+    order = order[abs(weights[order]) > ROUNDING / 10 * (norms @ abs(core) @ norms)]
+    return Factors(matmul(rotation[:, order].T, basis.T).reshape(len(order), dim, dim), weights[order])
+
+
+def canonical(factors: Factors) -> Factors:
+    """The eigendecomposition of the Choi matrix."""
+    return diagonalised(factors.operators, np.diag(factors.weights))
+
+
+def moved(point: Factors, step: Array, partners: Array) -> Factors:
+    """The canonical form of point + (sum_a step_a rho partners_a^H + its adjoint) / 2."""
+    swap = np.kron([[0, 0.5], [0.5, 0]], np.eye(len(step)))
+    core = scipy.linalg.block_diag(np.diag(point.weights), swap) if point.size else swap
+    return diagonalised(np.concatenate([point.operators, step, partners]), core)
+
+
+def frobenius_norm(factors: Factors) -> float:
+    return float(np.linalg.norm(canonical(factors).weights))
+
+
+def distance(first: Factors, second: Factors) -> float:
+    return frobenius_norm(first.plus(second.scaled(-1)))
+
+
+def sum_of_products(left: Array, right: Array) -> Array:
+    """sum_a left_a^H right_a."""
+    dim = left.shape[-1]
+    return matmul(dagger(left.reshape(-1, dim)), right.reshape(-1, dim))
+
+
+def dual_on_identity(factors: Factors) -> Array:
+    """sum_a w_a A_a^H A_a: the identity for a channel, and zero for a Lindbladian."""
+    return sum_of_products(factors.operators, factors.weights[:, None, None] * factors.operators)
+
+
+def drift_operator(hamiltonian: Array, jumps: Factors) -> Array:
+    return -1j * hamiltonian - dual_on_identity(jumps) / 2
+
+
+def lindbladian(hamiltonian: Array, jumps: Factors) -> Factors:
+    """G rho + rho G^H + the jumps, for the drift G. The first two terms hold G."""
+    drift, identity = drift_operator(hamiltonian, jumps), np.eye(len(hamiltonian))
+    # Giving G the norm of the identity keeps the two terms from cancelling, whatever the units.
+    size = float(np.linalg.norm(drift) / np.linalg.norm(identity))
+    unit = drift / (size or 1.0)
+    return Factors(np.array([identity + unit, identity - unit]) / 2**0.5, np.array([size, -size])).plus(jumps)
+
+
+def lindblad_parts(factors: Factors) -> tuple[Array, Factors]:
+    """The traceless Hamiltonian, and the canonical form of the part between traceless operators."""
+    means = np.trace(factors.operators, axis1=1, axis2=2) / factors.dim
+    traceless = factors.operators - means[:, None, None] * np.eye(factors.dim)
+    drift = np.tensordot(factors.weights * means.conj(), traceless, 1)
+    jumps = canonical(Factors(traceless, factors.weights))
+    scale = abs(factors.weights) @ np.linalg.norm(factors.rows, axis=1) ** 2
+    return hermitian_part(1j * drift), jumps.take(abs(jumps.weights) > ROUNDING * scale)

@@ -1,0 +1,70 @@
+"""Lists of Hermitian operators, as Pauli strings or as matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qsuper._ext import hermitian
+from qsuper._support import checks
+from qsuper._support.arrays import Array, complex_normal, hermitian_part
+from qsuper._support.frozen import Frozen
+from qsuper._support.memory import require_memory
+from qsuper._values import paulis
+
+
+class PauliStrings(Frozen):
+    given: tuple[str, ...]
+    x: Array
+    z: Array
+    dim: int
+    dims: tuple[int, ...] | None
+    squared_norms: Array
+
+    def __init__(self, name: str, labels: Sequence[str]) -> None:
+        codes = paulis.letter_codes(name, labels, "IXZY")  # bit 0 is the X part and bit 1 the Z part
+        count, qubits = codes.shape
+        places = 1 << np.arange(qubits - 1, -1, -1, dtype=np.int64)
+        self._set(given=tuple(map(str, labels)), x=(codes & 1) @ places, z=(codes >> 1) @ places)
+        self._set(dim=2**qubits, dims=(2,) * qubits, squared_norms=np.full(count, 2.0**qubits))
+
+
+class HermitianMatrices(Frozen):
+    given: Array
+    packed: Array
+    dim: int
+    dims: tuple[int, ...] | None
+    squared_norms: Array
+
+    def __init__(self, name: str, value: Any) -> None:
+        matrices = checks.square_matrices(name, value, stacked=True)
+        count, dim, _ = matrices.shape
+        checks.integer(f"the dimension of {name}", dim, 2)
+        packed, squared_norms, squared_defects = np.empty(matrices.shape), np.empty(count), np.empty(count)
+        hermitian.pack(matrices, packed, squared_norms, squared_defects, 1)
+        for index in np.flatnonzero(squared_defects > 1e-12 * squared_norms):
+            checks.require_hermitian(f"{name}[{index}]", matrices[index])
+        if not squared_norms.any():
+            raise ValueError(f"{name} must not all be zero.")
+        self._set(given=matrices, packed=packed, dim=dim, dims=checks.subsystem_dims(value))
+        self._set(squared_norms=squared_norms)
+
+
+Hermitians = PauliStrings | HermitianMatrices
+
+
+def parse_hermitians(name: str, value: Any) -> Hermitians:
+    entries = paulis.as_sequence(name, value)
+    return PauliStrings(name, entries) if isinstance(entries[0], str) else HermitianMatrices(name, entries)
+
+
+def random_observables(rng: np.random.Generator, count: int, dim: int) -> tuple[str, ...] | Array:
+    """Distinct Pauli labels on qubits, the identity last to be taken; else matrices of a Pauli's norm."""
+    if (qubits := paulis.qubit_count(dim)) is not None:
+        codes = np.arange(count) if count == dim**2 else 1 + rng.choice(dim**2 - 1, count, replace=False)
+        return paulis.spell(paulis.digits(codes, 4, qubits), paulis.LETTERS)
+    require_memory(64 * count * dim**2, f"A list of {count} dense observables", "Lower dim or rank.")
+    matrices = hermitian_part(complex_normal(rng, count, dim, dim))
+    # Orthogonal observables are the best conditioned, which matters most when they are nearly complete.
+    packed = np.linalg.qr((matrices.real + matrices.imag).reshape(count, -1).T)[0].T.reshape(count, dim, dim)
+    return dim**0.5 * hermitian_part((1 + 1j) * packed)

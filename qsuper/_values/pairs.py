@@ -1,0 +1,75 @@
+"""The random design: one observable for each state."""
+
+from typing import Any
+
+import numpy as np
+
+from qsuper._support import checks
+from qsuper._support.arrays import Array, Seed, complex_normal, hermitian_part
+from qsuper._support.memory import require_memory
+from qsuper._values import paulis
+from qsuper._values.design import Design, planned_size
+from qsuper._values.hermitians import Hermitians, parse_hermitians
+
+_PAIRS_PER_UNKNOWN = 3.5
+
+
+class PairDesign(Design):
+    """Values tr(O_m K(rho_m)), of shape (M,): the paper's random design.
+
+    Args:
+        states: Pauli labels, Hermitian matrices (M, N, N), kets (M, N), or preparations such as "Z+ X-".
+            `pauli_eigenstates` tells how to measure a Pauli "state".
+        observables: Pauli labels or Hermitian matrices (M, N, N).
+
+    >>> PairDesign(["XI", "ZZ"], ["YY", "IZ"]).shape
+    (2,)
+    """
+
+    _states: Hermitians | Array
+    _observables: Hermitians
+
+    def __init__(self, states: Any, observables: Any) -> None:
+        measured = parse_hermitians("observables", observables)
+        self._set(_states=_parse_states(states), _observables=measured)
+        self._set(dim=measured.dim, dims=measured.dims, shape=(len(measured.given),))
+        dim = self._states.shape[1] if isinstance(self._states, np.ndarray) else self._states.dim
+        if (len(self.states), dim) != (*self.shape, self.dim):
+            raise ValueError(
+                f"states and observables must match one to one; got {len(self.states)} states of dimension {dim} "
+                f"and {self.shape[0]} observables of dimension {self.dim}."
+            )
+
+    @classmethod
+    def random(cls, dim: int, *, rank: int, seed: Seed = None) -> "PairDesign":
+        """Enough pairs for maps up to this rank: distinct Pauli pairs on qubits, else random kets and matrices."""
+        (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
+        count, qubits = int(_PAIRS_PER_UNKNOWN * 2 * (rank + 0.5) * dim**2), paulis.qubit_count(dim)
+        require_memory(count * (500 if qubits else 64 * dim**2), f"A design of {count} pairs", "Lower dim or rank.")
+        if qubits is None:
+            kets = complex_normal(rng, count, dim)
+            observables = hermitian_part(complex_normal(rng, count, dim, dim)) / dim**0.5
+            return cls(kets / np.linalg.norm(kets, axis=1, keepdims=True), observables)
+        codes = paulis.digits(rng.choice(dim**4, min(count, dim**4), replace=False), 4, 2 * qubits)
+        return cls(paulis.spell(codes[:, :qubits], paulis.LETTERS), paulis.spell(codes[:, qubits:], paulis.LETTERS))
+
+    @property
+    def states(self) -> tuple[str, ...] | Array:
+        return self._states if isinstance(self._states, np.ndarray) else self._states.given
+
+    @property
+    def observables(self) -> tuple[str, ...] | Array:
+        return self._observables.given
+
+
+def _parse_states(states: Any) -> Hermitians | Array:
+    entries = paulis.as_sequence("states", states)
+    first = entries[0]
+    if isinstance(first, str):
+        if first.rstrip().endswith(("+", "-")):
+            codes = paulis.state_codes("states", entries)
+            require_memory(32 * len(codes) * 2 ** codes.shape[1], f"An array of {len(codes)} kets", "Use fewer pairs.")
+            return paulis.product_kets(codes)
+    elif checks.complex_array("states[0]", first).ndim < 2:
+        return checks.unit_kets("states", entries)
+    return parse_hermitians("states", entries)

@@ -1,0 +1,236 @@
+"""A Hermiticity-preserving linear map on matrices, in factored form."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qsuper._support import checks
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.frozen import Frozen
+from qsuper._values import dense, foreign
+from qsuper._values import factors as algebra
+from qsuper._values.factors import Factors
+
+
+class Superoperator(Frozen):
+    """The map rho -> sum_a weights[a] A_a rho A_a^H. It is immutable.
+
+    Args:
+        operators: The A_a, of shape (r, N, N).
+        weights: Real numbers of either sign, (r,). Ones by default.
+        dims: The sizes of the subsystems, for QuTiP and Qiskit. By default a Qobj's own.
+
+    >>> flip = Superoperator([[[1, 0], [0, 1]], [[0, 1], [1, 0]]], [0.9, 0.1])
+    >>> flip.apply([[1, 0], [0, 0]]).real
+    array([[0.9, 0. ],
+           [0. , 0.1]])
+    """
+
+    operators: Array
+    weights: Array
+    dims: tuple[int, ...] | None
+
+    __array_ufunc__ = None  # so that a NumPy scalar times a map reaches __rmul__
+
+    def __init__(self, operators: Any, weights: Any = None, *, dims: Sequence[int] | None = None) -> None:
+        stack = checks.square_matrices("operators", operators, stacked=True)
+        signed = np.ones(len(stack)) if weights is None else checks.real_array("weights", weights)
+        if signed.shape != (len(stack),):
+            raise ValueError(f"weights must have shape ({len(stack)},), one for each operator; got {signed.shape}.")
+        self._set(operators=stack, weights=signed, dims=_checked_dims(dims, operators, stack.shape[1]))
+
+    @classmethod
+    def _from_factors(cls, factors: Factors, dims: tuple[int, ...] | None = None) -> "Superoperator":
+        if factors.size == 0:
+            factors = Factors(np.eye(factors.dim, dtype=complex)[None], np.zeros(1))
+        made = cls.__new__(cls)
+        made._set(operators=np.ascontiguousarray(factors.operators), weights=factors.weights, dims=dims)
+        return made
+
+    @property
+    def _factors(self) -> Factors:
+        return Factors(self.operators, self.weights)
+
+    @property
+    def dim(self) -> int:
+        return self.operators.shape[1]
+
+    @property
+    def rank(self) -> int:
+        """The number of terms. For a fitted map, whose operators are orthogonal, it is the Choi rank."""
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return f"<Superoperator: dim {self.dim}, rank {self.rank}>"
+
+    def apply(self, rho: Any) -> Array:
+        """The image of a matrix (N, N), a stack of them (..., N, N), or the projector on a ket (N,)."""
+        matrices = checks.complex_array("rho", rho)
+        if matrices.shape == (self.dim,):
+            matrices = np.outer(matrices, matrices.conj())
+        if matrices.shape[-2:] != (self.dim, self.dim):
+            raise ValueError(f"rho must have shape (..., {self.dim}, {self.dim}); got shape {matrices.shape}.")
+        image = np.zeros_like(matrices)
+        for operator, weight in zip(self.operators, self.weights, strict=True):
+            image += weight * operator @ matrices @ dagger(operator)
+        return image
+
+    def __add__(self, other: "Superoperator") -> "Superoperator":
+        if not isinstance(other, Superoperator):
+            return NotImplemented
+        require_same_dim(self, other)
+        return self._from_factors(self._factors.plus(other._factors), self.dims or other.dims)
+
+    def __sub__(self, other: "Superoperator") -> "Superoperator":
+        return self + -other if isinstance(other, Superoperator) else NotImplemented
+
+    def __neg__(self) -> "Superoperator":
+        return self * -1
+
+    def __mul__(self, factor: float) -> "Superoperator":
+        if not isinstance(factor, numbers.Number):
+            return NotImplemented
+        return self._from_factors(self._factors.scaled(checks.number("factor", factor, -math.inf)), self.dims)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Superoperator":
+        return self * (1 / checks.number("divisor", divisor, -math.inf))
+
+    @classmethod
+    def from_lindblad(cls, H: Any, jumps: Any = ()) -> "Superoperator":
+        """rho -> -i[H, rho] + sum_J (J rho J^H - {J^H J, rho} / 2), of rank len(jumps) + 2."""
+        hamiltonian = checks.square_matrices("H", H, stacked=False)
+        checks.require_hermitian("H", hamiltonian)
+        dissipator = algebra.zero_map(len(hamiltonian))
+        if (stack := checks.complex_array("jumps", jumps)).size:
+            stack = checks.square_matrices("jumps", stack, stacked=True, dim=len(hamiltonian))
+            dissipator = Factors(stack, np.ones(len(stack)))
+        return cls._from_factors(algebra.lindbladian(hermitian_part(hamiltonian), dissipator), checks.subsystem_dims(H))
+
+    def to_lindblad(self, *, tolerance: float = 1e-8) -> tuple[Array, Array]:
+        """(H, jumps): H is Hermitian and traceless, and the jumps (j, N, N) are traceless and orthogonal.
+
+        Raises ValueError if that generator is further from the map than `tolerance`, relative to its norm.
+        """
+        hamiltonian, jumps = algebra.lindblad_parts(self._factors)
+        norm = algebra.frobenius_norm(self._factors)
+        jumps = jumps.take(jumps.weights > 100 * algebra.ROUNDING * norm)
+        defect = algebra.distance(algebra.lindbladian(hamiltonian, jumps), self._factors)
+        if norm and defect > checks.number("tolerance", tolerance, 0) * norm:
+            leak = np.linalg.norm(algebra.dual_on_identity(self._factors), 2)
+            raise ValueError(
+                f"The map has no Lindblad form: it differs from one by {defect / norm:.2g} of its norm (tolerance "
+                f"{tolerance:g}), and changes the trace at a rate up to {leak:.2g}. Fit it with kind='lindbladian'."
+            )
+        return hamiltonian, jumps.roots()
+
+    def to_kraus(self, *, tolerance: float = 1e-8) -> Array:
+        """Orthogonal Kraus operators, (k, N, N), largest first.
+
+        Raises ValueError if the negative part of the Choi matrix exceeds `tolerance`, relative to its norm.
+        """
+        spectrum = algebra.canonical(self._factors)
+        negative, norm = np.linalg.norm(np.minimum(spectrum.weights, 0)), np.linalg.norm(spectrum.weights)
+        if negative > checks.number("tolerance", tolerance, 0) * norm:
+            raise ValueError(
+                f"The map has no Kraus form, as it is not completely positive: its Choi matrix has the eigenvalue "
+                f"{spectrum.weights.min():.3g}, and its negative part is {negative / norm:.2g} of its norm "
+                f"(tolerance {tolerance:g}). Fit it with kind='channel'."
+            )
+        return spectrum.take(spectrum.weights > 0).roots()
+
+    @classmethod
+    def from_choi(cls, choi: Any) -> "Superoperator":
+        """From the Choi matrix, input (x) output. Eigenvalues at the level of rounding are dropped."""
+        if checks.is_qobj(choi) and choi.issuper:
+            return cls.from_qutip(choi)
+        return cls._from_factors(dense.choi_factors("choi", dense.checked_matrix("choi", choi)[0]))
+
+    def to_choi(self) -> Array:
+        """sum_a w_a vec(A_a) vec(A_a)^H, where vec stacks columns. Its trace is N for a channel."""
+        return dense.choi(self._factors)
+
+    @classmethod
+    def from_super(cls, matrix: Any) -> "Superoperator":
+        """From the matrix that acts on column-stacked states."""
+        if checks.is_qobj(matrix) and matrix.issuper:
+            return cls.from_qutip(matrix)
+        choi = dense.reshuffled(dense.checked_matrix("matrix", matrix)[0])
+        return cls._from_factors(dense.choi_factors("the Choi matrix of matrix", choi))
+
+    def to_super(self) -> Array:
+        """The matrix S with vec(K(rho)) = S vec(rho)."""
+        return dense.reshuffled(self.to_choi())
+
+    @classmethod
+    def from_ptm(cls, ptm: Any) -> "Superoperator":
+        """From the Pauli transfer matrix."""
+        matrix = checks.real_array("ptm", dense.checked_matrix("ptm", ptm)[0])
+        return cls.from_super(dense.in_pauli_basis(matrix, "from_ptm", inverse=True))
+
+    def to_ptm(self) -> Array:
+        """The real matrix tr(P_i K(P_j)) / N, in IXYZ order."""
+        return np.ascontiguousarray(dense.in_pauli_basis(self.to_super(), "to_ptm").real)
+
+    @classmethod
+    def from_chi(cls, chi: Any) -> "Superoperator":
+        """From the chi matrix, of trace 1 for a channel."""
+        if checks.is_qobj(chi) and chi.issuper:
+            return cls.from_qutip(chi)
+        matrix, dim = dense.checked_matrix("chi", chi)
+        return cls._from_factors(dense.choi_factors("chi", dim * dense.in_pauli_basis(matrix, "from_chi", inverse=True)))
+
+    def to_chi(self) -> Array:
+        """The matrix with K(rho) = sum_ij chi[i, j] P_i rho P_j, in IXYZ order."""
+        return dense.in_pauli_basis(self.to_choi(), "to_chi") / self.dim
+
+    @classmethod
+    def from_qutip(cls, value: Any) -> "Superoperator":
+        """From a QuTiP superoperator in any representation, an operator, or a list of Kraus operators."""
+        return cls._from_factors(*foreign.from_qutip(value))
+
+    def to_qutip(self) -> Any:
+        """A QuTiP superoperator, with this map's dims."""
+        return foreign.to_qutip(self.to_super(), self.dims or (self.dim,))
+
+    @classmethod
+    def from_qiskit(cls, value: Any) -> "Superoperator":
+        """From a Qiskit channel in any representation, or an operator, gate or circuit."""
+        return cls._from_factors(*foreign.from_qiskit(value))
+
+    def to_qiskit(self) -> Any:
+        """Qiskit's Kraus if no weight is negative, else its Choi."""
+        return foreign.to_qiskit(self._factors, self.dims)
+
+
+def _checked_dims(dims: Any, operators: Any, dim: int) -> tuple[int, ...] | None:
+    if dims is None:
+        return checks.subsystem_dims(operators)
+    if not isinstance(dims, Sequence | np.ndarray):
+        raise TypeError(f"dims must be a list of subsystem sizes; got {checks.brief(dims)}.")
+    sizes = tuple(checks.integer("each of dims", size, 1) for size in dims)
+    if math.prod(sizes) != dim:
+        raise ValueError(f"dims must multiply to the dimension, {dim}; got {checks.brief(sizes)}.")
+    return sizes
+
+
+def require_same_dim(first: Superoperator, second: Superoperator) -> None:
+    if first.dim != second.dim:
+        raise ValueError(f"The two maps must have one dimension; got {first.dim} and {second.dim}.")
+
+
+def as_superoperator(name: str, value: Any) -> Superoperator:
+    """A Superoperator from itself, a QuTiP or Qiskit object, or a unitary matrix."""
+    if isinstance(value, Superoperator):
+        return value
+    if hasattr(value, "superoperator"):
+        raise TypeError(f"{name} must be a map; got a {type(value).__name__}. Pass its .superoperator.")
+    if checks.is_qobj(value):
+        return Superoperator.from_qutip(value)
+    if foreign.is_qiskit(value):
+        return Superoperator.from_qiskit(value)
+    return Superoperator(checks.unitary(name, value)[None])

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=3000)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2026)
+
+
+@pytest.fixture
+def hardware_data():
+    """Public IBM counts, which are not part of the project. docs/lab-data.md gives their sources."""
+    folder = Path(os.environ.get("QSUPER_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+    if not (folder / "ibm_boeblingen_2q").is_dir():
+        pytest.skip("the hardware data are absent")
+    return folder
