@@ -1,3 +1,7 @@
+"""Learn low-rank quantum channels and Lindbladians from few measurements. Only the names here are public."""
+
+from qsuper._fitting.fit import Diagnostic, Fit, FitWarning, RankTrial
+from qsuper._fitting.recover import recover
 from qsuper._sensing.simulate import simulate
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
@@ -8,4 +12,4 @@ from qsuper._values.pairs import PairDesign
 from qsuper._values.paulis import pauli_eigenstates
 from qsuper._values.random_maps import random_channel, random_lindbladian
 from qsuper._values.superoperator import Superoperator
-class FitWarning(UserWarning): pass
+from qsuper._version import __version__

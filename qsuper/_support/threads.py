@@ -6,13 +6,19 @@ have returned wrong results. The limit is process-wide, so its users are counted
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from qsuper._support.progress import stopped_by, tick
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 _FLOPS_PER_THREAD = 250_000  # below this, waking a thread costs more than it saves
 
@@ -72,3 +78,25 @@ def allowed_threads() -> int:
 def threads_for(flops: float) -> int:
     """How many threads a kernel call of this size should get."""
     return max(1, min(allowed_threads(), int(flops // _FLOPS_PER_THREAD)))
+
+
+def map_in_threads(job: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """Independent jobs on the allowed threads, each with serial kernels."""
+    workers = min(allowed_threads(), len(items))
+    if workers <= 1:
+        return [job(item) for item in items]
+    stop = threading.Event()
+
+    def run(item: _Item) -> _Result:
+        with stopped_by(stop):
+            return job(item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            results = []
+            for result in pool.map(run, items):
+                results.append(result)
+                tick()
+            return results
+        finally:
+            stop.set()

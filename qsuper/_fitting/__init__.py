@@ -1,0 +1,1 @@
+"""Choose a solver, and judge its result."""

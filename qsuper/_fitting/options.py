@@ -1,0 +1,163 @@
+"""The options of `recover`: checked on their own, then against the data."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from qsuper._fitting.paper_methods import METHODS
+from qsuper._solvers.forms import FORMS
+from qsuper._solvers.nesterov import Controls
+from qsuper._support import checks
+from qsuper._support.arrays import Seed
+from qsuper._support.memory import require_memory
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.design import Design
+from qsuper._values.hermitians import HermitianMatrices, PauliStrings
+from qsuper._values.pairs import PairDesign
+
+
+@dataclass(frozen=True)
+class Options:
+    rank: int | None
+    kind: str
+    method: str
+    refine: bool
+    subset: float | None
+    seed: Seed
+    threads: int | None
+    progress: bool | None
+    controls: Controls
+
+
+def checked_options(
+    *,
+    rank: Any = "auto",
+    kind: Any = "auto",
+    method: Any = "auto",
+    refine: Any = None,
+    subset: Any = None,
+    seed: Any = 0,
+    threads: Any = None,
+    progress: Any = None,
+    **controls: Any,
+) -> Options:
+    method = checks.choice("method", method, ("auto", *METHODS))
+    if isinstance(rank, str):
+        checks.choice("rank, unless it is an integer,", rank, ["auto"])
+    if subset is not None:
+        subset = checks.number("subset", subset, 0, 1, exclusive=True)
+        if method != "als-i":
+            raise ValueError(f"subset belongs to method='als-i'; got method={method!r}.")
+    checks.generator(seed)
+    refine = checks.optional_flag("refine", refine)
+    return Options(
+        None if isinstance(rank, str) else checks.integer("rank", rank, 1),
+        checks.choice("kind", kind, ("auto", *FORMS)),
+        method,
+        method == "auto" if refine is None else refine,
+        subset,
+        seed,
+        None if threads is None else checks.integer("threads", threads, 1),
+        checks.optional_flag("progress", progress),
+        _checked_controls(method, controls),
+    )
+
+
+def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
+    names = [field.name for field in fields(Controls)]
+    for name in given:
+        if name not in names:
+            raise TypeError(f"recover() has no option {name!r}. The paper's methods take {', '.join(names)}.")
+        if method == "auto":
+            raise ValueError(f"{name} controls the paper's methods, so method must be one of {METHODS}; got 'auto'.")
+    raw = Controls(**given)
+    return Controls(
+        checks.optional_flag("momentum", raw.momentum) is not False,
+        checks.number("beta", raw.beta, 0, 2),
+        checks.number("eta", raw.eta, 1),
+        checks.number("tolerance", raw.tolerance, 0, 1),
+        checks.integer("max_iterations", raw.max_iterations, 1),
+        checks.integer("retries", raw.retries, 0),
+        checks.choice("start", raw.start, ("spectral", "random")),
+    )
+
+
+def resolved_kind(data: Dataset, options: Options) -> str:
+    """The kind to fit, once the options are known to suit the data."""
+    design, method = data.design, options.method
+    counted = isinstance(design, CountsDesign)
+    forced, what = ("channel", "counts") if counted else ("lindbladian", "a time series")
+    if counted or data.times is not None:
+        if options.kind not in ("auto", forced):
+            raise ValueError(f"kind must be {forced!r} for {what}; got {options.kind!r}.")
+        if method != "auto":
+            raise ValueError(f"method must be 'auto' for {what}; got {method!r}.")
+        kind = forced
+    else:
+        kind = "general" if options.kind == "auto" else options.kind
+    if method not in ("auto", "als-n2") and not (isinstance(design, BlockwiseDesign) and design.rows):
+        raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
+    if options.rank is not None and options.rank < FORMS[kind].smallest:
+        raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
+    _require_enough_values(data, options.rank or FORMS[kind].smallest, kind)
+    return kind
+
+
+def _require_enough_values(data: Dataset, rank: int, kind: str) -> None:
+    design, dim = data.design, data.design.dim
+    checks.integer(f"rank, at dimension {dim},", rank, 1, dim**2 + (kind == "lindbladian"))
+    if isinstance(design, CountsDesign):
+        return  # counts that fall short still give a fit, which says so
+    if isinstance(design, BlockwiseDesign) and data.times is None:
+        _require_enough_observables(design, min(rank, dim**2))
+    elif data.values.size < (needed := FORMS[kind].parameters(dim, rank)):
+        raise ValueError(
+            f"Too few values for rank {rank} at dimension {dim}: at least {needed} are needed, and about three "
+            f"times that is reliable; got {data.values.size}. Measure more, or lower the rank."
+        )
+
+
+def _require_enough_observables(design: BlockwiseDesign, rank: int) -> None:
+    dim, count, anchors = design.dim, design.shape[1], max(design.rows, 1)
+    if rank > anchors * dim:
+        raise ValueError(
+            f"rank {rank} at dimension {dim} needs at least {math.ceil(rank / dim)} full block rows; "
+            f"the design has {design.rows}. Measure more rows, or lower the rank."
+        )
+    blocks = dim if design.rows else 1 + int(np.bincount(design._edges.ravel()).min())
+    unknowns = rank * ((anchors + blocks) * dim - rank) + (rank < anchors * dim)
+    if count < (needed := math.ceil(unknowns / (anchors * blocks))):
+        raise ValueError(
+            f"Too few observables for rank {rank} at dimension {dim}: at least {needed} are needed, and "
+            f"{min(2 * needed, dim**2)} are reliable; got {count}. Measure more, or lower the rank."
+        )
+
+
+def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int:
+    """An upper estimate of the peak. The search for the rank holds one operator more than the answer."""
+    dim, rank = design.dim, rank + 1
+    operators = 16 * rank * dim**2
+    if isinstance(design, BlockwiseDesign):
+        normal_matrices = 2 * rank * operators
+        images = isinstance(design._observables, HermitianMatrices) * 48 * design.shape[1] * dim * (dim + 16 * rank)
+        return 16 * values + normal_matrices + images + 8 * operators + refined * (40 * values + 30 * operators)
+    factored = 64 * values + 60 * operators
+    if isinstance(design, PairDesign):
+        if isinstance(design._states, np.ndarray):
+            return factored + 64 * values * rank * dim
+        on_masks = isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings)
+        return factored + (128 * values if on_masks else 2 * values * operators)
+    return factored + (48 * rank + 32) * values
+
+
+def require_room(data: Dataset, options: Options) -> None:
+    rank = options.rank or 3
+    require_memory(
+        _working_bytes(data.design, data.values.size, rank, options.refine),
+        f"A fit of rank {rank} at dimension {data.design.dim}",
+        "Lower the rank, pass refine=False, or use a machine with more memory.",
+    )

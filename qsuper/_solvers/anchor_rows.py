@@ -1,0 +1,150 @@
+"""A map from full block rows. The diagonal blocks take no part in the fit, so they can test it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._sensing.blockwise import BlockwiseModel
+from qsuper._solvers import statistics
+from qsuper._solvers.completion import Completion, complete
+from qsuper._solvers.gauss_newton import Noise
+from qsuper._solvers.ladder import Candidate, Ladder, climb
+from qsuper._solvers.variable_projection import ColumnSpace, as_rows
+from qsuper._support.arrays import Array, complex_normal, dagger, energy
+from qsuper._support.descent import StopReason
+from qsuper._support.linalg import matmul
+
+_QUICK = (16, 3e-2)  # blocks in the sketch, and tolerance
+_THOROUGH = (48, 1e-4)
+_RETRIES = 4
+_DIAGONAL_MARGIN = 2.5
+
+
+class RowData:
+    """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row."""
+
+    def __init__(self, model: BlockwiseModel, values: Array, noise: Noise) -> None:
+        self.model, self.values, self.noise = model, values, noise
+        self.blocks = np.array([model.block_row(values, row)[1] for row in model.anchors])
+        self.state_variances = np.ones(len(values)) if noise.weights is None else (1 / noise.weights).mean(axis=1)
+        covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
+        self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
+
+    def mixed(self, mixing: Array) -> Array:
+        """Combinations of blocks, made to carry white noise. They share U with the blocks themselves."""
+        root = np.linalg.cholesky(matmul(matmul(mixing, self.covariance), dagger(mixing)))
+        return matmul(scipy.linalg.solve_triangular(root, mixing, lower=True, check_finite=False), self.blocks)
+
+    def sketch(self, count: int, rng: np.random.Generator) -> Array:
+        """Unlike a subset of the blocks, random combinations cannot miss an operator that acts on few of them."""
+        dim, count = self.model.dim, count * len(self.model.anchors)
+        return self.mixed(np.eye(dim, dtype=complex) if dim <= count else complex_normal(rng, count, dim))
+
+
+@dataclass
+class RowReport:
+    completion: Completion
+    inflation: float
+    """How much the observables' lack of balance inflates the variance of V."""
+    diagonal_excess: float
+    """The root mean square residual of the diagonal blocks, over what the row's noise would leave there."""
+    echoes_anchor: bool
+    """Whether the residual of the anchor block recurs in the others, as signal would and noise would not."""
+
+    @property
+    def fits_diagonal(self) -> bool:
+        return self.diagonal_excess <= _DIAGONAL_MARGIN and not self.completion.dropped
+
+
+class AnchorRows(ColumnSpace):
+    patience = 4
+
+    def __init__(self, data: RowData, effort: tuple[int, float], rng: np.random.Generator) -> None:
+        variance = None if data.noise.variance is None else data.noise.variance / 2
+        super().__init__(data.model.observables, data.sketch(effort[0], rng), variance, effort[1], rng)
+        self.data = data
+        self._reports: dict[Candidate[Array], RowReport] = {}
+
+    def value_variance(self, candidate: Candidate[Array]) -> float:
+        """The variance of one raw value that the residual implies, or failing that the stated one."""
+        return 2 * candidate.variance if candidate.dof > 0 else self.data.noise.variance or 0.0
+
+    def report(self, candidate: Candidate[Array]) -> RowReport:
+        if candidate not in self._reports:
+            self._reports[candidate] = self._examine(candidate)
+        return self._reports[candidate]
+
+    def _examine(self, candidate: Candidate[Array]) -> RowReport:
+        data, model, fit = self.data, self.data.model, self.projection(candidate.point)
+        variance, inflation = self.value_variance(candidate), fit.equations.inflation(self.rng)
+        block_variance = variance * data.covariance.trace().real / model.dim
+        unit = energy(candidate.point) / candidate.size
+        entry_error = math.sqrt(block_variance * min(inflation, 1e4) * unit / fit.equations.scale)
+        completion = complete(model, candidate.point, fit.solve(data.blocks), entry_error)
+
+        point, diagonal = completion.point, data.values[: model.dim]
+        residual = diagonal
+        if point.size:
+            columns = model.columns(point.operators)
+            residual = diagonal - model.observables.expect(columns, point.weights[:, None] * columns)
+        # The error of K spreads over N^2 blocks, of which N are diagonal.
+        spread = completion.error**2 * energy(point.weights) / model.dim * model.observables.gain if point.size else 0.0
+        expected = variance * data.state_variances[: model.dim].sum() * model.shape[1] + spread
+        floor = statistics.EXACT**2 * energy(data.values)
+        excess = math.sqrt(energy(residual) / (expected + floor))
+        return RowReport(completion, inflation, excess, self._echoes_anchor(candidate, variance))
+
+    def _echoes_anchor(self, candidate: Candidate[Array], variance: float) -> bool:
+        """Whitening assumes that the anchor's noise enters every block; for missing operators it does not."""
+        data, fit = self.data, self.projection(candidate.point)
+        if self.is_exact(candidate) or len(data.model.anchors) > 1:
+            return False
+        anchor = int(data.model.anchors[0])
+        shared = data.covariance[:, anchor] / data.covariance[anchor, anchor]
+        mixing = shared.conj()
+        mixing[anchor] = 1 - energy(shared)
+        probe = data.mixed(mixing[None])
+        spare = 2 * (probe.size - as_rows(candidate.point).size)
+        left_over = 2 * energy(probe - fit.stacked.forward(fit.solve(probe)))
+        return spare > 0 and left_over / spare > 1.2 * variance * statistics.variance_limit(spare, candidate.dof)
+
+    def is_exact(self, candidate: Candidate[Array]) -> bool:
+        if candidate.dof > 0:
+            return super().is_exact(candidate)
+        return self.variance is None and candidate in self._reports and self._reports[candidate].fits_diagonal
+
+    def descend(self, start: Array) -> Candidate[Array]:
+        candidate = super().descend(start)
+        if candidate.dof <= 0:
+            self.report(candidate)
+        return candidate
+
+    def explains(self, candidate: Candidate[Array]) -> bool:
+        if self.is_exact(candidate):
+            return True
+        if not super().explains(candidate):
+            return False
+        report = self.report(candidate)
+        return self.variance is not None or not (report.echoes_anchor or report.completion.error > statistics.SWAMPED)
+
+
+def fit_rows(data: RowData, cap: int | None, rng: np.random.Generator) -> tuple[AnchorRows, Ladder[Array]]:
+    """A quick attempt from a spectral start; if that leaves the data unexplained, thorough ones from other starts."""
+    problem = AnchorRows(data, _QUICK, rng)
+    ladder = climb(problem, problem.spectral_start(min(cap or 1, problem.largest)), cap)
+    if ladder.capped or (problem.explains(ladder.best) and ladder.best.stop is StopReason.CONVERGED):
+        return problem, ladder
+    problem = AnchorRows(data, _THOROUGH, rng)
+    ladder = climb(problem, ladder.best.point, cap)
+    for _ in range(_RETRIES):
+        if ladder.capped or problem.explains(ladder.best):
+            break
+        size = min(problem.largest, cap or ladder.best.size + 2)
+        old, other = ladder.best, climb(problem, problem.random_start(size), cap)
+        if problem.prefers(other.best, old):
+            ladder = other
+        if other.best.size == old.size and abs(other.best.loss - old.loss) <= 1e-3 * old.loss:
+            break  # two starts agree, so more will not help
+    return problem, ladder

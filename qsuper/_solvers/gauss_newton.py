@@ -1,0 +1,165 @@
+"""Weighted least squares on all the raw values, by Gauss-Newton steps along the maps of one rank and form."""
+
+import math
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+
+from qsuper._sensing.protocol import Model
+from qsuper._solvers import statistics
+from qsuper._solvers.forms import Form, Preconditioner
+from qsuper._solvers.growth import missing_operators
+from qsuper._solvers.krylov import conjugate_gradients
+from qsuper._solvers.ladder import Candidate, Problem
+from qsuper._support.arrays import Array, inner
+from qsuper._support.descent import StopReason
+from qsuper._support.progress import tick
+from qsuper._values.factors import Factors, canonical, moved
+
+_MAX_STEPS = 80
+_MAX_INNER_STEPS = 100
+_INNER_BUDGET = 1500
+_SETTLED = 1e-3  # share of the loss that the parameters absorb from noise; its root is the error left by stopping
+_FORCING = 1e-4
+_GREED = 2.0
+
+
+class Noise:
+    """Stated standard errors, as one variance and weights relative to it."""
+
+    def __init__(self, sigma: float | Array | None) -> None:
+        self.variance = None if sigma is None else float(np.mean(np.square(sigma)))
+        self.weights = self.variance / sigma**2 if isinstance(sigma, np.ndarray) and self.variance else None
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weights is None else self.weights * values
+
+
+class LeastSquares(Problem[Factors]):
+    """`is_structured` may tell that a residual is no noise, where no stated variance settles the matter."""
+
+    exactness = statistics.EXACT
+
+    def __init__(self, model: Model, values: Array, noise: Noise, form: Form, rng: np.random.Generator) -> None:
+        self.model, self.values, self.noise, self.form, self.rng = model, values, noise, form, rng
+        self.signal = inner(values, noise.weighted(values))
+        self.smallest, self.largest = form.smallest, form.largest(model.dim, values.size)
+        self.is_structured: Callable[[Candidate[Factors]], bool] = lambda candidate: False
+        self.always_grow = True
+
+    def residual(self, point: Factors) -> Array:
+        return self.values - self.model.values(point)
+
+    def at(self, point: Factors, residual: Array | None = None) -> Candidate[Factors]:
+        residual = self.residual(point) if residual is None else residual
+        dof = self.values.size - self.form.parameters(self.model.dim, point.size)
+        return Candidate(point, point.size, inner(residual, self.noise.weighted(residual)), dof)
+
+    def admits(self, point: Factors) -> bool:
+        return True
+
+    def _negligible(self, loss: float, dof: float) -> float:
+        absorbed = min(1.0, (self.values.size - dof) / max(dof, 1))
+        return _SETTLED * absorbed * max(loss, 0.0) + 1e-27 * self.signal
+
+    def _step(self, current: Candidate[Factors], residual: Array, partners: Array) -> tuple[Array, float, int, bool]:
+        """The step, the decrease that it promises, its cost, and whether more inner steps would be wasted."""
+        tangent, weighted = self.model.tangent(current.point, partners), self.noise.weighted
+        frame = self.model.frame(current.point, self.noise.weights)
+        iterates = conjugate_gradients(
+            lambda step: tangent.adjoint(weighted(tangent.forward(step))),
+            tangent.adjoint(weighted(residual)),
+            Preconditioner(frame, partners, self.form.constrained),
+        )
+        step, gains, settled = np.zeros_like(partners), [], True
+        for step, gain in islice(iterates, _MAX_INNER_STEPS):  # noqa: B007
+            gains.append(gain)
+            # Slow convergence hides much in small gains, so the window grows with the count.
+            recent = sum(gains[-1 - len(gains) // 5 :])
+            settled = len(gains) > 1 and recent <= self._negligible(current.loss - sum(gains), current.dof)
+            if settled or recent <= _FORCING * sum(gains):
+                break
+        return step, sum(gains), len(gains), settled
+
+    def descend(self, start: Factors) -> Candidate[Factors]:
+        residual = self.residual(start)
+        current = self.at(start, residual)
+        losses, spent, stop = [current.loss], 0, StopReason.ITERATION_LIMIT
+        while len(losses) <= _MAX_STEPS and spent < _INNER_BUDGET:
+            tick(f"rank {current.size}, loss {current.loss:.3e}")
+            if current.size == 0 or current.loss <= (1e-6 * self.exactness) ** 2 * self.signal:
+                stop = StopReason.CONVERGED
+                break
+            partners = self.form.partners(current.point)
+            step, promised, cost, settled = self._step(current, residual, partners)
+            spent += cost
+            for length in 0.4 ** np.arange(8):
+                point = self.form.project(moved(current.point, length * step, partners), current.size)
+                if self.admits(point) and (trial := self.at(point, new := self.residual(point))).loss < current.loss:
+                    break
+            else:
+                small = promised <= 100 * self._negligible(current.loss, current.dof) or self.is_exact(current)
+                stop = StopReason.CONVERGED if small else StopReason.STALLED
+                break
+            gained, negligible = current.loss - trial.loss, self._negligible(trial.loss, trial.dof)
+            current, residual = trial, new
+            losses.append(current.loss)
+            as_promised = settled and abs(promised - gained) <= negligible
+            if as_promised or (gained <= negligible and promised <= 100 * negligible):
+                stop = StopReason.CONVERGED
+                break
+        current.stop, current.losses = stop, losses
+        return current
+
+    def enlarged(self, candidate: Candidate[Factors], count: int) -> Factors:
+        point = candidate.point
+        pull = self.noise.weighted(self.residual(point))
+        operators = missing_operators(self.model, self.form, point, pull, self.noise.weights, count, self.rng)
+        weights = np.empty(len(operators))
+        for index, operator in enumerate(operators):
+            image = self.model.tangent(point, operator[None]).forward(operator[None])
+            weights[index] = inner(image, pull) / (inner(image, self.noise.weighted(image)) or math.inf)
+        added = Factors(operators, abs(weights) if self.form.constrained else weights)
+        return self.form.project(canonical(point.plus(added)), point.size + count)
+
+    def reduced(self, candidate: Candidate[Factors], size: int) -> Candidate[Factors]:
+        return self.at(self.form.project(candidate.point, size))
+
+    def is_exact(self, candidate: Candidate[Factors]) -> bool:
+        return candidate.loss <= self.exactness**2 * self.signal
+
+    def evidence(self, low: Candidate[Factors], high: Candidate[Factors]) -> float:
+        if self.is_exact(low):
+            return 0.0
+        if self.is_exact(high) and high.dof > 0:
+            return math.inf
+        return statistics.gain_over_chance(low.loss, high.loss, low.dof - high.dof, high.dof, _GREED, self.noise.variance)
+
+    def matches_stated_noise(self, candidate: Candidate[Factors]) -> bool:
+        variance = self.noise.variance
+        return variance is not None and statistics.matches_noise(candidate.loss, candidate.dof, variance)
+
+    def explains(self, candidate: Candidate[Factors]) -> bool:
+        if self.is_exact(candidate) or self.matches_stated_noise(candidate):
+            return True
+        return self.noise.variance is None and not (self.is_structured(candidate) or self.is_swamped(candidate))
+
+    def may_grow(self, candidate: Candidate[Factors]) -> bool:
+        return not self.is_exact(candidate) and (self.always_grow or not self.explains(candidate))
+
+    def expected_error(self, candidate: Candidate[Factors]) -> float:
+        """The relative error that noise of the residual's size causes in an evenly sampled problem."""
+        count = self.values.size
+        variance = candidate.variance if candidate.dof > 0 else self.noise.variance or 0.0
+        crowding = min(count / max(candidate.dof, 1), 4.0)
+        return math.sqrt(variance * (count - candidate.dof) * crowding / self.signal)
+
+    def is_swamped(self, candidate: Candidate[Factors]) -> bool:
+        return self.expected_error(candidate) > statistics.SWAMPED
+
+
+def starting_point(problem: LeastSquares) -> Factors:
+    """The strongest operator in the back-projected data."""
+    empty = problem.at(Factors(np.empty((0, problem.model.dim, problem.model.dim), complex), np.empty(0)))
+    return problem.enlarged(empty, 1)

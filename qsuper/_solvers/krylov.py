@@ -1,0 +1,52 @@
+"""Conjugate gradients and Lanczos on operator stacks.
+
+SciPy's versions cannot stop on a statistical criterion, project onto a constraint, or take a real-linear operator.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._support.arrays import Array, inner
+from qsuper._support.progress import tick
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], tuple[Array, Array]]
+) -> Iterator[tuple[Array, float]]:
+    """Yield each iterate of operator(x) = side, and by how much it lowered the least-squares loss."""
+    residual, direction = precondition(side)
+    solution, product = np.zeros_like(side), inner(residual, direction)
+    floor = 1e-13 * product  # single-precision operators have no more to give
+    while product > floor:
+        tick()
+        image = operator(direction)
+        if not (curvature := inner(direction, image)) > 0:
+            return
+        length = product / curvature
+        solution = solution + length * direction
+        yield solution, length * product
+        residual, suggested = precondition(residual - length * image)
+        previous, product = product, inner(residual, suggested)
+        direction = suggested + product / previous * direction
+
+
+def ritz_pairs(operator: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
+    """Approximate eigenvalues and eigenvectors of a Hermitian operator; the extreme ones are the accurate ones."""
+    basis = np.empty((min(steps, start.size), start.size), complex)
+    diagonal, beside, vector = [], [], start.ravel() / np.linalg.norm(start)
+    for count in range(1, len(basis) + 1):
+        tick()
+        basis[count - 1] = vector
+        image = operator(vector.reshape(start.shape)).ravel()
+        diagonal.append(inner(vector, image))
+        scale = np.linalg.norm(image)
+        for _ in range(2):
+            image = image - (basis[:count] @ image.conj()).conj() @ basis[:count]
+        beside.append(np.linalg.norm(image))
+        if beside[-1] <= 1e-6 * scale:
+            break
+        vector = image / beside[-1]
+    eigenvalues, mixing = scipy.linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+    return eigenvalues, (mixing.T @ basis[: len(diagonal)]).reshape(-1, *start.shape)

@@ -1,0 +1,109 @@
+"""The choice of rank: add operators while they explain more than chance would, then try without the weakest."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from qsuper._support.descent import StopReason
+
+Point = TypeVar("Point")
+
+_FIRM = 30.0  # a refit never makes up for dropping an operator that is this many times above chance
+
+
+@dataclass(eq=False)
+class Candidate(Generic[Point]):
+    """A local optimum at one rank. `dof` counts the real values left over after its parameters."""
+
+    point: Point
+    size: int
+    loss: float
+    dof: float
+    stop: StopReason = StopReason.CONVERGED
+    losses: list[float] = field(default_factory=list)
+
+    @property
+    def variance(self) -> float:
+        return self.loss / max(self.dof, 1)
+
+
+class Problem(ABC, Generic[Point]):
+    smallest: int
+    largest: int
+    """The highest rank that the number of values can support."""
+    patience: int = 2
+    """How many idle operators to look past while the data stay unexplained."""
+
+    @abstractmethod
+    def descend(self, start: Point) -> Candidate[Point]: ...
+
+    @abstractmethod
+    def enlarged(self, candidate: Candidate[Point], count: int) -> Point: ...
+
+    @abstractmethod
+    def reduced(self, candidate: Candidate[Point], size: int) -> Candidate[Point]:
+        """The strongest operators alone, without a refit."""
+
+    @abstractmethod
+    def evidence(self, low: Candidate[Point], high: Candidate[Point]) -> float:
+        """What high gains over low, relative to chance: above 1 is significant, and NaN is unknown."""
+
+    @abstractmethod
+    def explains(self, candidate: Candidate[Point]) -> bool:
+        """Whether the residual passes for noise."""
+
+    def may_grow(self, candidate: Candidate[Point]) -> bool:
+        """False where a cheap test shows that a higher rank is not worth fitting."""
+        return True
+
+    def prefers(self, new: Candidate[Point], old: Candidate[Point]) -> bool:
+        if new.size == old.size:
+            return new.loss < old.loss
+        return self.evidence(old, new) > 1 if new.size > old.size else self.evidence(new, old) <= 1
+
+
+@dataclass
+class Ladder(Generic[Point]):
+    """`best` is what the data ask for, and `chosen` the best within the caller's cap on the rank."""
+
+    best: Candidate[Point]
+    chosen: Candidate[Point]
+    rungs: dict[int, Candidate[Point]]
+    capped: bool
+
+
+def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool = True) -> Ladder[Point]:
+    rungs: dict[int, Candidate[Point]] = {}
+
+    def fitted(point: Point) -> Candidate[Point]:
+        candidate = problem.descend(point)
+        if candidate.size not in rungs or candidate.loss < rungs[candidate.size].loss:
+            rungs[candidate.size] = candidate
+        return rungs[candidate.size]
+
+    best = last = fitted(start)
+    idle = 0
+    while last.size < problem.largest and (cap is None or best.size <= cap) and problem.may_grow(best):
+        ceiling = problem.largest if cap is None else min(problem.largest, max(cap, last.size) + 1)
+        previous, last = last, fitted(problem.enlarged(last, min(max(1, last.size // 4), ceiling - last.size)))
+        if problem.evidence(best, last) > 1:
+            best, idle = last, 0
+        elif (idle := idle + 1) > problem.patience or problem.explains(best):
+            break
+        if last.size <= previous.size:
+            break
+
+    top = best
+    while prune and best.size > problem.smallest:
+        trimmed = problem.reduced(best, best.size - 1)
+        # An extra operator may only have led the others out of a local optimum, so a grown top is always tested.
+        if problem.evidence(trimmed, top) > _FIRM and not (cap is not None and best.size == cap + 1):
+            break
+        smaller = fitted(trimmed.point)
+        if not problem.evidence(smaller, top) <= 1 or (problem.explains(top) and not problem.explains(smaller)):
+            break
+        best = smaller
+    chosen = best
+    if cap is not None and best.size > cap:
+        chosen = rungs[cap] if cap in rungs else fitted(problem.reduced(best, cap).point)
+    return Ladder(best, chosen, rungs, chosen is not best)

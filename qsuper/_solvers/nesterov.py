@@ -1,0 +1,60 @@
+"""Alternating least squares with Nesterov momentum and restarts: the one loop of the paper's four methods."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from qsuper._support.arrays import Array
+from qsuper._support.descent import StopReason
+from qsuper._support.progress import tick
+
+_ROUNDING = 1e-24
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The paper's controls; `recover` documents them."""
+
+    momentum: bool = True
+    beta: float = 1.0
+    eta: float = 1.2
+    tolerance: float = 1e-4
+    max_iterations: int = 500
+    retries: int = 5
+    start: str = "spectral"
+
+
+class HalfSteps(Protocol):
+    """A least-squares problem in X = U V^H."""
+
+    signal: float
+
+    def solve_right(self, left: Array) -> tuple[Array, float]:
+        """The best V for this U, and the loss there."""
+
+    def solve_left(self, right: Array) -> Array: ...
+
+
+@dataclass
+class Alternation:
+    left: Array
+    right: Array
+    losses: list[float]
+    stop: StopReason
+
+
+def alternate(problem: HalfSteps, left: Array, controls: Controls) -> Alternation:
+    """Momentum acts on U alone, since V follows from it exactly."""
+    previous, loss, losses = left, math.inf, []
+    for _ in range(controls.max_iterations):
+        ahead = left + controls.beta * (left - previous) if controls.momentum else left
+        right, new_loss = problem.solve_right(ahead)
+        if controls.momentum and new_loss >= controls.eta * loss:
+            ahead = left
+            right, new_loss = problem.solve_right(ahead)
+        losses.append(new_loss)
+        tick(f"loss {new_loss:.3e}")
+        if abs(loss - new_loss) <= controls.tolerance * new_loss or new_loss <= _ROUNDING * problem.signal:
+            return Alternation(ahead, right, losses, StopReason.CONVERGED)
+        previous, left, loss = left, problem.solve_left(right), new_loss
+    return Alternation(ahead, right, losses, StopReason.ITERATION_LIMIT)
