@@ -10,7 +10,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
-from qsuper._ext import hermitian, matmul, normal, pauli, product, walsh
+from qsuper._ext import dense, hermitian, matmul, normal, pauli, product, walsh
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3)]
 
@@ -29,14 +29,14 @@ def close(actual, expected, tolerance=1e-10):
 def test_pauli_expectations_and_their_adjoint(threads, qubits, states, rank, ordered):
     rng = np.random.default_rng(0)
     labels = [*ref.random_labels(rng, 40, qubits, repeats=True), "I" * qubits]
-    (x, z), dense = ref.masks(labels), ref.paulis(labels)
+    (x, z), matrices = ref.masks(labels), ref.paulis(labels)
     order = np.argsort(x) if ordered else np.arange(len(x))
     left, right = ref.normal(rng, 2, states, rank, 2**qubits)
     values, weights, images = np.empty((states, 41)), rng.normal(size=(states, 41)), np.empty_like(left)
     pauli.expect(x[order], z[order], order, left, right, values, threads)
-    close(values, np.einsum("sai,mij,saj->sm", left.conj(), dense, right).real)
+    close(values, np.einsum("sai,mij,saj->sm", left.conj(), matrices, right).real)
     pauli.weigh(x[order], z[order], order, weights, right, images, threads)
-    close(images, np.einsum("sm,mij,saj->sai", weights, dense, right))
+    close(images, np.einsum("sm,mij,saj->sai", weights, matrices, right))
 
 
 @pytest.mark.parametrize(("dim", "width"), [(2, 1), (4, 8), (8, 3), (64, 21)])
@@ -51,17 +51,17 @@ def test_hadamard(threads, dim, width):
 def test_twirl_combine_and_traces(threads, qubits, count, rank):
     rng, dim = np.random.default_rng(2), 2**qubits
     labels = sorted(ref.random_labels(rng, 30, qubits, repeats=True), key=lambda label: ref.masks([label])[0][0])
-    (x, z), dense = ref.masks(labels), ref.paulis(labels)
+    (x, z), matrices = ref.masks(labels), ref.paulis(labels)
     matrix = ref.normal(rng, rank * dim, rank * dim)
-    expected = sum(np.kron(np.eye(rank), p) @ matrix @ np.kron(np.eye(rank), p) for p in dense)
+    expected = sum(np.kron(np.eye(rank), p) @ matrix @ np.kron(np.eye(rank), p) for p in matrices)
     walsh.twirl(hadamard(dim)[:, z] @ hadamard(dim)[x] / dim, matrix, threads)
-    close(np.tril(matrix), np.tril(expected))
+    close(np.triu(matrix), np.triu(expected))
     weights, sums = ref.normal(rng, count, 30), np.empty((count, dim, dim), complex)
     walsh.combine(x, z, weights, sums, threads)
-    close(sums, np.tensordot(weights, dense, 1))
+    close(sums, np.tensordot(weights, matrices, 1))
     traces = np.empty((count, 30))
     walsh.traces(x, z, sums, traces, threads)
-    close(traces, np.einsum("mij,lji->lm", dense, sums).real)
+    close(traces, np.einsum("mij,lji->lm", matrices, sums).real)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
@@ -82,12 +82,23 @@ def test_normal_equations(threads, order):
     rows, sides, matrix = ref.normal(rng, 2 * order, order), ref.normal(rng, 13, order), np.zeros((order,) * 2, complex)
     normal.gram(rows, matrix, threads)
     expected = ref.dagger(rows) @ rows
-    close(np.tril(matrix), np.tril(expected))
+    close(np.triu(matrix), np.triu(expected))
     assert not normal.factorise(-matrix, threads)
     assert normal.factorise(matrix, threads)
     solution = sides.copy()
     normal.solve(matrix, solution, threads)
     close(solution @ expected, sides)
+
+
+@pytest.mark.parametrize(("dim", "rank"), [(1, 1), (3, 2), (4, 3), (9, 4), (14, 8)])
+def test_dense_observables_and_their_adjoint(threads, dim, rank):
+    rng = np.random.default_rng(8)
+    matrices, kets, stacks = ref.random_hermitians(rng, 5, dim), ref.normal(rng, rank, dim), ref.normal(rng, 5, rank, dim)
+    images, total = np.ones_like(stacks), np.ones_like(kets)
+    dense.apply(matrices, kets, images, threads)
+    close(images, np.einsum("mij,aj->mai", matrices, kets))
+    dense.contract(matrices, stacks, total, threads)
+    close(total, np.einsum("mij,maj->ai", matrices, stacks))
 
 
 def test_hermitian_packing(threads):
@@ -149,6 +160,8 @@ def test_inconsistent_arguments_are_refused(threads):
         (normal.gram, square[:0], square),
         (normal.factorise, square[:2]),
         (normal.solve, square, np.ones((1, 3), complex)),
+        (dense.apply, square[None], square, kets),
+        (dense.contract, square[None], kets, square),
         (hermitian.pack, kets, np.ones((1, 1, 1)), np.ones(1), np.ones(1)),
         (product.prepare, codes + 6, square, square[:1]),
         (product.unprepare, codes, square, square),
@@ -164,8 +177,8 @@ def test_inconsistent_arguments_are_refused(threads):
 
 def test_portable_path():
     if os.environ.get("QSUPER_PORTABLE") == "1":
-        assert not pauli.AVX2 and not walsh.AVX2
+        assert not (pauli.AVX2 or walsh.AVX2 or dense.AVX2)
         return
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "pauli or hadamard or twirl or portable"]
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "pauli or hadamard or twirl or dense or portable"]
     run = subprocess.run(command, env={**os.environ, "QSUPER_PORTABLE": "1"}, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

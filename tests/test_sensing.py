@@ -71,7 +71,7 @@ def test_stacked_operator_and_its_normal_equations(seed, family, qubits, anchors
     assert_allclose(stacked.adjoint(weights), np.einsum("klm,kmai->lai", weights, images), atol=1e-10)
     assert_allclose(stacked.pull_back(weights, free), np.einsum("klm,mij,laj->kai", weights, matrices, free), atol=1e-10)
     rows = images.reshape(-1, 2 * dim)
-    assert_allclose(np.tril(stacked.normal()), np.tril(ref.dagger(rows) @ rows), atol=1e-10)
+    assert_allclose(np.triu(stacked.normal()), np.triu(ref.dagger(rows) @ rows), atol=1e-10)
     assert_allclose(observables.combine(weights[0]), np.tensordot(weights[0], matrices, 1), atol=1e-10)
 
 

@@ -19,20 +19,21 @@ cdef inline void gemm(char op_a, char op_b, int m, int n, int k, scalar alpha, s
         zgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
 
 
-cdef inline void herk_upper(char op, int n, int k, double alpha, complex128* a, int lda,
+cdef inline void herk_lower(int n, int k, double alpha, complex128* a, int lda,
                             double beta, complex128* c, int ldc) noexcept nogil:
-    cdef char upper = b"U"
-    zherk(&upper, &op, &n, &k, &alpha, a, &lda, &beta, c, &ldc)
+    cdef char lower = b"L", plain = b"N"
+    zherk(&lower, &plain, &n, &k, &alpha, a, &lda, &beta, c, &ldc)
 
 
-cdef inline void solve_upper(char op, int m, int n, complex128* a, int lda, complex128* b, int ldb) noexcept nogil:
-    cdef char left = b"L", upper = b"U", general = b"N"
+cdef inline void solve_lower(char side, char op, int m, int n, complex128* a, int lda,
+                             complex128* b, int ldb) noexcept nogil:
+    cdef char lower = b"L", general = b"N"
     cdef complex128 one = 1
-    ztrsm(&left, &upper, &op, &general, &m, &n, &one, a, &lda, b, &ldb)
+    ztrsm(&side, &lower, &op, &general, &m, &n, &one, a, &lda, b, &ldb)
 
 
-cdef inline int cholesky_upper(int n, complex128* a, int lda) noexcept nogil:
-    cdef char upper = b"U"
+cdef inline int cholesky_lower(int n, complex128* a, int lda) noexcept nogil:
+    cdef char lower = b"L"
     cdef int info = 0
-    zpotrf(&upper, &n, a, &lda, &info)
+    zpotrf(&lower, &n, a, &lda, &info)
     return info

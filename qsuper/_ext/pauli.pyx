@@ -11,7 +11,7 @@ from cython.parallel cimport prange, threadid
 from libc.string cimport memset
 
 from .guards cimport require, require_masks, team_size
-from .simd cimport CELL, LANES, choose_path, correlate, exchange, popcount, transform
+from .simd cimport CELL, LANES, choose_path, correlate, exchange, quarter_turns, transform
 
 AVX2 = choose_path()
 
@@ -45,7 +45,7 @@ cdef void expect_panel(const double* left, const double* right, double* cells, P
             pairs = dim // 2 if x[m] else dim
             correlate(left, right, cells, pairs, rank, x[m])
             transform(cells, pairs)
-        turns = popcount(x[m] & z[m])
+        turns = quarter_turns(x[m] & z[m])
         scale = (1 - (turns & 2)) * (1.0 if x[m] else 0.5)
         cell = cells + frequency(x[m], z[m]) * CELL + (turns & 1) * LANES
         for lane in range(min(LANES, out.shape[0] - first)):
@@ -64,7 +64,7 @@ cdef void weigh_panel(const double* kets, double* total, double* cells, Py_ssize
         pairs = dim // 2 if x[m] else dim
         if m == 0 or x[m] != x[m - 1]:
             memset(cells, 0, pairs * CELL * sizeof(double))
-        turns = popcount(x[m] & z[m])
+        turns = quarter_turns(x[m] & z[m])
         scale = (1 - ((turns + 1) & 2)) * (1.0 if x[m] else 0.5)
         cell = cells + frequency(x[m], z[m]) * CELL + (turns & 1) * LANES
         for lane in range(min(LANES, weights.shape[0] - first)):

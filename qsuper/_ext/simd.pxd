@@ -5,7 +5,9 @@ cdef extern from "simd.h" nogil:
                                   Py_ssize_t pairs, Py_ssize_t rank, Py_ssize_t x)
     void exchange "qs_exchange"(const double* h, const double* kets, double* out,
                                 Py_ssize_t pairs, Py_ssize_t rank, Py_ssize_t x)
-    int popcount "__builtin_popcountll"(unsigned long long bits)
+    void apply_hermitian "qs_apply"(const double* matrix, const double* kets, double* out,
+                                    Py_ssize_t dim, Py_ssize_t count)
+    int quarter_turns "qs_turns"(unsigned long long bits)
 
 cdef enum:
     LANES = 4

@@ -9,7 +9,7 @@ from cython.parallel cimport prange, threadid
 from libc.string cimport memset
 
 from .guards cimport require, require_masks, require_power_of_two, team_size
-from .simd cimport CELL, LANES, choose_path, popcount, transform
+from .simd cimport CELL, LANES, choose_path, quarter_turns, transform
 
 AVX2 = choose_path()
 
@@ -59,7 +59,7 @@ cdef void twirl_strip(double* block, Py_ssize_t stride, const double* spectrum, 
 
 
 def twirl(const double[:, ::1] spectrum, double complex[:, ::1] matrix, int threads):
-    """In place, X -> sum_m P_m X P_m for each N x N block of matrix on or below the diagonal.
+    """In place, X -> sum_m P_m X P_m for each N x N block of matrix on or above the diagonal.
 
     spectrum[d, u] = sum_m (-1)^(|z_m & d| + |x_m & u|) / N.
     """
@@ -73,7 +73,7 @@ def twirl(const double[:, ::1] spectrum, double complex[:, ::1] matrix, int thre
     for job in prange(rank * rank * strips, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
         a = job // strips // rank
         b = job // strips % rank
-        if b <= a:
+        if a <= b:
             twirl_strip(<double*>&matrix[a * dim, b * dim], order, &spectrum[0, 0], dim,
                         job % strips * LANES, &work[threadid(), 0])
 
@@ -98,7 +98,7 @@ def combine(const long long[::1] x, const long long[::1] z, const double complex
         for strip in range((dim + LANES - 1) // LANES):
             memset(cells, 0, dim * CELL * sizeof(double))
             while m < strings and x[m] // LANES == strip:
-                cells[z[m] * LANES + x[m] % LANES] += weights[row, m] * phases[popcount(x[m] & z[m]) & 3]
+                cells[z[m] * LANES + x[m] % LANES] += weights[row, m] * phases[quarter_turns(x[m] & z[m])]
                 m = m + 1
             transform(<double*>cells, dim)
             scatter(<double*>cells, <double*>&out[row, 0, 0], dim, dim, strip * LANES)
@@ -125,4 +125,4 @@ def traces(const long long[::1] x, const long long[::1] z, const double complex[
                     for lane in range(min(LANES, dim)):
                         cells[i * LANES + lane] = matrices[row, i ^ (strip * LANES + lane), i]
                 transform(<double*>cells, dim)
-            out[row, m] = (cells[z[m] * LANES + x[m] % LANES] * phases[popcount(x[m] & z[m]) & 3]).real
+            out[row, m] = (cells[z[m] * LANES + x[m] % LANES] * phases[quarter_turns(x[m] & z[m])]).real

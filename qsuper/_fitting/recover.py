@@ -25,6 +25,7 @@ from qsuper._solvers.nesterov import Controls
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.descent import StopReason
+from qsuper._support.memory import keep_workspaces
 from qsuper._support.progress import progress_bar
 from qsuper._support.threads import using_threads
 from qsuper._values.dataset import Dataset
@@ -93,6 +94,7 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     checks.instance("data", data, Dataset, "Wrap the values as Dataset(design, values).")
     kind = resolved_kind(data, options)
     require_room(data, options)
+    keep_workspaces()
     request = Request(options.rank, kind, options.refine, checks.generator(options.seed))
     with using_threads(options.threads), progress_bar(options.progress, "recover", " steps"):
         analysis = _analyse(data, request)

@@ -4,8 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._ext import dense
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import gram, matmul
+from qsuper._support.threads import threads_for
 from qsuper._values.hermitians import HermitianMatrices
 
 
@@ -68,24 +70,28 @@ def _join(parts: Array) -> Array:
 
 
 class _Stacked:
+    """Keeps the images O_m fixed[k], as rows in the order (m, k)."""
+
     def __init__(self, observables: DenseObservables, fixed: Array) -> None:
-        count, dim = observables.count, observables.dim
-        self._stack, self._shape = observables.matrices.reshape(count * dim, dim), fixed.shape
-        images = matmul(fixed.reshape(-1, dim), self._stack.T).reshape(len(fixed), -1, count, dim)
-        self._rows = images.swapaxes(1, 2).reshape(len(fixed) * count, -1)
+        self._matrices, self._shape = observables.matrices, fixed.shape
+        images = np.empty((observables.count, fixed.size // observables.dim, observables.dim), complex)
+        self._threads = threads_for(8 * images.size * observables.dim)
+        dense.apply(self._matrices, np.ascontiguousarray(fixed).reshape(images.shape[1:]), images, self._threads)
+        self._rows = images.reshape(observables.count * len(fixed), -1)
 
     def forward(self, free: Array) -> Array:
         values = matmul(free.conj().reshape(len(free), -1), self._rows.T)
-        return values.reshape(len(free), self._shape[0], -1).swapaxes(0, 1)
+        return values.reshape(len(free), -1, self._shape[0]).transpose(2, 0, 1)
 
     def adjoint(self, weights: Array) -> Array:
-        return matmul(weights.swapaxes(0, 1).reshape(-1, len(self._rows)), self._rows).reshape(-1, *self._shape[1:])
+        return matmul(weights.transpose(1, 2, 0).reshape(-1, len(self._rows)), self._rows).reshape(-1, *self._shape[1:])
 
     def pull_back(self, weights: Array, free: Array) -> Array:
-        anchors, rank, dim = self._shape
-        mixed = matmul(weights.conj().swapaxes(1, 2), free.conj().reshape(len(free), -1))
-        mixed = mixed.reshape(anchors, -1, rank, dim).swapaxes(1, 2).reshape(anchors * rank, -1)
-        return matmul(mixed, self._stack).conj().reshape(self._shape)
+        mixed = matmul(weights.transpose(2, 0, 1).reshape(len(self._rows), -1), free.reshape(len(free), -1))
+        mixed = mixed.reshape(len(self._matrices), -1, self._shape[2])
+        out = np.empty(mixed.shape[1:], complex)
+        dense.contract(self._matrices, mixed, out, self._threads)
+        return out.reshape(self._shape)
 
     def normal(self) -> Array:
         return gram(self._rows)

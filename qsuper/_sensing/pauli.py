@@ -60,26 +60,27 @@ class _Stacked:
     def __init__(self, observables: PauliObservables, fixed: Array) -> None:
         self._observables, self._fixed = observables, fixed
 
-    def _pairs(self, factor: Array, shape: tuple[int, ...]) -> Array:
-        return np.broadcast_to(factor, (2, *shape, *factor.shape[-2:])).reshape(-1, *factor.shape[-2:])
-
     def forward(self, free: Array) -> Array:
-        shape = (len(self._fixed), len(free))
-        left = self._pairs(np.array([free, 1j * free])[:, None], shape)
-        parts = self._observables.expect(left, self._pairs(self._fixed[:, None], shape)).reshape(2, *shape, -1)
-        return parts[0] + 1j * parts[1]
+        parts = np.concatenate([free, 1j * free])
+        values = np.empty((len(self._fixed), len(free), self._observables.count), complex)
+        for row, fixed in zip(values, self._fixed, strict=True):
+            both = self._observables.expect(parts, np.repeat(fixed[None], len(parts), axis=0))
+            row.real, row.imag = both[: len(free)], both[len(free) :]
+        return values
 
-    def _weigh(self, weights: Array, factor: Array, summed: int) -> Array:
-        parts = np.array([weights.real, weights.imag]).reshape(-1, weights.shape[-1])
-        images = self._observables.weigh(parts, self._pairs(factor, weights.shape[:2]))
-        real, imaginary = images.reshape(2, *weights.shape[:2], *factor.shape[-2:]).sum(axis=1 + summed)
-        return real + 1j * imaginary
+    def _weigh(self, weights: Array, kets: Array) -> Array:
+        """sum_m weights[k, l, m] P_m kets[k, l], for kets that broadcast to that shape."""
+        count, pairs = self._observables.count, np.empty((2, *weights.shape[:2], *kets.shape[2:]), complex)
+        pairs[0], pairs[1] = kets, 1j * kets
+        parts = np.array([weights.real, weights.imag]).reshape(-1, count)
+        images = self._observables.weigh(parts, pairs.reshape(-1, *kets.shape[2:])).reshape(pairs.shape)
+        return images[0] + images[1]
 
     def adjoint(self, weights: Array) -> Array:
-        return self._weigh(weights, self._fixed[:, None], summed=0)
+        return self._weigh(weights, self._fixed[:, None]).sum(axis=0)
 
     def pull_back(self, weights: Array, free: Array) -> Array:
-        return self._weigh(weights, free, summed=1)
+        return self._weigh(weights, free[None]).sum(axis=1)
 
     def normal(self) -> Array:
         rows = self._fixed.reshape(len(self._fixed), -1)

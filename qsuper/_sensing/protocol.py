@@ -26,7 +26,7 @@ class Stacked(Protocol):
         """sum_lm weights[k, l, m] O_m free[l], of the fixed factor's shape."""
 
     def normal(self) -> Array:
-        """The lower triangle of G^H G, of order r N, where the rows of G are the O_m fixed[k]."""
+        """The upper triangle of G^H G, of order r N, where the rows of G are the O_m fixed[k]."""
 
 
 class Observables(Protocol):

@@ -12,7 +12,7 @@ from qsuper._solvers.completion import Completion, complete
 from qsuper._solvers.gauss_newton import Noise
 from qsuper._solvers.ladder import Candidate, Ladder, climb
 from qsuper._solvers.variable_projection import ColumnSpace, as_rows
-from qsuper._support.arrays import Array, complex_normal, dagger, energy
+from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 
@@ -107,8 +107,16 @@ class AnchorRows(ColumnSpace):
         mixing[anchor] = 1 - energy(shared)
         probe = data.mixed(mixing[None])
         spare = 2 * (probe.size - as_rows(candidate.point).size)
-        left_over = 2 * energy(probe - fit.stacked.forward(fit.solve(probe)))
-        return spare > 0 and left_over / spare > 1.2 * variance * statistics.variance_limit(spare, candidate.dof)
+        if spare <= 0 or candidate.dof <= 0:
+            return False
+        right, leverage = fit.solve(probe), 0.0
+        left_over = 2 * energy(probe - fit.stacked.forward(right)) / spare
+        if self.blocks.shape[1] < data.model.dim:
+            # Outside the sketch, the probe also feels the error of U, in proportion to its own large signal.
+            sketched = as_rows(fit.right)
+            share = inner(right[0], np.linalg.pinv(sketched @ dagger(sketched), hermitian=True) @ right[0])
+            leverage = 6 * data.model.dim * share / spare
+        return left_over > (1.2 + leverage) * variance * statistics.variance_limit(spare, candidate.dof)
 
     def is_exact(self, candidate: Candidate[Array]) -> bool:
         if candidate.dof > 0:

@@ -97,7 +97,8 @@ def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool
     while prune and best.size > problem.smallest:
         trimmed = problem.reduced(best, best.size - 1)
         # An extra operator may only have led the others out of a local optimum, so a grown top is always tested.
-        if problem.evidence(trimmed, top) > _FIRM and not (cap is not None and best.size == cap + 1):
+        firm = problem.evidence(trimmed, top) > _FIRM or (trimmed.loss > _FIRM**2 * top.loss and problem.evidence(trimmed, top) > 1)
+        if firm and not (cap is not None and best.size == cap + 1):
             break
         smaller = fitted(trimmed.point)
         if not problem.evidence(smaller, top) <= 1 or (problem.explains(top) and not problem.explains(smaller)):

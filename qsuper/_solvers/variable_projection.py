@@ -51,7 +51,7 @@ def orthonormal(left: Array) -> Array:
 
 
 def column_spectrum(observables: Observables, blocks: Array) -> Array:
-    """The lower triangle of sum_l X_l X_l^H, for the back-projections X_l of the blocks, stacked over rows."""
+    """The upper triangle of sum_l X_l X_l^H, for the back-projections X_l of the blocks, stacked over rows."""
     anchors, count, _ = blocks.shape
     dim, step = observables.dim, max(1, 2**20 // (anchors * observables.dim**2))
     total = np.zeros((anchors * dim,) * 2, complex)
@@ -64,7 +64,8 @@ def column_spectrum(observables: Observables, blocks: Array) -> Array:
 
 def leading_columns(observables: Observables, blocks: Array, count: int) -> Array:
     total = column_spectrum(observables, blocks)
-    vectors = scipy.linalg.eigh(total, subset_by_index=(len(total) - count, len(total) - 1), check_finite=False)[1]
+    leading = (len(total) - count, len(total) - 1)
+    vectors = scipy.linalg.eigh(total, lower=False, subset_by_index=leading, check_finite=False)[1]
     return as_factor(vectors[:, ::-1].T, observables.dim)
 
 
@@ -154,8 +155,11 @@ class ColumnSpace(Problem[Array]):
             return 0.0
         if self.is_exact(high):
             return math.inf
+        if low.dof <= 0:
+            return math.nan
         anchors, count, _ = self.blocks.shape
-        greed = (anchors**0.5 + count**0.5) ** 2 / (anchors + count)
+        # The ideal greed of a rank-one fit; with few spare values, U bends V's projection and takes more.
+        greed = (anchors**0.5 + count**0.5) ** 2 / (anchors + count) * (1.1 + 0.2 * (1 - high.dof / low.dof))
         return statistics.gain_over_chance(low.loss, high.loss, low.dof - high.dof, high.dof, greed, self.variance)
 
     def explains(self, candidate: Candidate[Array]) -> bool:
@@ -173,7 +177,7 @@ class ColumnSpace(Problem[Array]):
         """Noise alone leaves a Marchenko-Pastur spectrum, and a missing operator an eigenvalue beyond its edge."""
         anchors, count, _ = self.blocks.shape
         total = column_spectrum(self.observables, self.projection(candidate.point).residual)
-        eigenvalues = scipy.linalg.eigvalsh(total, check_finite=False)[candidate.size :]
+        eigenvalues = scipy.linalg.eigvalsh(total, lower=False, check_finite=False)[candidate.size :]
         if len(eigenvalues) < 16:
             return True
         return bool(eigenvalues[-1] > 1.2 * (1 + (anchors / count) ** 0.5) ** 2 * eigenvalues.mean())

@@ -35,14 +35,14 @@ def times(stack: Array, matrix: Array) -> Array:
 
 
 def gram(rows: Array) -> Array:
-    """The lower triangle of rows^H rows."""
+    """The upper triangle of rows^H rows."""
     out = np.zeros((rows.shape[1], rows.shape[1]), complex)
     normal.gram(np.ascontiguousarray(rows), out, threads_for(4 * out.size * len(rows)))
     return out
 
 
 class NormalEquations:
-    """The Cholesky factor of a positive semidefinite matrix, which `build` gives as a lower triangle.
+    """The Cholesky factor of a positive semidefinite matrix, which `build` gives as an upper triangle.
 
     A singular matrix gets the smallest ridge that lets it through; `inflation` then shows it up.
     """

@@ -1,7 +1,9 @@
-"""Refuse work that cannot fit in memory, before it is allocated."""
+"""Memory: refuse work that cannot fit before it is allocated, and keep workspaces mapped."""
 
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 _ALWAYS_FITS = 2**26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -30,3 +32,11 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         raise TooLargeError(
             f"{what} needs about {size / 2**30:,.2f} GiB of memory, but {available / 2**30:,.2f} GiB is free. {remedy}"
         )
+
+
+def keep_workspaces() -> None:
+    """Have the allocator reuse freed arrays of up to 16 MiB, as it does once any that large has been freed.
+
+    Until then glibc returns each to the system, and faulting the pages back in costs a third of a small fit.
+    """
+    np.empty(2**24, np.uint8)
