@@ -64,16 +64,20 @@ def test_twirl_combine_and_traces(threads, qubits, count, rank):
     close(traces, np.einsum("mij,lji->lm", matrices, sums).real)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
-@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (1, 7, 3, 2), (1, 2, 3, 9), (2, 5, 1, 4), (5, 3, 4, 1), (1, 2, 0, 2)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (1, 7, 3, 2), (1, 2, 3, 9), (2, 1, 4, 7), (2, 5, 1, 4), (5, 3, 4, 1), (1, 2, 0, 2)])
 def test_matmul_in_every_layout(threads, dtype, sizes):
     (stack, m, k, n), rng = sizes, np.random.default_rng(3)
-    draw = ref.normal if dtype is np.complex128 else lambda rng, *shape: rng.normal(size=shape).astype(dtype)
+
+    def draw(rng, *shape):
+        entries = ref.normal(rng, *shape)
+        return (entries if np.dtype(dtype).kind == "c" else entries.real).astype(dtype)
+
     for a in (draw(rng, stack, m, k), draw(rng, stack, k, m).transpose(0, 2, 1), draw(rng, 1, m, k + 2)[..., :k]):
         for b in (draw(rng, stack, k, n), draw(rng, 1, n, k).transpose(0, 2, 1)):
             out = np.ones((stack, m, n), dtype)
             matmul.multiply(a, b, out, threads)
-            close(out, np.broadcast_to(a @ b, out.shape), 1e-5 if dtype is np.float32 else 1e-12)
+            close(out, np.broadcast_to(a @ b, out.shape), 100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("order", [1, 5, 33, 200, 530])

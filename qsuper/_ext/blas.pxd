@@ -1,11 +1,13 @@
 # The only door to BLAS and LAPACK: column-major, arguments by value. The build picks provider.pxi.
 include "provider.pxi"
 
+ctypedef float complex complex64
 ctypedef double complex complex128
 
 ctypedef fused scalar:
     float
     double
+    complex64
     complex128
 
 
@@ -15,8 +17,23 @@ cdef inline void gemm(char op_a, char op_b, int m, int n, int k, scalar alpha, s
         sgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
     elif scalar is double:
         dgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
+    elif scalar is complex64:
+        cgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
     else:
         zgemm(&op_a, &op_b, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc)
+
+
+cdef inline void gemv(char op, int m, int n, scalar* a, int lda, scalar* x, int step, scalar* y) noexcept nogil:
+    cdef scalar one = 1, zero = 0
+    cdef int unit = 1
+    if scalar is float:
+        sgemv(&op, &m, &n, &one, a, &lda, x, &step, &zero, y, &unit)
+    elif scalar is double:
+        dgemv(&op, &m, &n, &one, a, &lda, x, &step, &zero, y, &unit)
+    elif scalar is complex64:
+        cgemv(&op, &m, &n, &one, a, &lda, x, &step, &zero, y, &unit)
+    else:
+        zgemv(&op, &m, &n, &one, a, &lda, x, &step, &zero, y, &unit)
 
 
 cdef inline void herk_lower(int n, int k, double alpha, complex128* a, int lda,

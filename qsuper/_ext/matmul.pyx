@@ -3,7 +3,7 @@
 from cython.parallel cimport prange
 from libc.limits cimport INT_MAX
 
-from .blas cimport gemm, scalar
+from .blas cimport gemm, gemv, scalar
 from .guards cimport require, team_size
 
 
@@ -41,6 +41,11 @@ def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1]
         bottom = m * (job % row_parts + 1) // row_parts
         first = n * (job % column_parts) // column_parts
         last = n * (job % column_parts + 1) // column_parts
-        if top < bottom and first < last:
+        if m == 1 and top < bottom and first < last:
+            # GEMM would copy all of b into its own layout, for a single use.
+            gemv(op_b, last - first if op_b == b"N" else k, k if op_b == b"N" else last - first,
+                 <scalar*>&b[s % b.shape[0], 0, first], ldb, <scalar*>&a[s % a.shape[0], 0, 0],
+                 1 if op_a == b"N" else lda, &out[s, 0, first])
+        elif top < bottom and first < last:
             gemm(op_b, op_a, last - first, bottom - top, k, one, <scalar*>&b[s % b.shape[0], 0, first], ldb,
                  <scalar*>&a[s % a.shape[0], top, 0], lda, zero, &out[s, top, first], n)

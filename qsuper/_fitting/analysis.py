@@ -9,12 +9,16 @@ import numpy as np
 from qsuper._fitting import findings
 from qsuper._fitting.fit import Diagnostic, RankTrial
 from qsuper._solvers.gauss_newton import LeastSquares
+from qsuper._solvers.identifiability import sensitivity
 from qsuper._solvers.ladder import Candidate, Ladder, Problem
 from qsuper._support.descent import StopReason
 from qsuper._values.factors import Factors, distance, frobenius_norm
 
 _ALLOWANCE = 5.0
 _ROUNDING = 1e-6
+_IMBALANCE = 100.0
+_FEW_DOF, _SOME_DOF = 4, 80
+_HARMLESS_ERROR = 2e-4
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Analysis:
     noise: float
     evidence: tuple[RankTrial, ...] = ()
     findings: list[Diagnostic] = field(default_factory=list)
+    general_rank: int | None = None
+    """The rank before the kind was imposed."""
 
     @property
     def ok(self) -> bool:
@@ -80,12 +86,11 @@ def noise_estimate(problem: LeastSquares, candidate: Candidate[Factors]) -> floa
     return math.sqrt(candidate.variance) if candidate.dof > 0 else math.nan
 
 
-def residual_findings(problem: LeastSquares, ladder: Ladder[Factors], cap: int | None, largest: int) -> list[Diagnostic]:
-    """The verdict on a least-squares residual. `largest` is the highest rank that could have been tested."""
+def residual_findings(problem: LeastSquares, ladder: Ladder[Factors], cap: int | None, testable: bool) -> list[Diagnostic]:
+    """The verdict on a least-squares residual. `testable` tells whether missing operators would have shown."""
     fit = ladder.chosen
     if ladder.capped:
         return [findings.rank_too_low(cap or fit.size)]
-    complete = fit.size >= problem.model.dim**2
     if problem.is_exact(fit) and fit.dof > 0:
         return []
     if problem.is_swamped(fit):
@@ -94,8 +99,19 @@ def residual_findings(problem: LeastSquares, ladder: Ladder[Factors], cap: int |
         return []
     if problem.is_structured(fit):
         return [unexplained(fit.size, cap)]
-    if fit.size >= largest and not complete:
+    harmless = fit.dof >= _FEW_DOF and problem.expected_error(fit) <= 4 * _HARMLESS_ERROR
+    if not (testable or harmless or fit.size >= problem.model.dim**2):
         return [findings.untestable(fit.size) if problem.noise.variance is None else findings.unresolved(fit.size)]
-    if problem.noise.variance is not None:
-        return [findings.residual_above_noise(math.sqrt(fit.variance / problem.noise.variance))]
-    return []
+    if problem.noise.variance is None:
+        return []
+    ratio = math.sqrt(fit.variance / problem.noise.variance)
+    return [findings.unresolved(fit.size) if ratio > 3 and fit.dof < _SOME_DOF else findings.residual_above_noise(ratio)]
+
+
+def is_determined(problem: LeastSquares, fit: Candidate[Factors]) -> bool:
+    """False if the design magnifies the noise far beyond the usual, and to an error that matters."""
+    if fit.size == 0:
+        return False
+    gain, imbalance = sensitivity(problem.model, problem.form, fit.point, problem.noise.weights, problem.rng)
+    variance = fit.variance if fit.dof > 0 else problem.noise.variance or 0.0
+    return imbalance <= _IMBALANCE or gain * variance < (_HARMLESS_ERROR * frobenius_norm(fit.point)) ** 2

@@ -5,13 +5,19 @@ import math
 from qsuper._fitting import findings
 from qsuper._fitting.analysis import Analysis, Request, convergence, estimate_of, rank_trials
 from qsuper._sensing.counts import CountsModel
-from qsuper._solvers.identifiability import is_determined
+from qsuper._solvers.identifiability import sensitivity
 from qsuper._solvers.ladder import climb
 from qsuper._solvers.likelihood import Likelihood
 from qsuper._support.arrays import Array, energy
+from qsuper._values.factors import Factors
 
 _RESTARTS = 2
+_IMBALANCE = 1e3
 _GROSS_MISFIT = 0.25
+
+
+def _is_determined(problem: Likelihood, point: Factors) -> bool:
+    return sensitivity(problem.model, problem.form, point, None, problem.rng).imbalance <= _IMBALANCE
 
 
 def analyse_counts(model: CountsModel, counts: Array, request: Request) -> Analysis:
@@ -26,10 +32,10 @@ def analyse_counts(model: CountsModel, counts: Array, request: Request) -> Analy
         if other.loss > 0.99 * old.loss:
             break
         ladder = climb(problem, other.point, cap, prune=cap is None)
-    determined = is_determined(model, problem.form, ladder.chosen.point, request.rng)
+    determined = _is_determined(problem, ladder.chosen.point)
     if not determined and cap is not None and cap > 1:
         ladder = climb(problem, problem.starting_point(min(2, problem.largest)), cap)
-        determined = is_determined(model, problem.form, ladder.chosen.point, request.rng)
+        determined = _is_determined(problem, ladder.chosen.point)
 
     fit, found = ladder.chosen, [] if determined else [findings.undetermined()]
     squares = energy(problem.frequencies - model.values(fit.point))

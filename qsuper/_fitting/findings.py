@@ -37,7 +37,7 @@ def swamped(error: float) -> Diagnostic:
 def untestable(rank: int) -> Diagnostic:
     return Diagnostic(
         "too_few_data",
-        f"Rank {rank} uses up the data, so missing operators cannot be told from noise. Pass sigma. {_MORE_DATA}",
+        f"Rank {rank} leaves so few spare values that missing operators cannot be told from noise. Pass sigma. {_MORE_DATA}",
     )
 
 

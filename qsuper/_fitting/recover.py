@@ -11,7 +11,9 @@ from qsuper._fitting import findings
 from qsuper._fitting.analysis import Analysis, Estimate, Request, convergence
 from qsuper._fitting.counts import analyse_counts
 from qsuper._fitting.fit import Fit, FitWarning
-from qsuper._fitting.linear import analyse_blocks, analyse_pairs, analyse_rows
+from qsuper._fitting.blocks import analyse_blocks
+from qsuper._fitting.pairs import analyse_pairs
+from qsuper._fitting.rows import analyse_rows
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
 from qsuper._fitting.paper_methods import run_method, with_retries
 from qsuper._fitting.time_series import analyse_series
@@ -139,14 +141,15 @@ def _paper_estimate(data: Dataset, options: Options, request: Request, reference
     """The default method's analysis supplies the rank and the diagnostics that the paper lacks."""
     model, form = model_of(data.design), FORMS[request.kind]
     assert isinstance(model, LinearModel)
-    rank = reference.best.point.size if reference.ok or options.rank is None else options.rank
+    found = reference.general_rank or reference.best.point.size
+    rank = found if reference.ok or options.rank is None else options.rank
     if options.method != "als-n2":
         assert isinstance(model, BlockwiseModel)
         rank = min(rank, len(model.anchors) * model.dim)
 
     def run(controls: Controls) -> Estimate:
         estimate = run_method(options.method, model, data.values, rank, options.subset, controls, request.rng)
-        return replace(estimate, point=form.project(estimate.point, rank))
+        return replace(estimate, point=form.adopt(estimate.point))
 
     estimate = with_retries(run, options.controls, reference)
     if not options.refine:

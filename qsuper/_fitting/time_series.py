@@ -11,13 +11,13 @@ from qsuper._fitting.analysis import (
     Request,
     convergence,
     estimate_of,
+    is_determined,
     noise_estimate,
     rank_trials,
     residual_findings,
 )
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._sensing.trajectories import Generator
-from qsuper._solvers.identifiability import is_determined
 from qsuper._solvers.ladder import climb
 from qsuper._solvers.time_series import Trajectories, derivative_start, finest_gap, through_longer_stretches
 from qsuper._support.arrays import energy
@@ -35,7 +35,7 @@ def analyse_series(snapshot: BlockwiseModel, data: Dataset, request: Request) ->
     fit, gap = ladder.chosen, finest_gap(data.times)
 
     generator = Generator(fit.point)
-    found = residual_findings(problem, ladder, request.cap, problem.largest)
+    found = residual_findings(problem, ladder, request.cap, fit.size < problem.largest)
     settled = problem.is_exact(ladder.best) or problem.matches_stated_noise(ladder.best)
     systematic = not settled and problem.is_structured(ladder.best)
     first = problem.changes[np.argmin(np.where(data.times > 0, data.times, np.inf))]
@@ -44,7 +44,7 @@ def analyse_series(snapshot: BlockwiseModel, data: Dataset, request: Request) ->
         found = [findings.times_too_coarse(gap), *found[: ladder.capped]]
     elif systematic:
         found = [*found[: ladder.capped], findings.no_constant_generator(math.sqrt(ladder.best.loss / problem.motion))]
-    elif not any(finding.fatal for finding in found) and not is_determined(problem.model, problem.form, fit.point, request.rng):
+    elif not any(finding.fatal for finding in found) and not is_determined(problem, fit):
         found.insert(0, findings.undetermined())
     return Analysis(
         estimate_of(fit),

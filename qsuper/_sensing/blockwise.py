@@ -49,6 +49,9 @@ class BlockwiseModel(LinearModel):
             total = matmul(matmul(self.basis, total), dagger(self.basis))
         return self.observables.gain / (2 * self.dim) * total
 
+    def depolarised(self) -> Array:
+        return np.broadcast_to(self.observables.means, self.shape)
+
     def block_row(self, values: Array, row: int) -> tuple[Array, Array]:
         """The columns l measured in a block row, in order, and their values tr(O_m K(|row><l|))."""
         which = np.flatnonzero((self.edges == row).any(axis=1))

@@ -14,6 +14,11 @@ from qsuper._values.factors import Factors
 from qsuper._values.paulis import product_kets
 
 
+def draw_counts(rng: np.random.Generator, shots: Array, probabilities: Array) -> Array:
+    clipped = np.maximum(probabilities, 0)
+    return rng.multinomial(shots, clipped / clipped.sum(axis=1, keepdims=True))
+
+
 class CountsModel(LinearModel):
     """Its rows are the design's distinct settings, sorted by preparation; `row_of` maps the design's to them."""
 

@@ -15,7 +15,7 @@ class DenseObservables:
     def __init__(self, matrices: HermitianMatrices) -> None:
         self.count, self.dim, _ = matrices.packed.shape
         self.gain = float(matrices.squared_norms.sum()) / self.dim**2
-        self.matrices = matrices.given
+        self.matrices, self.means = matrices.given, matrices.means
         self._packed = matrices.packed.reshape(self.count, -1)
 
     @cached_property

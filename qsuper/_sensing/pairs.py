@@ -5,28 +5,55 @@ import numpy as np
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import LinearModel, Tangent
 from qsuper._support.arrays import Array
-from qsuper._support.linalg import matmul
+from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import Factors
 from qsuper._values.hermitians import Hermitians, PauliStrings
 from qsuper._values.pairs import PairDesign
 
-_PHASES = np.array([1, -1j, -1, 1j])
+_PHASES = np.array([1, -1j, -1, 1j], np.complex64)
 _CHUNK_BYTES = 2**21
 
 
-def _act(side: Hermitians, kets: Array, chosen: slice, conjugate: bool = False) -> Array:
-    """Operator m of the side, or its complex conjugate, on each of kets[m], of shape (M or 1, k, N)."""
-    if not isinstance(side, PauliStrings):
-        return matmul(kets, side.given[chosen] if conjugate else side.given[chosen].swapaxes(1, 2))
-    x, z, index = side.x[chosen, None], side.z[chosen, None], np.arange(side.dim)
-    phases = _PHASES[(np.bitwise_count(x & z) + 2 * np.bitwise_count(z & index)) & 3]
-    return (phases.conj() if conjugate else phases)[:, None] * np.take_along_axis(kets, (index ^ x)[:, None], axis=2)
+def _phases_and_sources(strings: PauliStrings, chosen: slice) -> tuple[Array, Array]:
+    """(P_m v)[i] = phases[m, i] v[sources[m, i]]."""
+    x, z, index = strings.x[chosen, None], strings.z[chosen, None], np.arange(strings.dim)
+    return _PHASES[(np.bitwise_count(x & z) + 2 * np.bitwise_count(z & index)) & 3], index ^ x
+
+
+class _Side:
+    """The states or the observables, scaled to stay within single precision."""
+
+    def __init__(self, operators: Hermitians) -> None:
+        self.operators, self.scale = operators, float(operators.squared_norms.max() / operators.dim) ** 0.5
+        self._copies: dict[np.dtype, Array] = {}
+
+    def _matrices(self, dtype: np.dtype) -> Array:
+        if dtype not in self._copies:
+            self._copies[dtype] = (np.asarray(self.operators.given) / self.scale).astype(dtype, copy=False)
+        return self._copies[dtype]
+
+    def before(self, columns: Array, chosen: slice) -> Array:
+        """Each operator times one matrix of columns."""
+        if isinstance(self.operators, PauliStrings):
+            phases, sources = _phases_and_sources(self.operators, chosen)
+            return phases[:, :, None] * columns[sources]
+        return times(self._matrices(columns.dtype)[chosen], columns)
+
+    def after(self, rows: Array, chosen: slice) -> Array:
+        """rows[m] times operator m."""
+        if isinstance(self.operators, PauliStrings):
+            phases, sources = _phases_and_sources(self.operators, chosen)
+            return phases.conj()[:, None] * np.take_along_axis(rows, sources[:, None], axis=2)
+        return matmul(rows, self._matrices(rows.dtype)[chosen])
 
 
 class _PairModel(LinearModel):
     def __init__(self, design: PairDesign) -> None:
         self.dim, self.shape = design.dim, design.shape
         self.states, self.observables = design._states, design._observables
+
+    def depolarised(self) -> Array:
+        return self.observables.means * (1.0 if isinstance(self.states, np.ndarray) else self.dim * self.states.means)
 
     def _shares(self, weights: Array | None) -> Array:
         return self.observables.squared_norms * (1.0 if weights is None else weights) / (2 * self.dim**3)
@@ -41,13 +68,14 @@ class KetPairs(_PairModel):
 
     def __init__(self, design: PairDesign) -> None:
         super().__init__(design)
-        self.kets = np.asarray(design.states)
+        self.kets, self._measured = np.asarray(design.states), _Side(self.observables)
 
     def images(self, operators: Array) -> Array:
         return matmul(self.kets, operators.reshape(-1, self.dim).T).reshape(len(self.kets), -1, self.dim)
 
     def around(self, partners: Array, rough: bool = False) -> Tangent:
-        return _KetTangent(self, _act(self.observables, self.images(partners), slice(None)))
+        bras = self._measured.after(self.images(partners).conj(), slice(None))
+        return _KetTangent(self, self._measured.scale * bras.conj())
 
     def frame(self, point: Factors, weights: Array | None) -> Array:
         return matmul(self.kets.T * self._shares(weights), self.kets.conj())
@@ -69,45 +97,45 @@ class _KetTangent(Tangent):
 class MatrixPairs(_PairModel):
     """Pairs with a dense side. The products O_m Y rho_m are kept: they take r times the room of that side."""
 
-    def around(self, partners: Array, rough: bool = False) -> Tangent:
+    def __init__(self, design: PairDesign) -> None:
+        super().__init__(design)
         assert not isinstance(self.states, np.ndarray)
-        count, (rank, dim, _) = self.shape[0], partners.shape
-        rows = np.empty((count, rank, dim, dim), np.complex64 if rough else complex)
-        size = float(np.linalg.norm(partners)) or 1.0
-        scale = size * float(self.states.squared_norms.max() * self.observables.squared_norms.max()) ** 0.5
-        columns = (partners / scale).swapaxes(1, 2).reshape(1, -1, dim)
-        step = max(1, _CHUNK_BYTES // partners.nbytes)
+        self._prepared, self._measured = _Side(self.states), _Side(self.observables)
+
+    def around(self, partners: Array, rough: bool = False) -> Tangent:
+        count, size = self.shape[0], float(np.linalg.norm(partners)) or 1.0
+        columns = (partners / size).swapaxes(0, 1).reshape(self.dim, -1).astype(np.complex64 if rough else complex)
+        rows, step = np.empty((count, columns.size), columns.dtype), max(1, _CHUNK_BYTES // columns.nbytes)
         for first in range(0, count, step):
             chosen = slice(first, first + step)
-            measured = _act(self.observables, columns, chosen).reshape(-1, rank, dim, dim).swapaxes(2, 3)
-            product = _act(self.states, measured.reshape(-1, rank * dim, dim), chosen, conjugate=True)
-            rows[chosen] = product.reshape(-1, rank, dim, dim)
-        return _MatrixTangent(rows.reshape(count, -1).view(rows.real.dtype), scale, partners.shape)
+            measured = self._measured.before(columns, chosen)
+            measured = self._prepared.after(measured.reshape(len(measured), -1, self.dim), chosen)
+            rows[chosen] = measured.reshape(len(measured), -1)
+        return _MatrixTangent(rows, size * self._prepared.scale * self._measured.scale, self.dim)
 
 
 class _MatrixTangent(Tangent):
-    """Rows hold interleaved real and imaginary parts, so one pass over them serves complex values too."""
+    """A row holds a stack of operators side by side."""
 
-    def __init__(self, rows: Array, scale: float, shape: tuple[int, ...]) -> None:
-        self._rows, self._scale, self._shape = rows, scale, shape
+    def __init__(self, rows: Array, scale: float, dim: int) -> None:
+        self._rows, self._scale, self._dim = rows, scale, dim
 
-    def _product(self, few: Array, matrix: Array) -> Array:
-        size = float(abs(few).max()) or 1.0
-        return np.multiply(matmul((few / size).astype(matrix.dtype), matrix), size * self._scale, dtype=float)
-
-    def forward(self, step: Array) -> Array:
-        return self._product(np.ascontiguousarray(step).reshape(1, -1).view(float), self._rows.T)[0]
-
-    def adjoint(self, weights: Array) -> Array:
-        return self._product(weights[None], self._rows).view(complex).reshape(self._shape)
+    def _product(self, vector: Array, matrix: Array) -> Array:
+        size = float(abs(vector).max()) or 1.0
+        product = matmul((vector / size).astype(matrix.dtype).reshape(1, -1), matrix)[0]
+        return np.multiply(product, size * self._scale, dtype=complex)
 
     def complex_forward(self, step: Array) -> Array:
-        real, imaginary = self._product(np.array([step, -1j * step]).reshape(2, -1).view(float), self._rows.T)
-        return real + 1j * imaginary
+        return self._product(step.swapaxes(0, 1).conj(), self._rows.T).conj()
 
     def complex_adjoint(self, weights: Array) -> Array:
-        real, imaginary = self._product(np.array([weights.real, weights.imag]), self._rows).view(complex)
-        return (real + 1j * imaginary).reshape(self._shape)
+        return np.ascontiguousarray(self._product(weights, self._rows).reshape(self._dim, -1, self._dim).swapaxes(0, 1))
+
+    def forward(self, step: Array) -> Array:
+        return self.complex_forward(step).real
+
+    def adjoint(self, weights: Array) -> Array:
+        return self.complex_adjoint(weights)
 
 
 class PauliPairs(_PairModel):

@@ -13,6 +13,7 @@ from qsuper._support.threads import threads_for
 class PauliObservables:
     def __init__(self, x: Array, z: Array, dim: int) -> None:
         self.dim, self.count, self.gain = dim, len(x), len(x) / dim
+        self.means = 1.0 * ((x | z) == 0)
         self._order = np.argsort(x, kind="stable")
         self._x, self._z = x[self._order], z[self._order]
 

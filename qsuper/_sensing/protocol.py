@@ -36,6 +36,8 @@ class Observables(Protocol):
     count: int
     gain: float
     """sum_m |O_m|^2 / N^2: the mean of sum_m |tr(O_m X)|^2 over unit matrices X."""
+    means: Array
+    """tr(O_m) / N."""
 
     def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
         """Re sum_a <left[s, a]| O_m |right[s, a]>, of shape (S, M)."""
@@ -86,6 +88,10 @@ class Model(ABC):
     @abstractmethod
     def frame(self, point: Factors, weights: Array | None) -> Array:
         """F such that adjoint(weights * forward(step)) is near step @ F, for orthonormal partners."""
+
+    def depolarised(self) -> Array:
+        """The values of rho -> tr(rho) I / N, or zeros where the design is not linear in the map."""
+        return np.zeros(1)
 
 
 class LinearModel(Model):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._sensing.counts import CountsModel
+from qsuper._sensing.counts import CountsModel, draw_counts
 from qsuper._sensing.models import model_of
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
@@ -33,8 +33,7 @@ def predict(superoperator: Superoperator, design: Design, times: Array | None = 
 def draw(rng: np.random.Generator, exact: Array, design: Design, spread: Any) -> Array:
     """One noisy copy of exact values. `spread` holds the shots of each circuit, or else the standard errors."""
     if isinstance(design, CountsDesign):
-        probabilities = np.maximum(exact, 0)
-        return rng.multinomial(spread, probabilities / probabilities.sum(axis=1, keepdims=True))
+        return draw_counts(rng, spread, exact)
     return exact + spread * rng.standard_normal(exact.shape)
 
 

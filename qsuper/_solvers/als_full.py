@@ -12,11 +12,11 @@ from qsuper._solvers.growth import missing_operators
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.nesterov import Controls, alternate
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
-from qsuper._support.linalg import matmul
 from qsuper._values.factors import moved, zero_map
 
 _MAX_INNER_STEPS = 60
-_FORCING = 3e-3
+_FORCING = 1e-2
+_SINGLE_FLOOR = 1e-9  # share of the signal below which a loss needs residuals in double precision
 
 
 class FullHalfSteps:
@@ -27,39 +27,37 @@ class FullHalfSteps:
         self._precondition: Callable[[Array], tuple[Array, Array]] = Preconditioner(
             model.frame(zero_map(model.dim), None), np.empty(0), constrained=False
         )
-        self._latest: tuple[Array, Array] | None = None
+        self._estimate = (np.zeros((1, model.dim**2), complex),) * 2
+        self._loss = self.signal
 
-    def _solve(self, fixed: Array, free_before: Array | None, fixed_before: Array | None) -> tuple[Array, float]:
-        shape, rank = fixed.shape, len(fixed)
-        basis, triangle = np.linalg.qr(fixed.reshape(rank, -1).T)
-        partners = np.ascontiguousarray(basis.T).reshape(shape)
-        free = np.zeros(shape, complex)
-        if free_before is not None and fixed_before is not None:
-            # The last estimate, projected onto the new span, is a close start.
-            free = matmul(matmul(basis.T, dagger(fixed_before.reshape(rank, -1))), free_before.reshape(rank, -1)).reshape(shape)
-        residual = self.values - self.model.around(partners).complex_forward(free)
-        tangent, gains, step = self.model.around(partners, rough=True), [], np.zeros(shape, complex)
+    def solve_right(self, left: Array) -> tuple[Array, float]:
+        rank = len(left)
+        basis, triangle = np.linalg.qr(left.reshape(rank, -1).T)
+        partners = np.ascontiguousarray(basis.T).reshape(left.shape)
+        # The last estimate, projected onto the new span, is a close start.
+        start = (dagger(self._estimate[0] @ basis.conj()) @ self._estimate[1]).reshape(left.shape)
+        tangent = self.model.around(partners, rough=True)
+        precise = tangent if self._loss > _SINGLE_FLOOR * self.signal else self.model.around(partners)
+        residual = self.values - precise.complex_forward(start)
         iterates = conjugate_gradients(
             lambda direction: tangent.complex_adjoint(tangent.complex_forward(direction)),
             tangent.complex_adjoint(residual),
             self._precondition,
         )
-        for step, gain in islice(iterates, _MAX_INNER_STEPS):  # noqa: B007
-            gains.append(gain)
+        gains, step = [], np.zeros_like(start)
+        for iterate in islice(iterates, _MAX_INNER_STEPS):
+            step = iterate.solution
+            gains.append(iterate.gain)
             if sum(gains[-2:]) <= _FORCING * sum(gains):
                 break
-        solved = np.linalg.lstsq(dagger(triangle).T, (free + step).reshape(rank, -1))[0].reshape(shape)
-        return solved, energy(residual - tangent.complex_forward(step))
-
-    def solve_right(self, left: Array) -> tuple[Array, float]:
-        right, loss = self._solve(left, *(self._latest[::-1] if self._latest else (None, None)))
-        self._latest = (left, right)
-        return right, loss
+        self._loss = energy(residual - tangent.complex_forward(step))
+        self._estimate = (basis.T, (start + step).reshape(rank, -1))
+        return np.linalg.lstsq(triangle.conj(), self._estimate[1])[0].reshape(left.shape), self._loss
 
     def solve_left(self, right: Array) -> Array:
-        assert self._latest is not None
-        left = self._solve(right, *self._latest)[0]
-        self._latest = (left, right)
+        self._estimate = self._estimate[::-1]
+        left = self.solve_right(right)[0]
+        self._estimate = self._estimate[::-1]
         return left
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -94,34 +95,47 @@ class AnchorRows(ColumnSpace):
         expected = variance * data.state_variances[: model.dim].sum() * model.shape[1] + spread
         floor = statistics.EXACT**2 * energy(data.values)
         excess = math.sqrt(energy(residual) / (expected + floor))
-        return RowReport(completion, inflation, excess, self._echoes_anchor(candidate, variance))
+        return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))
 
-    def _echoes_anchor(self, candidate: Candidate[Array], variance: float) -> bool:
-        """Whitening assumes that the anchor's noise enters every block; for missing operators it does not."""
-        data, fit = self.data, self.projection(candidate.point)
-        if self.is_exact(candidate) or len(data.model.anchors) > 1:
+    def _echoes_anchor(self, candidate: Candidate[Array]) -> bool:
+        """Whitening assumes that the anchor's noise enters every block; for missing operators it does not.
+
+        The probe is the combination of blocks that shows this most. U must not have been fitted to it.
+        """
+        data, dim = self.data, self.data.model.dim
+        spare = 2 * (self.observables.count - candidate.point.size)
+        if self.is_exact(candidate) or len(data.model.anchors) > 1 or min(spare, candidate.dof) <= 0 or dim < 6:
             return False
         anchor = int(data.model.anchors[0])
         shared = data.covariance[:, anchor] / data.covariance[anchor, anchor]
         mixing = shared.conj()
         mixing[anchor] = 1 - energy(shared)
-        probe = data.mixed(mixing[None])
-        spare = 2 * (probe.size - as_rows(candidate.point).size)
-        if spare <= 0 or candidate.dof <= 0:
-            return False
-        right, leverage = fit.solve(probe), 0.0
-        left_over = 2 * energy(probe - fit.stacked.forward(right)) / spare
-        if self.blocks.shape[1] < data.model.dim:
-            # Outside the sketch, the probe also feels the error of U, in proportion to its own large signal.
-            sketched = as_rows(fit.right)
-            share = inner(right[0], np.linalg.pinv(sketched @ dagger(sketched), hermitian=True) @ right[0])
-            leverage = 6 * data.model.dim * share / spare
-        return left_over > (1.2 + leverage) * variance * statistics.variance_limit(spare, candidate.dof)
+        probe, others = data.mixed(mixing[None]), self if self.blocks.shape[1] <= dim // 3 else self._without_anchor
+        if others is not self:
+            if others.dof(candidate.size) <= 0:
+                return False
+            candidate = others.descend(candidate.point)
+        fit = others.projection(candidate.point)
+        right, rows = fit.solve(probe), as_rows(fit.right)
+        # The probe also feels the error of U, in proportion to its own large signal.
+        share = inner(right[0], np.linalg.pinv(rows @ dagger(rows), hermitian=True) @ right[0])
+        expected = candidate.variance * (1.1 * spare + 3 * dim * share)
+        return energy(probe - fit.stacked.forward(right)) > expected * statistics.variance_limit(spare, candidate.dof)
+
+    @cached_property
+    def _without_anchor(self) -> ColumnSpace:
+        """The differences between the other blocks, in which neither the anchor nor its noise appears."""
+        data = self.data
+        others = np.delete(np.eye(data.model.dim, dtype=complex), data.model.anchors, axis=0)
+        others = others / (others @ data.covariance[:, data.model.anchors])
+        differences = (others[1:] - others[0])[: self.blocks.shape[1]]
+        return ColumnSpace(self.observables, data.mixed(differences), self.variance, _QUICK[1], self.rng)
 
     def is_exact(self, candidate: Candidate[Array]) -> bool:
         if candidate.dof > 0:
             return super().is_exact(candidate)
-        return self.variance is None and candidate in self._reports and self._reports[candidate].fits_diagonal
+        held_out = len(self.blocks) < self.observables.dim and candidate in self._reports
+        return held_out and self.variance is None and self._reports[candidate].fits_diagonal
 
     def descend(self, start: Array) -> Candidate[Array]:
         candidate = super().descend(start)
@@ -153,6 +167,6 @@ def fit_rows(data: RowData, cap: int | None, rng: np.random.Generator) -> tuple[
         old, other = ladder.best, climb(problem, problem.random_start(size), cap)
         if problem.prefers(other.best, old):
             ladder = other
-        if other.best.size == old.size and abs(other.best.loss - old.loss) <= 1e-3 * old.loss:
-            break  # two starts agree, so more will not help
+        if other.best.agrees_with(old):
+            break
     return problem, ladder

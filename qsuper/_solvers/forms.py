@@ -19,6 +19,10 @@ class Form:
         """A point of at most this rank, near a map in canonical form."""
         return spectrum.take(slice(size))
 
+    def adopt(self, spectrum: Factors) -> Factors:
+        """The point of this form that a general estimate stands for."""
+        return self.project(spectrum, spectrum.size)
+
     def partners(self, point: Factors) -> Array:
         """Orthonormal operators Y such that the tangent space is the Hermitian parts of sum_a D_a rho Y_a^H."""
         return point.operators
@@ -59,6 +63,15 @@ class LindbladForm(Form):
     def project(self, spectrum: Factors, size: int) -> Factors:
         hamiltonian, jumps = lindblad_parts(spectrum)
         return lindbladian(hamiltonian, jumps.take(jumps.weights > 0).take(slice(max(size - 2, 0))))
+
+    def adopt(self, spectrum: Factors) -> Factors:
+        """A drift in the span of the identity and the jumps adds one to the rank, not two.
+
+        Noise leaves the dissipator with eigenvalues of both signs, so a jump must stand out from the negative ones.
+        """
+        rates = lindblad_parts(spectrum)[1].weights
+        clear = np.count_nonzero(rates > 10 * max(-rates.min(initial=0), 1e-9 * abs(spectrum.weights).max(initial=0)))
+        return self.project(spectrum, spectrum.size + bool(clear >= spectrum.size - 1 > 0))
 
     def partners(self, point: Factors) -> Array:
         return np.concatenate([np.eye(point.dim)[None] / point.dim**0.5, point.operators[2:]])

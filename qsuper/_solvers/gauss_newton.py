@@ -37,7 +37,7 @@ class Noise:
 
 
 class LeastSquares(Problem[Factors]):
-    """`is_structured` may tell that a residual is no noise, where no stated variance settles the matter."""
+    """`structure_test` may tell that a residual is no noise, by what is known of the design."""
 
     exactness = statistics.EXACT
 
@@ -45,16 +45,15 @@ class LeastSquares(Problem[Factors]):
         self.model, self.values, self.noise, self.form, self.rng = model, values, noise, form, rng
         self.signal = inner(values, noise.weighted(values))
         self.smallest, self.largest = form.smallest, form.largest(model.dim, values.size)
-        self.is_structured: Callable[[Candidate[Factors]], bool] = lambda candidate: False
+        self.structure_test: Callable[[Candidate[Factors]], bool] = lambda candidate: False
         self.always_grow = True
+        if self.largest >= model.dim**2:
+            self.patience = 30  # complete data are explained in the end, at full rank if not before
 
-    def residual(self, point: Factors) -> Array:
-        return self.values - self.model.values(point)
-
-    def at(self, point: Factors, residual: Array | None = None) -> Candidate[Factors]:
-        residual = self.residual(point) if residual is None else residual
+    def at(self, point: Factors) -> Candidate[Factors]:
+        residual = self.values - self.model.values(point)
         dof = self.values.size - self.form.parameters(self.model.dim, point.size)
-        return Candidate(point, point.size, inner(residual, self.noise.weighted(residual)), dof)
+        return Candidate(point, point.size, inner(residual, self.noise.weighted(residual)), dof, residual=residual)
 
     def admits(self, point: Factors) -> bool:
         return True
@@ -63,18 +62,19 @@ class LeastSquares(Problem[Factors]):
         absorbed = min(1.0, (self.values.size - dof) / max(dof, 1))
         return _SETTLED * absorbed * max(loss, 0.0) + 1e-27 * self.signal
 
-    def _step(self, current: Candidate[Factors], residual: Array, partners: Array) -> tuple[Array, float, int, bool]:
+    def _step(self, current: Candidate[Factors], partners: Array) -> tuple[Array, float, int, bool]:
         """The step, the decrease that it promises, its cost, and whether more inner steps would be wasted."""
         tangent, weighted = self.model.tangent(current.point, partners), self.noise.weighted
         frame = self.model.frame(current.point, self.noise.weights)
         iterates = conjugate_gradients(
             lambda step: tangent.adjoint(weighted(tangent.forward(step))),
-            tangent.adjoint(weighted(residual)),
+            tangent.adjoint(weighted(current.residual)),
             Preconditioner(frame, partners, self.form.constrained),
         )
         step, gains, settled = np.zeros_like(partners), [], True
-        for step, gain in islice(iterates, _MAX_INNER_STEPS):  # noqa: B007
-            gains.append(gain)
+        for iterate in islice(iterates, _MAX_INNER_STEPS):
+            step = iterate.solution
+            gains.append(iterate.gain)
             # Slow convergence hides much in small gains, so the window grows with the count.
             recent = sum(gains[-1 - len(gains) // 5 :])
             settled = len(gains) > 1 and recent <= self._negligible(current.loss - sum(gains), current.dof)
@@ -83,8 +83,7 @@ class LeastSquares(Problem[Factors]):
         return step, sum(gains), len(gains), settled
 
     def descend(self, start: Factors) -> Candidate[Factors]:
-        residual = self.residual(start)
-        current = self.at(start, residual)
+        current = self.at(start)
         losses, spent, stop = [current.loss], 0, StopReason.ITERATION_LIMIT
         while len(losses) <= _MAX_STEPS and spent < _INNER_BUDGET:
             tick(f"rank {current.size}, loss {current.loss:.3e}")
@@ -92,29 +91,31 @@ class LeastSquares(Problem[Factors]):
                 stop = StopReason.CONVERGED
                 break
             partners = self.form.partners(current.point)
-            step, promised, cost, settled = self._step(current, residual, partners)
+            step, promised, cost, settled = self._step(current, partners)
             spent += cost
             for length in 0.4 ** np.arange(8):
                 point = self.form.project(moved(current.point, length * step, partners), current.size)
-                if self.admits(point) and (trial := self.at(point, new := self.residual(point))).loss < current.loss:
+                if self.admits(point) and (trial := self.at(point)).loss < current.loss:
                     break
             else:
-                small = promised <= 100 * self._negligible(current.loss, current.dof) or self.is_exact(current)
+                small = promised <= 100 * self._negligible(current.loss, current.dof)
                 stop = StopReason.CONVERGED if small else StopReason.STALLED
                 break
             gained, negligible = current.loss - trial.loss, self._negligible(trial.loss, trial.dof)
-            current, residual = trial, new
+            current = trial
             losses.append(current.loss)
             as_promised = settled and abs(promised - gained) <= negligible
+            # A large residual slows Gauss-Newton to a crawl, where a little more loss matters least.
+            negligible *= float(np.clip(300 * self.expected_error(current), 1, 20))
             if as_promised or (gained <= negligible and promised <= 100 * negligible):
                 stop = StopReason.CONVERGED
                 break
-        current.stop, current.losses = stop, losses
+        current.stop, current.losses = StopReason.CONVERGED if self.is_exact(current) else stop, losses
         return current
 
     def enlarged(self, candidate: Candidate[Factors], count: int) -> Factors:
         point = candidate.point
-        pull = self.noise.weighted(self.residual(point))
+        pull = self.noise.weighted(candidate.residual)
         operators = missing_operators(self.model, self.form, point, pull, self.noise.weights, count, self.rng)
         weights = np.empty(len(operators))
         for index, operator in enumerate(operators):
@@ -134,11 +135,26 @@ class LeastSquares(Problem[Factors]):
             return 0.0
         if self.is_exact(high) and high.dof > 0:
             return math.inf
+        if high.dof <= 0 and high.size >= self.model.dim**2 and not self.explains(low):
+            return math.inf
         return statistics.gain_over_chance(low.loss, high.loss, low.dof - high.dof, high.dof, _GREED, self.noise.variance)
 
     def matches_stated_noise(self, candidate: Candidate[Factors]) -> bool:
         variance = self.noise.variance
         return variance is not None and statistics.matches_noise(candidate.loss, candidate.dof, variance)
+
+    def is_structured(self, candidate: Candidate[Factors]) -> bool:
+        return self._shows_depolarisation(candidate) or self.structure_test(candidate)
+
+    def _shows_depolarisation(self, candidate: Candidate[Factors]) -> bool:
+        """Many weak operators hide one by one, but their mean is a single direction, and that can be tested."""
+        if candidate.dof < 3 or not (direction := self.model.depolarised()).any():
+            return False
+        weighted, fitted = self.noise.weighted, self.values - candidate.residual
+        across = direction - inner(direction, weighted(fitted)) / (inner(fitted, weighted(fitted)) or math.inf) * fitted
+        gain = inner(across, weighted(candidate.residual)) ** 2 / (inner(across, weighted(across)) or math.inf)
+        rest = (candidate.loss - gain) / (candidate.dof - 1)
+        return gain > rest * statistics.variance_limit(1, candidate.dof - 1)
 
     def explains(self, candidate: Candidate[Factors]) -> bool:
         if self.is_exact(candidate) or self.matches_stated_noise(candidate):
@@ -159,7 +175,7 @@ class LeastSquares(Problem[Factors]):
         return self.expected_error(candidate) > statistics.SWAMPED
 
 
-def starting_point(problem: LeastSquares) -> Factors:
-    """The strongest operator in the back-projected data."""
+def starting_point(problem: LeastSquares, size: int = 1) -> Factors:
+    """The strongest operators in the back-projected data."""
     empty = problem.at(Factors(np.empty((0, problem.model.dim, problem.model.dim), complex), np.empty(0)))
-    return problem.enlarged(empty, 1)
+    return problem.enlarged(empty, size)

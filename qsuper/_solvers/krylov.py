@@ -4,6 +4,7 @@ SciPy's versions cannot stop on a statistical criterion, project onto a constrai
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,10 +13,17 @@ from qsuper._support.arrays import Array, inner
 from qsuper._support.progress import tick
 
 
+class Iterate(NamedTuple):
+    solution: Array
+    residual: Array
+    gain: float
+    """By how much the step lowered the least-squares loss."""
+
+
 def conjugate_gradients(
     operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], tuple[Array, Array]]
-) -> Iterator[tuple[Array, float]]:
-    """Yield each iterate of operator(x) = side, and by how much it lowered the least-squares loss."""
+) -> Iterator[Iterate]:
+    """Yield the iterates of operator(x) = side. The caller decides when to stop."""
     residual, direction = precondition(side)
     solution, product = np.zeros_like(side), inner(residual, direction)
     floor = 1e-13 * product  # single-precision operators have no more to give
@@ -26,8 +34,8 @@ def conjugate_gradients(
             return
         length = product / curvature
         solution = solution + length * direction
-        yield solution, length * product
         residual, suggested = precondition(residual - length * image)
+        yield Iterate(solution, residual, length * product)
         previous, product = product, inner(residual, suggested)
         direction = suggested + product / previous * direction
 

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+import numpy as np
+
+from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
 
 Point = TypeVar("Point")
@@ -21,10 +24,15 @@ class Candidate(Generic[Point]):
     dof: float
     stop: StopReason = StopReason.CONVERGED
     losses: list[float] = field(default_factory=list)
+    residual: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def variance(self) -> float:
         return self.loss / max(self.dof, 1)
+
+    def agrees_with(self, other: "Candidate[Point]") -> bool:
+        """Once two starts reach one optimum, more will not help."""
+        return self.size == other.size and abs(self.loss - other.loss) <= 1e-3 * self.loss
 
 
 class Problem(ABC, Generic[Point]):

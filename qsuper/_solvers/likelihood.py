@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsuper._sensing.counts import CountsModel
+from qsuper._sensing.counts import CountsModel, draw_counts
 from qsuper._solvers import statistics
 from qsuper._solvers.forms import FORMS
 from qsuper._solvers.growth import missing_operators
@@ -18,7 +18,7 @@ _MAX_STEPS = 1500
 _WINDOW = 6
 _SETTLED = 2e-3  # of the deviance that the parameters absorb from noise, over one window
 _BLURS = (0.3, 1e-9)
-_GREED = 1.3
+_GREED = 1.8
 
 
 class Likelihood(Problem[Factors]):
@@ -33,6 +33,7 @@ class Likelihood(Problem[Factors]):
         self.frequencies = counts / self.shots
         self.independent = len(counts) * (model.dim - 1)
         self.largest = max(1, self.form.largest(model.dim, self.independent))
+        self._chance: dict[tuple[int, int], float] = {}
         self._expected: dict[Candidate[Factors], float] = {}
 
     def _deviance(self, frequencies: Array, probabilities: Array, blur: float) -> tuple[float, Array]:
@@ -97,17 +98,33 @@ class Likelihood(Problem[Factors]):
         return self.at(self.form.project(candidate.point, size))
 
     def evidence(self, low: Candidate[Factors], high: Candidate[Factors]) -> float:
-        added = low.dof - high.dof
-        return max(0.0, low.loss - high.loss) / statistics.chance_gain(added, _GREED) if added > 0 else 0.0
+        """Near a unitary, positivity leaves needless operators a thirtieth of their usual gain, so it is simulated."""
+        gain, added = max(0.0, low.loss - high.loss), low.dof - high.dof
+        if added <= 0:
+            return 0.0
+        most, least = statistics.chance_gain(added, _GREED), 0.1 * added + 4 * math.sqrt(2 * added)
+        if least < gain < most:
+            if not self.explains(low):
+                return gain / min(most, max(added, least))
+            if (sizes := (low.size, high.size)) not in self._chance:
+                self._chance[sizes] = self._simulated_gain(low, high.size - low.size)
+            return gain / min(most, least + 1.4 * self._chance[sizes])
+        return gain / most
+
+    def _redrawn(self, point: Factors) -> "Likelihood":
+        counts = draw_counts(self.rng, self.shots[:, 0].astype(np.int64), self.model.values(point))
+        return Likelihood(self.model, counts.astype(float), self.rng)
+
+    def _simulated_gain(self, low: Candidate[Factors], count: int) -> float:
+        twin = self._redrawn(low.point)
+        refitted = twin.descend(low.point)
+        return max(0.0, refitted.loss - twin.descend(twin.enlarged(refitted, count)).loss)
 
     def expected_deviance(self, candidate: Candidate[Factors]) -> float:
         """Simulated, because outcomes with few counts add less than the one unit each of the large-sample rule."""
         if candidate not in self._expected:
-            probabilities = np.maximum(self.model.values(candidate.point), 0)
-            probabilities /= probabilities.sum(axis=1, keepdims=True)
-            shots, repeats = self.shots[:, 0].astype(np.int64), math.ceil(5000 / self.independent)
-            drawn = (self.rng.multinomial(shots, probabilities) / self.shots for _ in range(repeats))
-            total = np.mean([self._deviance(frequencies, probabilities, _BLURS[-1])[0] for frequencies in drawn])
+            repeats = min(math.ceil(5000 / self.independent), 20)
+            total = np.mean([self._redrawn(candidate.point).at(candidate.point).loss for _ in range(repeats)])
             self._expected[candidate] = max(1.0, float(total) * max(candidate.dof, 1) / self.independent)
         return self._expected[candidate]
 

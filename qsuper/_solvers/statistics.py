@@ -13,7 +13,7 @@ SWAMPED = 0.3
 _ALARM_LEVEL = 1e-5
 _RANK_LEVEL = 5e-3
 _LEAST_EXCESS_OVER_KNOWN = 1.1
-_LEAST_EXCESS_OVER_ESTIMATED = 1.3
+_LEAST_EXCESS_OVER_ESTIMATED = 1.15
 
 
 def variance_limit(dof: float, reference_dof: float = math.inf) -> float:

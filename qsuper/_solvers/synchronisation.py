@@ -28,6 +28,8 @@ class Synchronised(NamedTuple):
     dof: float
     even: bool
     """Whether every row showed the full rank."""
+    largest: int
+    """The highest rank that every row could have shown."""
 
 
 def _row_problem(model: BlockwiseModel, values: Array, noise: Noise, row: int, rng: np.random.Generator) -> ColumnSpace:
@@ -74,7 +76,8 @@ def synchronise(
     model: BlockwiseModel, values: Array, noise: Noise, cap: int | None, rng: np.random.Generator
 ) -> Synchronised:
     dim = model.dim
-    fits, even = _column_spaces([_row_problem(model, values, noise, row, rng) for row in range(dim)], cap)
+    problems = [_row_problem(model, values, noise, row, rng) for row in range(dim)]
+    fits, even = _column_spaces(problems, cap)
     spaces = np.concatenate([orthonormal(fit.point) for fit in fits])
     cores, size = _cores(model, values, spaces), spaces.shape[1]
 
@@ -95,4 +98,5 @@ def synchronise(
     point = diagonalised(model.operators(gauges.swapaxes(1, 2) @ spaces), hermitian_part(signature))
     dof = sum(fit.dof for fit in fits)
     # Each edge sits in two rows, so the rows' residuals are not independent.
-    return Synchronised(point, 2 * sum(fit.loss for fit in fits) / max(dof, 1), dof / 3, even)
+    variance = 2 * sum(fit.loss for fit in fits) / max(dof, 1)
+    return Synchronised(point, variance, dof / 3, even, min(problem.largest for problem in problems))

@@ -36,7 +36,7 @@ class Trajectories(LeastSquares):
         self.times, self.sigma, self.changes = times, sigma, values - initial_values(snapshot)
         self.motion = inner(self.changes, self.noise.weighted(self.changes))
         self.largest = self.form.largest(snapshot.dim, len(np.unique(times[times > 0])) * math.prod(snapshot.shape))
-        self.is_structured = self._is_correlated_in_time
+        self.structure_test = self._is_correlated_in_time
 
     def until(self, end: float) -> "Trajectories":
         kept = self.times <= end
@@ -51,9 +51,8 @@ class Trajectories(LeastSquares):
         return super().expected_error(candidate) * math.sqrt(self.signal / max(self.motion, 1e-300))
 
     def _is_correlated_in_time(self, candidate: Candidate[Factors]) -> bool:
-        residual = self.residual(candidate.point)[np.argsort(self.times)]
-        if self.noise.weights is not None:
-            residual *= np.sqrt(self.noise.weights[np.argsort(self.times)])
+        weights = 1.0 if self.noise.weights is None else self.noise.weights
+        residual = (candidate.residual * weights**0.5)[np.argsort(self.times)]
         at_zero = residual[: np.count_nonzero(self.times == 0)]
         if at_zero.any():
             limit = 2 * statistics.variance_limit(candidate.dof, at_zero.size)

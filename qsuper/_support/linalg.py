@@ -25,7 +25,8 @@ def matmul(a: Array, b: Array) -> Array:
     """a @ b for matrices or stacks of matrices of one dtype."""
     left, right = _as_stack(a), _as_stack(b)
     out = np.empty((len(right) if len(left) == 1 else len(left), left.shape[1], right.shape[2]), a.dtype)
-    matmul_kernel.multiply(left, right, out, threads_for(out.nbytes * left.shape[2] / 4))
+    flops = out.size * left.shape[2] * (8 if a.dtype.kind == "c" else 2)
+    matmul_kernel.multiply(left, right, out, threads_for(flops))
     return out if max(a.ndim, b.ndim) == 3 else out[0]
 
 

@@ -20,6 +20,7 @@ class PauliStrings(Frozen):
     dim: int
     dims: tuple[int, ...] | None
     squared_norms: Array
+    means: Array
 
     def __init__(self, name: str, labels: Sequence[str]) -> None:
         codes = paulis.letter_codes(name, labels, "IXZY")  # bit 0 is the X part and bit 1 the Z part
@@ -27,6 +28,7 @@ class PauliStrings(Frozen):
         places = 1 << np.arange(qubits - 1, -1, -1, dtype=np.int64)
         self._set(given=tuple(map(str, labels)), x=(codes & 1) @ places, z=(codes >> 1) @ places)
         self._set(dim=2**qubits, dims=(2,) * qubits, squared_norms=np.full(count, 2.0**qubits))
+        self._set(means=1.0 * ~codes.any(axis=1))
 
 
 class HermitianMatrices(Frozen):
@@ -35,6 +37,7 @@ class HermitianMatrices(Frozen):
     dim: int
     dims: tuple[int, ...] | None
     squared_norms: Array
+    means: Array
 
     def __init__(self, name: str, value: Any) -> None:
         matrices = checks.square_matrices(name, value, stacked=True)
@@ -47,7 +50,7 @@ class HermitianMatrices(Frozen):
         if not squared_norms.any():
             raise ValueError(f"{name} must not all be zero.")
         self._set(given=matrices, packed=packed, dim=dim, dims=checks.subsystem_dims(value))
-        self._set(squared_norms=squared_norms)
+        self._set(squared_norms=squared_norms, means=np.einsum("mii->m", packed) / dim)
 
 
 Hermitians = PauliStrings | HermitianMatrices
@@ -59,12 +62,16 @@ def parse_hermitians(name: str, value: Any) -> Hermitians:
 
 
 def random_observables(rng: np.random.Generator, count: int, dim: int) -> tuple[str, ...] | Array:
-    """Distinct Pauli labels on qubits, the identity last to be taken; else matrices of a Pauli's norm."""
+    """Distinct Pauli labels on qubits, else matrices of a Pauli's norm.
+
+    The identity comes first, since without it nothing would show depolarisation or loss.
+    """
     if (qubits := paulis.qubit_count(dim)) is not None:
-        codes = np.arange(count) if count == dim**2 else 1 + rng.choice(dim**2 - 1, count, replace=False)
+        codes = np.r_[0, 1 + np.sort(rng.choice(dim**2 - 1, count - 1, replace=False))]
         return paulis.spell(paulis.digits(codes, 4, qubits), paulis.LETTERS)
     require_memory(64 * count * dim**2, f"A list of {count} dense observables", "Lower dim or rank.")
     matrices = hermitian_part(complex_normal(rng, count, dim, dim))
+    matrices[0] = np.eye(dim)
     # Orthogonal observables are the best conditioned, which matters most when they are nearly complete.
     packed = np.linalg.qr((matrices.real + matrices.imag).reshape(count, -1).T)[0].T.reshape(count, dim, dim)
-    return dim**0.5 * hermitian_part((1 + 1j) * packed)
+    return dim**0.5 * np.sign(packed[0, 0, 0]) * hermitian_part((1 + 1j) * packed)

@@ -1,0 +1,118 @@
+"""The route for blockwise data with full block rows."""
+
+import math
+
+from qsuper._fitting import findings
+from qsuper._fitting.analysis import Analysis, Estimate, Request, convergence, is_determined, rank_trials, unexplained
+from qsuper._fitting.fit import Diagnostic
+from qsuper._fitting.refinement import SMALL, conclude, exceeds
+from qsuper._sensing.blockwise import BlockwiseModel
+from qsuper._solvers import statistics
+from qsuper._solvers.anchor_rows import AnchorRows, RowData, fit_rows
+from qsuper._solvers.completion import anchor_amplification
+from qsuper._solvers.forms import FORMS
+from qsuper._solvers.gauss_newton import LeastSquares, Noise, starting_point
+from qsuper._solvers.ladder import Candidate, Ladder, climb
+from qsuper._support.arrays import Array
+from qsuper._values.factors import Factors
+
+_SUSPECT = 20.0  # inflation of a variance, by the observables or by the anchor, that calls for the full test
+_SINGULAR = 1e8
+_ENOUGH_DOF = 600
+
+
+class _RowCheck:
+    """Holds a fit to all the values against the rows alone, fitted at the same rank."""
+
+    def __init__(self, rows: AnchorRows, fit: Candidate[Array]) -> None:
+        self._rows, self._fits = rows, {fit.size: fit}
+
+    def _row_fit(self, fit: Candidate[Factors]) -> Candidate[Array] | None:
+        model = self._rows.data.model
+        if fit.size not in self._fits and 0 < fit.size <= self._rows.largest:
+            self._fits[fit.size] = self._rows.descend(model.columns(fit.point.operators)[model.anchors])
+        return self._fits.get(fit.size)
+
+    def _dof(self, row_fit: Candidate[Array]) -> float:
+        return row_fit.dof / min(len(self._rows.blocks), 2)  # several rows share some of their values
+
+    def is_structured(self, fit: Candidate[Factors]) -> bool:
+        if (row_fit := self._row_fit(fit)) is None:
+            return False
+        variance = self._rows.value_variance(row_fit)
+        return exceeds(fit, variance, self._dof(row_fit)) or self._rows.report(row_fit).echoes_anchor
+
+
+def _is_testable(rows: AnchorRows, size: int) -> bool:
+    """Whether the rows have room to show a few more operators, or enough residual to tell them from noise."""
+    anchors, dim, count = len(rows.blocks), rows.observables.dim, rows.observables.count
+    roomy = anchors * count >= dim * (size + 2.5) and 2 * size <= anchors * dim
+    return roomy or (count >= dim**2 and size < anchors * dim) or rows.dof(size) >= _ENOUGH_DOF
+
+
+def _row_findings(rows: AnchorRows, ladder: Ladder[Array], cap: int | None) -> list[Diagnostic] | None:
+    """The verdict from the rows and the held-out diagonal blocks, or None if only a refinement can tell."""
+    fit, report, variance = ladder.chosen, rows.report(ladder.chosen), rows.variance
+    if ladder.capped:
+        return [findings.rank_too_low(fit.size)]
+    if report.inflation > _SINGULAR:
+        return [findings.undetermined()]
+    stated = variance is not None and statistics.matches_noise(fit.loss, fit.dof, variance)
+    if report.echoes_anchor and not stated:
+        return [unexplained(fit.size, cap)]
+    if not report.fits_diagonal:
+        return [findings.deficient_anchor()]
+    amplification = anchor_amplification(rows.data.model, report.completion.point.operators)
+    if max(report.inflation, amplification) > _SUSPECT or report.completion.error > statistics.SWAMPED:
+        return None
+    if stated or rows.is_exact(fit):
+        return []
+    if not _is_testable(rows, fit.size):
+        return None
+    return [] if variance is None else [findings.residual_above_noise(math.sqrt(fit.variance / variance))]
+
+
+def analyse_rows(model: BlockwiseModel, values: Array, noise: Noise, request: Request) -> Analysis:
+    rows, row_ladder = fit_rows(RowData(model, values, noise), request.cap, request.rng)
+    row_fit, report, evidence = row_ladder.chosen, rows.report(row_ladder.chosen), rank_trials(rows, row_ladder)
+    point, variance = report.completion.point, rows.value_variance(row_fit)
+    start = Estimate(FORMS[request.kind].adopt(point), row_fit.losses, row_fit.stop)
+    small = values.size <= SMALL
+    rows.forget()
+    if not (request.refine or small or request.kind != "general"):
+        verdict = _row_findings(rows, row_ladder, request.cap)
+        if verdict is not None:
+            verdict += convergence(row_fit.stop)
+            return Analysis(start, start, report.completion.error, math.sqrt(variance), evidence, verdict)
+
+    general, check = LeastSquares(model, values, noise, FORMS["general"], request.rng), _RowCheck(rows, row_fit)
+    general.structure_test, general.always_grow = check.is_structured, small and request.refine
+    general.largest = min(general.largest, max(rows.largest, row_fit.size + 2))
+    if row_ladder.capped:
+        fit = general.descend(point)
+        ladder = Ladder(fit, fit, {fit.size: fit}, capped=True)
+    else:
+        general.always_grow |= small and not _is_testable(rows, point.size)
+        ladder = climb(general, point if point.size else starting_point(general), request.cap, prune=small)
+    free = ladder.chosen
+    refined = conclude(general, ladder, request, _is_testable(rows, free.size))
+    analysis, problem, fit = refined.analysis, refined.problem, refined.fit
+
+    analysis.start = start
+    if math.isfinite(report.completion.error) and variance > 0 and fit.dof > 0:
+        rescaled = report.completion.error * math.sqrt(min(1.0, fit.variance / variance))
+        analysis.start_error = min(max(rescaled, analysis.start_error), 2 * analysis.start_error)
+    if len(evidence) >= len(analysis.evidence):
+        analysis.evidence = evidence
+    if ladder.capped or fit.size == 0:
+        return analysis
+
+    amplification = anchor_amplification(model, problem.form.partners(fit.point))
+    unseen = free.size > row_fit.size and amplification > _SUSPECT
+    hidden = not (general.explains(free) or report.fits_diagonal or report.echoes_anchor) and general.is_structured(free)
+    doubtful = max(report.inflation, amplification) > _SUSPECT or free.size > row_fit.size or (small and request.refine)
+    if unseen or hidden:
+        analysis.findings.insert(0, findings.deficient_anchor())
+    elif doubtful and analysis.ok and not is_determined(problem, fit):
+        analysis.findings.insert(0, findings.deficient_anchor() if amplification > _SUSPECT else findings.undetermined())
+    return analysis
