@@ -5,24 +5,31 @@ The terms of a step give every time inside it, and the derivatives differentiate
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._sensing.protocol import Model, Tangent
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import matmul, times
+from qsuper._support.linalg import matmul
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
 from qsuper._values.factors import Factors, drift_operator, dual_on_identity, lindblad_parts
 
 _REACH = 5.0  # rate times step: longer steps need fewer terms in all, but lose digits to cancellation
-_EXACT, _ROUGH = 1e-13, 1e-4
+_EXACT, _ROUGH = 1e-12, 1e-3
+_CACHE_BYTES = 2**28
 
 
-def _left(operator: Array, states: Array) -> Array:
-    return matmul(operator, states.reshape(len(operator), -1)).reshape(states.shape)
+def _sandwiches(states: Array, adjoints: Array) -> Array:
+    """states @ adjoints[a] for each a, as one matrix with rows (a, i)."""
+    dim = len(states)
+    return matmul(states.reshape(-1, dim), adjoints).reshape(len(adjoints) * dim, -1)
+
+
+def _side_by_side(operators: Array) -> Array:
+    return operators.swapaxes(0, 1).reshape(operators.shape[1], -1)
 
 
 def _plus_adjoint(half: Array) -> Array:
@@ -33,20 +40,23 @@ class Generator:
     """A trace-preserving generator, G rho + rho G^H + sum_j w_j J rho J^H."""
 
     def __init__(self, point: Factors) -> None:
-        hamiltonian, self.jumps = lindblad_parts(point)
-        self.drift = drift_operator(hamiltonian, self.jumps)
+        hamiltonian, jumps = lindblad_parts(point)
         self.frequency = float(np.ptp(np.linalg.eigvalsh(hamiltonian)))
-        losses = dual_on_identity(Factors(self.jumps.operators, abs(self.jumps.weights)))
-        self.decay = float(np.linalg.eigvalsh(losses)[-1])
+        self.decay = float(np.linalg.eigvalsh(dual_on_identity(Factors(jumps.operators, abs(jumps.weights))))[-1])
         self.rate = self.frequency + 2 * self.decay
+        drift, halves = drift_operator(hamiltonian, jumps), jumps.weights[:, None, None] / 2
+        self._parts = [
+            (np.ascontiguousarray(first), _side_by_side(halves * stack) if jumps.size else None, dagger(stack).copy())
+            for first, stack in ((drift, jumps.operators), (dagger(drift), dagger(jumps.operators)))
+        ]
 
     def half(self, states: Array, dual: bool = False) -> Array:
         """Z such that the generator, or its dual, gives Z + Z^H on Hermitian states."""
-        total = _left(dagger(self.drift) if dual else self.drift, states)
-        for jump, weight in zip(*self.jumps, strict=True):
-            jump = dagger(jump) if dual else jump
-            total += times(_left(jump, states), weight / 2 * dagger(jump))
-        return total
+        drift, jumps, adjoints = self._parts[dual]
+        total = matmul(drift, states.reshape(len(states), -1))
+        if jumps is not None:
+            total += matmul(jumps, _sandwiches(states, adjoints))
+        return total.reshape(states.shape)
 
 
 class _Flow:
@@ -63,11 +73,15 @@ class _Flow:
             f"Propagating {model.shape[1]} states through {self.steps} steps",
             "Use a shorter time series or fewer states.",
         )
+        self._kept: dict[int, Array] = {}
         self.starts = [model.initial]
         self.values = np.empty(model.shape)
         self.occupations = np.empty((len(model.times), model.dim, model.dim), complex)
         for step in range(self.steps):
-            reached, end_state = self.evaluate(step, self.terms(self.starts[step], self.order(_EXACT)))
+            terms = self.terms(self.starts[step], self.order(_EXACT))
+            if self.has_room(step, 1):
+                self._kept[step] = terms[: self.order(_ROUGH)].copy()
+            reached, end_state = self.evaluate(step, terms)
             self.starts.append(end_state)
             self.values[self.inside(step)] = model.measure(reached)
             self.occupations[self.inside(step)] = reached.sum(axis=2)
@@ -77,6 +91,13 @@ class _Flow:
         while reach**order / math.factorial(order) > precision:
             order += 1
         return order
+
+    def has_room(self, step: int, copies: int) -> bool:
+        """Terms are kept for as many steps as fit the cache, and computed again for the rest."""
+        return (step + 1) * copies * self.order(_ROUGH) * self.model.initial.nbytes <= _CACHE_BYTES
+
+    def rough_terms(self, step: int) -> Array:
+        return self._kept[step] if step in self._kept else self.terms(self.starts[step], self.order(_ROUGH) - 1)
 
     def inside(self, step: int) -> Array:
         return np.flatnonzero(self._step_of == step)
@@ -142,34 +163,37 @@ class TrajectoryModel(Model):
 
 class _Tangent(Tangent):
     def __init__(self, flow: _Flow, partners: Array) -> None:
-        self._flow, self._partners, self._order = flow, dagger(partners), flow.order(_ROUGH)
+        self._flow, self._adjoints, self._order = flow, dagger(partners).copy(), flow.order(_ROUGH)
+        self._kept: dict[int, list[Array]] = {}
 
-    def _sandwiches(self, step: int) -> Iterator[Array]:
-        """term @ Y_a^H for each term of a step, as one matrix with rows (a, i)."""
-        for term in self._flow.terms(self._flow.starts[step], self._order - 1):
-            yield matmul(term.reshape(-1, len(term)), self._partners).reshape(len(self._partners) * len(term), -1)
+    def _sources(self, step: int) -> list[Array]:
+        """Each term of a step times the partners' adjoints."""
+        if (sources := self._kept.get(step)) is None:
+            sources = [_sandwiches(term, self._adjoints) for term in self._flow.rough_terms(step)]
+            if self._flow.has_room(step, len(self._adjoints)):
+                self._kept[step] = sources
+        return sources
 
     def forward(self, step: Array) -> Array:
-        flow, model = self._flow, self._flow.model
-        side_by_side = step.swapaxes(0, 1).reshape(model.dim, -1) / 2
+        flow, model, halves = self._flow, self._flow.model, _side_by_side(step) / 2
         change, values = np.zeros_like(model.initial), np.empty(model.shape)
         for index in range(flow.steps):
-            sources = [matmul(side_by_side, sandwich).reshape(change.shape) for sandwich in self._sandwiches(index)]
+            sources = [matmul(halves, source).reshape(change.shape) for source in self._sources(index)]
             reached, change = flow.evaluate(index, flow.terms(change, self._order, sources.__getitem__))
             values[flow.inside(index)] = model.measure(reached)
         return values
 
     def adjoint(self, weights: Array) -> Array:
         flow, model, dim = self._flow, self._flow.model, self._flow.model.dim
-        pulled, total = np.zeros_like(model.initial), np.zeros((len(self._partners) * dim, dim), complex)
+        pulled, total = np.zeros_like(model.initial), np.zeros((len(self._adjoints) * dim, dim), complex)
         for index in reversed(range(flow.steps)):
             inside = flow.inside(index)
             seeds = np.concatenate([model.unmeasure(weights[inside]), pulled[None]]) if len(inside) else pulled[None]
             flat = np.ascontiguousarray(seeds).reshape(len(seeds), -1).view(float)
             direct = matmul(flow.powers(index, self._order).T, flat).view(complex).reshape(-1, *pulled.shape)
-            sandwiches, pulled = list(self._sandwiches(index)), direct[-1]
+            sources, pulled = self._sources(index), direct[-1]
             for k in reversed(range(self._order)):
                 pulled = pulled * (flow.length / (k + 1))
-                total += matmul(sandwiches[k], pulled.reshape(dim, -1).conj().T)
+                total += matmul(sources[k], pulled.reshape(dim, -1).conj().T)
                 pulled = direct[k] + _plus_adjoint(flow.generator.half(pulled, dual=True))
         return dagger(total.reshape(-1, dim, dim))

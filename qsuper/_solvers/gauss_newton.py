@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -23,6 +24,7 @@ _INNER_BUDGET = 1500
 _SETTLED = 1e-3  # share of the loss that the parameters absorb from noise; its root is the error left by stopping
 _FORCING = 1e-4
 _GREED = 2.0
+_HOPE = 4.0  # how many more steps like the last a challenger is credited with
 
 
 class Noise:
@@ -82,7 +84,14 @@ class LeastSquares(Problem[Factors]):
                 break
         return step, sum(gains), len(gains), settled
 
-    def descend(self, start: Factors) -> Candidate[Factors]:
+    def challenge(self, start: Factors, holder: Candidate[Factors]) -> Candidate[Factors]:
+        return self.descend(start, holder if self.explains(holder) else None)
+
+    def slack(self, current: Candidate[Factors]) -> float:
+        """A large residual slows Gauss-Newton to a crawl, just where a little more loss matters least."""
+        return float(np.clip(300 * self.expected_error(current), 1, 20))
+
+    def descend(self, start: Factors, holder: Candidate[Factors] | None = None) -> Candidate[Factors]:
         current = self.at(start)
         losses, spent, stop = [current.loss], 0, StopReason.ITERATION_LIMIT
         while len(losses) <= _MAX_STEPS and spent < _INNER_BUDGET:
@@ -105,9 +114,10 @@ class LeastSquares(Problem[Factors]):
             current = trial
             losses.append(current.loss)
             as_promised = settled and abs(promised - gained) <= negligible
-            # A large residual slows Gauss-Newton to a crawl, where a little more loss matters least.
-            negligible *= float(np.clip(300 * self.expected_error(current), 1, 20))
-            if as_promised or (gained <= negligible and promised <= 100 * negligible):
+            negligible *= self.slack(current)
+            hoped = replace(current, loss=max(current.loss - _HOPE * max(gained, promised), 0.0))
+            beaten = holder is not None and len(losses) > 2 and hoped.loss > 0 and self.evidence(holder, hoped) < 1
+            if as_promised or beaten or (gained <= negligible and promised <= 100 * negligible):
                 stop = StopReason.CONVERGED
                 break
         current.stop, current.losses = StopReason.CONVERGED if self.is_exact(current) else stop, losses

@@ -45,6 +45,10 @@ class Problem(ABC, Generic[Point]):
     @abstractmethod
     def descend(self, start: Point) -> Candidate[Point]: ...
 
+    def challenge(self, start: Point, holder: Candidate[Point]) -> Candidate[Point]:
+        """A descent that may give up once it clearly will not beat the holder."""
+        return self.descend(start)
+
     @abstractmethod
     def enlarged(self, candidate: Candidate[Point], count: int) -> Point: ...
 
@@ -83,8 +87,8 @@ class Ladder(Generic[Point]):
 def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool = True) -> Ladder[Point]:
     rungs: dict[int, Candidate[Point]] = {}
 
-    def fitted(point: Point) -> Candidate[Point]:
-        candidate = problem.descend(point)
+    def fitted(point: Point, holder: Candidate[Point] | None = None) -> Candidate[Point]:
+        candidate = problem.descend(point) if holder is None else problem.challenge(point, holder)
         if candidate.size not in rungs or candidate.loss < rungs[candidate.size].loss:
             rungs[candidate.size] = candidate
         return rungs[candidate.size]
@@ -93,7 +97,8 @@ def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool
     idle = 0
     while last.size < problem.largest and (cap is None or best.size <= cap) and problem.may_grow(best):
         ceiling = problem.largest if cap is None else min(problem.largest, max(cap, last.size) + 1)
-        previous, last = last, fitted(problem.enlarged(last, min(max(1, last.size // 4), ceiling - last.size)))
+        added = min(max(1, last.size // 4), ceiling - last.size)
+        previous, last = last, fitted(problem.enlarged(last, added), best)
         if problem.evidence(best, last) > 1:
             best, idle = last, 0
         elif (idle := idle + 1) > problem.patience or problem.explains(best):
@@ -105,7 +110,7 @@ def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool
     while prune and best.size > problem.smallest:
         trimmed = problem.reduced(best, best.size - 1)
         # An extra operator may only have led the others out of a local optimum, so a grown top is always tested.
-        firm = problem.evidence(trimmed, top) > _FIRM or (trimmed.loss > _FIRM**2 * top.loss and problem.evidence(trimmed, top) > 1)
+        firm = problem.evidence(trimmed, top) > (1 if trimmed.loss > _FIRM * top.loss else _FIRM)
         if firm and not (cap is not None and best.size == cap + 1):
             break
         smaller = fitted(trimmed.point)

@@ -9,12 +9,16 @@ from qsuper._sensing.trajectories import Generator, TrajectoryModel
 from qsuper._solvers import statistics
 from qsuper._solvers.forms import FORMS
 from qsuper._solvers.gauss_newton import LeastSquares, Noise
-from qsuper._solvers.ladder import Candidate, climb
+from qsuper._solvers.ladder import Candidate, Ladder, climb
 from qsuper._support.arrays import Array, energy, inner
 from qsuper._values.factors import Factors, lindbladian, zero_map
 
 _MAX_DEGREE = 5
 _LEAST_CORRELATION = 0.1
+_LARGE_FIRST_CHANGE = 0.5  # of the values' energy
+_LOST = 0.02  # of the motion's energy
+_HEADWAY = 0.07
+_MISFIT_SLACK = 200.0
 
 
 def initial_values(model: BlockwiseModel) -> Array:
@@ -36,6 +40,7 @@ class Trajectories(LeastSquares):
         self.times, self.sigma, self.changes = times, sigma, values - initial_values(snapshot)
         self.motion = inner(self.changes, self.noise.weighted(self.changes))
         self.largest = self.form.largest(snapshot.dim, len(np.unique(times[times > 0])) * math.prod(snapshot.shape))
+        self.patience = 0
         self.structure_test = self._is_correlated_in_time
 
     def until(self, end: float) -> "Trajectories":
@@ -46,6 +51,30 @@ class Trajectories(LeastSquares):
     def admits(self, point: Factors) -> bool:
         """Far faster generators than the times resolve mean nothing, and take long to propagate."""
         return Generator(point).rate * finest_gap(self.times) <= 8 * math.pi
+
+    def slack(self, current: Candidate[Factors]) -> float:
+        return _MISFIT_SLACK if self.is_systematic(current) else super().slack(current)
+
+    def is_systematic(self, candidate: Candidate[Factors]) -> bool:
+        return not (self.is_exact(candidate) or self.matches_stated_noise(candidate)) and self.is_structured(candidate)
+
+    def leaps(self) -> bool:
+        """Whether the states have already moved far by the first time."""
+        first = self.changes[np.argmin(np.where(self.times > 0, self.times, np.inf))]
+        return energy(first) > _LARGE_FIRST_CHANGE * energy(self.values[0] - self.changes[0])
+
+    def is_lost(self, candidate: Candidate[Factors]) -> bool:
+        return self.leaps() and candidate.loss > _LOST * self.motion and self.is_systematic(candidate)
+
+    def may_grow(self, candidate: Candidate[Factors]) -> bool:
+        return super().may_grow(candidate) and not (candidate.size >= 4 and self.is_lost(candidate))
+
+    def evidence(self, low: Candidate[Factors], high: Candidate[Factors]) -> float:
+        """Jumps can chip at a drift or a memory effect without end, so against one they must make real headway."""
+        significance = super().evidence(low, high)
+        if significance > 1 and high.loss > 0 and self.is_systematic(high):
+            return min(significance, math.log(low.loss / high.loss) / (_HEADWAY * max(high.size - low.size, 1)))
+        return significance
 
     def expected_error(self, candidate: Candidate[Factors]) -> float:
         return super().expected_error(candidate) * math.sqrt(self.signal / max(self.motion, 1e-300))
@@ -60,7 +89,7 @@ class Trajectories(LeastSquares):
                 return True
         later = residual[len(at_zero) :]
         if len(later) == 1:
-            return candidate.loss > 0.01 * self.motion
+            return self.leaps() and candidate.loss > _LOST * self.motion
         correlation = inner(later[1:], later[:-1]) / math.sqrt(energy(later[1:]) * energy(later[:-1]) or 1.0)
         # The fit removes smooth components, which by itself makes neighbours anticorrelate.
         absorbed = (self.values.size - candidate.dof) / max(candidate.dof, 1)
@@ -90,16 +119,23 @@ def derivative_start(problem: Trajectories, cap: int | None) -> Factors:
         return still
     linear = LeastSquares(snapshot, slopes, Noise(None), problem.form, problem.rng)
     linear.patience = 0
-    linear.largest = min(linear.largest, cap or 3)
+    linear.largest = min(linear.largest, cap or 4)
     start = climb(linear, still, None, prune=False).best.point
     return start if problem.admits(start) else still
 
 
-def through_longer_stretches(problem: Trajectories, start: Factors) -> Factors:
-    """Fit stretches that grow fourfold, since an error in a frequency misleads once its phase has wound round."""
+def through_longer_stretches(problem: Trajectories, start: Factors, cap: int | None) -> tuple[Trajectories, Ladder[Factors]]:
+    """Fit stretches that grow fourfold, since an error in a frequency misleads once its phase has wound round.
+
+    Short stretches are cheap, so most jumps are found on them. A stretch that cannot be followed ends the search.
+    """
     distinct = np.unique(problem.times[problem.times > 0])
     end = 2.0 / (Generator(start).rate or math.inf)
     while (end := float(distinct[min(np.searchsorted(distinct, end), len(distinct) - 1)])) < distinct[-1] / 2:
-        start = problem.until(end).descend(start).point
-        end *= 4
-    return start
+        stretch = problem.until(end)
+        stretch.always_grow = False
+        ladder = climb(stretch, start, cap, prune=False)
+        if stretch.is_lost(ladder.best):
+            return stretch, ladder
+        start, end = ladder.chosen.point, 4 * end
+    return problem, climb(problem, start, cap)

@@ -9,6 +9,7 @@ from qsuper._ext import normal
 from qsuper._support.arrays import Array, complex_normal, inner
 from qsuper._support.threads import threads_for
 
+_TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
 
 
@@ -23,6 +24,8 @@ def _as_stack(array: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """a @ b for matrices or stacks of matrices of one dtype."""
+    if a.size * b.shape[-1] <= _TINY and b.size * a.shape[-2] <= _TINY:
+        return a @ b
     left, right = _as_stack(a), _as_stack(b)
     out = np.empty((len(right) if len(left) == 1 else len(left), left.shape[1], right.shape[2]), a.dtype)
     flops = out.size * left.shape[2] * (8 if a.dtype.kind == "c" else 2)
