@@ -1,7 +1,14 @@
 """Learn low-rank quantum channels and Lindbladians from few measurements. Only the names here are public."""
 
+from qsuper import plot
+from qsuper._fitting.batch import recover_many
+from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Diagnostic, Fit, FitWarning, RankTrial
 from qsuper._fitting.recover import recover
+from qsuper._interface.files import load, save
+from qsuper._interface.qiskit_circuits import qiskit_circuits, qiskit_dataset
+from qsuper._interface.qiskit_fitter import qiskit_fitter
+from qsuper._interface.qiskit_results import from_qiskit
 from qsuper._sensing.simulate import simulate
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
@@ -13,3 +20,35 @@ from qsuper._values.paulis import pauli_eigenstates
 from qsuper._values.random_maps import random_channel, random_lindbladian
 from qsuper._values.superoperator import Superoperator
 from qsuper._version import __version__
+
+__all__ = [
+    "BlockwiseDesign",
+    "CountsDesign",
+    "Dataset",
+    "Diagnostic",
+    "Fit",
+    "FitWarning",
+    "Interval",
+    "PairDesign",
+    "RankTrial",
+    "Superoperator",
+    "__version__",
+    "average_gate_fidelity",
+    "bootstrap",
+    "diamond_norm",
+    "frobenius_error",
+    "from_qiskit",
+    "load",
+    "pauli_eigenstates",
+    "plot",
+    "process_fidelity",
+    "qiskit_circuits",
+    "qiskit_dataset",
+    "qiskit_fitter",
+    "random_channel",
+    "random_lindbladian",
+    "recover",
+    "recover_many",
+    "save",
+    "simulate",
+]

@@ -33,7 +33,9 @@ def amplitude_damping(qubits, loss=0.08):
 
 def weak_errors(qubits):
     gate = fourier(2**qubits)
-    return qs.Superoperator([gate, on_site(X, 0, qubits) @ gate, on_site(Z, qubits - 1, qubits) @ gate], [0.99, 0.005, 0.005])
+    return qs.Superoperator(
+        [gate, on_site(X, 0, qubits) @ gate, on_site(Z, qubits - 1, qubits) @ gate], [0.99, 0.005, 0.005]
+    )
 
 
 def correlated_dephasing(qubits):

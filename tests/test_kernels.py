@@ -65,7 +65,9 @@ def test_twirl_combine_and_traces(threads, qubits, count, rank):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
-@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (1, 7, 3, 2), (1, 2, 3, 9), (2, 1, 4, 7), (2, 5, 1, 4), (5, 3, 4, 1), (1, 2, 0, 2)])
+@pytest.mark.parametrize(
+    "sizes", [(1, 1, 1, 1), (1, 7, 3, 2), (1, 2, 3, 9), (2, 1, 4, 7), (2, 5, 1, 4), (5, 3, 4, 1), (1, 2, 0, 2)]
+)
 def test_matmul_in_every_layout(threads, dtype, sizes):
     (stack, m, k, n), rng = sizes, np.random.default_rng(3)
 
@@ -97,7 +99,11 @@ def test_normal_equations(threads, order):
 @pytest.mark.parametrize(("dim", "rank"), [(1, 1), (3, 2), (4, 3), (9, 4), (14, 8)])
 def test_dense_observables_and_their_adjoint(threads, dim, rank):
     rng = np.random.default_rng(8)
-    matrices, kets, stacks = ref.random_hermitians(rng, 5, dim), ref.normal(rng, rank, dim), ref.normal(rng, 5, rank, dim)
+    matrices, kets, stacks = (
+        ref.random_hermitians(rng, 5, dim),
+        ref.normal(rng, rank, dim),
+        ref.normal(rng, 5, rank, dim),
+    )
     images, total = np.ones_like(stacks), np.ones_like(kets)
     dense.apply(matrices, kets, images, threads)
     close(images, np.einsum("mij,aj->mai", matrices, kets))

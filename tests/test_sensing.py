@@ -50,13 +50,17 @@ def test_blockwise_values_blocks_and_adjoint(seed, family, qubits, rows, rotated
     design = qs.BlockwiseDesign(observables, rows=list(rng.permutation(dim)[:rows]), basis=basis if rotated else None)
     truth, model = signed_map(rng, dim), model_of(design)
     values = qs.simulate(truth, design).values
-    assert_allclose(values, np.einsum("mij,sji->sm", matrices, ref.act(truth, ref.projectors(design.states))), atol=1e-10)
+    assert_allclose(
+        values, np.einsum("mij,sji->sm", matrices, ref.act(truth, ref.projectors(design.states))), atol=1e-10
+    )
     for row in range(dim):
         columns, blocks = model.block_row(values, row)
         units = np.einsum("i,jl->lij", basis[:, row], basis[:, columns].conj())
         assert_allclose(blocks, np.einsum("mij,lji->lm", matrices, ref.act(truth, units)), atol=1e-10)
         mixing, variances = model.block_row(np.eye(len(values)), row)[1], rng.random(len(values))
-        assert_allclose(model.block_row_covariance(variances, row), (mixing * variances) @ ref.dagger(mixing), atol=1e-12)
+        assert_allclose(
+            model.block_row_covariance(variances, row), (mixing * variances) @ ref.dagger(mixing), atol=1e-12
+        )
     assert_adjoint(rng, model, truth)
 
 
@@ -65,11 +69,17 @@ def test_stacked_operator_and_its_normal_equations(seed, family, qubits, anchors
     rng, dim = np.random.default_rng(seed), 2**qubits
     given_observables, matrices = side(rng, family, 9, qubits)
     observables = model_of(qs.BlockwiseDesign(given_observables)).observables
-    fixed, free, weights = ref.normal(rng, anchors, 2, dim), ref.normal(rng, blocks, 2, dim), ref.normal(rng, anchors, blocks, 9)
+    fixed, free, weights = (
+        ref.normal(rng, anchors, 2, dim),
+        ref.normal(rng, blocks, 2, dim),
+        ref.normal(rng, anchors, blocks, 9),
+    )
     stacked, images = observables.around(fixed), np.einsum("mij,kaj->kmai", matrices, fixed)
     assert_allclose(stacked.forward(free), np.einsum("lai,kmai->klm", free.conj(), images), atol=1e-10)
     assert_allclose(stacked.adjoint(weights), np.einsum("klm,kmai->lai", weights, images), atol=1e-10)
-    assert_allclose(stacked.pull_back(weights, free), np.einsum("klm,mij,laj->kai", weights, matrices, free), atol=1e-10)
+    assert_allclose(
+        stacked.pull_back(weights, free), np.einsum("klm,mij,laj->kai", weights, matrices, free), atol=1e-10
+    )
     rows = images.reshape(-1, 2 * dim)
     assert_allclose(np.triu(stacked.normal()), np.triu(ref.dagger(rows) @ rows), atol=1e-10)
     assert_allclose(observables.combine(weights[0]), np.tensordot(weights[0], matrices, 1), atol=1e-10)
@@ -81,7 +91,9 @@ def test_stacked_operator_and_its_normal_equations(seed, family, qubits, anchors
 def test_pair_values_and_adjoint(rng, states, observables, qubits):
     (inputs, rhos), (outputs, matrices) = side(rng, states, 60, qubits), side(rng, observables, 60, qubits)
     design, truth = qs.PairDesign(inputs, outputs), signed_map(rng, 2**qubits)
-    assert_allclose(qs.simulate(truth, design).values, np.einsum("mij,mji->m", matrices, ref.act(truth, rhos)), atol=1e-10)
+    assert_allclose(
+        qs.simulate(truth, design).values, np.einsum("mij,mji->m", matrices, ref.act(truth, rhos)), atol=1e-10
+    )
     tangent, partners, step = assert_adjoint(rng, model_of(design), truth)
     forms = np.einsum("mij,ajk,mkl,ail->m", matrices, step, rhos, partners.conj())
     assert_allclose(tangent.complex_forward(step), forms, atol=1e-3)

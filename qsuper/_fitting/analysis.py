@@ -86,7 +86,9 @@ def noise_estimate(problem: LeastSquares, candidate: Candidate[Factors]) -> floa
     return math.sqrt(candidate.variance) if candidate.dof > 0 else math.nan
 
 
-def residual_findings(problem: LeastSquares, ladder: Ladder[Factors], cap: int | None, testable: bool) -> list[Diagnostic]:
+def residual_findings(
+    problem: LeastSquares, ladder: Ladder[Factors], cap: int | None, testable: bool
+) -> list[Diagnostic]:
     """The verdict on a least-squares residual. `testable` tells whether missing operators would have shown."""
     fit = ladder.chosen
     if ladder.capped:
@@ -105,7 +107,9 @@ def residual_findings(problem: LeastSquares, ladder: Ladder[Factors], cap: int |
     if problem.noise.variance is None:
         return []
     ratio = math.sqrt(fit.variance / problem.noise.variance)
-    return [findings.unresolved(fit.size) if ratio > 3 and fit.dof < _SOME_DOF else findings.residual_above_noise(ratio)]
+    return [
+        findings.unresolved(fit.size) if ratio > 3 and fit.dof < _SOME_DOF else findings.residual_above_noise(ratio)
+    ]
 
 
 def is_determined(problem: LeastSquares, fit: Candidate[Factors]) -> bool:

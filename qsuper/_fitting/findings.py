@@ -37,7 +37,8 @@ def swamped(error: float) -> Diagnostic:
 def untestable(rank: int) -> Diagnostic:
     return Diagnostic(
         "too_few_data",
-        f"Rank {rank} leaves so few spare values that missing operators cannot be told from noise. Pass sigma. {_MORE_DATA}",
+        f"Rank {rank} leaves so few spare values that missing operators cannot be told from noise. "
+        f"Pass sigma. {_MORE_DATA}",
     )
 
 
@@ -59,7 +60,7 @@ def deficient_anchor() -> Diagnostic:
     return Diagnostic(
         "deficient_anchor",
         "An anchor block has lower rank than the map, as with decay or dephasing in the computational basis, so "
-        "the other blocks are not determined. Measure in a generic basis, as BlockwiseDesign.random plans, or more rows.",
+        "the other blocks are not determined. Measure in a generic basis, as BlockwiseDesign.random plans.",
     )
 
 

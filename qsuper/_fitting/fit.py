@@ -29,7 +29,7 @@ class Diagnostic:
 class RankTrial(NamedTuple):
     """One rank that was fitted: its loss, and its gain on the rank tried before it. Above 1 is beyond chance."""
 
-    rank: int  # type: ignore[assignment, unused-ignore]
+    rank: int
     loss: float
     significance: float
 
@@ -75,13 +75,14 @@ class Fit:
     def __str__(self) -> str:
         weights = self.superoperator.weights
         shown = " ".join(f"{weight:.4g}" for weight in weights[:8]) + " ..." * (len(weights) > 8)
-        steps = max(len(self.loss_history) - 1, 0)
+        count = max(len(self.loss_history) - 1, 0)
+        steps = f"{count} step{'s' * (count != 1)}"
         lines = [
             f"Fit: {'ok' if self.ok else 'NOT OK'}",
             f"  map      {self.kind}, dimension {self.superoperator.dim}, rank {self.rank}",
             f"  weights  {shown}",
             f"  noise    {'unknown' if np.isnan(self.noise) else f'{self.noise:.3g}'}",
-            f"  solver   {self.method}: {self.stop_reason} after {steps} step{'s' * (steps != 1)}, {self.seconds:.3g} s",
+            f"  solver   {self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s",
         ]
         for warning in self.warnings:
             lines += textwrap.wrap(str(warning), 100, initial_indent="  warning  ", subsequent_indent=" " * 11)

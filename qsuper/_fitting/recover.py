@@ -9,13 +9,13 @@ import numpy as np
 
 from qsuper._fitting import findings
 from qsuper._fitting.analysis import Analysis, Estimate, Request, convergence
+from qsuper._fitting.blocks import analyse_blocks
 from qsuper._fitting.counts import analyse_counts
 from qsuper._fitting.fit import Fit, FitWarning
-from qsuper._fitting.blocks import analyse_blocks
-from qsuper._fitting.pairs import analyse_pairs
-from qsuper._fitting.rows import analyse_rows
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
+from qsuper._fitting.pairs import analyse_pairs
 from qsuper._fitting.paper_methods import run_method, with_retries
+from qsuper._fitting.rows import analyse_rows
 from qsuper._fitting.time_series import analyse_series
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._sensing.counts import CountsModel
@@ -28,7 +28,7 @@ from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.descent import StopReason
 from qsuper._support.memory import keep_workspaces
-from qsuper._support.progress import progress_bar
+from qsuper._support.progress import showing_steps
 from qsuper._support.threads import using_threads
 from qsuper._values.dataset import Dataset
 from qsuper._values.factors import Factors, canonical, zero_map
@@ -98,7 +98,7 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     require_room(data, options)
     keep_workspaces()
     request = Request(options.rank, kind, options.refine, checks.generator(options.seed))
-    with using_threads(options.threads), progress_bar(options.progress, "recover", " steps"):
+    with using_threads(options.threads), showing_steps(options.progress):
         analysis = _analyse(data, request)
         if options.method == "auto" or analysis.best.point.size == 0:
             estimate = analysis.best if options.refine else analysis.start

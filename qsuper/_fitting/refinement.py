@@ -41,7 +41,9 @@ def exceeds(fit: Candidate[Factors], variance: float, dof: float) -> bool:
     return fit.variance > variance * statistics.variance_limit(1e9, dof / (1 - 0.8 * dof / fit.dof))
 
 
-def _constrained(general: LeastSquares, free: Candidate[Factors], request: Request) -> tuple[LeastSquares, Ladder[Factors]]:
+def _constrained(
+    general: LeastSquares, free: Candidate[Factors], request: Request
+) -> tuple[LeastSquares, Ladder[Factors]]:
     form = FORMS[request.kind]
     problem = LeastSquares(general.model, general.values, general.noise, form, request.rng)
     problem.structure_test, problem.always_grow = general.structure_test, False
@@ -55,7 +57,11 @@ def _cost_of_constraint(
     """By what factor the constraint raised the residual; 1 if chance explains it."""
     added = max(bound.dof - free.dof, 1)
     gain = statistics.gain_over_chance(bound.loss, free.loss, added, free.dof, 2.0, general.noise.variance)
-    if problem.is_exact(bound) or problem.matches_stated_noise(bound) or not (gain > 1 or (free.dof > 0 and general.is_exact(free))):
+    if (
+        problem.is_exact(bound)
+        or problem.matches_stated_noise(bound)
+        or not (gain > 1 or (free.dof > 0 and general.is_exact(free)))
+    ):
         return 1.0
     return math.sqrt(bound.variance / max(free.variance, statistics.EXACT**2 * general.signal / general.values.size))
 

@@ -109,10 +109,14 @@ def analyse_rows(model: BlockwiseModel, values: Array, noise: Noise, request: Re
 
     amplification = anchor_amplification(model, problem.form.partners(fit.point))
     unseen = free.size > row_fit.size and amplification > _SUSPECT
-    hidden = not (general.explains(free) or report.fits_diagonal or report.echoes_anchor) and general.is_structured(free)
+    hidden = not (general.explains(free) or report.fits_diagonal or report.echoes_anchor) and general.is_structured(
+        free
+    )
     doubtful = max(report.inflation, amplification) > _SUSPECT or free.size > row_fit.size or (small and request.refine)
     if unseen or hidden:
         analysis.findings.insert(0, findings.deficient_anchor())
     elif doubtful and analysis.ok and not is_determined(problem, fit):
-        analysis.findings.insert(0, findings.deficient_anchor() if amplification > _SUSPECT else findings.undetermined())
+        analysis.findings.insert(
+            0, findings.deficient_anchor() if amplification > _SUSPECT else findings.undetermined()
+        )
     return analysis

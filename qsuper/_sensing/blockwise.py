@@ -18,7 +18,9 @@ class BlockwiseModel(LinearModel):
     def __init__(self, design: BlockwiseDesign) -> None:
         given = design._observables
         self.observables: Observables = (
-            PauliObservables(given.x, given.z, given.dim) if isinstance(given, PauliStrings) else DenseObservables(given)
+            PauliObservables(given.x, given.z, given.dim)
+            if isinstance(given, PauliStrings)
+            else DenseObservables(given)
         )
         self.dim, self.shape, self.basis = design.dim, design.shape, design.basis
         self.edges, self.anchors, self.amplitudes = design._edges, design._anchors, design._amplitudes

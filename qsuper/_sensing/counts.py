@@ -32,10 +32,10 @@ class CountsModel(LinearModel):
         self.bases = design._basis_codes[first]
         self._codes = None if codes is None else codes[first]
         self._kets = np.asarray(design.preparations)[first] if codes is None else product_kets(codes[first])
-        self._readout = None
+        self._readout: list[Array] | None = None
         if design.readout is not None:
             halves = np.array_split(design.readout, [len(design.readout) // 2])
-            self._readout = [reduce(np.kron, half, np.ones((1, 1))) for half in halves]
+            self._readout = [reduce(np.kron, [np.ones((1, 1)), *half]) for half in halves]
 
     def merged(self, counts: Array) -> Array:
         totals = np.zeros(self.shape)

@@ -37,7 +37,9 @@ class BlockHalfSteps:
         return NormalEquations(stacked.normal).solve(stacked.adjoint(self.blocks.swapaxes(0, 1)))
 
 
-def _solve(observables: Observables, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Alternation:
+def _solve(
+    observables: Observables, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator
+) -> Alternation:
     if controls.start == "spectral":
         left = leading_columns(observables, blocks[:, :16], rank)
     else:
@@ -56,7 +58,9 @@ def joint_als(
     return complete(model, left, project(model.observables, left, blocks).right).point, run.losses, run.stop
 
 
-def parallel_als(model: BlockwiseModel, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
+def parallel_als(
+    model: BlockwiseModel, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator
+) -> Result:
     """ALS-P: each block on its own, a block that stalls again from a new start, then a randomised SVD of the row."""
     streams = rng.spawn(model.dim)
 

@@ -147,7 +147,9 @@ class LeastSquares(Problem[Factors]):
             return math.inf
         if high.dof <= 0 and high.size >= self.model.dim**2 and not self.explains(low):
             return math.inf
-        return statistics.gain_over_chance(low.loss, high.loss, low.dof - high.dof, high.dof, _GREED, self.noise.variance)
+        return statistics.gain_over_chance(
+            low.loss, high.loss, low.dof - high.dof, high.dof, _GREED, self.noise.variance
+        )
 
     def matches_stated_noise(self, candidate: Candidate[Factors]) -> bool:
         variance = self.noise.variance

@@ -34,7 +34,9 @@ def _white_direction(partners: Array, form: Form, rng: np.random.Generator) -> A
     return Preconditioner(np.eye(partners.shape[-1], dtype=complex), partners, form.constrained)(direction)[0]
 
 
-def sensitivity(model: Model, form: Form, point: Factors, weights: Array | None, rng: np.random.Generator) -> Sensitivity:
+def sensitivity(
+    model: Model, form: Form, point: Factors, weights: Array | None, rng: np.random.Generator
+) -> Sensitivity:
     """Estimate the trace of the inverse Fisher information F as g F^-1 g, for a random direction g.
 
     An unseen direction holds 1 / parameters of g's energy, so the solve must get well below that.

@@ -89,7 +89,9 @@ class Likelihood(Problem[Factors]):
         pull = self._deviance(self.frequencies, self.model.values(point), 1e-2)[1]
         operators = missing_operators(self.model, self.form, point, pull, self.shots, count, self.rng)
         trials = [
-            self.at(self.form.project(canonical(point.plus(Factors(operators, np.full(len(operators), weight)))), dim**2))
+            self.at(
+                self.form.project(canonical(point.plus(Factors(operators, np.full(len(operators), weight)))), dim**2)
+            )
             for weight in dim * np.array([1e-2, 1e-3, 1e-4])
         ]
         return min(trials, key=lambda trial: trial.loss).point
@@ -102,13 +104,14 @@ class Likelihood(Problem[Factors]):
         gain, added = max(0.0, low.loss - high.loss), low.dof - high.dof
         if added <= 0:
             return 0.0
-        most, least = statistics.chance_gain(added, _GREED), 0.1 * added + 4 * math.sqrt(2 * added)
+        most, least = statistics.chance_gain(added, _GREED), 0.03 * added + 2 * math.sqrt(2 * added)
         if least < gain < most:
             if not self.explains(low):
-                return gain / min(most, max(added, least))
+                return gain / min(most, max(added, 2 * least))
             if (sizes := (low.size, high.size)) not in self._chance:
-                self._chance[sizes] = self._simulated_gain(low, high.size - low.size)
-            return gain / min(most, least + 1.4 * self._chance[sizes])
+                repeats = 3 if added < 200 else 1
+                self._chance[sizes] = max(self._simulated_gain(low, high.size - low.size) for _ in range(repeats))
+            return gain / min(most, least + 1.3 * self._chance[sizes] + 4 * math.sqrt(self._chance[sizes]))
         return gain / most
 
     def _redrawn(self, point: Factors) -> "Likelihood":

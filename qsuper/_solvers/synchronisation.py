@@ -91,10 +91,14 @@ def synchronise(
             edge = np.linalg.solve(root, np.hstack([np.eye(size), -transport]))
             ends = [row, column]
             laplacian[np.ix_(ends, range(size), ends, range(size))] += (dagger(edge) @ edge).reshape(2, size, 2, size)
-    gauges = scipy.linalg.eigh(laplacian.reshape(dim * size, -1), subset_by_index=(0, size - 1))[1].reshape(dim, size, size)
+    gauges = scipy.linalg.eigh(laplacian.reshape(dim * size, -1), subset_by_index=(0, size - 1))[1].reshape(
+        dim, size, size
+    )
 
     system = np.concatenate([np.kron(gauges[row], gauges[column].conj()) for row, column in cores])
-    signature = np.linalg.lstsq(system, np.concatenate([core.ravel() for core in cores.values()]))[0].reshape(size, size)
+    signature = np.linalg.lstsq(system, np.concatenate([core.ravel() for core in cores.values()]))[0].reshape(
+        size, size
+    )
     point = diagonalised(model.operators(gauges.swapaxes(1, 2) @ spaces), hermitian_part(signature))
     dof = sum(fit.dof for fit in fits)
     # Each edge sits in two rows, so the rows' residuals are not independent.

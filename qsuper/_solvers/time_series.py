@@ -34,7 +34,12 @@ class Trajectories(LeastSquares):
     model: TrajectoryModel
 
     def __init__(
-        self, snapshot: BlockwiseModel, times: Array, values: Array, sigma: float | Array | None, rng: np.random.Generator
+        self,
+        snapshot: BlockwiseModel,
+        times: Array,
+        values: Array,
+        sigma: float | Array | None,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__(TrajectoryModel(snapshot, times), values, Noise(sigma), FORMS["lindbladian"], rng)
         self.times, self.sigma, self.changes = times, sigma, values - initial_values(snapshot)
@@ -124,14 +129,16 @@ def derivative_start(problem: Trajectories, cap: int | None) -> Factors:
     return start if problem.admits(start) else still
 
 
-def through_longer_stretches(problem: Trajectories, start: Factors, cap: int | None) -> tuple[Trajectories, Ladder[Factors]]:
+def through_longer_stretches(
+    problem: Trajectories, start: Factors, cap: int | None
+) -> tuple[Trajectories, Ladder[Factors]]:
     """Fit stretches that grow fourfold, since an error in a frequency misleads once its phase has wound round.
 
     Short stretches are cheap, so most jumps are found on them. A stretch that cannot be followed ends the search.
     """
     distinct = np.unique(problem.times[problem.times > 0])
     end = 2.0 / (Generator(start).rate or math.inf)
-    while (end := float(distinct[min(np.searchsorted(distinct, end), len(distinct) - 1)])) < distinct[-1] / 2:
+    while (end := float(distinct[min(int(np.searchsorted(distinct, end)), len(distinct) - 1)])) < distinct[-1] / 2:
         stretch = problem.until(end)
         stretch.always_grow = False
         ladder = climb(stretch, start, cap, prune=False)

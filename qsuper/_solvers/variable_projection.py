@@ -82,7 +82,12 @@ class ColumnSpace(Problem[Array]):
     smallest = 1
 
     def __init__(
-        self, observables: Observables, blocks: Array, variance: float | None, tolerance: float, rng: np.random.Generator
+        self,
+        observables: Observables,
+        blocks: Array,
+        variance: float | None,
+        tolerance: float,
+        rng: np.random.Generator,
     ) -> None:
         self.observables, self.blocks, self.variance, self.rng = observables, blocks, variance, rng
         self.signal, self._tolerance = energy(blocks), tolerance

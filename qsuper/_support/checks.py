@@ -94,7 +94,11 @@ def real_array(name: str, value: Any) -> Array:
 
 def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
     array = complex_array(name, value)
-    if array.ndim != 2 + stacked or array.size == 0 or not array.shape[-1] == array.shape[-2] == (dim or array.shape[-1]):
+    if (
+        array.ndim != 2 + stacked
+        or array.size == 0
+        or not array.shape[-1] == array.shape[-2] == (dim or array.shape[-1])
+    ):
         size = dim or "N"
         raise ValueError(f"{name} must have shape ({'count, ' * stacked}{size}, {size}); got shape {array.shape}.")
     return array
@@ -128,7 +132,9 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
         raise TypeError(f"{name} must be an integer; got {brief(value)}.")
     whole = int(value)
     if whole < low or (high is not None and whole > high):
-        raise ValueError(f"{name} must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {whole}.")
+        raise ValueError(
+            f"{name} must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {whole}."
+        )
     return whole
 
 

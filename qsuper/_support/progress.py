@@ -4,7 +4,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,21 +18,23 @@ def _someone_is_watching() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-@contextmanager
-def progress_bar(wanted: bool | None, description: str, unit: str, total: int | None = None) -> Iterator[None]:
+def bar(wanted: bool | None, description: str, unit: str, total: int | None = None) -> AbstractContextManager[Any]:
     """With wanted=None, the bar appears on a terminal or in a notebook once the work has taken a while."""
-    bar = None
-    if wanted or (wanted is None and _someone_is_watching()):
-        from tqdm.auto import tqdm
+    if not (wanted or (wanted is None and _someone_is_watching())):
+        return nullcontext()
+    from tqdm.auto import tqdm
 
-        bar = tqdm(desc=description, unit=unit, total=total, leave=False, delay=0 if wanted else _QUIET_SECONDS)
-    token = _bar.set(bar)
-    try:
-        yield
-    finally:
-        _bar.reset(token)
-        if bar is not None:
-            bar.close()
+    return tqdm(desc=description, unit=unit, total=total, leave=False, delay=0 if wanted else _QUIET_SECONDS)
+
+
+@contextmanager
+def showing_steps(wanted: bool | None) -> Iterator[None]:
+    with bar(wanted, "recover", " steps") as shown:
+        token = _bar.set(shown)
+        try:
+            yield
+        finally:
+            _bar.reset(token)
 
 
 @contextmanager
@@ -48,7 +50,7 @@ def stopped_by(event: threading.Event) -> Iterator[None]:
 def tick(status: str = "") -> None:
     if (event := _stop.get()) is not None and event.is_set():
         raise CancelledError
-    if (bar := _bar.get()) is not None:
+    if (shown := _bar.get()) is not None:
         if status:
-            bar.set_postfix_str(status, refresh=False)
-        bar.update()
+            shown.set_postfix_str(status, refresh=False)
+        shown.update()

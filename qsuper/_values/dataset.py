@@ -81,11 +81,13 @@ def _counted(design: CountsDesign, values: Array) -> tuple[CountsDesign, Array]:
     whole = (values >= 0) & (values <= MAX_COUNT) & (abs(values - values.round()) <= 1e-6)
     checks.require_all("values", values, whole, "counts, whole and not negative", "Pass counts, not frequencies.")
     counts = values.round().astype(np.int64)
-    kept = counts.any(axis=1)
+    kept = np.asarray(counts.any(axis=1))
     if not kept.any():
         raise ValueError("values must hold some counts; every setting is empty.")
     if kept.all():
         return design, counts
     empty = np.flatnonzero(~kept).tolist()
-    warnings.warn(f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}.", stacklevel=3)
+    warnings.warn(
+        f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}.", stacklevel=3
+    )
     return design._rows(kept), counts[kept]

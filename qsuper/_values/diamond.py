@@ -85,6 +85,8 @@ def diamond_norm(superoperator: Any, *, tolerance: float = 1e-5, bounds: bool = 
     if bounds:
         return lower, upper
     if upper - lower > tolerance * lower:
-        message = f"The diamond norm lies between {lower:.10g} and {upper:.10g}, a gap above the tolerance {tolerance:g}."
+        message = (
+            f"The diamond norm lies between {lower:.10g} and {upper:.10g}, a gap above the tolerance {tolerance:g}."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return lower

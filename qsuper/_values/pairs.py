@@ -50,7 +50,9 @@ class PairDesign(Design):
             kets = complex_normal(rng, count, dim)
             observables = hermitian_part(complex_normal(rng, count, dim, dim)) / dim**0.5
             return cls(kets / np.linalg.norm(kets, axis=1, keepdims=True), observables)
-        codes = paulis.digits(np.r_[0, 1 + rng.choice(dim**4 - 1, min(count, dim**4) - 1, replace=False)], 4, 2 * qubits)
+        codes = paulis.digits(
+            np.r_[0, 1 + rng.choice(dim**4 - 1, min(count, dim**4) - 1, replace=False)], 4, 2 * qubits
+        )
         return cls(paulis.spell(codes[:, :qubits], paulis.LETTERS), paulis.spell(codes[:, qubits:], paulis.LETTERS))
 
     @property

@@ -40,7 +40,7 @@ class Superoperator(Frozen):
         signed = np.ones(len(stack)) if weights is None else checks.real_array("weights", weights)
         if signed.shape != (len(stack),):
             raise ValueError(f"weights must have shape ({len(stack)},), one for each operator; got {signed.shape}.")
-        self._set(operators=stack, weights=signed, dims=_checked_dims(dims, operators, stack.shape[1]))
+        self._set(operators=stack, weights=signed, dims=checked_dims(dims, operators, stack.shape[1]))
 
     @classmethod
     def _from_factors(cls, factors: Factors, dims: tuple[int, ...] | None = None) -> "Superoperator":
@@ -182,7 +182,9 @@ class Superoperator(Frozen):
         if checks.is_qobj(chi) and chi.issuper:
             return cls.from_qutip(chi)
         matrix, dim = dense.checked_matrix("chi", chi)
-        return cls._from_factors(dense.choi_factors("chi", dim * dense.in_pauli_basis(matrix, "from_chi", inverse=True)))
+        return cls._from_factors(
+            dense.choi_factors("chi", dim * dense.in_pauli_basis(matrix, "from_chi", inverse=True))
+        )
 
     def to_chi(self) -> Array:
         """The matrix with K(rho) = sum_ij chi[i, j] P_i rho P_j, in IXYZ order."""
@@ -207,10 +209,10 @@ class Superoperator(Frozen):
         return foreign.to_qiskit(self._factors, self.dims)
 
 
-def _checked_dims(dims: Any, operators: Any, dim: int) -> tuple[int, ...] | None:
+def checked_dims(dims: Any, operators: Any, dim: int) -> tuple[int, ...] | None:
     if dims is None:
         return checks.subsystem_dims(operators)
-    if not isinstance(dims, Sequence | np.ndarray):
+    if not isinstance(dims, Sequence | np.ndarray) or getattr(dims, "ndim", 1) != 1:
         raise TypeError(f"dims must be a list of subsystem sizes; got {checks.brief(dims)}.")
     sizes = tuple(checks.integer("each of dims", size, 1) for size in dims)
     if math.prod(sizes) != dim:

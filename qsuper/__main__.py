@@ -1,0 +1,4 @@
+from qsuper._interface.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Where the package meets its users: files, Qiskit and the command line."""

@@ -1,0 +1,76 @@
+"""The .npz container: plain arrays under a version number, read without pickle and without trusting any size."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qsuper._interface.disk import replacing
+from qsuper._support.arrays import Array
+from qsuper._support.memory import TooLargeError, require_memory
+
+VERSION = 1
+MAX_BYTES = 2**34
+_MAX_MEMBERS = 100
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    converted = {name: np.asarray(value) for name, value in {"qsuper_format": VERSION, **arrays}.items()}
+    if (size := sum(array.nbytes + 256 for array in converted.values())) > MAX_BYTES:
+        raise ValueError(f"{path}: its {size:,} bytes would exceed the limit of {MAX_BYTES // 2**30} GiB.")
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in converted.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_npy(file: Any, size: int) -> Array:
+    """One .npy array from a seekable file of this size."""
+    major, _ = np.lib.format.read_magic(file)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.kind not in "biufcU" or dtype.itemsize == 0:
+        raise ValueError(f"an array has the type {dtype}, where only numbers and text are read, and never a pickle")
+    if math.prod(shape) * dtype.itemsize != size - file.tell() or math.prod(max(n, 1) for n in shape) > size:
+        raise ValueError(f"an array of shape {shape} does not match its {size:,} bytes")
+    file.seek(0)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    if dtype.kind == "U" and np.frombuffer(array.tobytes(), dtype.byteorder + "u4").max(initial=0) > 0x10FFFF:
+        raise ValueError("a text holds a code that is no character")
+    return array
+
+
+def _members(path: Path, archive: zipfile.ZipFile) -> dict[str, Array]:
+    members = archive.infolist()
+    if len(members) > _MAX_MEMBERS or (size := sum(member.file_size for member in members)) > MAX_BYTES:
+        raise ValueError(f"it exceeds the limits of {_MAX_MEMBERS} arrays and {MAX_BYTES // 2**30} GiB")
+    require_memory(4 * size, f"Reading {path}", "Use a machine with more memory.")
+    arrays = {}
+    for member in members:
+        with archive.open(member) as file:
+            arrays[member.filename.removesuffix(".npy")] = read_npy(file, member.file_size)
+    return arrays
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                ours = "qsuper_format.npy" in archive.namelist()
+                arrays = _members(path, archive) if ours else {}
+        except TooLargeError:
+            raise
+        except Exception as error:  # zipfile, its decompressors and NumPy's header parser each have their own
+            raise ValueError(f"{path}: the file is truncated or damaged ({error}). Restore it from a copy.") from None
+    if not ours:
+        raise ValueError(f"{path}: this archive was not written by qsuper.save. Export a spreadsheet as CSV.")
+    version = arrays["qsuper_format"]
+    if version.shape != () or version.dtype.kind != "i" or version < 1:
+        raise ValueError(f"{path}: the file is damaged (its format version is not a number). Restore it from a copy.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path}: it has format version {version}, newer than this release's {VERSION}. Upgrade qsuper."
+        )
+    return arrays

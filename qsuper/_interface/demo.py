@@ -1,0 +1,25 @@
+"""`qsuper demo`."""
+
+from qsuper._fitting.recover import recover
+from qsuper._sensing.simulate import simulate
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.metrics import frobenius_error
+from qsuper._values.random_maps import random_channel, random_lindbladian
+
+_RANK, _NOISE = 3, 1e-4
+
+
+def run_demo(qubits: int, seed: int) -> bool:
+    """Print the demonstration, and return whether both fits are ok."""
+    dim, all_ok = 2**qubits, True
+    design = BlockwiseDesign.random(dim, rank=_RANK, seed=seed)
+    used = design.shape[0] * design.shape[1]
+    print(f"{qubits} qubits (N = {dim}), rank {_RANK}, Pauli observables, noise {_NOISE:g}")
+    print(f"measurements: {used:,} of N^4 = {dim**4:,} ({used / dim**4:.2%})")
+    for name, draw in (("channel", random_channel), ("Lindbladian", random_lindbladian)):
+        truth = draw(dim, _RANK, seed=seed + 1)
+        fit = recover(simulate(truth, design, noise=_NOISE, seed=seed + 2), rank=_RANK)
+        error = frobenius_error(fit.superoperator, truth)
+        print(f"{name:<12} error {error:.1e}   time {fit.seconds:.2f} s   {'ok' if fit.ok else 'NOT OK'}")
+        all_ok &= fit.ok
+    return all_ok

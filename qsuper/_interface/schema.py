@@ -1,0 +1,139 @@
+"""Designs, datasets, maps and fits as named arrays. docs/file-formats.md lists the names.
+
+Reading goes through the public constructors, so a file is checked as any other input is.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qsuper._fitting.fit import Diagnostic, Fit, RankTrial
+from qsuper._support import checks
+from qsuper._support.arrays import Array
+from qsuper._values import brickwork
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.design import Design
+from qsuper._values.pairs import PairDesign
+from qsuper._values.superoperator import Superoperator, checked_dims
+
+Saved = Design | Dataset | Superoperator | Fit
+
+_FIELDS: dict[type, tuple[str, ...]] = {
+    Superoperator: ("operators", "weights", "dims"),
+    BlockwiseDesign: ("observables", "basis", "blocks", "dims"),
+    PairDesign: ("states", "observables", "dims"),
+    CountsDesign: ("preparations", "bases", "readout"),
+    Dataset: ("design", "values", "sigma", "times"),
+    Fit: ("superoperator", "kind", "method", "stop_reason", "loss_history", "noise", "seconds"),
+}
+
+
+def flatten(value: Any) -> dict[str, Any]:
+    kind = next((known for known in _FIELDS if isinstance(value, known)), None)
+    if kind is None:
+        raise TypeError(f"obj must be a design, a Dataset, a Superoperator or a Fit; got {type(value).__name__}.")
+    arrays: dict[str, Any] = {"type": kind.__name__}
+    for name in _FIELDS[kind]:
+        field = getattr(value, name)
+        if isinstance(field, Design | Superoperator):
+            arrays |= {f"{name}.{inner}": array for inner, array in flatten(field).items()}
+        elif field is not None:
+            arrays[name] = str(field) if isinstance(field, str) else field
+    if isinstance(value, BlockwiseDesign) and value.circuit is not None:
+        arrays["gate_qubits"], arrays["gate_matrices"] = zip(*value.circuit, strict=True)
+    if isinstance(value, Fit):
+        arrays["warnings"] = np.array([(warning.code, warning.message) for warning in value.warnings], str).reshape(
+            -1, 2
+        )
+        arrays["fatal"] = np.array([warning.fatal for warning in value.warnings], bool)
+        arrays["rank_evidence"] = np.array(value.rank_evidence, float).reshape(-1, 3)
+    # Optional arrays are listed, so that losing one is noticed.
+    return arrays | {"names": sorted(name for name in arrays if "." not in name)}
+
+
+class _Fields:
+    def __init__(self, arrays: dict[str, Array], prefix: str) -> None:
+        self._arrays, self._prefix = arrays, prefix
+
+    def get(self, name: str) -> Any:
+        return self._arrays.get(self._prefix + name)
+
+    def __getitem__(self, name: str) -> Array:
+        if (array := self.get(name)) is None:
+            raise ValueError(f"the array {checks.brief(self._prefix + name)} is missing.")
+        return array
+
+    def typed(self, name: str, kind: str, *shape: int | None) -> Any:
+        """As Python values; a size of None may be anything."""
+        array = self[name]
+        fits = array.ndim == len(shape) and all(
+            size in (None, got) for size, got in zip(shape, array.shape, strict=True)
+        )
+        if array.dtype.kind != kind or not fits:
+            raise ValueError(
+                f"the array {self._prefix + name!r} cannot have type {array.dtype} and shape {array.shape}."
+            )
+        return array.tolist()
+
+
+def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
+    qubits, matrices = fields.typed("gate_qubits", "i", None, None), fields["gate_matrices"]
+    matrices = checks.square_matrices("gate_matrices", matrices, stacked=True)
+    matrices.flags.writeable = False
+    circuit = tuple(brickwork.Gate(tuple(on), matrix) for on, matrix in zip(qubits, matrices, strict=True))
+    for on, matrix in circuit:
+        neighbours = (
+            on and on == tuple(range(on[0], on[0] + len(on))) and 0 <= on[0] <= on[-1] < design.dim.bit_length() - 1
+        )
+        if not neighbours or len(matrix) != 2 ** len(on):
+            raise ValueError(f"a gate of the basis circuit cannot act on the qubits {checks.brief(on)}.")
+    ramp = np.arange(1.0, design.dim + 1)
+    if design.basis is None or not np.allclose(brickwork.run(circuit, ramp), design.basis @ ramp):
+        raise ValueError("the basis circuit does not give the basis.")
+    return circuit
+
+
+def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
+    found = zip(fields.typed("warnings", "U", None, 2), fields.typed("fatal", "b", None), strict=True)
+    evidence = fields.typed("rank_evidence", "f", None, 3)
+    return Fit(
+        superoperator,
+        tuple(Diagnostic(code, message, fatal) for (code, message), fatal in found),
+        fields.typed("kind", "U"),
+        fields.typed("method", "U"),
+        fields.typed("stop_reason", "U"),
+        np.array(fields.typed("loss_history", "f", None)),
+        fields.typed("noise", "f"),
+        tuple(RankTrial(int(checks.number("a tried rank", rank, 0)), *rest) for rank, *rest in evidence),
+        fields.typed("seconds", "f"),
+    )
+
+
+def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
+    fields = _Fields(arrays, prefix)
+    for name in fields.typed("names", "U", None):
+        fields[name]
+    kind = checks.choice("type", fields.typed("type", "U"), [known.__name__ for known in _FIELDS])
+    if kind == "Superoperator":
+        return Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
+    if kind == "CountsDesign":
+        return CountsDesign(fields["preparations"], fields["bases"], readout=fields.get("readout"))
+    if kind == "Dataset":
+        design = rebuild(arrays, prefix + "design.")
+        return Dataset(design, fields["values"], sigma=fields.get("sigma"), times=fields.get("times"))
+    if kind == "Fit":
+        superoperator = rebuild(arrays, prefix + "superoperator.")
+        checks.instance("superoperator", superoperator, Superoperator)
+        return _fit(fields, superoperator)
+    if kind == "PairDesign":
+        design = PairDesign(fields["states"], fields["observables"])
+    else:
+        design = BlockwiseDesign(
+            fields["observables"], basis=fields.get("basis"), blocks=fields.typed("blocks", "i", None, 2)
+        )
+        if fields.get("gate_qubits") is not None:
+            design._set(circuit=_circuit(fields, design))
+    design._set(dims=checked_dims(fields.get("dims"), None, design.dim))
+    return design

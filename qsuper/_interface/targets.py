@@ -1,0 +1,88 @@
+"""The target gate of the command line: a name, or a file."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._interface.archive import read_npy
+from qsuper._interface.counts_csv import cleaned
+from qsuper._interface.disk import read_text
+from qsuper._interface.files import load
+from qsuper._support import checks
+from qsuper._support.arrays import Array
+from qsuper._values.paulis import MATRICES
+from qsuper._values.superoperator import Superoperator
+
+_X, _Y, _Z = MATRICES[1:]
+GATES = {
+    "x": _X,
+    "y": _Y,
+    "z": _Z,
+    "h": (_X + _Z) / 2**0.5,
+    "s": np.diag([1, 1j]),
+    "t": np.diag([1, 1j**0.5]),
+    "sx": (np.eye(2) - 1j * _X) / 2**0.5,
+    "cx": scipy.linalg.block_diag(np.eye(2), _X),
+    "cz": np.diag([1, 1, 1, -1]),
+    "swap": np.eye(4)[[0, 2, 1, 3]],
+    "iswap": scipy.linalg.block_diag(1, 1j * _X, 1),
+    "ccx": scipy.linalg.block_diag(np.eye(6), _X),
+}
+_SYNONYMS = {"cnot": "cx", "toffoli": "ccx"}
+_ROUNDED = 1e-3  # how far from unitary a matrix typed with a few decimals may be
+
+
+def _read_table(path: Path) -> list[list[complex]]:
+    rows: list[list[complex]] = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if not cleaned(line).strip(",; \t") or line.lstrip().startswith("#"):
+            continue
+        delimiter = next((mark for mark in ";\t,|" if mark in line), None)
+        cells = ["".join(cleaned(cell).split()) for cell in line.strip().rstrip(",;").split(delimiter)]
+        try:
+            rows.append([complex(re.sub("[iI]", "j", cell.replace(",", "."))) for cell in cells])
+        except ValueError:
+            raise ValueError(
+                f"{path}, line {number}: {checks.brief(line)} must list numbers such as 0.5-0.5j."
+            ) from None
+        if len(rows[-1]) != len(rows[0]):
+            raise ValueError(f"{path}, line {number}: the row has {len(rows[-1])} entries, the first {len(rows[0])}.")
+    return rows
+
+
+def _read_array(path: Path) -> Array:
+    with path.open("rb") as file:
+        try:
+            return read_npy(file, path.stat().st_size)
+        except Exception as error:
+            raise ValueError(f"{path}: not a readable .npy file ({error}). Save it again with numpy.save.") from None
+
+
+def _nearest_unitary(path: Path) -> Array:
+    name = f"the matrix in {path}"
+    matrix = checks.square_matrices(
+        name, _read_array(path) if path.suffix == ".npy" else _read_table(path), stacked=False
+    )
+    unitary = scipy.linalg.polar(matrix)[0]
+    if (defect := abs(unitary - matrix).max()) > _ROUNDED:
+        raise ValueError(f"{name} must be unitary; an entry is {defect:.2g} from the nearest matrix that is.")
+    return unitary
+
+
+def read_target(given: str, dim: int) -> Superoperator:
+    name, path = _SYNONYMS.get(given.lower(), given.lower()), Path(given)
+    if name in ("identity", "id", "i"):
+        target = Superoperator([np.eye(dim)])
+    elif name in GATES:
+        target = Superoperator([GATES[name]])
+    elif not path.exists():
+        raise ValueError(f"--target must be a file or one of identity, {', '.join(GATES)}; got {given!r}.")
+    elif path.suffix == ".npz":
+        checks.instance(f"the contents of {path}", target := load(path), Superoperator)
+    else:
+        target = Superoperator([_nearest_unitary(path)])
+    if target.dim != dim:
+        raise ValueError(f"--target must have the data's dimension, {dim}; {given!r} has {target.dim}.")
+    return target

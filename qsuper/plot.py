@@ -1,0 +1,123 @@
+"""Plots of a fit. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
+
+from typing import Any
+
+import numpy as np
+
+from qsuper._fitting.fit import Fit
+from qsuper._sensing.simulate import predict
+from qsuper._support import checks
+from qsuper._support.optional import require
+from qsuper._values import paulis
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.superoperator import Superoperator, as_superoperator
+
+__all__ = ["convergence", "ptm", "residuals", "spectrum", "summary"]
+
+_MAX_PTM_QUBITS = 5
+
+
+def _axes(ax: Any) -> Any:
+    return require("matplotlib.pyplot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _whole_ticks(ax: Any) -> None:
+    ax.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def convergence(fit: Fit, *, ax: Any = None) -> Any:
+    """The last solver's loss at each step."""
+    checks.instance("fit", fit, Fit)
+    ax, losses = _axes(ax), fit.loss_history
+    ax.plot(losses, marker=".")
+    if len(losses) and 0 < 10 * losses.min() < losses.max():
+        ax.set_yscale("log")
+    ax.set(xlabel="step", ylabel="loss", title=f"Convergence: {fit.stop_reason.replace('_', ' ')}")
+    _whole_ticks(ax)
+    return ax
+
+
+def spectrum(fit: Fit, *, ax: Any = None) -> Any:
+    """The sizes of the weights, and on a second scale how far each rank's gain exceeded chance."""
+    checks.instance("fit", fit, Fit)
+    ax, weights = _axes(ax), fit.superoperator.weights
+    for chosen, colour, label in ((weights > 0, "C0", "weight"), (weights < 0, "C3", "negative weight")):
+        if chosen.any():
+            ax.bar(1 + np.flatnonzero(chosen), abs(weights[chosen]), color=colour, alpha=0.6, label=label, log=True)
+    ax.set(xlabel="operator, or rank", ylabel="size of weight", title=f"Weights and evidence for rank {fit.rank}")
+    handles, legend_axes = ax.get_legend_handles_labels()[0], ax
+    if trials := [(trial.rank, trial.significance) for trial in fit.rank_evidence if not np.isnan(trial.significance)]:
+        ranks, gains = zip(*trials, strict=True)
+        legend_axes = ax.twinx()
+        handles += legend_axes.semilogy(ranks, np.clip(gains, 1e-2, 1e6), "o-", color="C1", label="gain of this rank")
+        handles.append(legend_axes.axhline(1, color="C1", linestyle=":", label="most that chance gives"))
+        legend_axes.set_ylabel("gain / chance")
+    if handles:
+        legend_axes.legend(handles=handles, loc="upper right", fontsize="small")
+    _whole_ticks(ax)
+    return ax
+
+
+def ptm(superoperator: Superoperator | Fit, *, target: Any = None, ax: Any = None) -> Any:
+    """The Pauli transfer matrix of a map or a fit, or its difference from a target's, up to five qubits."""
+    shown = (
+        superoperator.superoperator
+        if isinstance(superoperator, Fit)
+        else as_superoperator("superoperator", superoperator)
+    )
+    qubits = checks.integer(
+        "the number of qubits in a PTM plot", paulis.require_qubits(shown.dim, "ptm"), 1, _MAX_PTM_QUBITS
+    )
+    matrix = (shown if target is None else shown - as_superoperator("target", target)).to_ptm()
+    ax, reach = _axes(ax), abs(matrix).max() or 1.0
+    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax)
+    ticks = np.arange(0, len(matrix), max(1, len(matrix) // 16))
+    labels = paulis.spell(paulis.digits(ticks, 4, qubits), paulis.LETTERS)
+    ax.set_xticks(ticks, labels, rotation=90, family="monospace", fontsize="small")
+    ax.set_yticks(ticks, labels, family="monospace", fontsize="small")
+    ax.set(
+        xlabel="input", ylabel="output", title="Pauli transfer matrix" if target is None else "PTM minus the target's"
+    )
+    return ax
+
+
+def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
+    """A histogram of the residuals in standard errors, against the normal curve that noise alone would give."""
+    checks.instance("fit", fit, Fit)
+    checks.instance("data", data, Dataset)
+    expected = predict(fit.superoperator, data.design, data.times)
+    if isinstance(data.design, CountsDesign):
+        shots, chances = data.values.sum(axis=1, keepdims=True), np.clip(expected, 0, 1)
+        expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
+    elif data.sigma is None:
+        errors, unit = np.asarray(fit.noise if fit.noise > 0 else 1.0), "estimated noise"
+    else:
+        errors, unit = np.asarray(data.sigma), "stated noise"
+    scaled, ax = ((data.values - expected) / errors).ravel(), _axes(ax)
+    reach = max(4.0, float(abs(scaled).max()))
+    heights = ax.hist(scaled, np.linspace(-reach, reach, 42), density=True, log=True, alpha=0.6, label="residuals")[0]
+    grid = np.linspace(-min(reach, 8), min(reach, 8), 200)
+    ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="C1", label="noise alone")
+    ax.set(xlabel=f"residual / {unit}", ylabel="density", title="Residuals")
+    ax.set_ylim(heights[heights > 0].min() / 2, 2 * max(heights.max(), 0.4))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) -> Any:
+    """All the plots on one figure, which is returned. The PTM is left out where it cannot be drawn."""
+    figure = require("matplotlib.pyplot").figure() if figure is None else figure
+    figure.set_size_inches(11, 8)
+    figure.set_layout_engine("constrained")
+    (first, second), (third, fourth) = figure.subplots(2, 2)
+    convergence(fit, ax=first)
+    spectrum(fit, ax=second)
+    residuals(fit, data, ax=third)
+    if 0 < (paulis.qubit_count(data.design.dim) or 0) <= _MAX_PTM_QUBITS:
+        ptm(fit, target=target, ax=fourth)
+    else:
+        fourth.remove()
+    codes = "".join(f", {warning.code}" for warning in fit.warnings)
+    figure.suptitle(f"{fit.kind.capitalize()} of dimension {data.design.dim}: {'ok' if fit.ok else 'NOT OK'}{codes}")
+    return figure
