@@ -1,0 +1,76 @@
+"""The command line and the plots."""
+
+import json
+import re
+import sys
+
+import devices
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import qsuper as qs
+from qsuper._interface.cli import main
+
+CNOT = np.eye(4)[[0, 1, 3, 2]]
+TRUTH, DESIGN = devices.depolarised(CNOT, [0.06, 0]), qs.CountsDesign.random(4, rank=4, seed=0)
+DATA = qs.simulate(TRUTH, DESIGN, shots=4000, seed=0)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    qs.save("counts.csv", DATA)
+    return tmp_path
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    output = capsys.readouterr().out
+    assert "16,777,216" in output and [float(e) < 2e-3 for e in re.findall(r"error (\S+)", output)] == [True, True]
+
+
+def test_plan_fill_in_and_fit(folder, capsys):
+    assert main(["plan", "--qubits", "2", "-o", "plan.csv"]) == 0
+    header, *rows = (folder / "plan.csv").read_text().splitlines()
+    filled = [row + str(count) for row, count in zip(rows, DATA.values.ravel(), strict=True)]
+    (folder / "plan.csv").write_text("\n".join([header, *filled]))
+    np.savetxt("gate.csv", CNOT + 0j, delimiter=",")
+    capsys.readouterr()
+    assert main(["fit", "plan.csv", "--target=gate.csv", "--samples=8", "--json", "--save=f.npz", "--plot=f.png"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["process_fidelity"]["low"] < 0.94 < report["process_fidelity"]["high"]
+    assert report["weights"] == qs.load("f.npz").superoperator.weights.tolist()
+    assert (folder / "f.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("fit counts.csv --rank 1 --target cx", 1, "rank_too_low"),
+        ("fit absent.csv", 2, "absent.csv: No such file"),
+        ("fit counts.csv --target x", 2, "dimension"),
+        ("fit counts.csv --readout 0.1,0.1", 2, "a matrix for each qubit"),
+        ("fit counts.csv --save counts.csv", 2, "--save must end in .npz"),
+        ("plan --qubits 2 -o counts.csv", 2, "may hold counts"),
+    ],
+)
+def test_exit_codes(capsys, command, status, message):
+    assert main(command.split()) == status
+    assert message in "".join(capsys.readouterr())
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert main(["fit", "counts.csv", "--plot", "f.png"]) == 2
+    assert "pip install matplotlib" in capsys.readouterr().err
+
+
+def test_plots_show_the_fit():
+    fit, axes = qs.recover(DATA), Figure().subplots(4)
+    assert np.array_equal(qs.plot.convergence(fit, ax=axes[0]).lines[0].get_ydata(), fit.loss_history)
+    assert np.allclose(
+        [bar.get_height() for bar in qs.plot.spectrum(fit, ax=axes[1]).patches], fit.superoperator.weights
+    )
+    assert np.allclose(qs.plot.ptm(fit, target=TRUTH, ax=axes[2]).images[0].get_array(), 0, atol=0.03)
+    assert max(bar.get_height() for bar in qs.plot.residuals(fit, DATA, ax=axes[3]).patches) > 0.3

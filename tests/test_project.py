@@ -1,0 +1,77 @@
+"""The layers, the manual's code, the examples and the regression check."""
+
+import ast
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qsuper as qs
+from benchmarks.regression import regressions
+from qsuper._interface.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = ["_version", "_ext", "_support", "_values", "_sensing", "_solvers", "_fitting", "plot", "_interface"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_imports_point_only_downward():
+    sources = [path for path in (ROOT / "qsuper").rglob("*.py") if path.parent.name != "qsuper" or path.stem == "plot"]
+    assert len(sources) > 50
+    for path in sources:
+        layer = LAYERS.index(path.relative_to(ROOT / "qsuper").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), path
+                for alias in node.names:
+                    parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                    assert parts[0] != "qsuper" or LAYERS.index(parts[1]) <= layer, (path, parts)
+
+
+def test_import_is_light():
+    script = "import qsuper, sys; print({'qutip', 'qiskit', 'matplotlib', 'dask', 'tqdm'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_docstring_examples():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(qs.__path__, "qsuper.")]
+    results = [doctest.testmod(module, extraglobs={"np": np}) for module in modules]
+    assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_and_links_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in re.findall(r"^qsuper (.*)", code, re.MULTILINE):
+            assert main(shlex.split(line, comments=True)) == 0
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_api_page_lists_every_export():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in qs.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("name", ["gate_from_aer", "lindbladian_from_mesolve", "batch"])
+def test_examples(name):
+    assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](qubits=2) < 0.05
+
+
+def test_the_regression_check_catches_a_slowdown():
+    reference = {"fit": {"ratio": 3.0, "mebibytes": 10, "error": 1e-3}}
+    assert regressions({"fit": reference["fit"] | {"ratio": 4.0}}, reference) == []
+    slow = {"fit": reference["fit"] | {"ratio": 9.0}}
+    assert regressions(slow, reference) == ["fit: ratio is 9, against 3"] and not regressions(slow, reference, False)
