@@ -149,7 +149,7 @@ def test_each_diagnostic(method):
 
 
 def test_a_fit_that_did_not_converge_says_so():
-    assert codes(DATA, rank=3, method="als-n", max_iterations=2) == ["not_converged"]
+    assert codes(DATA, rank=3, method="als-n", start="random", max_iterations=2) == ["not_converged"]
 
 
 @pytest.mark.parametrize("refine", [False, True])

@@ -91,7 +91,7 @@ def test_algebra_and_immutability(rng):
     ("call", "message"),
     [
         (lambda: qs.random_lindbladian(4, 3, seed=0).to_kraus(), "not completely positive.*eigenvalue -"),
-        (lambda: CHANNELS["random"].to_lindblad(), "no Lindblad form: it differs from one by 0"),
+        (lambda: CHANNELS["random"].to_lindblad(), "no Lindblad form: it differs from one by 1.7"),
         (lambda: (-devices.decaying_chain(2)).to_lindblad(), "no Lindblad form"),
         (lambda: Superoperator([np.eye(1024)]).to_choi(), "1048576 x 1048576"),
         (lambda: Superoperator([np.eye(3)]).to_ptm(), "power of two"),

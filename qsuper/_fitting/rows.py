@@ -53,10 +53,10 @@ def _is_testable(rows: AnchorRows, size: int) -> bool:
 def _row_findings(rows: AnchorRows, ladder: Ladder[Array], cap: int | None) -> list[Diagnostic] | None:
     """The verdict from the rows and the held-out diagonal blocks, or None if only a refinement can tell."""
     fit, report, variance = ladder.chosen, rows.report(ladder.chosen), rows.variance
-    if ladder.capped:
-        return [findings.rank_too_low(fit.size)]
     if report.inflation > _SINGULAR:
         return [findings.undetermined()]
+    if ladder.capped:
+        return [findings.rank_too_low(fit.size)]
     stated = variance is not None and statistics.matches_noise(fit.loss, fit.dof, variance)
     if report.echoes_anchor and not stated:
         return [unexplained(fit.size, cap)]
@@ -105,6 +105,8 @@ def analyse_rows(model: BlockwiseModel, values: Array, noise: Noise, request: Re
     if len(evidence) >= len(analysis.evidence):
         analysis.evidence = evidence
     if ladder.capped or fit.size == 0:
+        if report.inflation > _SINGULAR:
+            analysis.findings.insert(0, findings.undetermined())
         return analysis
 
     amplification = anchor_amplification(model, problem.form.partners(fit.point))

@@ -1,0 +1,1 @@
+"""Measurements of qsuper. docs/performance.md gives the commands."""

@@ -1,0 +1,58 @@
+"""Test problems and measuring tools that the benchmarks share."""
+
+import time
+import tracemalloc
+
+import numpy as np
+
+import qsuper as qs
+from qsuper._values import paulis
+from qsuper._values.random_maps import uniform_hermitians
+
+NOISE = 1e-4
+MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
+
+
+def pauli_labels(rng, count, dim, repeats=False):
+    codes = rng.choice(dim**2, count, replace=repeats)
+    return paulis.spell(paulis.digits(codes, 4, paulis.qubit_count(dim)), paulis.LETTERS)
+
+
+def observables(rng, family, count, dim):
+    return pauli_labels(rng, count, dim) if family == "pauli" else uniform_hermitians(rng, count, dim, dim)
+
+
+def row_problem(dim, family="pauli", seed=0):
+    """A rank-3 channel with the paper's 450 observables for each 64 dimensions, and no stated noise."""
+    rng = np.random.default_rng(seed)
+    truth, given = qs.random_channel(dim, 3, seed=rng), observables(rng, family, 450 * dim // 64, dim)
+    return truth, given, qs.simulate(truth, qs.BlockwiseDesign(given), noise=NOISE, seed=rng).values
+
+
+def fit_row(given, values, **options):
+    """Building the design counts as part of the fit."""
+    return qs.recover(qs.Dataset(qs.BlockwiseDesign(given), values), rank=3, **options)
+
+
+def seconds(job, repeats=1):
+    """The best time, since other load on the machine can only add to it."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def traced(job):
+    """The result, and the peak MiB of arrays and objects that the job allocated."""
+    tracemalloc.start()
+    try:
+        return job(), tracemalloc.get_traced_memory()[1] / 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"

@@ -1,0 +1,31 @@
+"""The hot kernels as calls without arguments, each with its count of real operations or of bytes read."""
+
+import numpy as np
+
+import qsuper as qs
+from benchmarks.common import observables
+from qsuper._sensing.models import model_of
+from qsuper._support.arrays import complex_normal
+from qsuper._support.linalg import NormalEquations, gram, matmul
+
+
+def kernel_jobs(dim=256, rank=3):
+    rng, states, order, bits = np.random.default_rng(0), 64, dim * rank, dim.bit_length() - 1
+    strings = model_of(qs.BlockwiseDesign(observables(rng, "pauli", 7 * dim, dim))).observables
+    dense = model_of(qs.BlockwiseDesign(observables(rng, "dense", 450, 64))).observables
+    kets, weights = complex_normal(rng, states, rank, dim), rng.normal(size=(states, 7 * dim))
+    square, few = complex_normal(rng, order, order), complex_normal(rng, 1, rank, 64)
+    positive, stacked = square @ square.conj().T + np.eye(order), strings.around(kets[:1])
+    counts = model_of(qs.CountsDesign.random(64, rank=rank, seed=0))
+    kraus, pauli_flops = complex_normal(rng, rank, 64, 64), states * dim**2 * (8 * rank + bits - 1)
+    twirl_flops = 8 * order**2 + rank * (rank + 1) * dim**2 * (2 * bits + 1)
+    return {
+        "matmul": (lambda: matmul(square, square), 8 * order**3, "flops"),
+        "gram": (lambda: gram(square), 4 * order**3, "flops"),
+        "cholesky": (lambda: NormalEquations(positive.copy), 4 * order**3 / 3, "flops"),
+        "pauli forward": (lambda: strings.expect(kets, kets), pauli_flops, "flops"),
+        "pauli adjoint": (lambda: strings.weigh(weights, kets), pauli_flops, "flops"),
+        "pauli normal matrix": (stacked.normal, twirl_flops, "flops"),
+        "dense images": (lambda: dense.around(few), 16 * 450 * 64**2, "bytes"),
+        "product amplitudes": (lambda: counts.amplitudes(kraus), 3 * 16 * counts.shape[0] * rank * 64, "bytes"),
+    }

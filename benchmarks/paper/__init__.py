@@ -1,0 +1,1 @@
+"""The tables and figures of the numerical section of Lang and Lu."""

@@ -1,0 +1,73 @@
+"""pytest-benchmark cases. Each records its peak memory, its error, and a GEMM timed just before it."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+
+import qsuper as qs
+from benchmarks import numpy_als
+from benchmarks.common import fit_row, row_problem, seconds, traced
+from benchmarks.kernels import kernel_jobs
+from qsuper._support.threads import using_threads
+
+ROUNDS = int(os.environ.get("QSUPER_BENCHMARK_ROUNDS", "7"))
+KERNELS = kernel_jobs()
+SQUARE = np.full((384, 384), 1 + 1j)
+
+
+def measure(benchmark, job, truth=None, rounds=ROUNDS):
+    with using_threads():
+        benchmark.extra_info["yardstick"] = seconds(lambda: SQUARE @ SQUARE, 2 * ROUNDS)
+    result, benchmark.extra_info["mebibytes"] = traced(job)
+    benchmark.pedantic(job, rounds=rounds)
+    if truth is not None:
+        assert getattr(result, "ok", True)
+        benchmark.extra_info["error"] = qs.frobenius_error(getattr(result, "superoperator", result), truth)
+        assert benchmark.extra_info["error"] < 0.1
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernel(benchmark, name):
+    with using_threads():
+        measure(benchmark, KERNELS[name][0], rounds=3 * ROUNDS)
+
+
+@pytest.mark.parametrize("family", ["pauli", "dense"])
+@pytest.mark.parametrize("variant", ["unrefined", "default", "als-i"])
+def test_six_qubits(benchmark, family, variant):
+    truth, given, values = row_problem(64, family)
+    options = {"unrefined": {"refine": False}, "default": {}, "als-i": {"method": "als-i"}}[variant]
+    measure(benchmark, lambda: fit_row(given, values, **options), truth)
+
+
+@pytest.mark.parametrize("family", ["pauli", "dense"])
+def test_numpy_als(benchmark, family):
+    truth, given, values = row_problem(64, family)
+    matrices = numpy_als.as_matrices(given)
+    measure(benchmark, lambda: numpy_als.als_i(matrices, values, 3), truth, rounds=min(ROUNDS, 2))
+    time.sleep(0.3)  # NumPy's idle BLAS threads would slow the next case
+
+
+def test_counts(benchmark):
+    truth = qs.random_channel(16, 2, seed=0)
+    data = qs.simulate(truth, qs.CountsDesign.random(16, rank=2, seed=0), shots=4000, seed=0)
+    measure(benchmark, lambda: qs.recover(data, rank=2), truth)
+
+
+def test_pauli_pairs(benchmark):
+    truth = qs.random_channel(16, 3, seed=0)
+    data = qs.simulate(truth, qs.PairDesign.random(16, rank=3, seed=0), noise=1e-4, seed=0)
+    measure(benchmark, lambda: qs.recover(data, rank=3), truth)
+
+
+def test_time_series(benchmark):
+    truth, design = qs.random_lindbladian(8, 3, seed=0), qs.BlockwiseDesign.random(8, rank=3, seed=0)
+    data = qs.simulate(truth, design, times=np.linspace(0.1, 1, 10), noise=1e-3, seed=0)
+    measure(benchmark, lambda: qs.recover(data, rank=3), truth)
+
+
+def test_diamond_norm(benchmark):
+    difference = qs.random_channel(64, 3, seed=0) - qs.random_channel(64, 3, seed=1)
+    measure(benchmark, lambda: qs.diamond_norm(difference))
