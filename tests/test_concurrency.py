@@ -21,6 +21,11 @@ DATASETS = [qs.simulate(qs.random_channel(8, 2, seed=seed), DESIGN, noise=1e-4, 
 LARGE = qs.simulate(qs.random_channel(64, 2, seed=0), qs.BlockwiseDesign.random(64, rank=2, seed=0), noise=1e-4, seed=0)
 
 
+@pytest.fixture(autouse=True)
+def teams_for_small_kernels(monkeypatch):
+    monkeypatch.setattr("qsuper._support.threads._FLOPS_PER_THREAD", 10**6)
+
+
 @pytest.fixture(scope="module")
 def expected():
     return [qs.recover(data, rank=2) for data in DATASETS]

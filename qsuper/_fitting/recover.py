@@ -107,7 +107,7 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         found = list(analysis.findings)
         if estimate is not analysis.best:
             found += convergence(estimate.stop) or (analysis.disagreement(estimate.point) if analysis.ok else [])
-        operators, weights = canonical(estimate.point)
+        operators, weights = canonical(estimate.point) if kind == "lindbladian" else estimate.point
     dim = data.design.dim
     return Fit(
         Superoperator._from_factors(Factors(operators * dim**0.5, weights / dim), data.design.dims),

@@ -20,7 +20,7 @@ from qsuper._solvers.time_series import Trajectories, derivative_start, finest_g
 from qsuper._support.descent import StopReason
 from qsuper._values.dataset import Dataset
 
-_CLOSE_FIT = 1e-3  # of the motion's energy
+_SAFE_PHASE = 2.0
 
 
 def analyse_series(snapshot: BlockwiseModel, data: Dataset, request: Request) -> Analysis:
@@ -35,7 +35,7 @@ def analyse_series(snapshot: BlockwiseModel, data: Dataset, request: Request) ->
     failed = any(finding.fatal for finding in found)
     aliased = max(generator.frequency, generator.decay) * gap > math.pi
     # After a leap the start may belong to an alias, whose many jumps can leave a residual that passes for noise.
-    confirmed = problem.matches_stated_noise(ladder.best) or ladder.best.loss <= _CLOSE_FIT * problem.motion
+    confirmed = problem.matches_stated_noise(ladder.best) or generator.rate * gap <= _SAFE_PHASE
     if aliased or (problem.leaps() and (systematic or not confirmed or (failed and not ladder.capped))):
         found = [findings.times_too_coarse(gap)]
     elif not ladder.capped:

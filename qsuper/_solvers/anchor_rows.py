@@ -17,7 +17,7 @@ from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 
-_QUICK = (16, 3e-2)  # blocks in the sketch, and tolerance
+_QUICK = (10, 5e-2)  # blocks in the sketch, and tolerance
 _THOROUGH = (48, 1e-4)
 _RETRIES = 4
 _DIAGONAL_MARGIN = 2.5
@@ -41,7 +41,7 @@ class RowData:
     def sketch(self, count: int, rng: np.random.Generator) -> Array:
         """Unlike a subset of the blocks, random combinations cannot miss an operator that acts on few of them."""
         dim, count = self.model.dim, count * len(self.model.anchors)
-        return self.mixed(np.eye(dim, dtype=complex) if dim <= count else complex_normal(rng, count, dim))
+        return self.mixed(np.eye(dim, dtype=complex) if dim <= 2 * count else complex_normal(rng, count, dim))
 
 
 @dataclass

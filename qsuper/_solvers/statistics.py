@@ -49,6 +49,6 @@ def gain_over_chance(
     if dof > 0 and added > 0:
         chance = greed * math.log1p(added / dof * float(fdtri(added, dof, 1 - _RANK_LEVEL)))
         ratios.append(math.log(before / after) / chance if before > after > 0 else 0.0)
-    if variance is not None and added > 0 and matches_noise(after, dof, variance):
+    if variance is not None and min(added, dof) > 0 and matches_noise(after, dof, variance):
         ratios.append(max(0.0, before - after) / variance / chance_gain(added, greed))
     return max(ratios, default=math.nan)

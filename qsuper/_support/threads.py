@@ -20,7 +20,7 @@ from qsuper._support.progress import stopped_by, tick
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_FLOPS_PER_THREAD = 3_000_000  # below this, waking a thread costs more than it saves
+_FLOPS_PER_THREAD = 12_000_000  # below this, waking a thread costs more than it saves
 
 _allowed: ContextVar[int] = ContextVar("threads", default=1)
 
