@@ -15,6 +15,7 @@ from qsuper._fitting import batch
 from qsuper._sensing import pauli
 from qsuper._support import memory
 from qsuper._support.progress import stopped_by
+from qsuper._support.threads import _blas_libraries, using_threads
 
 DESIGN = qs.BlockwiseDesign.random(8, rank=2, seed=0)
 DATASETS = [qs.simulate(qs.random_channel(8, 2, seed=seed), DESIGN, noise=1e-4, seed=seed) for seed in range(14)]
@@ -86,6 +87,15 @@ def test_concurrent_threads_and_the_blas_limit():
     with ThreadPoolExecutor(3) as pool:
         assert_same(pool.map(lambda _: qs.recover(LARGE, rank=2, threads=2), range(3)), [alone] * 3)
     assert threadpool_info() == before
+
+
+def test_blas_is_serial_in_whichever_thread_fits():
+    def blas_threads():
+        with using_threads():
+            return {library["num_threads"] for library in _blas_libraries().info()}
+
+    with ThreadPoolExecutor(1) as pool:
+        assert blas_threads() == pool.submit(blas_threads).result() == blas_threads() == {1}
 
 
 @pytest.mark.parametrize("threads", [1, 3])

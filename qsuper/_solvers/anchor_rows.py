@@ -17,7 +17,7 @@ from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 
-_QUICK = (10, 5e-2)  # blocks in the sketch, and tolerance
+_QUICK = (8, 5e-2)  # blocks in the sketch, and tolerance
 _THOROUGH = (48, 1e-4)
 _RETRIES = 4
 _DIAGONAL_MARGIN = 2.5

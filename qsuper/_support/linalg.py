@@ -70,5 +70,5 @@ class NormalEquations:
 
     def inflation(self, rng: np.random.Generator) -> float:
         """An estimate of mean(eigenvalues) * mean(1 / eigenvalues): 1 at best, huge when singular."""
-        probes = complex_normal(rng, 8, len(self._factor))
+        probes = complex_normal(rng, 4, len(self._factor))
         return self.scale * inner(probes, self.solve(probes)) / inner(probes, probes)

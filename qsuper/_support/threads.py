@@ -47,6 +47,12 @@ def _blas_libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _hand_over_control() -> None:
+    """Recent threadpoolctl ignores all other threads until the one that last set a limit leaves a `with` block."""
+    with _blas_libraries().limit(limits=None):
+        pass
+
+
 def available_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     requested = os.environ.get("OMP_NUM_THREADS", "")
@@ -59,6 +65,7 @@ def using_threads(count: int | None = None) -> Iterator[None]:
     with _Process.lock:
         if _Process.users == 0:
             _Process.limiter = _blas_libraries().limit(limits=1)
+            _hand_over_control()
         _Process.users += 1
     token = _allowed.set(count or available_cores())
     try:
@@ -69,6 +76,7 @@ def using_threads(count: int | None = None) -> Iterator[None]:
             _Process.users -= 1
             if _Process.users == 0:
                 _Process.limiter.restore_original_limits()
+                _hand_over_control()
 
 
 def allowed_threads() -> int:
