@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 
 import qsuper as qs
+from qsuper._support.memory import keep_workspaces
 from qsuper._values import paulis
 from qsuper._values.random_maps import uniform_hermitians
 
@@ -46,6 +47,7 @@ def seconds(job, repeats=1):
 
 def traced(job):
     """The result, and the peak MiB of arrays and objects that the job allocated."""
+    keep_workspaces()  # its one untouched array would otherwise count against the first job
     tracemalloc.start()
     try:
         return job(), tracemalloc.get_traced_memory()[1] / 2**20

@@ -81,7 +81,8 @@ def bootstrap(
     checks.instance("fit", fit, Fit, "Pass the result of recover(data).")
     if not callable(statistic):
         raise TypeError(f"statistic must be a function of a Superoperator; got {checks.brief(statistic)}.")
-    samples, rng = checks.integer("samples", samples, 5), checks.generator(seed)
+    # A child stream, so that data simulated with the same seed do not share their noise with the first copy.
+    samples, rng = checks.integer("samples", samples, 5), checks.generator(seed).spawn(1)[0]
     level = checks.number("level", level, 0, 0.9999, exclusive=True)
     kind = checks.choice("fit.kind", fit.kind, FORMS)
     rank = max(fit.rank, FORMS[kind].smallest)

@@ -1,6 +1,7 @@
 """Memory: refuse work that cannot fit before it is allocated, and keep workspaces mapped."""
 
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
+@cache
 def keep_workspaces() -> None:
     """Have the allocator reuse freed arrays of up to 16 MiB, as it does once any that large has been freed.
 
