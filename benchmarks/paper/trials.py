@@ -50,7 +50,7 @@ def trial(setting, seed):
     truth, design = MAPS[setting.kind](setting.dim, setting.rank, seed=rng), _design(rng, setting)
     values = qs.simulate(truth, design, noise=setting.noise, seed=rng).values
     enough = 3 * values.size * setting.noise**2 + 1e-14 * np.sum(values**2)
-    controls = Controls(start="random", retries=setting.retries)
+    controls = Controls(start="random", retries=min(setting.retries, 2), max_iterations=300)
     method, attempts, start = setting.method.split()[0], [], time.perf_counter()
     with using_threads(1):
         for _ in range(1 if method == "als-p" else 1 + setting.retries):
