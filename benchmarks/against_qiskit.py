@@ -1,14 +1,12 @@
 """recover and Qiskit's constrained fitter on one set of three-qubit Aer counts."""
 
-import time
-
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import amplitude_damping_error, phase_damping_error
 from qiskit_experiments.library import ProcessTomography
 
 import qsuper as qs
-from benchmarks.common import table
+from benchmarks.common import seconds, table
 
 
 def main():
@@ -22,9 +20,8 @@ def main():
     backend = AerSimulator(method="density_matrix", seed_simulator=1)
     counts = experiment.run(backend, shots=1000, analysis=None).block_for_results()
 
-    start = time.perf_counter()
     fit = qs.recover(qs.from_qiskit(counts))
-    ours = time.perf_counter() - start
+    ours = seconds(lambda: qs.recover(qs.from_qiskit(counts)), 3)
     experiment.analysis.set_options(fitter="cvxpy_gaussian_lstsq")
     results = experiment.analysis.run(counts).block_for_results().analysis_results("state", dataframe=True).iloc[0]
     theirs = results.fitter_metadata["fitter_time"]

@@ -74,7 +74,8 @@ def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
             raise TypeError(f"recover() has no option {name!r}. The paper's methods take {', '.join(names)}.")
         if method == "auto":
             raise ValueError(f"{name} controls the paper's methods, so method must be one of {METHODS}; got 'auto'.")
-    raw = Controls(**given)
+    # In ALS-I the error of V dominates, so the last digits of U's loss buy nothing.
+    raw = Controls(**({"tolerance": 1e-2} if method == "als-i" else {}) | given)
     return Controls(
         checks.optional_flag("momentum", raw.momentum) is not False,
         checks.number("beta", raw.beta, 0, 2),

@@ -48,5 +48,5 @@ def with_retries(run: Callable[[Controls], Estimate], controls: Controls, refere
         attempts.append(estimate := run(controls))
         if estimate.stop is StopReason.CONVERGED and not reference.disagreement(estimate.point):
             return estimate
-        controls = replace(controls, start="random")
+        controls = replace(controls, start="random", tolerance=min(controls.tolerance, Controls.tolerance))
     return min(attempts, key=lambda attempt: attempt.losses[-1])

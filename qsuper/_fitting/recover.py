@@ -60,8 +60,9 @@ def recover(
         seed: The same seed, data and version give the same fit, up to rounding.
         threads: How many cores to use; by default all.
         progress: Whether to show a bar; by default, for a long fit on a terminal or in a notebook.
-        **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, tolerance=1e-4 (on the relative
-            change of the loss), max_iterations=500, retries=5, and start="spectral" or the paper's "random".
+        **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
+            start="spectral" or the paper's "random", and tolerance=1e-4 on the relative change of the loss
+            (1e-2 for "als-i"; a retry uses at most 1e-4).
 
     >>> import qsuper as qs
     >>> truth, design = qs.random_channel(8, rank=2, seed=0), qs.BlockwiseDesign.random(8, rank=2, seed=1)

@@ -33,7 +33,7 @@ class Likelihood(Problem[Factors]):
         self.frequencies = counts / self.shots
         self.independent = len(counts) * (model.dim - 1)
         self.largest = max(1, self.form.largest(model.dim, self.independent))
-        self._chance: dict[tuple[int, int], float] = {}
+        self._chance: dict[tuple[int, int], list[float]] = {}
         self._expected: dict[Candidate[Factors], float] = {}
 
     def _deviance(self, frequencies: Array, probabilities: Array, blur: float) -> tuple[float, Array]:
@@ -108,10 +108,11 @@ class Likelihood(Problem[Factors]):
         if least < gain < most:
             if not self.explains(low):
                 return gain / min(most, max(added, 2 * least))
-            if (sizes := (low.size, high.size)) not in self._chance:
-                repeats = 3 if added < 200 else 1
-                self._chance[sizes] = max(self._simulated_gain(low, high.size - low.size) for _ in range(repeats))
-            return gain / min(most, least + 1.3 * self._chance[sizes] + 4 * math.sqrt(self._chance[sizes]))
+            limits = self._chance.setdefault((low.size, high.size), [])
+            while len(limits) < (3 if added < 200 else 1) and gain > max(limits, default=0.0):
+                simulated = self._simulated_gain(low, high.size - low.size)
+                limits.append(least + 1.3 * simulated + 4 * math.sqrt(simulated))
+            return gain / min(most, max(limits))
         return gain / most
 
     def _redrawn(self, point: Factors) -> "Likelihood":
