@@ -75,7 +75,8 @@ def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
         if method == "auto":
             raise ValueError(f"{name} controls the paper's methods, so method must be one of {METHODS}; got 'auto'.")
     # In ALS-I the error of V dominates, so the last digits of U's loss buy nothing.
-    raw = Controls(**({"tolerance": 1e-2} if method == "als-i" else {}) | given)
+    defaults: dict[str, Any] = {"tolerance": 1e-2} if method == "als-i" else {}
+    raw = Controls(**defaults | given)
     return Controls(
         checks.optional_flag("momentum", raw.momentum) is not False,
         checks.number("beta", raw.beta, 0, 2),
