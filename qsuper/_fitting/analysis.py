@@ -19,6 +19,7 @@ _ROUNDING = 1e-6
 _IMBALANCE = 100.0
 _FEW_DOF, _SOME_DOF = 4, 80
 _HARMLESS_ERROR = 2e-4
+_CROWDED_LIMITS = (15.0, 1e-8)  # in place of _IMBALANCE and _HARMLESS_ERROR
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,15 @@ def residual_findings(
 
 
 def is_determined(problem: LeastSquares, fit: Candidate[Factors]) -> bool:
-    """False if the design magnifies the noise far beyond the usual, and to an error that matters."""
+    """False if the design magnifies the noise far beyond the usual, and to an error that matters.
+
+    In an incomplete design with fewer spare values than parameters, a weak direction is a long, bent valley with
+    other optima in it. The error is then far above its linear estimate, so both limits are stricter.
+    """
     if fit.size == 0:
         return False
-    gain, imbalance = sensitivity(problem.model, problem.form, fit.point, problem.noise.weights, problem.rng)
+    crowded = 2 * fit.dof < problem.values.size < problem.model.dim**4
+    limit, harmless = _CROWDED_LIMITS if crowded else (_IMBALANCE, _HARMLESS_ERROR)
+    gain, imbalance = sensitivity(problem.model, problem.form, fit.point, problem.noise.weights, limit, problem.rng)
     variance = fit.variance if fit.dof > 0 else problem.noise.variance or 0.0
-    return imbalance <= _IMBALANCE or gain * variance < (_HARMLESS_ERROR * frobenius_norm(fit.point)) ** 2
+    return imbalance <= limit or gain * variance < (harmless * frobenius_norm(fit.point)) ** 2

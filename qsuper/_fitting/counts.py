@@ -17,7 +17,7 @@ _GROSS_MISFIT = 0.25
 
 
 def _is_determined(problem: Likelihood, point: Factors) -> bool:
-    return sensitivity(problem.model, problem.form, point, None, problem.rng).imbalance <= _IMBALANCE
+    return sensitivity(problem.model, problem.form, point, None, _IMBALANCE, problem.rng).imbalance <= _IMBALANCE
 
 
 def analyse_counts(model: CountsModel, counts: Array, request: Request) -> Analysis:
