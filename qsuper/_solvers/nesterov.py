@@ -44,17 +44,22 @@ class Alternation:
 
 
 def alternate(problem: HalfSteps, left: Array, controls: Controls) -> Alternation:
-    """Momentum acts on U alone, since V follows from it exactly."""
-    previous, loss, losses = left, math.inf, []
+    """Momentum acts on U alone, since V follows from it exactly.
+
+    It also makes the loss oscillate, and a turning point looks like convergence. So a plain step must confirm it.
+    """
+    previous, loss, losses, coasting = left, math.inf, [], controls.momentum
     for _ in range(controls.max_iterations):
-        ahead = left + controls.beta * (left - previous) if controls.momentum else left
+        ahead = left + controls.beta * (left - previous) if coasting else left
         right, new_loss = problem.solve_right(ahead)
-        if controls.momentum and new_loss >= controls.eta * loss:
-            ahead = left
+        if coasting and new_loss >= controls.eta * loss:
+            ahead, coasting = left, False
             right, new_loss = problem.solve_right(ahead)
         losses.append(new_loss)
         tick(f"loss {new_loss:.3e}")
-        if abs(loss - new_loss) <= controls.tolerance * new_loss or new_loss <= _ROUNDING * problem.signal:
+        settled = abs(loss - new_loss) <= controls.tolerance * new_loss
+        if (settled and not coasting) or new_loss <= _ROUNDING * problem.signal:
             return Alternation(ahead, right, losses, StopReason.CONVERGED)
         previous, left, loss = left, problem.solve_left(right), new_loss
+        coasting = controls.momentum and not settled
     return Alternation(ahead, right, losses, StopReason.ITERATION_LIMIT)
