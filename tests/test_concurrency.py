@@ -7,6 +7,7 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolEx
 from itertools import count, islice
 
 import pytest
+import reference as ref
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
@@ -87,6 +88,15 @@ def test_concurrent_threads_and_the_blas_limit():
     with ThreadPoolExecutor(3) as pool:
         assert_same(pool.map(lambda _: qs.recover(LARGE, rank=2, threads=2), range(3)), [alone] * 3)
     assert threadpool_info() == before
+
+
+@pytest.mark.parametrize("family", ["pauli", "dense"])
+def test_single_precision_steps_do_not_depend_on_the_threads(rng, family):
+    given = ref.random_labels(rng, 900, 7) if family == "pauli" else ref.random_hermitians(rng, 450, 64)
+    design = qs.BlockwiseDesign(given)
+    data = qs.simulate(qs.random_channel(design.dim, 3, seed=0), design, noise=1e-4, seed=0)
+    alone, *shared = (qs.recover(data, rank=3, refine=False, threads=threads) for threads in (1, 2, 3))
+    assert_same(shared, [alone] * 2)
 
 
 def test_blas_is_serial_in_whichever_thread_fits():

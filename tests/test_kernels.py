@@ -7,12 +7,11 @@ import sys
 import numpy as np
 import pytest
 import reference as ref
-from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
-from qsuper._ext import dense, hermitian, matmul, normal, pauli, product, walsh
+from qsuper._ext import dense, hermitian, matmul, normal, pauli, pauli_blocks, product, substitution, walsh
 
-SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3)]
+SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3), (4, 17, 4), (3, 3, 5)]
 
 
 @pytest.fixture(params=[1, 3])
@@ -20,23 +19,49 @@ def threads(request):
     return request.param
 
 
-def close(actual, expected, tolerance=1e-10):
-    assert_allclose(actual, expected, atol=tolerance, rtol=tolerance)
+@pytest.fixture(params=[np.complex128, np.complex64])
+def dtype(request):
+    return request.param
 
 
-@pytest.mark.parametrize("ordered", [True, False])
-@pytest.mark.parametrize(("qubits", "states", "rank"), SHAPES)
-def test_pauli_expectations_and_their_adjoint(threads, qubits, states, rank, ordered):
-    rng = np.random.default_rng(0)
+def close(actual, expected, dtype=complex):
+    assert actual.shape == expected.shape
+    assert np.linalg.norm(actual - expected) <= 100 * np.finfo(dtype).eps * np.linalg.norm(expected)
+
+
+def strings(rng, qubits, ordered):
+    """The kernels' first three arguments for 41 strings with repeats, and their matrices."""
     labels = [*ref.random_labels(rng, 40, qubits, repeats=True), "I" * qubits]
-    (x, z), matrices = ref.masks(labels), ref.paulis(labels)
+    x, z = ref.masks(labels)
     order = np.argsort(x) if ordered else np.arange(len(x))
-    left, right = ref.normal(rng, 2, states, rank, 2**qubits)
-    values, weights, images = np.empty((states, 41)), rng.normal(size=(states, 41)), np.empty_like(left)
-    pauli.expect(x[order], z[order], order, left, right, values, threads)
-    close(values, np.einsum("sai,mij,saj->sm", left.conj(), matrices, right).real)
-    pauli.weigh(x[order], z[order], order, weights, right, images, threads)
-    close(images, np.einsum("sm,mij,saj->sai", weights, matrices, right))
+    return (x[order], z[order], order), ref.paulis(labels)
+
+
+@pytest.mark.parametrize(("ordered", "scale"), [(True, 1), (False, 1e-45), (True, 1e45), (True, 0)])
+@pytest.mark.parametrize(("qubits", "states", "rank"), SHAPES)
+def test_pauli_expectations_and_their_adjoint(threads, dtype, qubits, states, rank, ordered, scale):
+    rng, rough = np.random.default_rng(0), dtype is np.complex64
+    masks, matrices = strings(rng, qubits, ordered)
+    left, right = scale * ref.normal(rng, 2, states, rank, 2**qubits)
+    values, weights, images = np.ones((states, 41)), scale * rng.normal(size=(states, 41)), np.ones_like(left)
+    pauli.expect(*masks, left, right, values, rough, threads)
+    close(values, np.einsum("sai,mij,saj->sm", left.conj(), matrices, right).real, dtype)
+    pauli.weigh(*masks, weights, right, images, rough, threads)
+    close(images, np.einsum("sm,mij,saj->sai", weights, matrices, right), dtype)
+
+
+@pytest.mark.parametrize(("ordered", "scale", "rows"), [(True, 1, 1), (False, 1e-45, 2), (True, 1e45, 3), (True, 0, 1)])
+@pytest.mark.parametrize(("qubits", "blocks", "rank"), SHAPES)
+def test_pauli_elements_and_their_adjoint(threads, dtype, qubits, blocks, rank, ordered, scale, rows):
+    rng, rough, dim = np.random.default_rng(9), dtype is np.complex64, 2**qubits
+    masks, matrices = strings(rng, qubits, ordered)
+    left, right = scale * ref.normal(rng, blocks, rank, dim), scale * ref.normal(rng, rows, rank, dim)
+    weights, images = scale * ref.normal(rng, rows, blocks, 41), np.ones((rows, blocks, rank, dim), complex)
+    values = np.ones_like(weights)
+    pauli_blocks.elements(*masks, left, right, values, rough, threads)
+    close(values, np.einsum("lai,mij,kaj->klm", left.conj(), matrices, right, optimize=True), dtype)
+    pauli_blocks.images(*masks, weights, right, images, rough, threads)
+    close(images, np.einsum("klm,mij,kaj->klai", weights, matrices, right, optimize=True), dtype)
 
 
 @pytest.mark.parametrize(("dim", "width"), [(2, 1), (4, 8), (8, 3), (64, 21)])
@@ -48,14 +73,14 @@ def test_hadamard(threads, dim, width):
 
 
 @pytest.mark.parametrize(("qubits", "count", "rank"), SHAPES)
-def test_twirl_combine_and_traces(threads, qubits, count, rank):
+def test_twirl_combine_and_traces(threads, dtype, qubits, count, rank):
     rng, dim = np.random.default_rng(2), 2**qubits
     labels = sorted(ref.random_labels(rng, 30, qubits, repeats=True), key=lambda label: ref.masks([label])[0][0])
     (x, z), matrices = ref.masks(labels), ref.paulis(labels)
-    matrix = ref.normal(rng, rank * dim, rank * dim)
+    matrix = ref.normal(rng, rank * dim, rank * dim).astype(dtype)
     expected = sum(np.kron(np.eye(rank), p) @ matrix @ np.kron(np.eye(rank), p) for p in matrices)
-    walsh.twirl(hadamard(dim)[:, z] @ hadamard(dim)[x] / dim, matrix, threads)
-    close(np.triu(matrix), np.triu(expected))
+    walsh.twirl(hadamard(dim)[:, x] @ hadamard(dim)[z] / dim, matrix, threads)
+    close(np.triu(matrix), np.triu(expected), dtype)
     weights, sums = ref.normal(rng, count, 30), np.empty((count, dim, dim), complex)
     walsh.combine(x, z, weights, sums, threads)
     close(sums, np.tensordot(weights, matrices, 1))
@@ -79,46 +104,52 @@ def test_matmul_in_every_layout(threads, dtype, sizes):
         for b in (draw(rng, stack, k, n), draw(rng, 1, n, k).transpose(0, 2, 1)):
             out = np.ones((stack, m, n), dtype)
             matmul.multiply(a, b, out, threads)
-            close(out, np.broadcast_to(a @ b, out.shape), 100 * np.finfo(dtype).eps)
+            close(out, np.broadcast_to(a @ b, out.shape), dtype)
 
 
-@pytest.mark.parametrize("order", [1, 5, 33, 200, 530])
-def test_normal_equations(threads, order):
+@pytest.mark.parametrize("order", [1, 5, 34, 200, 531])
+def test_normal_equations(threads, dtype, order):
     rng = np.random.default_rng(4)
-    rows, sides, matrix = ref.normal(rng, 2 * order, order), ref.normal(rng, 13, order), np.zeros((order,) * 2, complex)
-    normal.gram(rows, matrix, threads)
-    expected = ref.dagger(rows) @ rows
-    close(np.triu(matrix), np.triu(expected))
+    rows, sides = ref.normal(rng, 2 * order, order), ref.normal(rng, 13, order)
+    matrix, expected = np.zeros((order, order), dtype), ref.dagger(rows) @ rows
+    normal.gram(rows.astype(dtype), matrix, threads)
+    close(np.triu(matrix), np.triu(expected), dtype)
     assert not normal.factorise(-matrix, threads)
     assert normal.factorise(matrix, threads)
-    solution = sides.copy()
+    solution = sides.astype(dtype)
     normal.solve(matrix, solution, threads)
-    close(solution @ expected, sides)
+    close(solution @ expected, sides, dtype)
+    solution = np.empty_like(sides)
+    substitution.solve(matrix, 1e45 * sides, solution, threads)
+    close(solution @ expected, 1e45 * sides, dtype)
 
 
-@pytest.mark.parametrize(("dim", "rank"), [(1, 1), (3, 2), (4, 3), (9, 4), (14, 8)])
-def test_dense_observables_and_their_adjoint(threads, dim, rank):
+@pytest.mark.parametrize(("dim", "rank"), [(1, 1), (3, 2), (4, 3), (9, 4), (14, 8), (24, 2)])
+def test_dense_observables_and_their_adjoint(threads, dtype, dim, rank):
     rng = np.random.default_rng(8)
-    matrices, kets, stacks = (
-        ref.random_hermitians(rng, 5, dim),
-        ref.normal(rng, rank, dim),
-        ref.normal(rng, 5, rank, dim),
-    )
+    matrices = ref.random_hermitians(rng, 5, dim).astype(dtype)
+    kets, stacks = ref.normal(rng, rank, dim).astype(dtype), ref.normal(rng, 5, rank, dim).astype(dtype)
     images, total = np.ones_like(stacks), np.ones_like(kets)
     dense.apply(matrices, kets, images, threads)
-    close(images, np.einsum("mij,aj->mai", matrices, kets))
+    close(images, np.einsum("mij,aj->mai", matrices, kets), dtype)
     dense.contract(matrices, stacks, total, threads)
-    close(total, np.einsum("mij,maj->ai", matrices, stacks))
+    close(total, np.einsum("mij,maj->ai", matrices, stacks), dtype)
 
 
-def test_hermitian_packing(threads):
+def test_hermitian_copies_and_packing(threads):
     matrices = ref.normal(np.random.default_rng(5), 4, 5, 5)
-    packed, norms, defects = np.empty((4, 5, 5)), np.empty(4), np.empty(4)
-    hermitian.pack(matrices, packed, norms, defects, threads)
-    part = (matrices + ref.dagger(matrices)) / 2
-    close(packed, part.real + part.imag)
+    copied, packed, norms, defects = np.empty_like(matrices), np.empty((4, 5, 5)), np.empty(4), np.empty(4)
+    hermitian.copy(matrices, copied, norms, defects, threads)
+    assert np.array_equal(copied, matrices)
     close(norms, (abs(matrices) ** 2).sum((1, 2)))
     close(defects, (abs(matrices - ref.dagger(matrices)) ** 2).sum((1, 2)))
+    hermitian.pack(matrices, packed, threads)
+    part = (matrices + ref.dagger(matrices)) / 2
+    close(packed, part.real + part.imag)
+    single, single_packed = np.empty((4, 25), np.complex64), np.empty((4, 25), np.float32)
+    hermitian.narrow(1e45 * part.reshape(4, 25), 1e-45, single, single_packed, threads)
+    close(single.reshape(part.shape), part, np.complex64)
+    close(single_packed.reshape(part.shape), packed, np.float32)
 
 
 @pytest.mark.parametrize("ordered", [True, False])
@@ -155,12 +186,21 @@ def test_inconsistent_arguments_are_refused(threads):
     one, kets, values = np.array([0]), np.ones((1, 1, 4), complex), np.ones((1, 1))
     square, codes = np.ones((4, 4), complex), np.zeros((1, 2), np.uint8)
     for kernel, *arguments in [
-        (pauli.expect, one + 4, one, one, kets, kets, values),
-        (pauli.expect, one, one - 1, one, kets, kets, values),
-        (pauli.expect, one, one, one + 1, kets, kets, values),
-        (pauli.expect, one, one, one, kets, kets[..., :2], values),
-        (pauli.weigh, one, one, one, values, kets[..., :3], kets),
-        (pauli.weigh, one, one, one, np.ones((2, 1)), kets, kets),
+        (pauli.expect, one + 4, one, one, kets, kets, values, False),
+        (pauli.expect, one, one - 1, one, kets, kets, values, True),
+        (pauli.expect, one, one, one + 1, kets, kets, values, False),
+        (pauli.expect, one, one, one, kets, kets[..., :2], values, True),
+        (pauli.expect, one, one, one, kets[:, :0], kets[:, :0], values, True),
+        (pauli.weigh, one, one, one, values, kets[..., :3], kets, False),
+        (pauli.weigh, one, one, one, np.ones((2, 1)), kets, kets, True),
+        (pauli.weigh, one[:0], one[:0], one[:0], values[:, :0], kets, kets, True),
+        (pauli_blocks.elements, one, one + 4, one, kets, kets, kets[..., :1], True),
+        (pauli_blocks.elements, one, one, one, kets, kets, kets, False),
+        (pauli_blocks.elements, one, one, one, kets, square[:, None], kets[..., :1], False),
+        (pauli_blocks.images, one, one, one - 1, kets[..., :1], kets, kets[None], True),
+        (pauli_blocks.images, one, one, one, kets[..., :1], kets, square[None, None], False),
+        (substitution.solve, square, square, square[:2]),
+        (substitution.solve, square[:2], square, square),
         (walsh.hadamard, np.ones((3, 1))),
         (walsh.twirl, np.ones((8, 8)), square),
         (walsh.combine, np.array([1, 0]), np.array([0, 0]), np.ones((1, 2), complex), square[None]),
@@ -172,7 +212,9 @@ def test_inconsistent_arguments_are_refused(threads):
         (normal.solve, square, np.ones((1, 3), complex)),
         (dense.apply, square[None], square, kets),
         (dense.contract, square[None], kets, square),
-        (hermitian.pack, kets, np.ones((1, 1, 1)), np.ones(1), np.ones(1)),
+        (hermitian.copy, kets, kets, np.ones(1), np.ones(1)),
+        (hermitian.pack, kets, np.ones((1, 1, 1))),
+        (hermitian.narrow, square, 1, square.astype(np.complex64), np.ones((4, 3), np.float32)),
         (product.prepare, codes + 6, square, square[:1]),
         (product.unprepare, codes, square, square),
         (product.rotate, codes + 3, kets),
@@ -187,8 +229,9 @@ def test_inconsistent_arguments_are_refused(threads):
 
 def test_portable_path():
     if os.environ.get("QSUPER_PORTABLE") == "1":
-        assert not (pauli.AVX2 or walsh.AVX2 or dense.AVX2)
+        assert not any(module.AVX2 for module in (pauli, pauli_blocks, walsh, dense, substitution))
         return
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "pauli or hadamard or twirl or dense or portable"]
+    chosen = "pauli or hadamard or twirl or dense or normal or portable"
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     run = subprocess.run(command, env={**os.environ, "QSUPER_PORTABLE": "1"}, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

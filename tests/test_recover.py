@@ -11,6 +11,7 @@ import qsuper as qs
 from qsuper._sensing.models import model_of
 from qsuper._solvers.anchor_rows import RowData
 from qsuper._solvers.gauss_newton import Noise
+from qsuper._solvers.precision import Precision
 from qsuper._solvers.variable_projection import ColumnSpace
 
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
@@ -53,8 +54,8 @@ def test_row_gradient_matches_finite_differences(rng):
     model = model_of(DESIGN)
     problem = ColumnSpace(model.observables, RowData(model, DATA.values, Noise(None)).blocks, None, 1e-3, rng)
     left, step = ref.normal(rng, 2, 1, 3, 8)
-    slope = (problem._slope(left + 1e-6 * step).loss - problem._slope(left - 1e-6 * step).loss) / 2e-6
-    assert np.vdot(problem._slope(left).gradient, step).real == pytest.approx(slope, rel=1e-5)
+    behind, here, ahead = (problem._slope(left + shift * step, Precision(24, 1)) for shift in (-1e-6, 0, 1e-6))
+    assert np.vdot(here.gradient, step).real == pytest.approx((ahead.loss - behind.loss) / 2e-6, rel=1e-5)
 
 
 def test_refinement_halves_the_error_and_uses_sigma(rng):

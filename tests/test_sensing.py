@@ -9,11 +9,20 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import qsuper as qs
+from qsuper._sensing.block_tangents import ByRows, ByStates
 from qsuper._sensing.models import model_of
 from qsuper._sensing.simulate import predict
+from qsuper._support.linalg import NormalEquations, exceeds_spectrum
 from qsuper._values.factors import moved
 
 SEEDS = st.integers(0, 2**32 - 1)
+FAMILIES = st.sampled_from(["pauli", "dense"])
+SCALES = st.sampled_from([1, 1e-45, 1e45])
+
+
+def assert_close(actual, expected, rough):
+    assert actual.dtype == expected.dtype
+    assert_allclose(actual, expected, rtol=0, atol=(1e-5 if rough else 1e-12) * abs(expected).max())
 
 
 def side(rng, family, count, qubits):
@@ -42,7 +51,7 @@ def assert_adjoint(rng, model, point, tolerance=1e-5):
     return tangent, partners, step
 
 
-@given(SEEDS, st.sampled_from(["pauli", "dense"]), st.integers(1, 3), st.integers(1, 2), st.booleans())
+@given(SEEDS, FAMILIES, st.integers(1, 3), st.integers(1, 2), st.booleans())
 def test_blockwise_values_blocks_and_adjoint(seed, family, qubits, rows, rotated):
     rng, dim = np.random.default_rng(seed), 2**qubits
     observables, matrices = side(rng, family, 7, qubits)
@@ -64,25 +73,49 @@ def test_blockwise_values_blocks_and_adjoint(seed, family, qubits, rows, rotated
     assert_adjoint(rng, model, truth)
 
 
-@given(SEEDS, st.sampled_from(["pauli", "dense"]), st.integers(1, 3), st.integers(1, 3), st.integers(1, 4))
-def test_stacked_operator_and_its_normal_equations(seed, family, qubits, anchors, blocks):
+@given(SEEDS, FAMILIES, st.integers(1, 3), st.sampled_from([{"rows": 1}, {"rows": 2}, {}]), st.booleans())
+def test_both_orders_of_summation_agree(seed, family, qubits, layout, rough):
+    rng, dim = np.random.default_rng(seed), 2**qubits
+    order = rng.permutation(dim).tolist()
+    layout = layout or {"blocks": list(zip(order, order[1:] + order[:1], strict=True))}
+    model = model_of(qs.BlockwiseDesign(side(rng, family, 7, qubits)[0], basis=ref.random_unitary(rng, dim), **layout))
+    (partners, step), weights = ref.normal(rng, 2, 2, dim, dim), rng.normal(size=model.shape)
+    expected = ByStates(model, partners, False)
+    for tangent in (ByStates(model, partners, rough), ByRows(model, partners, rough)):
+        assert_close(tangent.forward(step), expected.forward(step), rough)
+        assert_close(tangent.adjoint(weights), expected.adjoint(weights), rough)
+
+
+@given(SEEDS, FAMILIES, st.integers(1, 3), st.integers(1, 3), st.integers(1, 4), st.booleans(), SCALES)
+def test_stacked_operator_and_its_normal_equations(seed, family, qubits, anchors, blocks, rough, scale):
     rng, dim = np.random.default_rng(seed), 2**qubits
     given_observables, matrices = side(rng, family, 9, qubits)
+    if family == "dense":
+        given_observables = matrices = matrices / scale**0.5
     observables = model_of(qs.BlockwiseDesign(given_observables)).observables
-    fixed, free, weights = (
-        ref.normal(rng, anchors, 2, dim),
-        ref.normal(rng, blocks, 2, dim),
-        ref.normal(rng, anchors, blocks, 9),
-    )
-    stacked, images = observables.around(fixed), np.einsum("mij,kaj->kmai", matrices, fixed)
-    assert_allclose(stacked.forward(free), np.einsum("lai,kmai->klm", free.conj(), images), atol=1e-10)
-    assert_allclose(stacked.adjoint(weights), np.einsum("klm,kmai->lai", weights, images), atol=1e-10)
-    assert_allclose(
-        stacked.pull_back(weights, free), np.einsum("klm,mij,laj->kai", weights, matrices, free), atol=1e-10
-    )
+    fixed, free = scale * ref.normal(rng, anchors, 2, dim), scale * ref.normal(rng, blocks, 2, dim)
+    weights = scale * ref.normal(rng, anchors, blocks, 9)
+    stacked, images = observables.around(fixed, rough), np.einsum("mij,kaj->kmai", matrices, fixed)
+    assert_close(stacked.forward(free), np.einsum("lai,kmai->klm", free.conj(), images), rough)
+    assert_close(stacked.adjoint(weights), np.einsum("klm,kmai->lai", weights, images), rough)
+    assert_close(stacked.pull_back(weights, free), np.einsum("klm,mij,laj->kai", weights, matrices, free), rough)
     rows = images.reshape(-1, 2 * dim)
-    assert_allclose(np.triu(stacked.normal()), np.triu(ref.dagger(rows) @ rows), atol=1e-10)
-    assert_allclose(observables.combine(weights[0]), np.tensordot(weights[0], matrices, 1), atol=1e-10)
+    assert_close(
+        stacked.normal_unit * np.triu(stacked.normal()).astype(complex), np.triu(ref.dagger(rows) @ rows), rough
+    )
+    assert_close(observables.combine(weights[0], rough), np.tensordot(weights[0], matrices, 1), rough)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize(("order", "count"), [(10, 40), (300, 3), (300, 40)])
+def test_normal_equations_in_any_units(rng, order, count, rough):
+    rows, sides = ref.normal(rng, 3 * order, order), 1e-40 * ref.normal(rng, count, order)
+    matrix, kept = ref.dagger(rows) @ rows, sides.copy()
+    equations = NormalEquations(lambda: matrix.astype(np.complex64 if rough else complex), 1e60)
+    assert_close(equations.solve(sides) @ (1e60 * matrix), kept, rough)
+    assert np.array_equal(sides, kept)
+    top = np.linalg.eigvalsh(matrix)[-1]
+    assert exceeds_spectrum(1.01 * top, np.triu(matrix)) and not exceeds_spectrum(0.99 * top, np.triu(matrix))
 
 
 @pytest.mark.parametrize("states", ["pauli", "dense", "kets"])

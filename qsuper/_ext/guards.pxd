@@ -1,4 +1,4 @@
-# Checks that every kernel makes before it lets go of the GIL.
+# What every kernel settles before it lets go of the GIL: its checks, and how it shares out the work.
 
 cdef inline int require(bint holds, str what) except -1:
     if not holds:
@@ -23,3 +23,23 @@ cdef inline int require_masks(const long long[::1] x, const long long[::1] z, Py
         if not (0 <= x[m] < dim and 0 <= z[m] < dim):
             require(False, "masks must lie below the dimension")
     return 0
+
+
+cdef inline int require_strings(const long long[::1] x, const long long[::1] z, const long long[::1] column,
+                                Py_ssize_t dim, Py_ssize_t width) except -1:
+    """Masks, each with its column in an array of this width."""
+    cdef Py_ssize_t m
+    require_masks(x, z, dim)
+    require(0 < column.shape[0] == x.shape[0] == width, "there must be strings, and one column for each")
+    for m in range(width):
+        if not 0 <= column[m] < width:
+            require(False, "columns must lie below the number of strings")
+    return 0
+
+
+cdef inline int part_count(Py_ssize_t size) noexcept nogil:
+    """Into how many parts to cut a side of a matrix for BLAS. Cuts move the rounding, so threads have no say."""
+    cdef int parts = 1
+    while (2 * parts - 1) * 192 <= size and parts < 256:
+        parts *= 2
+    return parts

@@ -4,7 +4,7 @@ from cython.parallel cimport prange
 from libc.limits cimport INT_MAX
 
 from .blas cimport gemm, gemv, scalar
-from .guards cimport require, team_size
+from .guards cimport part_count, require, team_size
 
 
 cdef int leading_dimension(Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t row_step, Py_ssize_t column_step,
@@ -31,8 +31,8 @@ def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1]
     cdef char op_a, op_b
     cdef int lda = leading_dimension(m, k, a.strides[1], a.strides[2], sizeof(scalar), &op_a)
     cdef int ldb = leading_dimension(k, n, b.strides[1], b.strides[2], sizeof(scalar), &op_b)
-    threads = team_size(threads, stack * max(m, n))
-    cdef Py_ssize_t parts = (threads + stack - 1) // stack, job, s, top, bottom, first, last
+    cdef Py_ssize_t parts = part_count(max(m, n) // stack), job, s, top, bottom, first, last
+    threads = team_size(threads, stack * parts)
     cdef Py_ssize_t row_parts = parts if m >= n else 1, column_parts = 1 if m >= n else parts
     cdef scalar one = 1, zero = 0
     for job in prange(stack * parts, nogil=True, num_threads=threads, schedule="static"):

@@ -1,30 +1,17 @@
-"""The Pauli sensing operator and its adjoint, from bit masks.
+"""Real expectations of Pauli strings and their adjoint, from bit masks.
 
 The string with masks (x, z) acts as (P v)[i] = (-i)^|x & z| (-1)^|z & i| v[i ^ x]. Strings that
 share x come from one Walsh-Hadamard transform, of half length because P is Hermitian. Sorting
-the strings by x makes the most of that; any order is correct. Four states fill the SIMD lanes.
+the strings by x makes the most of that; any order is correct. `rough` works in single precision.
 """
 
-import numpy as np
-
 from cython.parallel cimport prange, threadid
-from libc.string cimport memset
 
-from .guards cimport require, require_masks, team_size
-from .simd cimport CELL, LANES, choose_path, correlate, exchange, quarter_turns, transform
+from .guards cimport require, require_strings, team_size
+from .panels cimport MOST_LANES, clear, load, panel_count, unit_of, unload, workspace
+from .simd cimport choose_path, correlate_pairs, exchange_pairs, lanes_in, quarter_turns, real, transform
 
 AVX2 = choose_path()
-
-
-cdef inline void load(const double complex[:, :, :] kets, Py_ssize_t first, double* panel) noexcept nogil:
-    cdef Py_ssize_t rank = kets.shape[1], dim = kets.shape[2], lane, a, i
-    if first + LANES > kets.shape[0]:
-        memset(panel, 0, dim * rank * CELL * sizeof(double))
-    for lane in range(min(LANES, kets.shape[0] - first)):
-        for a in range(rank):
-            for i in range(dim):
-                panel[(i * rank + a) * CELL + lane] = kets[first + lane, a, i].real
-                panel[(i * rank + a) * CELL + LANES + lane] = kets[first + lane, a, i].imag
 
 
 cdef inline Py_ssize_t frequency(long long x, long long z) noexcept nogil:
@@ -33,105 +20,95 @@ cdef inline Py_ssize_t frequency(long long x, long long z) noexcept nogil:
     return (z & below) | ((z >> 1) & ~below)
 
 
-cdef void expect_panel(const double* left, const double* right, double* cells, Py_ssize_t rank, Py_ssize_t dim,
-                       const long long[::1] x, const long long[::1] z, const long long[::1] column,
-                       double[:, ::1] out, Py_ssize_t first) noexcept nogil:
-    cdef Py_ssize_t m, lane, pairs
-    cdef int turns
+cdef void expect_panel(real* bras, Py_ssize_t panel, const long long[::1] x, const long long[::1] z,
+                       const long long[::1] column, const double complex[:, :, ::1] left,
+                       const double complex[:, :, ::1] right, double[:, ::1] out) noexcept nogil:
+    cdef Py_ssize_t rank = left.shape[1], dim = left.shape[2], lanes = lanes_in(bras), m, lane, pairs
+    cdef Py_ssize_t first = panel * lanes, used = min(lanes, left.shape[0] - first)
+    cdef real* kets = bras + 2 * lanes * rank * dim
+    cdef real* cells = kets + 2 * lanes * rank * dim
+    cdef real* cell
+    cdef double units[MOST_LANES]
     cdef double scale
-    cdef double* cell
+    cdef int turns
+    if used < lanes:
+        clear(bras, 2 * rank * dim)
+    for lane in range(used):
+        units[lane] = load(&left[first + lane, 0, 0], rank, dim, bras + lane)
+        units[lane] *= load(&right[first + lane, 0, 0], rank, dim, kets + lane)
     for m in range(x.shape[0]):
         if m == 0 or x[m] != x[m - 1]:
             pairs = dim // 2 if x[m] else dim
-            correlate(left, right, cells, pairs, rank, x[m])
+            correlate_pairs(bras, kets, cells, pairs, rank, x[m])
             transform(cells, pairs)
         turns = quarter_turns(x[m] & z[m])
         scale = (1 - (turns & 2)) * (1.0 if x[m] else 0.5)
-        cell = cells + frequency(x[m], z[m]) * CELL + (turns & 1) * LANES
-        for lane in range(min(LANES, out.shape[0] - first)):
-            out[first + lane, column[m]] = scale * cell[lane]
+        cell = cells + lanes * (2 * frequency(x[m], z[m]) + (turns & 1))
+        for lane in range(used):
+            out[first + lane, column[m]] = scale * units[lane] * cell[lane]
 
 
-cdef void weigh_panel(const double* kets, double* total, double* cells, Py_ssize_t rank, Py_ssize_t dim,
-                      const long long[::1] x, const long long[::1] z, const long long[::1] column,
-                      const double[:, ::1] weights, Py_ssize_t first) noexcept nogil:
-    cdef Py_ssize_t m, lane, pairs
-    cdef int turns
+cdef void weigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, const long long[::1] z,
+                      const long long[::1] column, const double[:, ::1] weights,
+                      const double complex[:, :, ::1] states, double complex[:, :, ::1] out) noexcept nogil:
+    cdef Py_ssize_t rank = out.shape[1], dim = out.shape[2], lanes = lanes_in(total), m, lane, pairs
+    cdef Py_ssize_t first = panel * lanes, used = min(lanes, out.shape[0] - first)
+    cdef real* kets = total + 2 * lanes * rank * dim
+    cdef real* cells = kets + 2 * lanes * rank * dim
+    cdef real* cell
+    cdef double units[MOST_LANES]
+    cdef double shrink[MOST_LANES]
     cdef double scale
-    cdef double* cell
-    memset(total, 0, dim * rank * CELL * sizeof(double))
+    cdef int turns
+    clear(total, (2 if used < lanes else 1) * rank * dim)
+    for lane in range(used):
+        shrink[lane] = 1 / unit_of(total, &weights[first + lane, 0], x.shape[0])
+        units[lane] = load(&states[first + lane, 0, 0], rank, dim, kets + lane) / shrink[lane]
     for m in range(x.shape[0]):
         pairs = dim // 2 if x[m] else dim
         if m == 0 or x[m] != x[m - 1]:
-            memset(cells, 0, pairs * CELL * sizeof(double))
+            clear(cells, pairs)
         turns = quarter_turns(x[m] & z[m])
         scale = (1 - ((turns + 1) & 2)) * (1.0 if x[m] else 0.5)
-        cell = cells + frequency(x[m], z[m]) * CELL + (turns & 1) * LANES
-        for lane in range(min(LANES, weights.shape[0] - first)):
-            cell[lane] += scale * weights[first + lane, column[m]]
+        cell = cells + lanes * (2 * frequency(x[m], z[m]) + (turns & 1))
+        for lane in range(used):
+            cell[lane] += <real>(scale * shrink[lane] * weights[first + lane, column[m]])
         if m + 1 == x.shape[0] or x[m + 1] != x[m]:
             transform(cells, pairs)
-            exchange(cells, kets, total, pairs, rank, x[m])
-
-
-cdef int require_columns(const long long[::1] column, Py_ssize_t strings, Py_ssize_t width) except -1:
-    cdef Py_ssize_t m
-    require(column.shape[0] == strings == width, "there must be one column for each string")
-    for m in range(strings):
-        if not 0 <= column[m] < width:
-            require(False, "columns must lie below the number of strings")
-    return 0
-
-
-cdef double[:, ::1] workspace(int threads, Py_ssize_t rank, Py_ssize_t dim):
-    """Two panels and one transform for each thread, aligned to cache lines."""
-    cdef Py_ssize_t size = (2 * rank + 1) * dim * CELL
-    raw = np.empty(threads * size + CELL)
-    cdef double[::1] view = raw
-    cdef Py_ssize_t skip = (-<size_t>&view[0] % 64) // sizeof(double)
-    return raw[skip:skip + threads * size].reshape(threads, size)
+            exchange_pairs(cells, kets, total, pairs, rank, x[m])
+    for lane in range(used):
+        unload(total + lane, units[lane], rank, dim, &out[first + lane, 0, 0])
 
 
 def expect(const long long[::1] x, const long long[::1] z, const long long[::1] column,
-           const double complex[:, :, :] left, const double complex[:, :, :] right,
-           double[:, ::1] out, int threads):
+           const double complex[:, :, ::1] left, const double complex[:, :, ::1] right,
+           double[:, ::1] out, bint rough, int threads):
     """out[s, column[m]] = Re sum_a <left[s, a]| P_m |right[s, a]>."""
-    cdef Py_ssize_t states = left.shape[0], rank = left.shape[1], dim = left.shape[2], group
-    require_masks(x, z, dim)
-    require_columns(column, x.shape[0], out.shape[1])
-    require(right.shape[0] == states == out.shape[0] and right.shape[1] == rank and right.shape[2] == dim,
+    cdef Py_ssize_t states = left.shape[0], rank = left.shape[1], dim = left.shape[2], panel
+    require_strings(x, z, column, dim, out.shape[1])
+    require(right.shape[0] == states == out.shape[0] and right.shape[1] == rank > 0 and right.shape[2] == dim,
             "left, right and out must agree in shape")
-    cdef Py_ssize_t groups = (states + LANES - 1) // LANES, size = rank * dim * CELL
-    threads = team_size(threads, groups)
-    cdef double[:, ::1] work = workspace(threads, rank, dim)
-    cdef double* mine
-    for group in prange(groups, nogil=True, num_threads=threads, schedule="dynamic"):
-        mine = &work[threadid(), 0]
-        load(left, group * LANES, mine)
-        load(right, group * LANES, mine + size)
-        expect_panel(mine, mine + size, mine + 2 * size, rank, dim, x, z, column, out, group * LANES)
+    threads = team_size(threads, panel_count(states, rough))
+    cdef unsigned char[:, ::1] work = workspace(threads, (2 * rank + 1) * dim)
+    for panel in prange(panel_count(states, rough), nogil=True, num_threads=threads, schedule="dynamic"):
+        if rough:
+            expect_panel(<float*>&work[threadid(), 0], panel, x, z, column, left, right, out)
+        else:
+            expect_panel(<double*>&work[threadid(), 0], panel, x, z, column, left, right, out)
 
 
 def weigh(const long long[::1] x, const long long[::1] z, const long long[::1] column,
-          const double[:, ::1] weights, const double complex[:, :, :] kets,
-          double complex[:, :, ::1] out, int threads):
+          const double[:, ::1] weights, const double complex[:, :, ::1] kets,
+          double complex[:, :, ::1] out, bint rough, int threads):
     """out[s, a] = sum_m weights[s, column[m]] P_m kets[s, a]."""
-    cdef Py_ssize_t states = kets.shape[0], rank = kets.shape[1], dim = kets.shape[2], group, lane, a, i
-    require_masks(x, z, dim)
-    require_columns(column, x.shape[0], weights.shape[1])
-    require(weights.shape[0] == states == out.shape[0] and out.shape[1] == rank and out.shape[2] == dim,
+    cdef Py_ssize_t states = kets.shape[0], rank = kets.shape[1], dim = kets.shape[2], panel
+    require_strings(x, z, column, dim, weights.shape[1])
+    require(weights.shape[0] == states == out.shape[0] and out.shape[1] == rank > 0 and out.shape[2] == dim,
             "weights, kets and out must agree in shape")
-    cdef Py_ssize_t groups = (states + LANES - 1) // LANES, size = rank * dim * CELL
-    threads = team_size(threads, groups)
-    cdef double[:, ::1] work = workspace(threads, rank, dim)
-    cdef double* mine
-    cdef double* cell
-    for group in prange(groups, nogil=True, num_threads=threads, schedule="dynamic"):
-        mine = &work[threadid(), 0]
-        load(kets, group * LANES, mine)
-        weigh_panel(mine, mine + size, mine + 2 * size, rank, dim, x, z, column, weights, group * LANES)
-        for lane in range(min(LANES, states - group * LANES)):
-            for a in range(rank):
-                for i in range(dim):
-                    cell = mine + size + (i * rank + a) * CELL + lane
-                    out[group * LANES + lane, a, i] = cell[0] + 1j * cell[LANES]
+    threads = team_size(threads, panel_count(states, rough))
+    cdef unsigned char[:, ::1] work = workspace(threads, (2 * rank + 1) * dim)
+    for panel in prange(panel_count(states, rough), nogil=True, num_threads=threads, schedule="dynamic"):
+        if rough:
+            weigh_panel(<float*>&work[threadid(), 0], panel, x, z, column, weights, kets, out)
+        else:
+            weigh_panel(<double*>&work[threadid(), 0], panel, x, z, column, weights, kets, out)

@@ -1,15 +1,21 @@
 """The Walsh-Hadamard transform, and the sums over Pauli strings that it diagonalises.
 
-Matrices are worked on in strips of four XOR-diagonals, the entries [i, i ^ d], which stay in cache.
+Matrices are worked on in strips of a cell's width of XOR-diagonals, the entries [i, i ^ d], which stay in cache.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
+from .blas cimport complex64, complex_number
 from .guards cimport require, require_masks, require_power_of_two, team_size
-from .simd cimport CELL, LANES, choose_path, quarter_turns, transform
+from .panels cimport workspace
+from .simd cimport CELL_BYTES, choose_path, quarter_turns, transform
+
+cdef enum:  # a cell in double precision
+    LANES = 4
+    CELL = 8
 
 AVX2 = choose_path()
 
@@ -33,49 +39,60 @@ def hadamard(double[:, ::1] table, int threads):
                 table[i, strip * CELL + c] = cells[i * CELL + c]
 
 
-cdef inline void scatter(const double* cells, double* block, Py_ssize_t stride, Py_ssize_t dim,
+cdef inline void scatter(const complex_number* cells, complex_number* block, Py_ssize_t stride, Py_ssize_t dim,
                          Py_ssize_t first) noexcept nogil:
-    cdef Py_ssize_t i, lane
+    cdef Py_ssize_t lanes = CELL_BYTES // sizeof(complex_number), i, lane
     for i in range(dim):
-        for lane in range(min(LANES, dim)):
-            block[2 * (i * stride + (i ^ (first + lane)))] = cells[i * CELL + 2 * lane]
-            block[2 * (i * stride + (i ^ (first + lane))) + 1] = cells[i * CELL + 2 * lane + 1]
+        for lane in range(min(lanes, dim)):
+            memcpy(block + i * stride + (i ^ (first + lane)), cells + i * lanes + lane, sizeof(complex_number))
 
 
-cdef void twirl_strip(double* block, Py_ssize_t stride, const double* spectrum, Py_ssize_t dim,
-                      Py_ssize_t first, double* cells) noexcept nogil:
-    cdef Py_ssize_t i, lane
+cdef inline void transform_entries(complex_number* cells, Py_ssize_t dim) noexcept nogil:
+    if complex_number is complex64:
+        transform(<float*>cells, dim)
+    else:
+        transform(<double*>cells, dim)
+
+
+cdef void twirl_strip(complex_number* block, Py_ssize_t stride, const double[:, ::1] spectrum, Py_ssize_t first,
+                      complex_number* cells) noexcept nogil:
+    cdef Py_ssize_t dim = spectrum.shape[0], lanes = CELL_BYTES // sizeof(complex_number), i, lane
     for i in range(dim):
-        for lane in range(min(LANES, dim)):
-            cells[i * CELL + 2 * lane] = block[2 * (i * stride + (i ^ (first + lane)))]
-            cells[i * CELL + 2 * lane + 1] = block[2 * (i * stride + (i ^ (first + lane))) + 1]
-    transform(cells, dim)
-    for lane in range(min(LANES, dim)):
-        for i in range(dim):
-            cells[i * CELL + 2 * lane] *= spectrum[(first + lane) * dim + i]
-            cells[i * CELL + 2 * lane + 1] *= spectrum[(first + lane) * dim + i]
-    transform(cells, dim)
+        for lane in range(min(lanes, dim)):
+            memcpy(cells + i * lanes + lane, block + i * stride + (i ^ (first + lane)), sizeof(complex_number))
+    transform_entries(cells, dim)
+    for i in range(dim):
+        for lane in range(min(lanes, dim)):
+            if complex_number is complex64:
+                (<float*>cells)[2 * (i * lanes + lane)] *= <float>spectrum[i, first + lane]
+                (<float*>cells)[2 * (i * lanes + lane) + 1] *= <float>spectrum[i, first + lane]
+            else:
+                (<double*>cells)[2 * (i * lanes + lane)] *= spectrum[i, first + lane]
+                (<double*>cells)[2 * (i * lanes + lane) + 1] *= spectrum[i, first + lane]
+    transform_entries(cells, dim)
     scatter(cells, block, stride, dim, first)
 
 
-def twirl(const double[:, ::1] spectrum, double complex[:, ::1] matrix, int threads):
+def twirl(const double[:, ::1] spectrum, complex_number[:, ::1] matrix, int threads):
     """In place, X -> sum_m P_m X P_m for each N x N block of matrix on or above the diagonal.
 
-    spectrum[d, u] = sum_m (-1)^(|z_m & d| + |x_m & u|) / N.
+    spectrum[u, d] = sum_m (-1)^(|x_m & u| + |z_m & d|) / N.
     """
     cdef Py_ssize_t dim = spectrum.shape[0], order = matrix.shape[0], job, a, b
     require_power_of_two(dim)
     require(spectrum.shape[1] == dim and matrix.shape[1] == order and order % dim == 0,
             "matrix must be square and made of blocks of the size of spectrum")
-    cdef Py_ssize_t rank = order // dim, strips = (dim + LANES - 1) // LANES
+    cdef Py_ssize_t rank = order // dim, lanes = CELL_BYTES // sizeof(complex_number)
+    cdef Py_ssize_t strips = (dim + lanes - 1) // lanes
     threads = team_size(threads, rank * strips)
-    cdef double[:, ::1] work = np.zeros((threads, dim * CELL))
+    cdef unsigned char[:, ::1] work = workspace(threads, dim)
+    work[:, :] = 0
     for job in prange(rank * rank * strips, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
         a = job // strips // rank
         b = job // strips % rank
         if a <= b:
-            twirl_strip(<double*>&matrix[a * dim, b * dim], order, &spectrum[0, 0], dim,
-                        job % strips * LANES, &work[threadid(), 0])
+            twirl_strip(&matrix[a * dim, b * dim], order, spectrum, job % strips * lanes,
+                        <complex_number*>&work[threadid(), 0])
 
 
 def combine(const long long[::1] x, const long long[::1] z, const double complex[:, ::1] weights,
@@ -101,7 +118,7 @@ def combine(const long long[::1] x, const long long[::1] z, const double complex
                 cells[z[m] * LANES + x[m] % LANES] += weights[row, m] * phases[quarter_turns(x[m] & z[m])]
                 m = m + 1
             transform(<double*>cells, dim)
-            scatter(<double*>cells, <double*>&out[row, 0, 0], dim, dim, strip * LANES)
+            scatter(cells, &out[row, 0, 0], dim, dim, strip * LANES)
 
 
 def traces(const long long[::1] x, const long long[::1] z, const double complex[:, :, ::1] matrices,

@@ -9,6 +9,7 @@ import numpy as np
 from qsuper._fitting.paper_methods import METHODS
 from qsuper._solvers.forms import FORMS
 from qsuper._solvers.nesterov import Controls
+from qsuper._solvers.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import require_memory
@@ -131,8 +132,7 @@ def _require_enough_observables(design: BlockwiseDesign, rank: int) -> None:
             f"the design has {design.rows}. Measure more rows, or lower the rank."
         )
     blocks = dim if design.rows else 1 + int(np.bincount(design._edges.ravel()).min())
-    unknowns = rank * ((anchors + blocks) * dim - rank) + (rank < anchors * dim)
-    if count < (needed := math.ceil(unknowns / (anchors * blocks))):
+    if count < (needed := fewest_observables(dim, anchors, blocks, rank)):
         raise ValueError(
             f"Too few observables for rank {rank} at dimension {dim}: at least {needed} are needed, and "
             f"{min(2 * needed, dim**2)} are reliable; got {count}. Measure more, or lower the rank."

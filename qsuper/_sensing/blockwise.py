@@ -1,9 +1,11 @@
 """The values of a blockwise design, and the blocks of the Choi matrix that they measure."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from qsuper._sensing.block_tangents import ByRows, ByStates
 from qsuper._sensing.dense import DenseObservables
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import LinearModel, Observables, Tangent
@@ -26,8 +28,18 @@ class BlockwiseModel(LinearModel):
         self.edges, self.anchors, self.amplitudes = design._edges, design._anchors, design._amplitudes
 
     @cached_property
-    def amplitudes_adjoint(self) -> Array:
+    def amplitudes_adjoint(self) -> Any:
         return self.amplitudes.conj().T.tocsr()
+
+    @cached_property
+    def populations(self) -> Any:
+        """The share of each basis ket in each state, as a sparse matrix (N, S)."""
+        return abs(self.amplitudes_adjoint).power(2)
+
+    @cached_property
+    def heads(self) -> Array:
+        """Each k that comes first in some block (k, l)."""
+        return np.unique(self.edges[:, 0])
 
     def columns(self, operators: Array) -> Array:
         """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
@@ -42,7 +54,8 @@ class BlockwiseModel(LinearModel):
         return (self.amplitudes @ self.columns(operators).reshape(self.dim, -1)).reshape(self.shape[0], -1, self.dim)
 
     def around(self, partners: Array, rough: bool = False) -> Tangent:
-        return _Tangent(self, self.images(partners), rough)
+        by_rows = len(self.heads) * self.observables.row_cost(len(partners)) < len(self.edges)
+        return (ByRows if by_rows else ByStates)(self, partners, rough)
 
     def frame(self, point: Factors, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
@@ -76,16 +89,3 @@ class BlockwiseModel(LinearModel):
         own = variances[self.dim + which] + variances[self.dim + len(self.edges) + which] + variances[columns[1:]] / 2
         order = np.argsort(columns)
         return variances[row] * np.outer(shared[order], shared[order].conj()) + np.diag(np.r_[0, own][order])
-
-
-class _Tangent(Tangent):
-    def __init__(self, model: BlockwiseModel, images: Array, rough: bool) -> None:
-        self._model, self._images, self._rough = model, images, rough
-
-    def forward(self, step: Array) -> Array:
-        return self._model.observables.expect(self._images, self._model.images(step), self._rough)
-
-    def adjoint(self, weights: Array) -> Array:
-        model = self._model
-        weighed = model.observables.weigh(weights, self._images, self._rough).reshape(len(weights), -1)
-        return model.operators((model.amplitudes_adjoint @ weighed).reshape(model.dim, -1, model.dim))

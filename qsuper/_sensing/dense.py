@@ -1,65 +1,86 @@
 """Dense observables. They are packed as the real matrices Re O + Im O, which halves the work."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._ext import dense
-from qsuper._support.arrays import Array
+from qsuper._ext import dense, hermitian
+from qsuper._support.arrays import Array, narrowed, widened
 from qsuper._support.linalg import gram, matmul
 from qsuper._support.threads import threads_for
 from qsuper._values.hermitians import HermitianMatrices
 
+_FLOPS_PER_ENTRY = 16  # as long as it takes to fetch an entry from memory
+
+
+class _Single(NamedTuple):
+    matrices: Array
+    packed: Array
+    unit: float
+
 
 class DenseObservables:
     def __init__(self, matrices: HermitianMatrices) -> None:
-        self.count, self.dim, _ = matrices.packed.shape
+        self.count, self.dim, _ = matrices.given.shape
         self.gain = float(matrices.squared_norms.sum()) / self.dim**2
-        self.matrices, self.means = matrices.given, matrices.means
-        self._packed = matrices.packed.reshape(self.count, -1)
+        self._given, self.means = matrices.given, matrices.means
 
     @cached_property
-    def _single(self) -> Array:
-        """The packed observables in single precision, scaled to keep within its range."""
-        return np.multiply(self._packed, self.gain**-0.5, out=np.empty(self._packed.shape, np.float32))
+    def _double(self) -> Array:
+        packed = np.empty(self._given.shape)
+        hermitian.pack(self._given, packed, threads_for(_FLOPS_PER_ENTRY * packed.size))
+        return packed.reshape(self.count, -1)
+
+    @cached_property
+    def _single(self) -> _Single:
+        rows, unit = self._given.reshape(self.count, -1), self.gain**0.5
+        matrices, packed = np.empty(rows.shape, np.complex64), np.empty(rows.shape, np.float32)
+        hermitian.narrow(rows, 1 / unit, matrices, packed, threads_for(_FLOPS_PER_ENTRY * rows.size))
+        return _Single(matrices.reshape(self._given.shape), packed, unit)
+
+    def matrices(self, rough: bool) -> tuple[Array, float]:
+        """The observables, and the unit that they are in."""
+        return (self._single.matrices, self._single.unit) if rough else (self._given, 1.0)
+
+    def _packed(self, rough: bool) -> tuple[Array, float]:
+        return (self._single.packed, self._single.unit) if rough else (self._double, 1.0)
 
     def _sums(self, weights: Array, rough: bool) -> tuple[Array, float]:
-        """Packed sums of the observables with real weights, and the factor that they still lack."""
-        scale = float(abs(weights).max()) or 1.0 if rough else 1.0
-        sums = matmul((weights / scale).astype(np.float32), self._single) if rough else matmul(weights, self._packed)
-        return sums.reshape(-1, self.dim, self.dim), scale * self.gain**0.5 if rough else 1.0
+        """Packed sums of the observables with real weights, and their unit."""
+        (weights, weight_unit), (packed, unit) = narrowed(weights, rough), self._packed(rough)
+        return matmul(weights, packed).reshape(-1, self.dim, self.dim), weight_unit * unit
 
     def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
-        scales = [float(abs(side.real).max() + abs(side.imag).max()) or 1.0 for side in (left, right)]
-        left, right = left / scales[0], right / scales[1]
-        turned = (1 - 1j) * np.concatenate([right, left], axis=1)
-        others = np.concatenate([left, right], axis=1)
-        precision = np.float32 if rough else float
-        states = matmul(_split(turned, precision).swapaxes(1, 2), _split(others, precision)).reshape(len(left), -1)
-        values = matmul(states, (self._single if rough else self._packed).T)
-        return np.multiply(values, scales[0] * scales[1] / 2 * (self.gain**0.5 if rough else 1.0), dtype=float)
+        (left, left_unit), (right, right_unit) = narrowed(left, rough), narrowed(right, rough)
+        turned, others = (1 - 1j) * np.concatenate([right, left], axis=1), np.concatenate([left, right], axis=1)
+        states = matmul(_split(turned).swapaxes(1, 2), _split(others)).reshape(len(left), -1)
+        packed, unit = self._packed(rough)
+        return widened(matmul(states, packed.T), left_unit * right_unit * unit / 2)
 
     def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
-        sums, scale = self._sums(weights, rough)
-        size = float(abs(kets.real).max() + abs(kets.imag).max()) or 1.0
-        parts = _split(kets / size, sums.dtype.type)
+        (sums, unit), (kets, ket_unit) = self._sums(weights, rough), narrowed(kets, rough)
+        parts = _split(kets)
         direct, transposed = _join(matmul(parts, sums.swapaxes(1, 2))), _join(matmul(parts, sums))
-        return (1 + 1j) * scale * size / 2 * (direct - 1j * transposed)
+        return (1 + 1j) * unit * ket_unit / 2 * (direct - 1j * transposed)
 
     def traces(self, matrices: Array) -> Array:
-        return matmul((matrices.real + matrices.imag).reshape(len(matrices), -1), self._packed.T)
+        return matmul((matrices.real + matrices.imag).reshape(len(matrices), -1), self._double.T)
 
     def combine(self, weights: Array, rough: bool = False) -> Array:
-        sums, scale = self._sums(np.concatenate([weights.real, weights.imag]), rough)
+        sums, unit = self._sums(np.concatenate([weights.real, weights.imag]), rough)
         packed = _join(sums.reshape(1, 2, -1)).reshape(-1, self.dim, self.dim)
-        return (1 + 1j) * scale / 2 * (packed - 1j * packed.swapaxes(1, 2))
+        return (1 + 1j) * unit / 2 * (packed - 1j * packed.swapaxes(1, 2))
 
-    def around(self, fixed: Array) -> "_Stacked":
-        return _Stacked(self, fixed)
+    def around(self, fixed: Array, rough: bool = False) -> "_Stacked":
+        return _Stacked(self, fixed, rough)
+
+    def row_cost(self, rank: int) -> float:
+        return 14 * rank
 
 
-def _split(kets: Array, precision: type) -> Array:
-    return np.concatenate([kets.real, kets.imag], axis=1, dtype=precision)
+def _split(kets: Array) -> Array:
+    return np.concatenate([kets.real, kets.imag], axis=1)
 
 
 def _join(parts: Array) -> Array:
@@ -72,26 +93,31 @@ def _join(parts: Array) -> Array:
 class _Stacked:
     """Keeps the images O_m fixed[k], as rows in the order (m, k)."""
 
-    def __init__(self, observables: DenseObservables, fixed: Array) -> None:
-        self._matrices, self._shape = observables.matrices, fixed.shape
-        images = np.empty((observables.count, fixed.size // observables.dim, observables.dim), complex)
+    def __init__(self, observables: DenseObservables, fixed: Array, rough: bool) -> None:
+        (self._matrices, self._matrix_unit), (fixed, unit) = observables.matrices(rough), narrowed(fixed, rough)
+        self._shape, self._rough, self._unit = fixed.shape, rough, self._matrix_unit * unit
+        self.normal_unit = self._unit**2
+        images = np.empty((observables.count, fixed.size // observables.dim, observables.dim), fixed.dtype)
         self._threads = threads_for(8 * images.size * observables.dim)
         dense.apply(self._matrices, np.ascontiguousarray(fixed).reshape(images.shape[1:]), images, self._threads)
         self._rows = images.reshape(observables.count * len(fixed), -1)
 
     def forward(self, free: Array) -> Array:
-        values = matmul(free.conj().reshape(len(free), -1), self._rows.T)
+        bras, unit = narrowed(free.conj().reshape(len(free), -1), self._rough)
+        values = widened(matmul(bras, self._rows.T), unit * self._unit)
         return values.reshape(len(free), -1, self._shape[0]).transpose(2, 0, 1)
 
     def adjoint(self, weights: Array) -> Array:
-        return matmul(weights.transpose(1, 2, 0).reshape(-1, len(self._rows)), self._rows).reshape(-1, *self._shape[1:])
+        weights, unit = narrowed(weights.transpose(1, 2, 0).reshape(-1, len(self._rows)), self._rough)
+        return widened(matmul(weights, self._rows), unit * self._unit).reshape(-1, *self._shape[1:])
 
     def pull_back(self, weights: Array, free: Array) -> Array:
-        mixed = matmul(weights.transpose(2, 0, 1).reshape(len(self._rows), -1), free.reshape(len(free), -1))
-        mixed = mixed.reshape(len(self._matrices), -1, self._shape[2])
-        out = np.empty(mixed.shape[1:], complex)
+        weights, weight_unit = narrowed(weights.transpose(2, 0, 1).reshape(len(self._rows), -1), self._rough)
+        kets, ket_unit = narrowed(free.reshape(len(free), -1), self._rough)
+        mixed = matmul(weights, kets).reshape(len(self._matrices), -1, self._shape[2])
+        out = np.empty(mixed.shape[1:], mixed.dtype)
         dense.contract(self._matrices, mixed, out, self._threads)
-        return out.reshape(self._shape)
+        return widened(out, weight_unit * ket_unit * self._matrix_unit).reshape(self._shape)
 
     def normal(self) -> Array:
         return gram(self._rows)

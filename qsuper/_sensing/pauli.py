@@ -1,11 +1,12 @@
 """Pauli observables, from their bit masks."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from qsuper._ext import pauli, walsh
-from qsuper._support.arrays import Array
+from qsuper._ext import pauli, pauli_blocks, walsh
+from qsuper._support.arrays import Array, narrowed
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
 
@@ -17,18 +18,17 @@ class PauliObservables:
         self._order = np.argsort(x, kind="stable")
         self._x, self._z = x[self._order], z[self._order]
 
-    def _threads(self, kets: Array) -> int:
-        return threads_for(8 * kets.size * min(self.dim, self.count))
+    def run(self, kernel: Callable[..., None], first: Array, kets: Array, out: Array, lanes: int, rough: bool) -> Array:
+        threads = threads_for(8 * lanes * kets[0].size * min(self.dim, self.count))
+        first, kets = np.ascontiguousarray(first), np.ascontiguousarray(kets)
+        kernel(self._x, self._z, self._order, first, kets, out, rough, threads)
+        return out
 
     def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
-        out = np.empty((len(left), self.count))
-        pauli.expect(self._x, self._z, self._order, left, right, out, self._threads(left))
-        return out
+        return self.run(pauli.expect, left, right, np.empty((len(left), self.count)), len(left), rough)
 
     def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
-        out = np.empty(kets.shape, complex)
-        pauli.weigh(self._x, self._z, self._order, np.ascontiguousarray(weights), kets, out, self._threads(kets))
-        return out
+        return self.run(pauli.weigh, weights, kets, np.empty(kets.shape, complex), len(kets), rough)
 
     def traces(self, matrices: Array) -> Array:
         ordered, out = np.empty((2, len(matrices), self.count))
@@ -42,13 +42,16 @@ class PauliObservables:
         walsh.combine(self._x, self._z, ordered, out, threads_for(16 * out.size))
         return out
 
-    def around(self, fixed: Array) -> "_Stacked":
-        return _Stacked(self, fixed)
+    def around(self, fixed: Array, rough: bool = False) -> "_Stacked":
+        return _Stacked(self, fixed, rough)
+
+    def row_cost(self, rank: int) -> float:
+        return self.dim
 
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of X -> sum_m P_m X P_m, laid out for the twirl kernel."""
-        table = np.bincount(self._x * self.dim + self._z, minlength=self.dim**2).reshape(self.dim, -1) / self.dim
+        table = np.bincount(self._z * self.dim + self._x, minlength=self.dim**2).reshape(self.dim, -1) / self.dim
         walsh.hadamard(table, 1)
         table = np.ascontiguousarray(table.T)
         walsh.hadamard(table, 1)
@@ -56,35 +59,28 @@ class PauliObservables:
 
 
 class _Stacked:
-    """Each complex block value is two real expectations."""
-
-    def __init__(self, observables: PauliObservables, fixed: Array) -> None:
-        self._observables, self._fixed = observables, fixed
+    def __init__(self, observables: PauliObservables, fixed: Array, rough: bool) -> None:
+        self._observables, self._fixed, self._rough = observables, fixed, rough
+        self._rows, unit = narrowed(fixed.reshape(len(fixed), -1), rough)
+        self.normal_unit = unit**2
 
     def forward(self, free: Array) -> Array:
-        parts = np.concatenate([free, 1j * free])
-        values = np.empty((len(self._fixed), len(free), self._observables.count), complex)
-        for row, fixed in zip(values, self._fixed, strict=True):
-            both = self._observables.expect(parts, np.repeat(fixed[None], len(parts), axis=0))
-            row.real, row.imag = both[: len(free)], both[len(free) :]
-        return values
+        out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
+        return self._observables.run(pauli_blocks.elements, free, self._fixed, out, len(out) * len(free), self._rough)
 
-    def _weigh(self, weights: Array, kets: Array) -> Array:
-        """sum_m weights[k, l, m] P_m kets[k, l], for kets that broadcast to that shape."""
-        count, pairs = self._observables.count, np.empty((2, *weights.shape[:2], *kets.shape[2:]), complex)
-        pairs[0], pairs[1] = kets, 1j * kets
-        parts = np.array([weights.real, weights.imag]).reshape(-1, count)
-        images = self._observables.weigh(parts, pairs.reshape(-1, *kets.shape[2:])).reshape(pairs.shape)
-        return images[0] + images[1]
+    def _sum_images(self, weights: Array, kets: Array) -> Array:
+        """sum_km weights[k, l, m] P_m kets[k]."""
+        out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
+        self._observables.run(pauli_blocks.images, weights, kets, out, len(kets) * len(weights[0]), self._rough)
+        return out[0] if len(out) == 1 else out.sum(axis=0)
 
     def adjoint(self, weights: Array) -> Array:
-        return self._weigh(weights, self._fixed[:, None]).sum(axis=0)
+        return self._sum_images(weights, self._fixed)
 
     def pull_back(self, weights: Array, free: Array) -> Array:
-        return self._weigh(weights, free[None]).sum(axis=1)
+        return self._sum_images(weights.swapaxes(0, 1), free)
 
     def normal(self) -> Array:
-        rows = self._fixed.reshape(len(self._fixed), -1)
-        matrix = matmul(rows.conj().T, rows)
+        matrix = matmul(self._rows.conj().T, self._rows)
         walsh.twirl(self._observables.spectrum, matrix, threads_for(16 * matrix.size))
         return matrix

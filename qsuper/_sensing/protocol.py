@@ -16,6 +16,8 @@ from qsuper._values.factors import Factors
 class Stacked(Protocol):
     """The block operator with one factor fixed: b[k, l, m] = sum_a <free[l, a]| O_m |fixed[k, a]>."""
 
+    normal_unit: float
+
     def forward(self, free: Array) -> Array:
         """b, of shape (q, L, M), for a free factor of shape (L, r, N)."""
 
@@ -26,11 +28,11 @@ class Stacked(Protocol):
         """sum_lm weights[k, l, m] O_m free[l], of the fixed factor's shape."""
 
     def normal(self) -> Array:
-        """The upper triangle of G^H G, of order r N, where the rows of G are the O_m fixed[k]."""
+        """The upper triangle of G^H G / normal_unit, of order r N, where the rows of G are the O_m fixed[k]."""
 
 
 class Observables(Protocol):
-    """A list of observables, applied to many states. `rough` allows single precision."""
+    """A list of observables, applied to many states. `rough` allows single precision inside."""
 
     dim: int
     count: int
@@ -51,7 +53,10 @@ class Observables(Protocol):
     def combine(self, weights: Array, rough: bool = False) -> Array:
         """sum_m weights[s, m] O_m for complex weights: the adjoint of traces."""
 
-    def around(self, fixed: Array) -> Stacked: ...
+    def around(self, fixed: Array, rough: bool = False) -> Stacked: ...
+
+    def row_cost(self, rank: int) -> float:
+        """For how many states `expect` takes as long as `around` one fixed factor and `forward` on N blocks."""
 
 
 class Tangent(ABC):

@@ -9,7 +9,9 @@ from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._sensing.protocol import Observables
 from qsuper._solvers.completion import complete
 from qsuper._solvers.nesterov import Alternation, Controls, alternate
-from qsuper._solvers.variable_projection import as_factor, as_rows, leading_columns, orthonormal, project
+from qsuper._solvers.precision import Precision
+from qsuper._solvers.projection import as_factor, as_rows, orthonormal, project
+from qsuper._solvers.spectral import leading_columns
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import NormalEquations, matmul
@@ -17,6 +19,7 @@ from qsuper._support.threads import map_in_threads
 from qsuper._values.factors import Factors
 
 _OVERSAMPLING = 10
+_SLOW_STEP = 1e-2  # share of the loss
 _STALLED_BLOCK = 4.0  # times the lower quartile of the losses
 
 Result = tuple[Factors, list[float], StopReason]
@@ -25,16 +28,20 @@ Result = tuple[Factors, list[float], StopReason]
 class BlockHalfSteps:
     """All blocks share the normal matrix of a half-step, so one factorisation serves them."""
 
-    def __init__(self, observables: Observables, blocks: Array) -> None:
+    def __init__(self, observables: Observables, blocks: Array, rank: int) -> None:
         self.observables, self.blocks, self.signal = observables, blocks, energy(blocks)
+        self._precision, self._loss = Precision(rank * observables.dim, self.signal), math.inf
 
     def solve_right(self, left: Array) -> tuple[Array, float]:
-        fit = project(self.observables, left, self.blocks)
-        return fit.right, energy(fit.residual)
+        fit = project(self.observables, left, self.blocks, self._precision.rough)
+        loss = energy(fit.residual)
+        self._precision.require_gain(min(abs(self._loss - loss), loss), _SLOW_STEP * loss)
+        self._loss = loss
+        return fit.right, loss
 
     def solve_left(self, right: Array) -> Array:
-        stacked = self.observables.around(right)
-        return NormalEquations(stacked.normal).solve(stacked.adjoint(self.blocks.swapaxes(0, 1)))
+        stacked = self.observables.around(right, self._precision.rough)
+        return NormalEquations(stacked.normal, stacked.normal_unit).solve(stacked.adjoint(self.blocks.swapaxes(0, 1)))
 
 
 def _solve(
@@ -44,7 +51,7 @@ def _solve(
         left = leading_columns(observables, blocks[:, :16], rank)
     else:
         left = complex_normal(rng, len(blocks), rank, observables.dim)
-    return alternate(BlockHalfSteps(observables, blocks), left, controls)
+    return alternate(BlockHalfSteps(observables, blocks, rank), left, controls)
 
 
 def joint_als(

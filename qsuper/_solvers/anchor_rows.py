@@ -12,7 +12,9 @@ from qsuper._solvers import statistics
 from qsuper._solvers.completion import Completion, complete
 from qsuper._solvers.gauss_newton import Noise
 from qsuper._solvers.ladder import Candidate, Ladder, climb
-from qsuper._solvers.variable_projection import ColumnSpace, as_rows
+from qsuper._solvers.precision import ROUNDING
+from qsuper._solvers.projection import as_rows
+from qsuper._solvers.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
@@ -29,7 +31,7 @@ class RowData:
     def __init__(self, model: BlockwiseModel, values: Array, noise: Noise) -> None:
         self.model, self.values, self.noise = model, values, noise
         self.blocks = np.array([model.block_row(values, row)[1] for row in model.anchors])
-        self.state_variances = np.ones(len(values)) if noise.weights is None else (1 / noise.weights).mean(axis=1)
+        self.state_variances = noise.state_variances(len(values))
         covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
         self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
 
@@ -85,14 +87,13 @@ class AnchorRows(ColumnSpace):
         entry_error = math.sqrt(block_variance * min(inflation, 1e4) * unit / fit.equations.scale)
         completion = complete(model, candidate.point, fit.solve(data.blocks), entry_error)
 
-        point, diagonal = completion.point, data.values[: model.dim]
-        residual = diagonal
+        point, residual = completion.point, data.values[: model.dim]
+        expected = variance * data.state_variances[: model.dim].sum() * model.shape[1]
         if point.size:
-            columns = model.columns(point.operators)
-            residual = diagonal - model.observables.expect(columns, point.weights[:, None] * columns)
-        # The error of K spreads over N^2 blocks, of which N are diagonal.
-        spread = completion.error**2 * energy(point.weights) / model.dim * model.observables.gain if point.size else 0.0
-        expected = variance * data.state_variances[: model.dim].sum() * model.shape[1] + spread
+            # The error of K spreads over N^2 blocks, of which N are diagonal.
+            expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
+            columns, rough = model.columns(point.operators), expected > ROUNDING * energy(residual)
+            residual = residual - model.observables.expect(columns, point.weights[:, None] * columns, rough)
         floor = statistics.EXACT**2 * energy(data.values)
         excess = math.sqrt(energy(residual) / (expected + floor))
         return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._sensing.blockwise import BlockwiseModel
-from qsuper._solvers.variable_projection import as_rows
+from qsuper._solvers.projection import as_rows
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part
 from qsuper._support.linalg import matmul
 from qsuper._values.factors import Factors, diagonalised

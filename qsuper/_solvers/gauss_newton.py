@@ -37,6 +37,10 @@ class Noise:
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
+    def state_variances(self, states: int) -> Array:
+        """The mean variance of each state's values in a blockwise design, relative to `variance`."""
+        return np.ones(states) if self.weights is None else (1 / self.weights).mean(axis=1)
+
 
 class LeastSquares(Problem[Factors]):
     """`structure_test` may tell that a residual is no noise, by what is known of the design."""

@@ -13,7 +13,8 @@ import scipy.linalg
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._solvers.gauss_newton import Noise
 from qsuper._solvers.ladder import Candidate, climb
-from qsuper._solvers.variable_projection import ColumnSpace, orthonormal
+from qsuper._solvers.projection import orthonormal
+from qsuper._solvers.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._values.factors import Factors, diagonalised
 
@@ -33,8 +34,7 @@ class Synchronised(NamedTuple):
 
 
 def _row_problem(model: BlockwiseModel, values: Array, noise: Noise, row: int, rng: np.random.Generator) -> ColumnSpace:
-    variances = np.ones(len(values)) if noise.weights is None else (1 / noise.weights).mean(axis=1)
-    root = np.linalg.cholesky(model.block_row_covariance(variances, row))
+    root = np.linalg.cholesky(model.block_row_covariance(noise.state_variances(len(values)), row))
     blocks = scipy.linalg.solve_triangular(root, model.block_row(values, row)[1], lower=True)
     variance = None if noise.variance is None else noise.variance / 2
     return ColumnSpace(model.observables, blocks[None], variance, _TOLERANCE, rng)

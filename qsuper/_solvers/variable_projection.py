@@ -1,79 +1,37 @@
 """The shared column space U of block rows K_kl = U_k V_l^H: V is eliminated exactly, and L-BFGS runs on U."""
 
 import math
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import scipy.linalg
 
-from qsuper._sensing.protocol import Observables, Stacked
+from qsuper._sensing.protocol import Observables
 from qsuper._solvers import statistics
 from qsuper._solvers.ladder import Candidate, Problem
+from qsuper._solvers.precision import Precision
+from qsuper._solvers.projection import Projection, as_factor, as_rows, follow, orthonormal, project
+from qsuper._solvers.spectral import leading_columns, may_hide_operator
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Slope, StopReason, lbfgs
-from qsuper._support.linalg import NormalEquations, gram, matmul
+from qsuper._support.linalg import matmul
 
 _MAX_STEPS = 400
+_LAST_STEP = 10.0  # a step that promises less than this many negligible gains is likely the last
 
 
-@dataclass(eq=False)
-class Projection:
-    """The best V, (L, r, N), for one U, (q, r, N), and what it leaves of the blocks, (q, L, M)."""
-
-    left: Array
-    right: Array
-    residual: Array
-    stacked: Stacked
-    equations: NormalEquations
-
-    def solve(self, blocks: Array) -> Array:
-        return self.equations.solve(self.stacked.adjoint(blocks.conj()))
+def _unknowns(dim: int, anchors: int, blocks: int, rank: int) -> int:
+    """The complex parameters of U V^H."""
+    return rank * ((anchors + blocks) * dim - rank)
 
 
-def project(observables: Observables, left: Array, blocks: Array) -> Projection:
-    stacked = observables.around(left)
-    equations = NormalEquations(stacked.normal)
-    right = equations.solve(stacked.adjoint(blocks.conj()))
-    return Projection(left, right, blocks - stacked.forward(right), stacked, equations)
-
-
-def as_rows(factor: Array) -> Array:
-    """A factor (blocks, r, N) as a matrix with a row for each operator."""
-    return factor.swapaxes(0, 1).reshape(factor.shape[1], -1)
-
-
-def as_factor(rows: Array, dim: int) -> Array:
-    return np.ascontiguousarray(rows.reshape(len(rows), -1, dim).swapaxes(0, 1))
-
-
-def orthonormal(left: Array) -> Array:
-    return as_factor(np.linalg.qr(as_rows(left).T)[0].T, left.shape[2])
-
-
-def column_spectrum(observables: Observables, blocks: Array) -> Array:
-    """The upper triangle of sum_l X_l X_l^H, for the back-projections X_l of the blocks, stacked over rows."""
-    anchors, count, _ = blocks.shape
-    dim, step = observables.dim, max(1, 2**20 // (anchors * observables.dim**2))
-    total = np.zeros((anchors * dim,) * 2, complex)
-    for first in range(0, count, step):
-        weights = blocks[:, first : first + step].conj().reshape(-1, observables.count)
-        adjoints = observables.combine(weights, rough=True).reshape(anchors, -1, dim)
-        total += gram(adjoints.swapaxes(0, 1).reshape(-1, anchors * dim))
-    return total
-
-
-def leading_columns(observables: Observables, blocks: Array, count: int) -> Array:
-    total = column_spectrum(observables, blocks)
-    leading = (len(total) - count, len(total) - 1)
-    vectors = scipy.linalg.eigh(total, lower=False, subset_by_index=leading, check_finite=False)[1]
-    return as_factor(vectors[:, ::-1].T, observables.dim)
+def fewest_observables(dim: int, anchors: int, blocks: int, rank: int) -> int:
+    """The block values must outnumber the unknowns, or just match them when U is square."""
+    return math.ceil((_unknowns(dim, anchors, blocks, rank) + (rank < anchors * dim)) / (anchors * blocks))
 
 
 def highest_rank(dim: int, anchors: int, blocks: int, count: int) -> int:
-    """The highest rank whose unknowns the block values outnumber, or just match when U is square."""
-    ranks = np.arange(1, anchors * dim + 1)
-    spare = anchors * blocks * count - ranks * (anchors * dim + blocks * dim - ranks)
-    return int(np.count_nonzero((spare > 0) | ((spare == 0) & (ranks == anchors * dim))))
+    too_high = (rank for rank in range(1, anchors * dim + 1) if count < fewest_observables(dim, anchors, blocks, rank))
+    return next(too_high, anchors * dim + 1) - 1
 
 
 class ColumnSpace(Problem[Array]):
@@ -96,12 +54,12 @@ class ColumnSpace(Problem[Array]):
 
     def dof(self, size: int) -> int:
         anchors, count, _ = self.blocks.shape
-        return 2 * (self.blocks.size - size * ((anchors + count) * self.observables.dim - size))
+        return 2 * (self.blocks.size - _unknowns(self.observables.dim, anchors, count, size))
 
-    def projection(self, left: Array) -> Projection:
-        if self._latest is None or self._latest.left is not left:
+    def projection(self, left: Array, rough: bool = False) -> Projection:
+        if self._latest is None or self._latest.left is not left or (self._latest.rough and not rough):
             self.forget()
-            self._latest = project(self.observables, left, self.blocks)
+            self._latest = project(self.observables, left, self.blocks, rough)
         return self._latest
 
     def forget(self) -> None:
@@ -114,8 +72,11 @@ class ColumnSpace(Problem[Array]):
     def random_start(self, size: int) -> Array:
         return orthonormal(complex_normal(self.rng, len(self.blocks), size, self.observables.dim))
 
-    def _slope(self, left: Array) -> Slope:
-        fit = self.projection(left)
+    def _slope(self, left: Array, precision: Precision) -> Slope:
+        if precision.rough and precision.reuse and self._latest is not None and self._latest.reaches(left):
+            self._latest = follow(self.observables, left, self.blocks, self._latest)
+        fit = self.projection(left, precision.rough)
+        precision.note_loss(loss := energy(fit.residual), reused=fit.factorised_at is not left)
         anchors, size, dim = left.shape
         rows = as_rows(fit.right)
         strengths = rows @ dagger(rows)
@@ -123,19 +84,28 @@ class ColumnSpace(Problem[Array]):
         ridge = 1e-14 * strengths.trace().real or 1.0
         inverse = np.linalg.inv(strengths + ridge * np.eye(size)) / (2 * spare * self.observables.gain)
         gradient = -2 * fit.stacked.pull_back(fit.residual, fit.right)
-        return Slope(energy(fit.residual), gradient, lambda direction: inverse @ direction)
+        return Slope(loss, gradient, partial(np.matmul, inverse), extra=fit.rough)
 
     def descend(self, start: Array) -> Candidate[Array]:
         size = start.shape[1]
         absorbed = min(1.0, 2 * start.size / max(self.dof(size), 1))
+        precision = Precision(size * self.observables.dim, self.signal)
+        objective = partial(self._slope, precision=precision)
 
         def finished(slope: Slope, expected: float, _losses: list[float]) -> bool:
-            return expected <= self._tolerance * absorbed * slope.loss + 1e-25 * self.signal
+            negligible = self._tolerance * absorbed * slope.loss + 1e-25 * self.signal
+            precision.require_gain(expected, _LAST_STEP * negligible)
+            return expected <= negligible
 
-        descent = lbfgs(self._slope, orthonormal(start), finished, _MAX_STEPS)
+        descent = lbfgs(objective, orthonormal(start), finished, _MAX_STEPS)
+        losses = descent.losses
+        if descent.slope.extra:  # it ended in single precision, which cannot vouch for an optimum
+            precision.rough = False
+            descent = lbfgs(objective, descent.point, finished, _MAX_STEPS + 1 - len(losses))
+            losses = losses[:-1] + descent.losses
         # The line search fails only where the gradient is down to its rounding errors.
         stop = StopReason.CONVERGED if descent.stop is StopReason.STALLED else descent.stop
-        return Candidate(descent.point, size, descent.slope.loss, self.dof(size), stop, descent.losses)
+        return Candidate(descent.point, size, descent.slope.loss, self.dof(size), stop, losses)
 
     def enlarged(self, candidate: Candidate[Array], count: int) -> Array:
         added = leading_columns(self.observables, self.projection(candidate.point).residual, count)
@@ -176,13 +146,5 @@ class ColumnSpace(Problem[Array]):
     def may_grow(self, candidate: Candidate[Array]) -> bool:
         if self.is_exact(candidate):
             return False
-        return self._shows_spike(candidate) or not self.explains(candidate)
-
-    def _shows_spike(self, candidate: Candidate[Array]) -> bool:
-        """Noise alone leaves a Marchenko-Pastur spectrum, and a missing operator an eigenvalue beyond its edge."""
-        anchors, count, _ = self.blocks.shape
-        total = column_spectrum(self.observables, self.projection(candidate.point).residual)
-        eigenvalues = scipy.linalg.eigvalsh(total, lower=False, check_finite=False)[candidate.size :]
-        if len(eigenvalues) < 16:
-            return True
-        return bool(eigenvalues[-1] > 1.2 * (1 + (anchors / count) ** 0.5) ** 2 * eigenvalues.mean())
+        residual = self.projection(candidate.point).residual
+        return may_hide_operator(self.observables, residual, candidate.size) or not self.explains(candidate)

@@ -26,6 +26,21 @@ def energy(array: Array) -> float:
     return inner(array, array)
 
 
+def narrowed(array: Array, rough: bool) -> tuple[Array, float]:
+    """If rough, the array in single precision, and the unit that keeps it within that range."""
+    if not rough:
+        return array, 1.0
+    unit = (energy(array) / array.size) ** 0.5 or 1.0
+    single = np.empty(array.shape, np.complex64 if array.dtype.kind == "c" else np.float32)
+    return np.multiply(array, 1 / unit, out=single), unit
+
+
+def widened(array: Array, unit: float) -> Array:
+    """The inverse of narrowed."""
+    double = complex if array.dtype.kind == "c" else float
+    return array if unit == 1 and array.dtype == double else np.multiply(array, unit, dtype=double)
+
+
 def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
     """Real and imaginary parts are independent, each of deviation 1."""
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0]

@@ -64,18 +64,23 @@ def _numbers(name: str, value: Any) -> Array:
     return array
 
 
-def _checked_copy(name: str, array: Array, dtype: type) -> Array:
-    array = np.array(array, dtype, order="C")
-    with np.errstate(over="ignore", invalid="ignore"):
-        # One fast pass clears the usual input; NaN fails both comparisons.
-        flat = array.reshape(-1).view(float)
-        if SMALLEST**2 * array.size <= np.einsum("i,i", flat, flat) <= LARGEST**2:
-            return array
-        require_all(name, array, np.isfinite(array), "finite", "Replace or remove every NaN and infinity.")
+def require_in_range(name: str, array: Array, sum_of_squares: float) -> None:
+    # The sum clears the usual input; NaN fails both comparisons.
+    if SMALLEST**2 * array.size <= sum_of_squares <= LARGEST**2:
+        return
+    require_all(name, array, np.isfinite(array), "finite", "Replace or remove every NaN and infinity.")
+    with np.errstate(over="ignore"):
         sizes = abs(array)
     require_all(name, array, sizes <= LARGEST, f"at most {LARGEST:g} in size", "Change the units.")
     if 0 < sizes.max() < SMALLEST:
         raise ValueError(f"{name} must reach {SMALLEST:g} in size; its largest is {sizes.max():g}. Change the units.")
+
+
+def _checked_copy(name: str, array: Array, dtype: type) -> Array:
+    array = np.array(array, dtype, order="C")
+    flat = array.reshape(-1).view(float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        require_in_range(name, array, np.einsum("i,i", flat, flat))
     return array
 
 
@@ -92,8 +97,9 @@ def real_array(name: str, value: Any) -> Array:
     return _checked_copy(name, array.real, float)
 
 
-def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
-    array = complex_array(name, value)
+def square_view(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
+    """Square matrices whose entries are neither checked nor copied yet."""
+    array = _numbers(name, value)
     if (
         array.ndim != 2 + stacked
         or array.size == 0
@@ -102,6 +108,10 @@ def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = N
         size = dim or "N"
         raise ValueError(f"{name} must have shape ({'count, ' * stacked}{size}, {size}); got shape {array.shape}.")
     return array
+
+
+def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
+    return _checked_copy(name, square_view(name, value, stacked=stacked, dim=dim), complex)
 
 
 def require_hermitian(name: str, matrix: Array) -> None:

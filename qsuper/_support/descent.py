@@ -74,7 +74,8 @@ def lbfgs(
             return Descent(point, slope, losses, StopReason.CONVERGED)
         length = 1.0
         for _ in range(_BACKTRACKS):
-            trial = objective(point + length * direction)
+            step = length * direction
+            trial = objective(moved := point + step)
             if trial.loss < slope.loss + 1e-4 * length * rate:
                 break
             excess = trial.loss - slope.loss - length * rate
@@ -84,9 +85,9 @@ def lbfgs(
                 return Descent(point, slope, losses, StopReason.STALLED)
             memory.clear()
             continue
-        step, change = length * direction, trial.gradient - slope.gradient
+        change = trial.gradient - slope.gradient
         if (curvature := inner(step, change)) > 0:
             memory.append((step, change, curvature))
-        point, slope = point + step, trial
+        point, slope = moved, trial
         losses.append(slope.loss)
     return Descent(point, slope, losses, StopReason.ITERATION_LIMIT)

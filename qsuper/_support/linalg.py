@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from qsuper._ext import matmul as matmul_kernel
-from qsuper._ext import normal
-from qsuper._support.arrays import Array, complex_normal, inner
+from qsuper._ext import normal, substitution
+from qsuper._support.arrays import Array, complex_normal, inner, narrowed, widened
 from qsuper._support.threads import threads_for
 
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
+_FEW_SIDES = 16
+_CACHED_ORDER = 256  # up to here a factor stays in cache, so reading it again for each few sides costs nothing
 
 
 def _as_stack(array: Array) -> Array:
@@ -24,8 +26,8 @@ def _as_stack(array: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """a @ b for matrices or stacks of matrices of one dtype."""
-    if a.size * b.shape[-1] <= _TINY and b.size * a.shape[-2] <= _TINY:
-        return a @ b
+    if max(a.size * b.shape[-1], b.size * a.shape[-2]) <= _TINY:
+        return a * b if a.shape[-1] == 1 else a @ b  # for outer products, @ falls back on a slow loop
     left, right = _as_stack(a), _as_stack(b)
     out = np.empty((len(right) if len(left) == 1 else len(left), left.shape[1], right.shape[2]), a.dtype)
     flops = out.size * left.shape[2] * (8 if a.dtype.kind == "c" else 2)
@@ -40,33 +42,47 @@ def times(stack: Array, matrix: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """The upper triangle of rows^H rows."""
-    out = np.zeros((rows.shape[1], rows.shape[1]), complex)
+    out = np.zeros((rows.shape[1], rows.shape[1]), rows.dtype)
     normal.gram(np.ascontiguousarray(rows), out, threads_for(4 * out.size * len(rows)))
     return out
+
+
+def exceeds_spectrum(bound: float, matrix: Array) -> bool:
+    """Whether every eigenvalue of a Hermitian matrix, given as an upper triangle, lies below the bound."""
+    shifted = np.negative(matrix, order="C")
+    shifted.reshape(-1)[:: len(matrix) + 1] += bound
+    return normal.factorise(shifted, threads_for(len(matrix) ** 3 / 4))
 
 
 class NormalEquations:
     """The Cholesky factor of a positive semidefinite matrix, which `build` gives as an upper triangle.
 
-    A singular matrix gets the smallest ridge that lets it through; `inflation` then shows it up.
+    The matrix is in multiples of `unit`, in either precision; sides and solutions are complex128. A singular
+    matrix gets the smallest ridge that lets it through; `inflation` then shows it up.
     """
 
-    def __init__(self, build: Callable[[], Array]) -> None:
+    def __init__(self, build: Callable[[], Array], unit: float = 1.0) -> None:
         for ridge in _RIDGES:
             matrix = build()
             diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-            self.scale = float(diagonal.real.mean()) or 1.0
-            diagonal += ridge * (diagonal.real + 1e-6 * self.scale)
+            mean = float(diagonal.real.sum()) / len(matrix) or 1.0
+            diagonal += ridge * (diagonal.real + 1e-6 * mean)
             if normal.factorise(matrix, threads_for(len(matrix) ** 3 / 4)):
-                self._factor = matrix
+                self._factor, self._unit, self.scale = matrix, unit, unit * mean
                 return
         raise np.linalg.LinAlgError("the normal equations are not positive semidefinite")
 
     def solve(self, sides: Array) -> Array:
         """Each sides[l], flattened to a row, times the inverse of the matrix."""
-        rows = np.array(sides, order="C").reshape(len(sides), -1)
-        normal.solve(self._factor, rows, threads_for(8 * self._factor.size * len(rows)))
-        return rows.reshape(sides.shape)
+        factor, rows = self._factor, np.ascontiguousarray(sides).reshape(len(sides), -1)
+        threads = threads_for(8 * factor.size * len(rows))
+        if len(rows) <= _FEW_SIDES or len(factor) <= _CACHED_ORDER:
+            solutions, unit = np.empty_like(rows), 1.0
+            substitution.solve(factor, rows, solutions, threads)
+        else:
+            solutions, unit = narrowed(rows.copy(), factor.dtype == np.complex64)
+            normal.solve(factor, solutions, threads)
+        return widened(solutions, unit / self._unit).reshape(sides.shape)
 
     def inflation(self, rng: np.random.Generator) -> float:
         """An estimate of mean(eigenvalues) * mean(1 / eigenvalues): 1 at best, huge when singular."""

@@ -33,24 +33,25 @@ class PauliStrings(Frozen):
 
 class HermitianMatrices(Frozen):
     given: Array
-    packed: Array
     dim: int
     dims: tuple[int, ...] | None
     squared_norms: Array
     means: Array
 
     def __init__(self, name: str, value: Any) -> None:
-        matrices = checks.square_matrices(name, value, stacked=True)
-        count, dim, _ = matrices.shape
+        source = np.require(checks.square_view(name, value, stacked=True), complex, ["C", "A"])
+        count, dim, _ = source.shape
         checks.integer(f"the dimension of {name}", dim, 2)
-        packed, squared_norms, squared_defects = np.empty(matrices.shape), np.empty(count), np.empty(count)
-        hermitian.pack(matrices, packed, squared_norms, squared_defects, 1)
+        matrices, squared_norms, squared_defects = np.empty(source.shape, complex), np.empty(count), np.empty(count)
+        hermitian.copy(source, matrices, squared_norms, squared_defects, 1)
+        with np.errstate(over="ignore"):
+            checks.require_in_range(name, matrices, squared_norms.sum())
         for index in np.flatnonzero(squared_defects > 1e-12 * squared_norms):
             checks.require_hermitian(f"{name}[{index}]", matrices[index])
         if not squared_norms.any():
             raise ValueError(f"{name} must not all be zero.")
-        self._set(given=matrices, packed=packed, dim=dim, dims=checks.subsystem_dims(value))
-        self._set(squared_norms=squared_norms, means=np.einsum("mii->m", packed) / dim)
+        self._set(given=matrices, dim=dim, dims=checks.subsystem_dims(value))
+        self._set(squared_norms=squared_norms, means=np.einsum("mii->m", matrices.real) / dim)
 
 
 Hermitians = PauliStrings | HermitianMatrices

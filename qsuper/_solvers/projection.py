@@ -1,0 +1,57 @@
+"""Block rows K_kl = U_k V_l^H with U given: the least-squares V, and the shapes of the two factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsuper._sensing.protocol import Observables, Stacked
+from qsuper._support.arrays import Array, energy
+from qsuper._support.linalg import NormalEquations
+
+_NEAR = 0.1  # how far U may move, relative to its norm, while one factorisation serves
+
+
+@dataclass(eq=False)
+class Projection:
+    """The best V, (L, r, N), for one U, (q, r, N), and what it leaves of the blocks, (q, L, M)."""
+
+    left: Array
+    right: Array
+    residual: Array
+    stacked: Stacked
+    equations: NormalEquations
+    factorised_at: Array
+    rough: bool
+
+    def solve(self, blocks: Array) -> Array:
+        return self.equations.solve(self.stacked.adjoint(blocks.conj()))
+
+    def reaches(self, left: Array) -> bool:
+        return left.shape == self.left.shape and energy(left - self.factorised_at) <= _NEAR**2 * energy(left)
+
+
+def project(observables: Observables, left: Array, blocks: Array, rough: bool = False) -> Projection:
+    stacked = observables.around(left, rough)
+    equations = NormalEquations(stacked.normal, stacked.normal_unit)
+    right = equations.solve(stacked.adjoint(blocks.conj()))
+    return Projection(left, right, blocks - stacked.forward(right), stacked, equations, left, rough)
+
+
+def follow(observables: Observables, left: Array, blocks: Array, near: Projection) -> Projection:
+    """A rough projection without a factorisation: the V of a nearby U, with one preconditioned correction."""
+    stacked = observables.around(left, rough=True)
+    right = near.right + near.equations.solve(stacked.adjoint((blocks - stacked.forward(near.right)).conj()))
+    return Projection(left, right, blocks - stacked.forward(right), stacked, near.equations, near.factorised_at, True)
+
+
+def as_rows(factor: Array) -> Array:
+    """A factor (blocks, r, N) as a matrix with a row for each operator."""
+    return factor.swapaxes(0, 1).reshape(factor.shape[1], -1)
+
+
+def as_factor(rows: Array, dim: int) -> Array:
+    return np.ascontiguousarray(rows.reshape(len(rows), -1, dim).swapaxes(0, 1))
+
+
+def orthonormal(left: Array) -> Array:
+    return as_factor(np.linalg.qr(as_rows(left).T)[0].T, left.shape[2])
