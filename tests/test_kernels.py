@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import reference as ref
 from scipy.linalg import hadamard
+from scipy.sparse import csr_array
 
-from qsuper._ext import dense, hermitian, matmul, normal, pauli, pauli_blocks, product, substitution, walsh
+from qsuper._ext import dense, hermitian, matmul, normal, pauli, pauli_blocks, product, sparse, substitution, walsh
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3), (4, 17, 4), (3, 3, 5)]
 
@@ -48,6 +49,9 @@ def test_pauli_expectations_and_their_adjoint(threads, dtype, qubits, states, ra
     close(values, np.einsum("sai,mij,saj->sm", left.conj(), matrices, right).real, dtype)
     pauli.weigh(*masks, weights, right, images, rough, threads)
     close(images, np.einsum("sm,mij,saj->sai", weights, matrices, right), dtype)
+    for given, weighted in ((None, values), (weights, weights * values)):
+        pauli.reweigh(*masks, given, left, right, images, rough, threads)
+        close(images / (scale**2 or 1), np.einsum("sm,mij,saj->sai", weighted / (scale**2 or 1), matrices, left), dtype)
 
 
 @pytest.mark.parametrize(("ordered", "scale", "rows"), [(True, 1, 1), (False, 1e-45, 2), (True, 1e45, 3), (True, 0, 1)])
@@ -136,6 +140,16 @@ def test_dense_observables_and_their_adjoint(threads, dtype, dim, rank):
     close(total, np.einsum("mij,maj->ai", matrices, stacks), dtype)
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("width", [1, 8, 27])
+def test_sparse_product(threads, width, order):
+    rng = np.random.default_rng(10)
+    matrix, factor = ref.normal(rng, 9, 6) * (rng.random((9, 6)) < 0.25), ref.normal(rng, 6, width)
+    rows, out = csr_array(matrix), np.ones((9, width), complex, order)
+    sparse.multiply(rows.indptr.astype(int), rows.indices.astype(int), rows.data, factor.copy(order), out, threads)
+    close(out, matrix @ factor)
+
+
 def test_hermitian_copies_and_packing(threads):
     matrices = ref.normal(np.random.default_rng(5), 4, 5, 5)
     copied, packed, norms, defects = np.empty_like(matrices), np.empty((4, 5, 5)), np.empty(4), np.empty(4)
@@ -199,6 +213,12 @@ def test_inconsistent_arguments_are_refused(threads):
         (pauli_blocks.elements, one, one, one, kets, square[:, None], kets[..., :1], False),
         (pauli_blocks.images, one, one, one - 1, kets[..., :1], kets, kets[None], True),
         (pauli_blocks.images, one, one, one, kets[..., :1], kets, square[None, None], False),
+        (pauli.reweigh, one, one, one, np.ones((2, 1)), kets, kets, kets, True),
+        (pauli.reweigh, one, one, one + 1, None, kets, kets, kets, False),
+        (pauli.reweigh, one, one, one, None, kets, kets, square[:, None], False),
+        (sparse.multiply, np.array([0, 2]), one, square[0, :1], square, square[:1]),
+        (sparse.multiply, np.array([0, 1]), one + 4, square[0, :1], square, square[:1]),
+        (sparse.multiply, np.array([0, 1]), one, square[0, :1], square, square),
         (substitution.solve, square, square, square[:2]),
         (substitution.solve, square[:2], square, square),
         (walsh.hadamard, np.ones((3, 1))),

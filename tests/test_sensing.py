@@ -84,6 +84,7 @@ def test_both_orders_of_summation_agree(seed, family, qubits, layout, rough):
     for tangent in (ByStates(model, partners, rough), ByRows(model, partners, rough)):
         assert_close(tangent.forward(step), expected.forward(step), rough)
         assert_close(tangent.adjoint(weights), expected.adjoint(weights), rough)
+        assert_close(tangent.normal(step, weights), expected.adjoint(weights * expected.forward(step)), rough)
 
 
 @given(SEEDS, FAMILIES, st.integers(1, 3), st.integers(1, 3), st.integers(1, 4), st.booleans(), SCALES)

@@ -1,6 +1,7 @@
 # Panels: several kets side by side, one in each lane of the cells. The arrays outside are always in double
 # precision; a lane in single precision is scaled to lie within its range.
 
+from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport fabs
 from libc.string cimport memset
 
@@ -14,13 +15,14 @@ cdef inline Py_ssize_t panel_count(Py_ssize_t kets, bint rough) noexcept nogil:
     return (kets + 7) // 8 if rough else (kets + 3) // 4
 
 
-cdef inline unsigned char[:, ::1] workspace(int threads, Py_ssize_t cells):
-    """A row of cells for each thread, aligned to cache lines."""
-    import numpy as np
-    raw = np.empty((threads * cells + 1) * CELL_BYTES, np.uint8)
-    cdef unsigned char[::1] view = raw
-    cdef Py_ssize_t skip = -<size_t>&view[0] % CELL_BYTES
-    return raw[skip:skip + threads * cells * CELL_BYTES].reshape(threads, -1)
+cdef inline bytes workspace(int threads, Py_ssize_t cells):
+    """Room for this many cells on each thread. An array would take longer to set up than a small kernel to run."""
+    return PyBytes_FromStringAndSize(NULL, (threads * cells + 1) * CELL_BYTES)
+
+
+cdef inline void* share_of(char* work, int thread, Py_ssize_t cells) noexcept nogil:
+    """One thread's cells, aligned to cache lines."""
+    return work + -<size_t>work % CELL_BYTES + thread * cells * CELL_BYTES
 
 
 cdef inline void clear(real* cells, Py_ssize_t count) noexcept nogil:

@@ -12,3 +12,14 @@ def expect(
 def weigh(
     x: _Array, z: _Array, column: _Array, weights: _Array, kets: _Array, out: _Array, rough: bool, threads: int
 ) -> None: ...
+def reweigh(
+    x: _Array,
+    z: _Array,
+    column: _Array,
+    weights: _Array | None,
+    left: _Array,
+    right: _Array,
+    out: _Array,
+    rough: bool,
+    threads: int,
+) -> None: ...

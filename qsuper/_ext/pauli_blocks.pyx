@@ -6,7 +6,7 @@ Masks, order and `rough` are as in pauli.pyx. Each lane holds one pair (k, l) of
 from cython.parallel cimport prange, threadid
 
 from .guards cimport require, require_strings, team_size
-from .panels cimport MOST_LANES, clear, load, panel_count, unit_of, unload, workspace
+from .panels cimport MOST_LANES, clear, load, panel_count, share_of, unit_of, unload, workspace
 from .simd cimport choose_path, correlate, exchange, lanes_in, quarter_turns, real, transform
 
 AVX2 = choose_path()
@@ -92,12 +92,14 @@ def elements(const long long[::1] x, const long long[::1] z, const long long[::1
             and right.shape[1] == rank > 0 and right.shape[2] == dim, "left, right and out must agree in shape")
     cdef Py_ssize_t panels = panel_count(out.shape[0] * out.shape[1], rough)
     threads = team_size(threads, panels)
-    cdef unsigned char[:, ::1] work = workspace(threads, (2 * rank + 1) * dim)
+    cdef Py_ssize_t cells = (2 * rank + 1) * dim
+    cdef bytes owner = workspace(threads, cells)
+    cdef char* work = owner
     for panel in prange(panels, nogil=True, num_threads=threads, schedule="dynamic"):
         if rough:
-            elements_panel(<float*>&work[threadid(), 0], panel, x, z, column, left, right, out)
+            elements_panel(<float*>share_of(work, threadid(), cells), panel, x, z, column, left, right, out)
         else:
-            elements_panel(<double*>&work[threadid(), 0], panel, x, z, column, left, right, out)
+            elements_panel(<double*>share_of(work, threadid(), cells), panel, x, z, column, left, right, out)
 
 
 def images(const long long[::1] x, const long long[::1] z, const long long[::1] column,
@@ -110,9 +112,11 @@ def images(const long long[::1] x, const long long[::1] z, const long long[::1] 
             and out.shape[2] == rank > 0 and out.shape[3] == dim, "weights, kets and out must agree in shape")
     cdef Py_ssize_t panels = panel_count(out.shape[0] * out.shape[1], rough)
     threads = team_size(threads, panels)
-    cdef unsigned char[:, ::1] work = workspace(threads, (2 * rank + 1) * dim)
+    cdef Py_ssize_t cells = (2 * rank + 1) * dim
+    cdef bytes owner = workspace(threads, cells)
+    cdef char* work = owner
     for panel in prange(panels, nogil=True, num_threads=threads, schedule="dynamic"):
         if rough:
-            images_panel(<float*>&work[threadid(), 0], panel, x, z, column, weights, kets, out)
+            images_panel(<float*>share_of(work, threadid(), cells), panel, x, z, column, weights, kets, out)
         else:
-            images_panel(<double*>&work[threadid(), 0], panel, x, z, column, weights, kets, out)
+            images_panel(<double*>share_of(work, threadid(), cells), panel, x, z, column, weights, kets, out)

@@ -4,7 +4,7 @@ from cython.parallel cimport prange, threadid
 
 from .blas cimport complex64, complex128, complex_number
 from .guards cimport require, team_size
-from .panels cimport MOST_LANES, clear, load, panel_count, unload, workspace
+from .panels cimport MOST_LANES, clear, load, panel_count, share_of, unload, workspace
 from .simd cimport choose_path, lanes_in, real, substitute
 
 AVX2 = choose_path()
@@ -30,9 +30,11 @@ def solve(const complex_number[:, ::1] factor, const complex128[:, ::1] sides, c
     require(0 < order == factor.shape[1] == sides.shape[1] == out.shape[1] and sides.shape[0] == out.shape[0],
             "factor must be square and not empty, and as wide as sides and out")
     threads = team_size(threads, panels)
-    cdef unsigned char[:, ::1] work = workspace(threads, order)
+    cdef Py_ssize_t cells = order
+    cdef bytes owner = workspace(threads, cells)
+    cdef char* work = owner
     for panel in prange(panels, nogil=True, num_threads=threads):
         if complex_number is complex64:
-            solve_panel(<float*>&work[threadid(), 0], panel, <const float*>&factor[0, 0], sides, out)
+            solve_panel(<float*>share_of(work, threadid(), cells), panel, <const float*>&factor[0, 0], sides, out)
         else:
-            solve_panel(<double*>&work[threadid(), 0], panel, <const double*>&factor[0, 0], sides, out)
+            solve_panel(<double*>share_of(work, threadid(), cells), panel, <const double*>&factor[0, 0], sides, out)

@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 
 from .blas cimport complex64, complex_number
 from .guards cimport require, require_masks, require_power_of_two, team_size
-from .panels cimport workspace
+from .panels cimport share_of, workspace
 from .simd cimport CELL_BYTES, choose_path, quarter_turns, transform
 
 cdef enum:  # a cell in double precision
@@ -85,14 +85,16 @@ def twirl(const double[:, ::1] spectrum, complex_number[:, ::1] matrix, int thre
     cdef Py_ssize_t rank = order // dim, lanes = CELL_BYTES // sizeof(complex_number)
     cdef Py_ssize_t strips = (dim + lanes - 1) // lanes
     threads = team_size(threads, rank * strips)
-    cdef unsigned char[:, ::1] work = workspace(threads, dim)
-    work[:, :] = 0
+    cdef Py_ssize_t cells = dim
+    cdef bytes owner = workspace(threads, cells)
+    cdef char* work = owner
+    memset(work, 0, len(owner))
     for job in prange(rank * rank * strips, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
         a = job // strips // rank
         b = job // strips % rank
         if a <= b:
             twirl_strip(&matrix[a * dim, b * dim], order, spectrum, job % strips * lanes,
-                        <complex_number*>&work[threadid(), 0])
+                        <complex_number*>share_of(work, threadid(), cells))
 
 
 def combine(const long long[::1] x, const long long[::1] z, const double complex[:, ::1] weights,

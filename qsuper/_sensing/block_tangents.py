@@ -21,9 +21,11 @@ class ByStates(Tangent):
         return self._model.observables.expect(self._images, self._model.images(step), self._rough)
 
     def adjoint(self, weights: Array) -> Array:
+        return self._model.images_adjoint(self._model.observables.weigh(weights, self._images, self._rough))
+
+    def normal(self, step: Array, weights: Array | None) -> Array:
         model = self._model
-        weighed = model.observables.weigh(weights, self._images, self._rough).reshape(len(weights), -1)
-        return model.operators((model.amplitudes_adjoint @ weighed).reshape(model.dim, -1, model.dim))
+        return model.images_adjoint(model.observables.reweigh(weights, self._images, model.images(step), self._rough))
 
 
 class ByRows(Tangent):

@@ -10,7 +10,7 @@ from qsuper._sensing.dense import DenseObservables
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import LinearModel, Observables, Tangent
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import matmul, times
+from qsuper._support.linalg import SparseRows, matmul, times
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.factors import Factors
 from qsuper._values.hermitians import PauliStrings
@@ -25,33 +25,46 @@ class BlockwiseModel(LinearModel):
             else DenseObservables(given)
         )
         self.dim, self.shape, self.basis = design.dim, design.shape, design.basis
-        self.edges, self.anchors, self.amplitudes = design._edges, design._anchors, design._amplitudes
+        self.edges, self.anchors, self._amplitudes = design._edges, design._anchors, design._amplitudes
 
     @cached_property
-    def amplitudes_adjoint(self) -> Any:
-        return self.amplitudes.conj().T.tocsr()
+    def _superpositions(self) -> tuple[SparseRows, SparseRows]:
+        return SparseRows(self._amplitudes), SparseRows(self._amplitudes.conj().T)
 
     @cached_property
     def populations(self) -> Any:
         """The share of each basis ket in each state, as a sparse matrix (N, S)."""
-        return abs(self.amplitudes_adjoint).power(2)
+        return abs(self._amplitudes).power(2).T.tocsr()
 
     @cached_property
     def heads(self) -> Array:
         """Each k that comes first in some block (k, l)."""
         return np.unique(self.edges[:, 0])
 
+    def _in_basis(self, operators: Array) -> Array:
+        return operators if self.basis is None else times(operators, self.basis)
+
+    def _from_basis(self, operators: Array) -> Array:
+        return operators if self.basis is None else times(operators, dagger(self.basis))
+
     def columns(self, operators: Array) -> Array:
         """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
-        return (operators if self.basis is None else times(operators, self.basis)).transpose(2, 0, 1)
+        return self._in_basis(operators).transpose(2, 0, 1)
 
     def operators(self, columns: Array) -> Array:
         """The inverse of columns, and its adjoint."""
-        operators = np.ascontiguousarray(columns.transpose(1, 2, 0))
-        return operators if self.basis is None else times(operators, dagger(self.basis))
+        return self._from_basis(np.ascontiguousarray(columns.transpose(1, 2, 0)))
 
     def images(self, operators: Array) -> Array:
-        return (self.amplitudes @ self.columns(operators).reshape(self.dim, -1)).reshape(self.shape[0], -1, self.dim)
+        """The images of all the states, (S, r, N)."""
+        out = np.empty((self.shape[0], len(operators) * self.dim), complex)
+        self._superpositions[0].multiply(self._in_basis(operators).reshape(-1, self.dim).T, out)
+        return out.reshape(len(out), -1, self.dim)
+
+    def images_adjoint(self, images: Array) -> Array:
+        out = np.empty((images[0].size, self.dim), complex)
+        self._superpositions[1].multiply(images.reshape(len(images), -1), out.T)
+        return self._from_basis(out.reshape(-1, self.dim, self.dim))
 
     def around(self, partners: Array, rough: bool = False) -> Tangent:
         by_rows = len(self.heads) * self.observables.row_cost(len(partners)) < len(self.edges)
@@ -59,7 +72,7 @@ class BlockwiseModel(LinearModel):
 
     def frame(self, point: Factors, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
-        total = (self.amplitudes_adjoint @ self.amplitudes.multiply(shares[:, None])).toarray().conj()
+        total = (self._amplitudes.T @ self._amplitudes.conj().multiply(shares[:, None])).toarray()
         if self.basis is not None:
             total = matmul(matmul(self.basis, total), dagger(self.basis))
         return self.observables.gain / (2 * self.dim) * total

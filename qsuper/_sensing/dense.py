@@ -64,6 +64,10 @@ class DenseObservables:
         direct, transposed = _join(matmul(parts, sums.swapaxes(1, 2))), _join(matmul(parts, sums))
         return (1 + 1j) * unit * ket_unit / 2 * (direct - 1j * transposed)
 
+    def reweigh(self, weights: Array | None, left: Array, right: Array, rough: bool = False) -> Array:
+        values = self.expect(left, right, rough)
+        return self.weigh(values if weights is None else weights * values, left, rough)
+
     def traces(self, matrices: Array) -> Array:
         return matmul((matrices.real + matrices.imag).reshape(len(matrices), -1), self._double.T)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,17 +19,21 @@ class PauliObservables:
         self._order = np.argsort(x, kind="stable")
         self._x, self._z = x[self._order], z[self._order]
 
-    def run(self, kernel: Callable[..., None], first: Array, kets: Array, out: Array, lanes: int, rough: bool) -> Array:
-        threads = threads_for(8 * lanes * kets[0].size * min(self.dim, self.count))
-        first, kets = np.ascontiguousarray(first), np.ascontiguousarray(kets)
-        kernel(self._x, self._z, self._order, first, kets, out, rough, threads)
+    def run(self, kernel: Callable[..., None], inputs: list[Any], out: Array, lanes: int, rough: bool) -> Array:
+        """Call a kernel that works on this many lanes of kets like those of its last input."""
+        threads = threads_for(8 * lanes * inputs[-1][0].size * min(self.dim, self.count))
+        inputs = [array if array is None else np.ascontiguousarray(array) for array in inputs]
+        kernel(self._x, self._z, self._order, *inputs, out, rough, threads)
         return out
 
     def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
-        return self.run(pauli.expect, left, right, np.empty((len(left), self.count)), len(left), rough)
+        return self.run(pauli.expect, [left, right], np.empty((len(left), self.count)), len(left), rough)
 
     def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
-        return self.run(pauli.weigh, weights, kets, np.empty(kets.shape, complex), len(kets), rough)
+        return self.run(pauli.weigh, [weights, kets], np.empty(kets.shape, complex), len(kets), rough)
+
+    def reweigh(self, weights: Array | None, left: Array, right: Array, rough: bool = False) -> Array:
+        return self.run(pauli.reweigh, [weights, left, right], np.empty(left.shape, complex), len(left), rough)
 
     def traces(self, matrices: Array) -> Array:
         ordered, out = np.empty((2, len(matrices), self.count))
@@ -66,12 +71,12 @@ class _Stacked:
 
     def forward(self, free: Array) -> Array:
         out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
-        return self._observables.run(pauli_blocks.elements, free, self._fixed, out, len(out) * len(free), self._rough)
+        return self._observables.run(pauli_blocks.elements, [free, self._fixed], out, len(out) * len(free), self._rough)
 
     def _sum_images(self, weights: Array, kets: Array) -> Array:
         """sum_km weights[k, l, m] P_m kets[k]."""
         out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
-        self._observables.run(pauli_blocks.images, weights, kets, out, len(kets) * len(weights[0]), self._rough)
+        self._observables.run(pauli_blocks.images, [weights, kets], out, len(kets) * len(weights[0]), self._rough)
         return out[0] if len(out) == 1 else out.sum(axis=0)
 
     def adjoint(self, weights: Array) -> Array:

@@ -5,12 +5,14 @@ operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_
 """
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qsuper._support.arrays import Array
-from qsuper._values.factors import Factors
+from qsuper._support.arrays import Array, hermitian_power
+from qsuper._support.linalg import matmul
+from qsuper._values.factors import Factors, zero_map
 
 
 class Stacked(Protocol):
@@ -47,6 +49,9 @@ class Observables(Protocol):
     def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
         """sum_m weights[s, m] O_m kets[s, a]: the adjoint of expect."""
 
+    def reweigh(self, weights: Array | None, left: Array, right: Array, rough: bool = False) -> Array:
+        """weigh(weights * expect(left, right), left)."""
+
     def traces(self, matrices: Array) -> Array:
         """tr(O_m matrices[s]) for Hermitian matrices."""
 
@@ -70,11 +75,28 @@ class Tangent(ABC):
     def adjoint(self, weights: Array) -> Array:
         """sum_i weights[i] A_i Y."""
 
+    def normal(self, step: Array, weights: Array | None) -> Array:
+        """The operator of weighted least squares."""
+        values = self.forward(step)
+        return self.adjoint(values if weights is None else weights * values)
+
     def complex_forward(self, step: Array) -> Array:
         return self.forward(step) + 1j * self.forward(-1j * step)
 
     def complex_adjoint(self, weights: Array) -> Array:
         return self.adjoint(np.ascontiguousarray(weights.real)) + 1j * self.adjoint(np.ascontiguousarray(weights.imag))
+
+
+class Metric(NamedTuple):
+    """The inverse of a model's frame, and its root."""
+
+    inverse: Array
+    root: Array
+
+
+def _metric(frame: Array) -> Metric:
+    root = hermitian_power(frame + 1e-6 * frame.trace().real / len(frame) * np.eye(len(frame)), -0.5)
+    return Metric(matmul(root, root), root)
 
 
 class Model(ABC):
@@ -94,6 +116,9 @@ class Model(ABC):
     def frame(self, point: Factors, weights: Array | None) -> Array:
         """F such that adjoint(weights * forward(step)) is near step @ F, for orthonormal partners."""
 
+    def metric(self, point: Factors, weights: Array | None) -> Metric:
+        return _metric(self.frame(point, weights))
+
     def depolarised(self) -> Array:
         """The values of rho -> tr(rho) I / N, or zeros where the design is not linear in the map."""
         return np.zeros(1)
@@ -102,6 +127,13 @@ class Model(ABC):
 class LinearModel(Model):
     @abstractmethod
     def around(self, partners: Array, rough: bool = False) -> Tangent: ...
+
+    @cached_property
+    def _unweighted_metric(self) -> Metric:
+        return _metric(self.frame(zero_map(self.dim), None))
+
+    def metric(self, point: Factors, weights: Array | None) -> Metric:
+        return self._unweighted_metric if weights is None else super().metric(point, weights)
 
     def values(self, point: Factors) -> Array:
         if point.size == 0:

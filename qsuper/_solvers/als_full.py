@@ -25,7 +25,7 @@ class FullHalfSteps:
     def __init__(self, model: LinearModel, values: Array) -> None:
         self.model, self.values, self.signal = model, values, energy(values)
         self._precondition: Callable[[Array], tuple[Array, Array]] = Preconditioner(
-            model.frame(zero_map(model.dim), None), np.empty(0), constrained=False
+            model.metric(zero_map(model.dim), None), np.empty(0), constrained=False
         )
         self._estimate = (np.zeros((1, model.dim**2), complex),) * 2
         self._loss = self.signal

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from qsuper._support.arrays import Array, dagger, hermitian_part, hermitian_power
+from qsuper._sensing.protocol import Metric
+from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 
@@ -86,10 +87,8 @@ FORMS = {"general": Form(), "channel": ChannelForm(), "lindbladian": LindbladFor
 class Preconditioner:
     """Divides by the frame of the input states and, under a constraint, keeps to steps that preserve the trace."""
 
-    def __init__(self, frame: Array, partners: Array, constrained: bool) -> None:
-        ridge = 1e-6 * frame.trace().real / len(frame)
-        self.root = hermitian_power(frame + ridge * np.eye(len(frame)), -0.5)
-        self._inverse, self._partners, self._constrained = matmul(self.root, self.root), partners, constrained
+    def __init__(self, metric: Metric, partners: Array, constrained: bool) -> None:
+        (self._inverse, self.root), self._partners, self._constrained = metric, partners, constrained
         if constrained:
             total = sum_of_products(partners, partners)
             eigenvalues, self._vectors = scipy.linalg.eigh(total, hermitian_part(self._inverse))

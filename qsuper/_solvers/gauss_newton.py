@@ -70,12 +70,11 @@ class LeastSquares(Problem[Factors]):
 
     def _step(self, current: Candidate[Factors], partners: Array) -> tuple[Array, float, int, bool]:
         """The step, the decrease that it promises, its cost, and whether more inner steps would be wasted."""
-        tangent, weighted = self.model.tangent(current.point, partners), self.noise.weighted
-        frame = self.model.frame(current.point, self.noise.weights)
+        tangent, weights = self.model.tangent(current.point, partners), self.noise.weights
         iterates = conjugate_gradients(
-            lambda step: tangent.adjoint(weighted(tangent.forward(step))),
-            tangent.adjoint(weighted(current.residual)),
-            Preconditioner(frame, partners, self.form.constrained),
+            lambda step: tangent.normal(step, weights),
+            tangent.adjoint(self.noise.weighted(current.residual)),
+            Preconditioner(self.model.metric(current.point, weights), partners, self.form.constrained),
         )
         step, gains, settled = np.zeros_like(partners), [], True
         for iterate in islice(iterates, _MAX_INNER_STEPS):

@@ -17,7 +17,7 @@ def missing_operators(
 ) -> Array:
     """Up to `count` unit operators outside the point's span along which the values would move most with `pull`."""
     partners, dim = form.partners(point), model.dim
-    metric = Preconditioner(model.frame(point, weights), partners, form.constrained)
+    metric = Preconditioner(model.metric(point, weights), partners, form.constrained)
     multiplier = np.zeros((dim, dim), complex)
     if form.constrained:
         multiplier = metric.multiplier(model.tangent(point, partners).adjoint(pull))

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._sensing.protocol import Model
+from qsuper._sensing.protocol import Metric, Model
 from qsuper._solvers.forms import Form, Preconditioner
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, hermitian_part, inner
@@ -36,7 +37,8 @@ def _with_unit_metric(stack: Array, partners: Array, form: Form) -> Array:
     rows, stacked = partners.reshape(len(partners), -1), stack.reshape(len(partners), -1)
     within = stacked @ dagger(rows)
     scaled = ((stacked - within @ rows) / 2**0.5 + hermitian_part(within) @ rows).reshape(partners.shape)
-    return Preconditioner(np.eye(partners.shape[-1], dtype=complex), partners, form.constrained)(scaled)[0]
+    identity = np.eye(partners.shape[-1], dtype=complex)
+    return Preconditioner(Metric(identity, identity), partners, form.constrained)(scaled)[0]
 
 
 def _probes(
@@ -47,12 +49,8 @@ def _probes(
     An unseen direction holds 1 / parameters of g's energy, so the solve must get well below that.
     """
     partners = form.partners(point)
-    tangent = model.tangent(point, partners)
-    precondition = Preconditioner(model.frame(point, weights), partners, form.constrained)
-
-    def fisher(step: Array) -> Array:
-        image = tangent.forward(step)
-        return tangent.adjoint(image if weights is None else weights * image)
+    fisher = partial(model.tangent(point, partners).normal, weights=weights)
+    precondition = Preconditioner(model.metric(point, weights), partners, form.constrained)
 
     while True:
         direction = _with_unit_metric(complex_normal(rng, *partners.shape), partners, form)

@@ -1,11 +1,12 @@
 """Threaded matrix products and normal equations, on the kernels."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from qsuper._ext import matmul as matmul_kernel
-from qsuper._ext import normal, substitution
+from qsuper._ext import normal, sparse, substitution
 from qsuper._support.arrays import Array, complex_normal, inner, narrowed, widened
 from qsuper._support.threads import threads_for
 
@@ -38,6 +39,18 @@ def matmul(a: Array, b: Array) -> Array:
 def times(stack: Array, matrix: Array) -> Array:
     """stack @ matrix as one product, however many leading axes the stack has."""
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+class SparseRows:
+    """A SciPy matrix in the form that the kernel takes."""
+
+    def __init__(self, matrix: Any) -> None:
+        rows = matrix.tocsr()
+        self._parts = (rows.indptr.astype(np.longlong), rows.indices.astype(np.longlong), rows.data.astype(complex))
+
+    def multiply(self, dense: Array, out: Array) -> None:
+        """out = self @ dense. Either may be a transposed view."""
+        sparse.multiply(*self._parts, dense, out, threads_for(64 * out.size + 64 * dense.size))
 
 
 def gram(rows: Array) -> Array:
