@@ -2,17 +2,22 @@
 
 import multiprocessing
 import os
+import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count, islice
+from pathlib import Path
 
+import psutil
 import pytest
 import reference as ref
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import qsuper as qs
-from qsuper._fitting import batch
+from qsuper._fitting import runners
 from qsuper._sensing import pauli
 from qsuper._support import memory
 from qsuper._support.progress import stopped_by
@@ -44,6 +49,17 @@ def test_results_do_not_depend_on_the_workers(expected):
         assert_same(qs.recover_many(DATASETS, rank=2, executor=pool), expected)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
+def test_local_workers():
+    """In a new interpreter, since any thread that other tests leave would rightly stop the fork."""
+    script = Path(__file__).with_name("local_workers.py")
+    run = subprocess.run([sys.executable, "-W", "error", script], capture_output=True, text=True, timeout=120)
+    assert run.returncode == -signal.SIGKILL and not run.stderr, run.stderr
+    orphans = [psutil.Process(pid) for pid in map(int, run.stdout.split()) if psutil.pid_exists(pid)]
+    running = [process for process in psutil.wait_procs(orphans, 1)[1] if process.status() != psutil.STATUS_ZOMBIE]
+    assert len(run.stdout.split()) == 2 and not running
+
+
 def test_a_worker_that_lacks_the_design_is_sent_it(expected):
     class Forgetful:
         def get_executor(self, pure):
@@ -53,7 +69,7 @@ def test_a_worker_that_lacks_the_design_is_sent_it(expected):
             return {"worker": 1}
 
         def submit(self, job):
-            return pool.submit(lambda: batch._designs.clear() or job())
+            return pool.submit(lambda: runners._designs.clear() or job())
 
     with ThreadPoolExecutor(1) as pool:
         assert_same(qs.recover_many(DATASETS, rank=2, executor=Forgetful()), expected)

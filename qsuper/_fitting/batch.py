@@ -1,80 +1,24 @@
-"""Many fits, streamed in order through threads, an executor or a Dask cluster."""
+"""Many fits, streamed in order through local cores, an executor or a Dask cluster."""
 
-import os
-import threading
-import uuid
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sized
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from qsuper._fitting import findings
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options, checked_options
-from qsuper._fitting.recover import fit_quietly, warn_unless_ok
+from qsuper._fitting.recover import warn_unless_ok
+from qsuper._fitting.runners import runner_and_window
 from qsuper._support import checks
-from qsuper._support.progress import bar, stopped_by
-from qsuper._support.threads import available_cores
+from qsuper._support.progress import bar
 from qsuper._values.dataset import Dataset
-from qsuper._values.design import Design
 from qsuper._values.factors import zero_map
 from qsuper._values.superoperator import Superoperator
-
-_JOBS_PER_WORKER = 3
-_DESIGNS_KEPT = 2
-
-_designs: dict[str, Design] = {}  # in a worker process: the latest designs, which carry their shared work
-
-
-@dataclass(frozen=True)
-class _RemoteJob:
-    """A dataset whose design travels only until the workers have it."""
-
-    token: str
-    design: Design | None
-    contents: dict[str, Any]
-    options: Options
-
-    def __call__(self) -> Fit | None:
-        """None asks for the job again, with its design."""
-        if (design := _designs.get(self.token, self.design)) is None:
-            return None
-        _designs[self.token] = design
-        for stale in list(_designs)[:-_DESIGNS_KEPT]:
-            _designs.pop(stale, None)
-        return fit_quietly(Dataset(design, **self.contents), self.options)
-
-
-class _Threads:
-    """The kernels release the GIL, so threads scale, and they share a design without copying it."""
-
-    def __init__(self, pool: Executor, options: Options) -> None:
-        self._pool, self._options, self.stop = pool, options, threading.Event()
-
-    def _run(self, data: Dataset) -> Fit:
-        with stopped_by(self.stop):
-            return fit_quietly(data, self._options)
-
-    def submit(self, data: Dataset, again: bool) -> "Future[Any]":
-        return self._pool.submit(self._run, data)
-
-
-class _Processes:
-    def __init__(self, pool: Executor, options: Options, window: int) -> None:
-        self._pool, self._options, self._window = pool, options, window
-        self._sent: WeakKeyDictionary[Design, tuple[str, int]] = WeakKeyDictionary()
-
-    def submit(self, data: Dataset, again: bool) -> "Future[Any]":
-        token, count = self._sent.get(data.design) or (uuid.uuid4().hex, 0)
-        self._sent[data.design] = (token, count + 1)
-        contents = {"values": data.values, "sigma": data.sigma, "times": data.times}
-        design = data.design if again or count < self._window else None
-        return self._pool.submit(_RemoteJob(token, design, contents, self._options))
 
 
 def _failed(index: int, data: Any, options: Options, error: BaseException) -> Fit:
@@ -84,25 +28,15 @@ def _failed(index: int, data: Any, options: Options, error: BaseException) -> Fi
     )
 
 
-def _pool_and_workers(executor: Any, threads: int | None, cleanup: ExitStack) -> tuple[Executor, int]:
-    if executor is None:
-        workers = threads or available_cores()
-        return cleanup.enter_context(ThreadPoolExecutor(workers, "qsuper")), workers
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False), max(1, sum(executor.nthreads().values()))
-    return executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+def _result_unless_lost(future: "Future[Any]") -> Fit | None:
+    return None if isinstance(future.exception(), BrokenExecutor) else future.result()
 
 
 def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int | None) -> Generator[Fit, None, None]:
     with ExitStack() as cleanup:
-        pool, workers = _pool_and_workers(executor, options.threads, cleanup)
-        window = _JOBS_PER_WORKER * workers
-        each = replace(options, progress=False, threads=1 if executor is None else options.threads or 1)
-        runner = _Threads(pool, each) if isinstance(pool, ThreadPoolExecutor) else _Processes(pool, each, window)
+        runner, window = runner_and_window(executor, options, total, cleanup)
         pending: deque[tuple[int, Any, Future[Any]]] = deque()
         shown = cleanup.enter_context(bar(options.progress, "recover_many", " fits", total))
-        if isinstance(runner, _Threads):
-            cleanup.callback(runner.stop.set)
         cleanup.callback(lambda: [future.cancel() for _, _, future in pending])
 
         def submit(data: Any, again: bool = False) -> "Future[Any]":
@@ -115,7 +49,7 @@ def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int
         def next_fit() -> Fit:
             index, data, future = pending[0]
             try:
-                fit = future.result() or submit(data, again=True).result()
+                fit = _result_unless_lost(future) or submit(data, again=True).result()
             except Exception as error:
                 fit = _failed(index, data, options, error)
             pending.popleft()
@@ -133,8 +67,10 @@ def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int
             while pending:
                 yield next_fit()
             raise
-        while pending:
+        while len(pending) > 1:
             yield next_fit()
+        last = [next_fit()] if pending else []
+    yield from last  # a caller that counts its fits never asks again, so the workers must be gone by now
 
 
 def fit_many_quietly(
@@ -158,7 +94,7 @@ def recover_many(datasets: Iterable[Dataset], *, executor: Any = None, **options
 
     Args:
         executor: A concurrent.futures executor or a Dask client; `threads` then counts for each fit, and
-            is 1 by default. Without one, `threads` local threads each run one fit at a time.
+            is 1 by default. Without one, `threads` local cores each run one fit at a time.
 
     >>> import qsuper as qs
     >>> design = qs.BlockwiseDesign.random(4, rank=1, seed=0)

@@ -26,7 +26,7 @@ _allowed: ContextVar[int] = ContextVar("threads", default=1)
 
 
 class _Process:
-    lock = threading.Lock()
+    lock = threading.RLock()  # the garbage collector may end an abandoned batch at any point
     users = 0
     limiter: Any = None
     forked = False
@@ -35,7 +35,7 @@ class _Process:
 def _after_fork() -> None:
     # OpenMP's threads do not survive a fork, and a team of more than one would wait for them for ever.
     _Process.forked = True
-    _Process.lock = threading.Lock()
+    _Process.lock = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
@@ -60,23 +60,32 @@ def available_cores() -> int:
 
 
 @contextmanager
-def using_threads(count: int | None = None) -> Iterator[None]:
-    """Let the kernels called from this thread use `count` threads, by default all cores."""
+def serial_blas() -> Iterator[None]:
+    """Any thread may end the block."""
     with _Process.lock:
         if _Process.users == 0:
             _Process.limiter = _blas_libraries().limit(limits=1)
             _hand_over_control()
         _Process.users += 1
-    token = _allowed.set(count or available_cores())
     try:
         yield
     finally:
-        _allowed.reset(token)
         with _Process.lock:
             _Process.users -= 1
             if _Process.users == 0:
                 _Process.limiter.restore_original_limits()
                 _hand_over_control()
+
+
+@contextmanager
+def using_threads(count: int | None = None) -> Iterator[None]:
+    """Let the kernels called from this thread use `count` threads, by default all cores."""
+    token = _allowed.set(count or available_cores())
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _allowed.reset(token)
 
 
 def allowed_threads() -> int:
