@@ -1,5 +1,7 @@
 """The route for blockwise data without a full block row."""
 
+from functools import partial
+
 from qsuper._fitting import findings
 from qsuper._fitting.analysis import Analysis, Estimate, Request, is_determined
 from qsuper._fitting.refinement import conclude, exceeds
@@ -14,8 +16,8 @@ from qsuper._support.descent import StopReason
 
 def analyse_blocks(model: BlockwiseModel, values: Array, noise: Noise, request: Request) -> Analysis:
     rows = synchronise(model, values, noise, request.cap, request.rng)
-    general = LeastSquares(model, values, noise, FORMS["general"], request.rng)
-    general.structure_test = lambda fit: exceeds(fit, rows.variance, rows.dof)
+    is_structured = partial(exceeds, variance=rows.variance, dof=rows.dof)
+    general = LeastSquares(model, values, noise, FORMS["general"], request.rng, structure_test=is_structured)
     ladder = climb(general, rows.point if rows.point.size else starting_point(general), request.cap)
     refined = conclude(general, ladder, request, ladder.chosen.size + 2 <= rows.largest)
     analysis = refined.analysis

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from qsuper._fitting.analysis import Analysis, Estimate
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._sensing.protocol import LinearModel
 from qsuper._solvers.als_full import full_als
-from qsuper._solvers.als_rows import joint_als, parallel_als
+from qsuper._solvers.als_rows import Result, joint_als, parallel_als
 from qsuper._solvers.nesterov import Controls
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
@@ -22,23 +23,17 @@ def default_subset(dim: int) -> float:
     return min(1.0, 7 / dim)
 
 
-def run_method(
-    method: str,
-    model: LinearModel,
-    values: Array,
-    rank: int,
-    subset: float | None,
-    controls: Controls,
-    rng: np.random.Generator,
-) -> Estimate:
+def solver_for(
+    method: str, model: LinearModel, values: Array, rank: int, subset: float | None, rng: np.random.Generator
+) -> Callable[[Controls], Result]:
     if method == "als-n2":
-        return Estimate(*full_als(model, values, rank, controls, rng))
+        return partial(full_als, model, values, rank, rng=rng)
     assert isinstance(model, BlockwiseModel)
-    blocks = np.array([model.block_row(values, row)[1] for row in model.anchors])
+    blocks, rank = model.anchor_blocks(values), min(rank, len(model.anchors) * model.dim)
     if method == "als-p":
-        return Estimate(*parallel_als(model, blocks, rank, controls, rng))
+        return partial(parallel_als, model, blocks, rank, rng=rng)
     share = 1.0 if method == "als-n" else subset or default_subset(model.dim)
-    return Estimate(*joint_als(model, blocks, rank, share, controls, rng))
+    return partial(joint_als, model, blocks, rank, share, rng=rng)
 
 
 def with_retries(run: Callable[[Controls], Estimate], controls: Controls, reference: Analysis) -> Estimate:

@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +13,7 @@ from qsuper._fitting.counts import analyse_counts
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
 from qsuper._fitting.pairs import analyse_pairs
-from qsuper._fitting.paper_methods import run_method, with_retries
+from qsuper._fitting.paper_methods import solver_for, with_retries
 from qsuper._fitting.rows import analyse_rows
 from qsuper._fitting.time_series import analyse_series
 from qsuper._sensing.blockwise import BlockwiseModel
@@ -144,13 +143,11 @@ def _paper_estimate(data: Dataset, options: Options, request: Request, reference
     assert isinstance(model, LinearModel)
     found = reference.general_rank or reference.best.point.size
     rank = found if reference.ok or options.rank is None else options.rank
-    if options.method != "als-n2":
-        assert isinstance(model, BlockwiseModel)
-        rank = min(rank, len(model.anchors) * model.dim)
+    solve = solver_for(options.method, model, data.values, rank, options.subset, request.rng)
 
     def run(controls: Controls) -> Estimate:
-        estimate = run_method(options.method, model, data.values, rank, options.subset, controls, request.rng)
-        return replace(estimate, point=form.adopt(estimate.point))
+        point, losses, stop = solve(controls)
+        return Estimate(form.adopt(point), losses, stop)
 
     estimate = with_retries(run, options.controls, reference)
     if not options.refine:

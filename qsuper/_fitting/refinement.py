@@ -45,9 +45,16 @@ def _constrained(
     general: LeastSquares, free: Candidate[Factors], request: Request
 ) -> tuple[LeastSquares, Ladder[Factors]]:
     form = FORMS[request.kind]
-    problem = LeastSquares(general.model, general.values, general.noise, form, request.rng)
-    problem.structure_test, problem.always_grow = general.structure_test, False
-    problem.largest = min(problem.largest, free.size + form.smallest - 1)
+    problem = LeastSquares(
+        general.model,
+        general.values,
+        general.noise,
+        form,
+        request.rng,
+        structure_test=general.structure_test,
+        always_grow=False,
+        largest=free.size + form.smallest - 1,
+    )
     return problem, climb(problem, form.adopt(free.point), None, prune=general.always_grow)
 
 

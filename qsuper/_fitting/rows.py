@@ -5,10 +5,10 @@ import math
 from qsuper._fitting import findings
 from qsuper._fitting.analysis import Analysis, Estimate, Request, convergence, is_determined, rank_trials, unexplained
 from qsuper._fitting.fit import Diagnostic
-from qsuper._fitting.refinement import SMALL, conclude, exceeds
+from qsuper._fitting.refinement import SMALL, Refined, conclude, exceeds
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._solvers import statistics
-from qsuper._solvers.anchor_rows import AnchorRows, RowData, fit_rows
+from qsuper._solvers.anchor_rows import AnchorRows, RowData, RowReport, fit_rows
 from qsuper._solvers.completion import anchor_amplification
 from qsuper._solvers.forms import FORMS
 from qsuper._solvers.gauss_newton import LeastSquares, Noise, starting_point
@@ -72,53 +72,63 @@ def _row_findings(rows: AnchorRows, ladder: Ladder[Array], cap: int | None) -> l
     return [] if variance is None else [findings.residual_above_noise(math.sqrt(fit.variance / variance))]
 
 
+def _fit_all_values(
+    rows: AnchorRows, row_ladder: Ladder[Array], request: Request, small: bool
+) -> tuple[LeastSquares, Ladder[Factors]]:
+    """A general map, starting from the rows' own."""
+    data, row_fit = rows.data, row_ladder.chosen
+    point = rows.report(row_fit).completion.point
+    general = LeastSquares(
+        data.model,
+        data.values,
+        data.noise,
+        FORMS["general"],
+        request.rng,
+        structure_test=_RowCheck(rows, row_fit).is_structured,
+        always_grow=small and (request.refine or not (row_ladder.capped or _is_testable(rows, point.size))),
+        largest=max(rows.largest, row_fit.size + 2),
+    )
+    if row_ladder.capped:
+        fit = general.descend(point)
+        return general, Ladder(fit, fit, {fit.size: fit}, capped=True)
+    return general, climb(general, point if point.size else starting_point(general), request.cap, prune=small)
+
+
+def _design_findings(
+    row_size: int, report: RowReport, general: LeastSquares, ladder: Ladder[Factors], refined: Refined, searching: bool
+) -> list[Diagnostic]:
+    """Whether the design could have missed part of the refined map. `searching` always runs the full test."""
+    if ladder.capped or refined.fit.size == 0:
+        return [findings.undetermined()] * (report.inflation > _SINGULAR)
+    assert isinstance(general.model, BlockwiseModel)
+    free, partners = ladder.chosen, refined.problem.form.partners(refined.fit.point)
+    weak_anchor, grew = anchor_amplification(general.model, partners) > _SUSPECT, free.size > row_size
+    misfit_off_the_rows = not (general.explains(free) or report.fits_diagonal or report.echoes_anchor)
+    if (misfit_off_the_rows and general.is_structured(free)) or (grew and weak_anchor):
+        return [findings.deficient_anchor()]
+    doubtful = searching or weak_anchor or grew or report.inflation > _SUSPECT
+    if doubtful and refined.analysis.ok and not is_determined(refined.problem, refined.fit):
+        return [findings.deficient_anchor() if weak_anchor else findings.undetermined()]
+    return []
+
+
 def analyse_rows(model: BlockwiseModel, values: Array, noise: Noise, request: Request) -> Analysis:
     rows, row_ladder = fit_rows(RowData(model, values, noise), request.cap, request.rng)
     row_fit, report, evidence = row_ladder.chosen, rows.report(row_ladder.chosen), rank_trials(rows, row_ladder)
-    point, variance = report.completion.point, rows.value_variance(row_fit)
-    start = Estimate(FORMS[request.kind].adopt(point), row_fit.losses, row_fit.stop)
-    small = values.size <= SMALL
+    start = Estimate(FORMS[request.kind].adopt(report.completion.point), row_fit.losses, row_fit.stop)
+    start_error, variance, small = report.completion.error, rows.value_variance(row_fit), values.size <= SMALL
     rows.forget()
     if not (request.refine or small or request.kind != "general"):
         verdict = _row_findings(rows, row_ladder, request.cap)
         if verdict is not None:
-            verdict += convergence(row_fit.stop)
-            return Analysis(start, start, report.completion.error, math.sqrt(variance), evidence, verdict)
+            return Analysis(start, start, start_error, math.sqrt(variance), evidence, verdict + convergence(start.stop))
 
-    general, check = LeastSquares(model, values, noise, FORMS["general"], request.rng), _RowCheck(rows, row_fit)
-    general.structure_test, general.always_grow = check.is_structured, small and request.refine
-    general.largest = min(general.largest, max(rows.largest, row_fit.size + 2))
-    if row_ladder.capped:
-        fit = general.descend(point)
-        ladder = Ladder(fit, fit, {fit.size: fit}, capped=True)
-    else:
-        general.always_grow |= small and not _is_testable(rows, point.size)
-        ladder = climb(general, point if point.size else starting_point(general), request.cap, prune=small)
-    free = ladder.chosen
-    refined = conclude(general, ladder, request, _is_testable(rows, free.size))
-    analysis, problem, fit = refined.analysis, refined.problem, refined.fit
-
-    analysis.start = start
-    if math.isfinite(report.completion.error) and variance > 0 and fit.dof > 0:
-        rescaled = report.completion.error * math.sqrt(min(1.0, fit.variance / variance))
+    general, ladder = _fit_all_values(rows, row_ladder, request, small)
+    refined = conclude(general, ladder, request, _is_testable(rows, ladder.chosen.size))
+    analysis = refined.analysis
+    analysis.start, analysis.evidence = start, max(evidence, analysis.evidence, key=len)
+    if math.isfinite(start_error) and variance > 0 and refined.fit.dof > 0:
+        rescaled = start_error * math.sqrt(min(1.0, refined.fit.variance / variance))
         analysis.start_error = min(max(rescaled, analysis.start_error), 2 * analysis.start_error)
-    if len(evidence) >= len(analysis.evidence):
-        analysis.evidence = evidence
-    if ladder.capped or fit.size == 0:
-        if report.inflation > _SINGULAR:
-            analysis.findings.insert(0, findings.undetermined())
-        return analysis
-
-    amplification = anchor_amplification(model, problem.form.partners(fit.point))
-    unseen = free.size > row_fit.size and amplification > _SUSPECT
-    hidden = not (general.explains(free) or report.fits_diagonal or report.echoes_anchor) and general.is_structured(
-        free
-    )
-    doubtful = max(report.inflation, amplification) > _SUSPECT or free.size > row_fit.size or (small and request.refine)
-    if unseen or hidden:
-        analysis.findings.insert(0, findings.deficient_anchor())
-    elif doubtful and analysis.ok and not is_determined(problem, fit):
-        analysis.findings.insert(
-            0, findings.deficient_anchor() if amplification > _SUSPECT else findings.undetermined()
-        )
+    analysis.findings[:0] = _design_findings(row_fit.size, report, general, ladder, refined, small and request.refine)
     return analysis

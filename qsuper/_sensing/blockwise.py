@@ -11,7 +11,7 @@ from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import LinearModel, Observables, Tangent
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import SparseRows, matmul, times
-from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
 from qsuper._values.factors import Factors
 from qsuper._values.hermitians import PauliStrings
 
@@ -25,7 +25,11 @@ class BlockwiseModel(LinearModel):
             else DenseObservables(given)
         )
         self.dim, self.shape, self.basis = design.dim, design.shape, design.basis
-        self.edges, self.anchors, self._amplitudes = design._edges, design._anchors, design._amplitudes
+        self.edges, self.anchors = design._edges, design._anchors
+
+    @cached_property
+    def _amplitudes(self) -> Any:
+        return state_amplitudes(self.dim, self.edges)
 
     @cached_property
     def _superpositions(self) -> tuple[SparseRows, SparseRows]:
@@ -93,6 +97,11 @@ class BlockwiseModel(LinearModel):
         blocks.real[places] = values[self.dim + which] - mean
         blocks.imag[places] = signs * (mean - values[self.dim + len(self.edges) + which])
         return ordered, blocks
+
+    def anchor_blocks(self, values: Array) -> Array:
+        """The values of all the full block rows, (q, N, M)."""
+        rows = [self.block_row(values, row)[1] for row in self.anchors]
+        return rows[0][None] if len(rows) == 1 else np.array(rows)
 
     def block_row_covariance(self, variances: Array, row: int) -> Array:
         """E[e_l conj(e_l')] for the errors e of block_row, given the variance of each state's values."""

@@ -13,7 +13,6 @@ from qsuper._solvers.completion import Completion, complete
 from qsuper._solvers.gauss_newton import Noise
 from qsuper._solvers.ladder import Candidate, Ladder, climb
 from qsuper._solvers.precision import ROUNDING
-from qsuper._solvers.projection import as_rows
 from qsuper._solvers.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
 from qsuper._support.descent import StopReason
@@ -30,7 +29,7 @@ class RowData:
 
     def __init__(self, model: BlockwiseModel, values: Array, noise: Noise) -> None:
         self.model, self.values, self.noise = model, values, noise
-        self.blocks = np.array([model.block_row(values, row)[1] for row in model.anchors])
+        self.blocks = model.anchor_blocks(values)
         self.state_variances = noise.state_variances(len(values))
         covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
         self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
@@ -117,9 +116,9 @@ class AnchorRows(ColumnSpace):
                 return False
             candidate = others.descend(candidate.point)
         fit = others.projection(candidate.point)
-        right, rows = fit.solve(probe), as_rows(fit.right)
+        right = fit.solve(probe)
         # The probe also feels the error of U, in proportion to its own large signal.
-        share = inner(right[0], np.linalg.pinv(rows @ dagger(rows), hermitian=True) @ right[0])
+        share = inner(right[0], fit.inverse_strengths() @ right[0])
         expected = candidate.variance * (1.1 * spare + 3 * dim * share)
         return energy(probe - fit.stacked.forward(right)) > expected * statistics.variance_limit(spare, candidate.dof)
 

@@ -1,6 +1,7 @@
 """Weighted least squares on all the raw values, by Gauss-Newton steps along the maps of one rank and form."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
@@ -43,17 +44,37 @@ class Noise:
 
 
 class LeastSquares(Problem[Factors]):
-    """`structure_test` may tell that a residual is no noise, by what is known of the design."""
+    """Maps of one form, against one set of values.
+
+    Args:
+        structure_test: May tell that a residual is no noise, by what is known of the design.
+        always_grow: Whether to try a higher rank even where the residual passes for noise.
+        largest: A limit on the rank, if the caller knows a lower one than the number of values gives.
+        patience: As in Problem.
+    """
 
     exactness = statistics.EXACT
 
-    def __init__(self, model: Model, values: Array, noise: Noise, form: Form, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        model: Model,
+        values: Array,
+        noise: Noise,
+        form: Form,
+        rng: np.random.Generator,
+        *,
+        structure_test: Callable[[Candidate[Factors]], bool] = lambda candidate: False,
+        always_grow: bool = True,
+        largest: int = sys.maxsize,
+        patience: int | None = None,
+    ) -> None:
         self.model, self.values, self.noise, self.form, self.rng = model, values, noise, form, rng
-        self.signal = inner(values, noise.weighted(values))
-        self.smallest, self.largest = form.smallest, form.largest(model.dim, values.size)
-        self.structure_test: Callable[[Candidate[Factors]], bool] = lambda candidate: False
-        self.always_grow = True
-        if self.largest >= model.dim**2:
+        self.structure_test, self.always_grow = structure_test, always_grow
+        self.signal, supported = inner(values, noise.weighted(values)), form.largest(model.dim, values.size)
+        self.smallest, self.largest = form.smallest, min(supported, largest)
+        if patience is not None:
+            self.patience = patience
+        elif supported >= model.dim**2:
             self.patience = 30  # complete data are explained in the end, at full rank if not before
 
     def at(self, point: Factors) -> Candidate[Factors]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsuper._sensing.protocol import Observables, Stacked
-from qsuper._support.arrays import Array, energy
+from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.linalg import NormalEquations
 
 _NEAR = 0.1  # how far U may move, relative to its norm, while one factorisation serves
@@ -25,6 +25,13 @@ class Projection:
 
     def solve(self, blocks: Array) -> Array:
         return self.equations.solve(self.stacked.adjoint(blocks.conj()))
+
+    def inverse_strengths(self) -> Array:
+        """The inverse of V's Gram matrix, r x r, to which the error of U is proportional."""
+        rows = as_rows(self.right)
+        strengths = rows @ dagger(rows)
+        strengths.reshape(-1)[:: len(rows) + 1] += 1e-14 * energy(rows) or 1.0
+        return np.linalg.inv(strengths)
 
     def reaches(self, left: Array) -> bool:
         return left.shape == self.left.shape and energy(left - self.factorised_at) <= _NEAR**2 * energy(left)

@@ -40,18 +40,30 @@ class Trajectories(LeastSquares):
         values: Array,
         sigma: float | Array | None,
         rng: np.random.Generator,
+        always_grow: bool = True,
     ) -> None:
-        super().__init__(TrajectoryModel(snapshot, times), values, Noise(sigma), FORMS["lindbladian"], rng)
+        form, informative = FORMS["lindbladian"], len(np.unique(times[times > 0])) * math.prod(snapshot.shape)
+        super().__init__(
+            TrajectoryModel(snapshot, times),
+            values,
+            Noise(sigma),
+            form,
+            rng,
+            structure_test=self._is_correlated_in_time,
+            always_grow=always_grow,
+            largest=form.largest(snapshot.dim, informative),
+            patience=0,
+        )
         self.times, self.sigma, self.changes = times, sigma, values - initial_values(snapshot)
         self.motion = inner(self.changes, self.noise.weighted(self.changes))
-        self.largest = self.form.largest(snapshot.dim, len(np.unique(times[times > 0])) * math.prod(snapshot.shape))
-        self.patience = 0
-        self.structure_test = self._is_correlated_in_time
 
     def until(self, end: float) -> "Trajectories":
+        """A first stretch, which need only give the next a start."""
         kept = self.times <= end
         sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
-        return Trajectories(self.model.snapshot, self.times[kept], self.values[kept], sigma, self.rng)
+        return Trajectories(
+            self.model.snapshot, self.times[kept], self.values[kept], sigma, self.rng, always_grow=False
+        )
 
     def admits(self, point: Factors) -> bool:
         """Far faster generators than the times resolve mean nothing, and take long to propagate."""
@@ -122,9 +134,7 @@ def derivative_start(problem: Trajectories, cap: int | None) -> Factors:
     slopes = derivatives(problem.times, problem.changes)
     if not slopes.any():
         return still
-    linear = LeastSquares(snapshot, slopes, Noise(None), problem.form, problem.rng)
-    linear.patience = 0
-    linear.largest = min(linear.largest, cap or 4)
+    linear = LeastSquares(snapshot, slopes, Noise(None), problem.form, problem.rng, largest=cap or 4, patience=0)
     start = climb(linear, still, None, prune=False).best.point
     return start if problem.admits(start) else still
 
@@ -140,7 +150,6 @@ def through_longer_stretches(
     end = 2.0 / (Generator(start).rate or math.inf)
     while (end := float(distinct[min(int(np.searchsorted(distinct, end)), len(distinct) - 1)])) < distinct[-1] / 2:
         stretch = problem.until(end)
-        stretch.always_grow = False
         ladder = climb(stretch, start, cap, prune=False)
         if stretch.is_lost(ladder.best):
             return stretch, ladder

@@ -78,11 +78,8 @@ class ColumnSpace(Problem[Array]):
         fit = self.projection(left, precision.rough)
         precision.note_loss(loss := energy(fit.residual), reused=fit.factorised_at is not left)
         anchors, size, dim = left.shape
-        rows = as_rows(fit.right)
-        strengths = rows @ dagger(rows)
         spare = max(1 - size * dim / (anchors * self.observables.count), 0.05)
-        ridge = 1e-14 * strengths.trace().real or 1.0
-        inverse = np.linalg.inv(strengths + ridge * np.eye(size)) / (2 * spare * self.observables.gain)
+        inverse = fit.inverse_strengths() / (2 * spare * self.observables.gain)
         gradient = -2 * fit.stacked.pull_back(fit.residual, fit.right)
         return Slope(loss, gradient, partial(np.matmul, inverse), extra=fit.rough)
 

@@ -93,7 +93,8 @@ class BlockwiseDesign(Design):
     @cached_property
     def states(self) -> Array:
         require_memory(32 * self.shape[0] * self.dim, f"An array of {self.shape[0]} kets", "Measure fewer blocks.")
-        kets = self._amplitudes.toarray() if self.basis is None else self._amplitudes @ self.basis.T
+        amplitudes = state_amplitudes(self.dim, self._edges)
+        kets = amplitudes.toarray() if self.basis is None else amplitudes @ self.basis.T
         kets.flags.writeable = False
         return kets
 
@@ -101,14 +102,14 @@ class BlockwiseDesign(Design):
     def _anchors(self) -> Array:
         return np.flatnonzero(np.bincount(self._edges.ravel(), minlength=self.dim) == self.dim - 1)
 
-    @cached_property
-    def _amplitudes(self) -> Any:
-        """The states in the design's own basis, as a sparse matrix."""
-        dim, pairs = self.dim, len(self._edges)
-        entries = np.r_[np.ones(dim), np.ones(2 * pairs) / 2**0.5, np.tile([1, -1j], pairs) / 2**0.5]
-        columns = np.r_[np.arange(dim), self._edges.ravel(), self._edges.ravel()]
-        starts = np.r_[np.arange(dim), dim + 2 * np.arange(2 * pairs + 1)]
-        return scipy.sparse.csr_array((entries, columns, starts), shape=(self.shape[0], dim))
+
+def state_amplitudes(dim: int, edges: Array) -> Any:
+    """The states in the design's own basis, as a sparse matrix."""
+    pairs = len(edges)
+    entries = np.r_[np.ones(dim), np.ones(2 * pairs) / 2**0.5, np.tile([1, -1j], pairs) / 2**0.5]
+    columns = np.r_[np.arange(dim), edges.ravel(), edges.ravel()]
+    starts = np.r_[np.arange(dim), dim + 2 * np.arange(2 * pairs + 1)]
+    return scipy.sparse.csr_array((entries, columns, starts), shape=(dim + 2 * pairs, dim))
 
 
 def _row_edges(rows: Any, dim: int) -> Array:
