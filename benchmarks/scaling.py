@@ -2,6 +2,8 @@
 
 import argparse
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,8 +14,8 @@ from benchmarks.kernels import kernel_jobs
 from qsuper._support.threads import using_threads
 
 
-def gemm_seconds(order):
-    square = np.full((order, order), 1 + 1j)
+def gemm_seconds(order, dtype=complex):
+    square = np.full((order, order), 1 + 1j, dtype)
     best = seconds(lambda: square @ square, 2 if order > 1000 else 5)
     time.sleep(0.3)  # NumPy's idle BLAS threads would slow what follows
     return best
@@ -49,15 +51,15 @@ def sizes(largest, plot):
 def shares():
     source = np.ones(2**25)
     target = source.copy()
-    peak = {"flops": 8 * 1536**3 / gemm_seconds(1536)}
+    peak = {"flops": 8 * 1536**3 / gemm_seconds(1536), "single flops": 8 * 1536**3 / gemm_seconds(1536, np.complex64)}
     peak["bytes"] = 2 * source.nbytes / seconds(lambda: np.copyto(target, source), 3)
     jobs, rows = kernel_jobs(), []
     time.sleep(0.3)
     with using_threads():
         for name, (job, work, unit) in jobs.items():
             rate = work / seconds(job, 20)
-            rows.append([name, f"{rate / 1e9:.0f} G{unit}/s", f"{rate / peak[unit]:.0%}"])
-    print(f"GEMM {peak['flops'] / 1e9:.0f} Gflops/s; a copy moves {peak['bytes'] / 1e9:.0f} Gbytes/s")
+            rows.append([name, f"{rate / 1e9:.0f} G{unit.split()[-1]}/s", f"{rate / peak[unit]:.0%}"])
+    print("Peaks, in 10^9 a second:", ", ".join(f"{rate / 1e9:.0f} {unit}" for unit, rate in peak.items()))
     print(table(["kernel", "rate", "share"], rows))
 
 
@@ -68,17 +70,23 @@ def pairs():
     print(table(["Pauli pairs: seconds", "GEMMs of order 2048", "peak MiB", "error"], [figures]))
 
 
-def batch():
+def batch(rounds=9):
+    """The settings take turns, since the machine's speed drifts. The times include starting the workers."""
     design, rows = qs.BlockwiseDesign(row_problem(64)[1]), []
     datasets = [qs.simulate(qs.random_channel(64, 3, seed=k), design, noise=NOISE, seed=k) for k in range(100)]
-    for refine in (False, True):
-        times = [
-            seconds(lambda t=threads, r=refine: list(qs.recover_many(datasets, rank=3, refine=r, threads=t)))
-            for threads in (1, 2, 1, 2)
-        ]
-        one, two = min(times[::2]), min(times[1::2])
-        rows.append([refine, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
-    print(table(["batch of 100: refine", "one core, s", "two cores, s", "gain"], rows))
+
+    def on_cores(count, refine):
+        return list(qs.recover_many(datasets, rank=3, refine=refine, threads=count))
+
+    def on_threads(refine):
+        with ThreadPoolExecutor(2) as pool:
+            return list(qs.recover_many(datasets, rank=3, refine=refine, executor=pool))
+
+    for refine in (True, False):
+        jobs = (partial(on_cores, 1, refine), partial(on_cores, 2, refine), partial(on_threads, refine))
+        one, two, threaded = np.mean([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
+        rows.append([refine, *(f"{figure:.2f}" for figure in (one, two, one / two, one / threaded))])
+    print(table(["batch of 100: refine", "one core, s", "two cores, s", "gain", "gain with threads"], rows))
 
 
 if __name__ == "__main__":

@@ -37,8 +37,7 @@ def tables(run, quick):
         (count, subset), methods = SIZES[dim], [m for m, error in zip(METHODS, errors, strict=True) if error]
         for method in methods if dim == 8 or not quick else []:
             setting, index = Setting(method, dim, count, 3, kind, 1e-4, subset, diamond=dim == 8), METHODS.index(method)
-            slow = (dim, method) in ((16, "als-n2"), (64, "als-n"))
-            found = run([setting], 2 if slow else 4 if dim == 64 else 10)[setting]
+            found = run([setting], 10)[setting]
             diamond = f"{found['diamond'].mean():.2e} ({DIAMOND[kind][index]:.2e})" if dim == 8 else ""
             error = f"{found['error'].mean():.2e} ({errors[index]:.2e})"
             rows.append([kind, dim, method, error, diamond, f"{found['seconds'].mean():.3g} ({times[index]:g})"])

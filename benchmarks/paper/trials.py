@@ -7,7 +7,8 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import MAPS, pauli_labels
-from qsuper._fitting.paper_methods import run_method
+from qsuper._fitting.analysis import Estimate
+from qsuper._fitting.paper_methods import solver_for
 from qsuper._sensing.models import model_of
 from qsuper._solvers.nesterov import Controls
 from qsuper._support.arrays import complex_normal, dagger
@@ -50,11 +51,12 @@ def trial(setting, seed):
     truth, design = MAPS[setting.kind](setting.dim, setting.rank, seed=rng), _design(rng, setting)
     values = qs.simulate(truth, design, noise=setting.noise, seed=rng).values
     enough = 3 * values.size * setting.noise**2 + 1e-14 * np.sum(values**2)
-    controls = Controls(start="random", retries=min(setting.retries, 2), max_iterations=300)
+    controls = Controls(start="random", retries=setting.retries, max_iterations=300)
     method, attempts, start = setting.method.split()[0], [], time.perf_counter()
     with using_threads(1):
+        solve = solver_for(method, model_of(design), values, setting.rank, setting.subset, rng)
         for _ in range(1 if method == "als-p" else 1 + setting.retries):
-            attempts.append(run_method(method, model_of(design), values, setting.rank, setting.subset, controls, rng))
+            attempts.append(Estimate(*solve(controls)))
             if attempts[-1].losses[-1] <= enough:
                 break
         took, best = time.perf_counter() - start, min(attempts, key=lambda attempt: attempt.losses[-1])
