@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import qsuper as qs
 from qsuper._sensing.models import model_of
 from qsuper._solvers.anchor_rows import RowData
-from qsuper._solvers.gauss_newton import Noise
+from qsuper._solvers.noise import Noise
 from qsuper._solvers.precision import Precision
 from qsuper._solvers.variable_projection import ColumnSpace
 
@@ -62,6 +62,13 @@ def test_refinement_halves_the_error_and_uses_sigma(rng):
     assert error(DATA, TRUTH) < 0.5 * error(DATA, TRUTH, rank=3, method="als-n")
     uneven = qs.simulate(TRUTH, DESIGN, noise=np.where(rng.random(DESIGN.shape) < 0.1, 1e-2, 1e-4), seed=0)
     assert error(uneven, TRUTH, rank=3) < 2 * error(DATA, TRUTH)
+
+
+@pytest.mark.parametrize("share", [1e-2, 1e-4, 1e-9])
+def test_an_exactly_known_identity_raises_no_false_alarm(share):
+    sigma = np.where(np.array(DESIGN.observables) == "III", share * 1e-4, 1e-4)[None]
+    data = qs.simulate(TRUTH, DESIGN, noise=np.broadcast_to(sigma, DESIGN.shape), seed=0)
+    assert error(data, TRUTH, rank=3) < 1.1 * error(DATA, TRUTH)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-4])

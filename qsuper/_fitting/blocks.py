@@ -7,8 +7,9 @@ from qsuper._fitting.analysis import Analysis, Estimate, Request, is_determined
 from qsuper._fitting.refinement import conclude, exceeds
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._solvers.forms import FORMS
-from qsuper._solvers.gauss_newton import LeastSquares, Noise, starting_point
+from qsuper._solvers.gauss_newton import LeastSquares, starting_point
 from qsuper._solvers.ladder import climb
+from qsuper._solvers.noise import Noise
 from qsuper._solvers.synchronisation import synchronise
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason

@@ -9,8 +9,9 @@ from qsuper._fitting.analysis import Analysis, Request, is_determined
 from qsuper._fitting.refinement import SMALL, conclude
 from qsuper._sensing.protocol import LinearModel
 from qsuper._solvers.forms import FORMS
-from qsuper._solvers.gauss_newton import LeastSquares, Noise, starting_point
+from qsuper._solvers.gauss_newton import LeastSquares, starting_point
 from qsuper._solvers.ladder import climb
+from qsuper._solvers.noise import Noise
 from qsuper._support.arrays import Array, complex_normal, energy
 from qsuper._support.descent import StopReason
 from qsuper._values.factors import Factors, canonical

@@ -21,8 +21,9 @@ from qsuper._sensing.counts import CountsModel
 from qsuper._sensing.models import model_of
 from qsuper._sensing.protocol import LinearModel
 from qsuper._solvers.forms import FORMS
-from qsuper._solvers.gauss_newton import LeastSquares, Noise
+from qsuper._solvers.gauss_newton import LeastSquares
 from qsuper._solvers.nesterov import Controls
+from qsuper._solvers.noise import Noise
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.descent import StopReason

@@ -11,8 +11,9 @@ from qsuper._solvers import statistics
 from qsuper._solvers.anchor_rows import AnchorRows, RowData, RowReport, fit_rows
 from qsuper._solvers.completion import anchor_amplification
 from qsuper._solvers.forms import FORMS
-from qsuper._solvers.gauss_newton import LeastSquares, Noise, starting_point
+from qsuper._solvers.gauss_newton import LeastSquares, starting_point
 from qsuper._solvers.ladder import Candidate, Ladder, climb
+from qsuper._solvers.noise import Noise
 from qsuper._support.arrays import Array
 from qsuper._values.factors import Factors
 

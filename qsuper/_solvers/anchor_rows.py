@@ -10,8 +10,8 @@ import scipy.linalg
 from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._solvers import statistics
 from qsuper._solvers.completion import Completion, complete
-from qsuper._solvers.gauss_newton import Noise
 from qsuper._solvers.ladder import Candidate, Ladder, climb
+from qsuper._solvers.noise import Noise
 from qsuper._solvers.precision import ROUNDING
 from qsuper._solvers.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner

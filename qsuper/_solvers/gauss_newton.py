@@ -14,6 +14,7 @@ from qsuper._solvers.forms import Form, Preconditioner
 from qsuper._solvers.growth import missing_operators
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.ladder import Candidate, Problem
+from qsuper._solvers.noise import Noise
 from qsuper._support.arrays import Array, inner
 from qsuper._support.descent import StopReason
 from qsuper._support.progress import tick
@@ -26,21 +27,6 @@ _SETTLED = 1e-3  # share of the loss that the parameters absorb from noise; its 
 _FORCING = 1e-4
 _GREED = 2.0
 _HOPE = 4.0  # how many more steps like the last a challenger is credited with
-
-
-class Noise:
-    """Stated standard errors, as one variance and weights relative to it."""
-
-    def __init__(self, sigma: float | Array | None) -> None:
-        self.variance = None if sigma is None else float(np.mean(np.square(sigma)))
-        self.weights = self.variance / sigma**2 if isinstance(sigma, np.ndarray) and self.variance else None
-
-    def weighted(self, values: Array) -> Array:
-        return values if self.weights is None else self.weights * values
-
-    def state_variances(self, states: int) -> Array:
-        """The mean variance of each state's values in a blockwise design, relative to `variance`."""
-        return np.ones(states) if self.weights is None else (1 / self.weights).mean(axis=1)
 
 
 class LeastSquares(Problem[Factors]):

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._sensing.blockwise import BlockwiseModel
-from qsuper._solvers.gauss_newton import Noise
 from qsuper._solvers.ladder import Candidate, climb
+from qsuper._solvers.noise import Noise
 from qsuper._solvers.projection import orthonormal
 from qsuper._solvers.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, dagger, hermitian_part

@@ -8,8 +8,9 @@ from qsuper._sensing.blockwise import BlockwiseModel
 from qsuper._sensing.trajectories import Generator, TrajectoryModel
 from qsuper._solvers import statistics
 from qsuper._solvers.forms import FORMS
-from qsuper._solvers.gauss_newton import LeastSquares, Noise
+from qsuper._solvers.gauss_newton import LeastSquares
 from qsuper._solvers.ladder import Candidate, Ladder, climb
+from qsuper._solvers.noise import Noise
 from qsuper._support.arrays import Array, energy, inner
 from qsuper._values.factors import Factors, lindbladian, zero_map
 

@@ -21,7 +21,7 @@ class Dataset(Frozen):
     Args:
         design: A BlockwiseDesign, PairDesign or CountsDesign.
         values: Expectation values or counts, of shape `design.shape`. Settings with no counts are dropped.
-        sigma: Known standard errors: a scalar, or one for each value.
+        sigma: Known standard errors: a scalar, or one for each value. For an exact value, give any tiny one.
         times: For a time series on a BlockwiseDesign, the times. Values then have shape (times, S, M).
     """
 
