@@ -16,7 +16,10 @@ cdef inline Py_ssize_t panel_count(Py_ssize_t kets, bint rough) noexcept nogil:
 
 
 cdef inline bytes workspace(int threads, Py_ssize_t cells):
-    """Room for this many cells on each thread. An array would take longer to set up than a small kernel to run."""
+    """Room for this many cells on each thread. An array would take longer to set up than a small kernel to run.
+
+    Take a plain pointer to it into prange: an object there would make every thread wait for the GIL.
+    """
     return PyBytes_FromStringAndSize(NULL, (threads * cells + 1) * CELL_BYTES)
 
 

@@ -9,7 +9,7 @@ from cython.parallel cimport prange, threadid
 
 from .guards cimport require, require_strings, team_size
 from .panels cimport MOST_LANES, clear, load, panel_count, share_of, unit_of, unload, workspace
-from .simd cimport choose_path, correlate_pairs, exchange_pairs, lanes_in, quarter_turns, real, transform
+from .simd cimport Turn, choose_path, correlate_pairs, exchange_pairs, lanes_in, real, transform, turn_of
 
 AVX2 = choose_path()
 
@@ -30,7 +30,7 @@ cdef void expect_panel(real* bras, Py_ssize_t panel, const long long[::1] x, con
     cdef real* cell
     cdef double units[MOST_LANES]
     cdef double scale
-    cdef int turns
+    cdef Turn turn
     if used < lanes:
         clear(bras, 2 * rank * dim)
     for lane in range(used):
@@ -41,9 +41,9 @@ cdef void expect_panel(real* bras, Py_ssize_t panel, const long long[::1] x, con
             pairs = dim // 2 if x[m] else dim
             correlate_pairs(bras, kets, cells, pairs, rank, x[m])
             transform(cells, pairs)
-        turns = quarter_turns(x[m] & z[m])
-        scale = (1 - (turns & 2)) * (1.0 if x[m] else 0.5)
-        cell = cells + lanes * (2 * frequency(x[m], z[m]) + (turns & 1))
+        turn = turn_of(x[m], z[m])
+        scale = turn.re_sign * (1.0 if x[m] else 0.5)
+        cell = cells + lanes * (2 * frequency(x[m], z[m]) + turn.swap)
         for lane in range(used):
             out[first + lane, column[m]] = scale * units[lane] * cell[lane]
 
@@ -59,7 +59,7 @@ cdef void weigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, con
     cdef double units[MOST_LANES]
     cdef double shrink[MOST_LANES]
     cdef double scale
-    cdef int turns
+    cdef Turn turn
     clear(total, (2 if used < lanes else 1) * rank * dim)
     for lane in range(used):
         shrink[lane] = 1 / unit_of(total, &weights[first + lane, 0], x.shape[0])
@@ -68,9 +68,9 @@ cdef void weigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, con
         pairs = dim // 2 if x[m] else dim
         if m == 0 or x[m] != x[m - 1]:
             clear(cells, pairs)
-        turns = quarter_turns(x[m] & z[m])
-        scale = (1 - ((turns + 1) & 2)) * (1.0 if x[m] else 0.5)
-        cell = cells + lanes * (2 * frequency(x[m], z[m]) + (turns & 1))
+        turn = turn_of(x[m], z[m])
+        scale = turn.im_sign * (1.0 if x[m] else 0.5)
+        cell = cells + lanes * (2 * frequency(x[m], z[m]) + turn.swap)
         for lane in range(used):
             cell[lane] += <real>(scale * shrink[lane] * weights[first + lane, column[m]])
         if m + 1 == x.shape[0] or x[m + 1] != x[m]:
@@ -93,7 +93,7 @@ cdef void reweigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, c
     cdef double shrink[MOST_LANES]
     cdef real factors[MOST_LANES]
     cdef real scale
-    cdef int turns
+    cdef Turn turn
     clear(total, (3 if used < lanes else 1) * rank * dim)
     for lane in range(lanes):
         factors[lane] = 1
@@ -107,9 +107,9 @@ cdef void reweigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, c
             correlate_pairs(bras, kets, values, pairs, rank, x[m])
             transform(values, pairs)
             clear(kept, pairs)
-        turns = quarter_turns(x[m] & z[m])
-        scale = (1 - 2 * (turns & 1)) * (1.0 if x[m] else 0.25)  # the scales of expect and weigh, multiplied
-        place = lanes * (2 * frequency(x[m], z[m]) + (turns & 1))
+        turn = turn_of(x[m], z[m])
+        scale = turn.re_sign * turn.im_sign * (1.0 if x[m] else 0.25)
+        place = lanes * (2 * frequency(x[m], z[m]) + turn.swap)
         if weights:
             for lane in range(used):
                 factors[lane] = <real>(shrink[lane] * weights[(first + lane) * count + column[m]])

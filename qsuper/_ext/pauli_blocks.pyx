@@ -7,20 +7,9 @@ from cython.parallel cimport prange, threadid
 
 from .guards cimport require, require_strings, team_size
 from .panels cimport MOST_LANES, clear, load, panel_count, share_of, unit_of, unload, workspace
-from .simd cimport choose_path, correlate, exchange, lanes_in, quarter_turns, real, transform
+from .simd cimport Turn, choose_path, correlate, exchange, lanes_in, real, transform, turn_of
 
 AVX2 = choose_path()
-
-
-cdef struct Turn:
-    # Times (-i)^turns, the real part becomes re_sign * parts[swap] and the imaginary one im_sign * parts[1 - swap].
-    int swap
-    double re_sign, im_sign
-
-
-cdef inline Turn turn_of(long long x, long long z) noexcept nogil:
-    cdef int turns = quarter_turns(x & z)
-    return Turn(turns & 1, 1 - (turns & 2), 1 - ((turns + 1) & 2))
 
 
 cdef void elements_panel(real* bras, Py_ssize_t panel, const long long[::1] x, const long long[::1] z,

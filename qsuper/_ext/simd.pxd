@@ -37,3 +37,14 @@ cdef enum:
 cdef inline Py_ssize_t lanes_in(const real* cells) noexcept nogil:
     """How many complex numbers a cell holds."""
     return CELL_BYTES // (2 * sizeof(real))
+
+
+cdef struct Turn:
+    # Times (-i)^turns, the real part becomes re_sign * parts[swap] and the imaginary one im_sign * parts[1 - swap].
+    int swap
+    double re_sign, im_sign
+
+
+cdef inline Turn turn_of(long long x, long long z) noexcept nogil:
+    cdef int turns = quarter_turns(x & z)
+    return Turn(turns & 1, 1 - (turns & 2), 1 - ((turns + 1) & 2))

@@ -29,7 +29,7 @@ class Sensitivity(NamedTuple):
     """That gain over the one of a design with the same information, spread evenly."""
 
 
-def _with_unit_metric(stack: Array, partners: Array, form: Form) -> Array:
+def _with_unit_metric(stack: Array, partners: Array, constrain: Preconditioner) -> Array:
     """Makes the norm of a step that of the map's change, and of white noise a gradient that is white in that norm.
 
     The part that only remixes the operators is dropped.
@@ -37,8 +37,7 @@ def _with_unit_metric(stack: Array, partners: Array, form: Form) -> Array:
     rows, stacked = partners.reshape(len(partners), -1), stack.reshape(len(partners), -1)
     within = stacked @ dagger(rows)
     scaled = ((stacked - within @ rows) / 2**0.5 + hermitian_part(within) @ rows).reshape(partners.shape)
-    identity = np.eye(partners.shape[-1], dtype=complex)
-    return Preconditioner(Metric(identity, identity), partners, form.constrained)(scaled)[0]
+    return constrain(scaled)[0]
 
 
 def _probes(
@@ -51,9 +50,11 @@ def _probes(
     partners = form.partners(point)
     fisher = partial(model.tangent(point, partners).normal, weights=weights)
     precondition = Preconditioner(model.metric(point, weights), partners, form.constrained)
+    identity = np.eye(model.dim, dtype=complex)
+    constrain = Preconditioner(Metric(identity, identity), partners, form.constrained)
 
     while True:
-        direction = _with_unit_metric(complex_normal(rng, *partners.shape), partners, form)
+        direction = _with_unit_metric(complex_normal(rng, *partners.shape), partners, constrain)
         even = energy(direction) ** 2 / (inner(direction, fisher(direction)) or math.nan)
         allowed, gain, solution = 1e-3 * energy(direction) / form.parameters(model.dim, point.size), 0.0, None
         for iterate in islice(conjugate_gradients(fisher, direction, precondition), _MAX_STEPS):
@@ -65,7 +66,7 @@ def _probes(
                 break
         if solution is None:
             return
-        yield gain, even, energy(_with_unit_metric(solution, partners, form)) / gain
+        yield gain, even, energy(_with_unit_metric(solution, partners, constrain)) / gain
 
 
 def sensitivity(

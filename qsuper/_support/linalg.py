@@ -60,11 +60,15 @@ def gram(rows: Array) -> Array:
     return out
 
 
+def _factorise(matrix: Array) -> bool:
+    return normal.factorise(matrix, threads_for(len(matrix) ** 3 / 4))
+
+
 def exceeds_spectrum(bound: float, matrix: Array) -> bool:
     """Whether every eigenvalue of a Hermitian matrix, given as an upper triangle, lies below the bound."""
     shifted = np.negative(matrix, order="C")
     shifted.reshape(-1)[:: len(matrix) + 1] += bound
-    return normal.factorise(shifted, threads_for(len(matrix) ** 3 / 4))
+    return _factorise(shifted)
 
 
 class NormalEquations:
@@ -80,7 +84,7 @@ class NormalEquations:
             diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
             mean = float(diagonal.real.sum()) / len(matrix) or 1.0
             diagonal += ridge * (diagonal.real + 1e-6 * mean)
-            if normal.factorise(matrix, threads_for(len(matrix) ** 3 / 4)):
+            if _factorise(matrix):
                 self._factor, self._unit, self.scale = matrix, unit, unit * mean
                 return
         raise np.linalg.LinAlgError("the normal equations are not positive semidefinite")

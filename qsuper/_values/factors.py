@@ -67,8 +67,8 @@ def canonical(factors: Factors) -> Factors:
 
 def moved(point: Factors, step: Array, partners: Array) -> Factors:
     """The canonical form of point + (sum_a step_a rho partners_a^H + its adjoint) / 2."""
-    core, steps = np.diag(np.concatenate([point.weights, np.zeros(2 * len(step))])), point.size + np.arange(len(step))
-    core[steps, steps + len(step)] = core[steps + len(step), steps] = 0.5
+    swap = np.kron([[0, 0.5], [0.5, 0]], np.eye(len(step)))
+    core = scipy.linalg.block_diag(np.diag(point.weights), swap) if point.size else swap
     return diagonalised(np.concatenate([point.operators, step, partners]), core)
 
 
