@@ -4,19 +4,19 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import observables
-from qsuper._sensing.models import model_of
+from qsuper._sensing.models import sensor_of
 from qsuper._support.arrays import complex_normal
 from qsuper._support.linalg import NormalEquations, gram, matmul
 
 
 def kernel_jobs(dim=256, rank=3):
     rng, states, order, bits = np.random.default_rng(0), 64, dim * rank, dim.bit_length() - 1
-    strings = model_of(qs.BlockwiseDesign(observables(rng, "pauli", 7 * dim, dim))).observables
-    dense = model_of(qs.BlockwiseDesign(observables(rng, "dense", 450, 64))).observables
+    strings = sensor_of(qs.BlockwiseDesign(observables(rng, "pauli", 7 * dim, dim))).observables
+    dense = sensor_of(qs.BlockwiseDesign(observables(rng, "dense", 450, 64))).observables
     kets, weights = complex_normal(rng, states, rank, dim), rng.normal(size=(states, 7 * dim))
     square, few = complex_normal(rng, order, order), complex_normal(rng, 1, rank, 64)
     positive, stacked = square @ square.conj().T + np.eye(order), strings.around(kets[:1])
-    counts = model_of(qs.CountsDesign.random(64, rank=rank, seed=0))
+    counts = sensor_of(qs.CountsDesign.random(64, rank=rank, seed=0))
     kraus, pauli_flops = complex_normal(rng, rank, 64, 64), states * dim**2 * (8 * rank + bits - 1)
     twirl_flops = 8 * order**2 + rank * (rank + 1) * dim**2 * (2 * bits + 1)
     block_flops, equations = states * dim**2 * (8 * rank + 2 * bits), NormalEquations(positive.copy)

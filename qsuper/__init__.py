@@ -3,13 +3,15 @@
 from qsuper import plot
 from qsuper._fitting.batch import recover_many
 from qsuper._fitting.bootstrap import Interval, bootstrap
-from qsuper._fitting.fit import Diagnostic, Fit, FitWarning, RankTrial
+from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.recover import recover
 from qsuper._interface.files import load, save
 from qsuper._interface.qiskit_circuits import qiskit_circuits, qiskit_dataset
 from qsuper._interface.qiskit_fitter import qiskit_fitter
 from qsuper._interface.qiskit_results import from_qiskit
-from qsuper._sensing.simulate import simulate
+from qsuper._judging.findings import Diagnostic
+from qsuper._judging.ladder import RankTrial
+from qsuper._sensing.simulate import predict, simulate
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
@@ -41,6 +43,7 @@ __all__ = [
     "load",
     "pauli_eigenstates",
     "plot",
+    "predict",
     "process_fidelity",
     "qiskit_circuits",
     "qiskit_dataset",

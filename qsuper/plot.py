@@ -88,13 +88,15 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     checks.instance("data", data, Dataset)
     expected = predict(fit.superoperator, data.design, data.times)
     if isinstance(data.design, CountsDesign):
-        shots, chances = data.values.sum(axis=1, keepdims=True), np.clip(expected, 0, 1)
+        shots, chances = data._filled.sum(axis=1, keepdims=True), np.clip(expected, 0, 1)
         expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
     elif data.sigma is None:
         errors, unit = np.asarray(fit.noise if fit.noise > 0 else 1.0), "estimated noise"
     else:
         errors, unit = np.asarray(data.sigma), "stated noise"
-    scaled, ax = ((data.values - expected) / errors).ravel(), _axes(ax)
+    usable = np.broadcast_to(errors > 0, expected.shape) & (True if data._seen is None else data._seen)
+    scaled = (data._filled - expected)[usable] / np.broadcast_to(errors, expected.shape)[usable]
+    ax = _axes(ax)
     reach = max(4.0, float(abs(scaled).max()))
     heights = ax.hist(scaled, np.linspace(-reach, reach, 42), density=True, log=True, alpha=0.6, label="residuals")[0]
     grid = np.linspace(-min(reach, 8), min(reach, 8), 200)

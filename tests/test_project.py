@@ -19,7 +19,20 @@ from benchmarks.regression import regressions
 from qsuper._interface.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["_version", "_ext", "_support", "_values", "_sensing", "_solvers", "_fitting", "plot", "_interface"]
+LAYERS = [
+    "_version",
+    "_ext",
+    "_support",
+    "_values",
+    "_sensing",
+    "_solvers",
+    "_judging",
+    "_paper",
+    "_starts",
+    "_fitting",
+    "plot",
+    "_interface",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import MAPS, pauli_labels
-from qsuper._fitting.analysis import Estimate
-from qsuper._fitting.paper_methods import solver_for
-from qsuper._sensing.models import model_of
-from qsuper._solvers.nesterov import Controls
+from qsuper._paper.methods import solver_for
+from qsuper._paper.nesterov import Controls
+from qsuper._sensing.models import sensor_of
+from qsuper._starts.start import Estimate
 from qsuper._support.arrays import complex_normal, dagger
 from qsuper._support.threads import using_threads
 from qsuper._values.random_maps import uniform_hermitians
@@ -54,12 +54,12 @@ def trial(setting, seed):
     controls = Controls(start="random", retries=setting.retries, max_iterations=300)
     method, attempts, start = setting.method.split()[0], [], time.perf_counter()
     with using_threads(1):
-        solve = solver_for(method, model_of(design), values, setting.rank, setting.subset, rng)
+        solve = solver_for(method, sensor_of(design), values, setting.rank, setting.subset, rng)
         for _ in range(1 if method == "als-p" else 1 + setting.retries):
-            attempts.append(Estimate(*solve(controls)))
+            attempts.append(Estimate(*solve(controls), np.nan))
             if attempts[-1].losses[-1] <= enough:
                 break
         took, best = time.perf_counter() - start, min(attempts, key=lambda attempt: attempt.losses[-1])
-        found = qs.Superoperator._from_factors(best.point)
+        found = qs.Superoperator._from_factors(best.core)
         error, diamond = qs.frobenius_error(found, truth), qs.diamond_norm(found - truth) if setting.diamond else np.nan
     return {"error": error, "seconds": took, "steps": len(best.losses), "diamond": diamond, "rate": error < 1e-5}

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._fitting import findings
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options, checked_options
 from qsuper._fitting.recover import warn_unless_ok
 from qsuper._fitting.runners import runner_and_window
+from qsuper._judging import findings
 from qsuper._support import checks
 from qsuper._support.progress import bar
 from qsuper._values.dataset import Dataset
@@ -23,9 +23,8 @@ from qsuper._values.superoperator import Superoperator
 
 def _failed(index: int, data: Any, options: Options, error: BaseException) -> Fit:
     nothing = Superoperator._from_factors(zero_map(data.design.dim if isinstance(data, Dataset) else 1))
-    return Fit(
-        nothing, (findings.failed(index, error),), options.kind, options.method, "failed", np.empty(0), np.nan, (), 0.0
-    )
+    found = (findings.failed(index, error),)
+    return Fit(nothing, found, options.kind, options.method, "failed", np.empty(0), np.nan, (), 0.0, np.inf)
 
 
 def _result_unless_lost(future: "Future[Any]") -> Fit | None:

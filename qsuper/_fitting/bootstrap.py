@@ -44,13 +44,14 @@ class Interval:
 def _spread(data: Dataset, fit: Fit) -> Any:
     """The shots, or the standard errors: the stated ones, unless the residual shows them to be too small."""
     if isinstance(data.design, CountsDesign):
-        return data.values.sum(axis=1)
+        return data._filled.sum(axis=1)
     if data.sigma is None:
         if math.isnan(fit.noise):
             raise ValueError("The fit leaves no residual to estimate the noise from. Give the dataset its sigma.")
         return fit.noise
     understated = any(warning.code == "residual_above_noise" for warning in fit.warnings)
-    return data.sigma * (fit.noise / np.mean(np.square(data.sigma)) ** 0.5 if understated else 1.0)
+    sigma = np.where(np.isinf(data.sigma), 0.0, data.sigma)
+    return sigma * (fit.noise / np.mean(np.square(sigma)) ** 0.5 if understated else 1.0)
 
 
 def bootstrap(
@@ -99,8 +100,9 @@ def bootstrap(
         _spread(data, fit),
     )
     sigma = None if data.sigma is None else spread
+    masked = False if data._seen is None else ~data._seen
     copies = (
-        Dataset(data.design, draw(rng, exact, data.design, spread), sigma=sigma, times=data.times)
+        data._with(values=np.ma.MaskedArray(draw(rng, exact, data.design, spread), masked), sigma=sigma)
         for _ in range(samples)
     )
     values, doubtful = [], 0

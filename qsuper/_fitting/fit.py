@@ -1,37 +1,19 @@
 """The result of a fit."""
 
+import math
 import textwrap
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._judging.findings import Diagnostic
+from qsuper._judging.ladder import RankTrial
 from qsuper._support.arrays import Array
 from qsuper._values.superoperator import Superoperator
 
 
 class FitWarning(UserWarning):
     """Raised as a warning for every fit that is not ok."""
-
-
-@dataclass(frozen=True)
-class Diagnostic:
-    """One finding about a fit: a stable `code`, a `message` with the remedy, and whether it makes the fit not ok."""
-
-    code: str
-    message: str
-    fatal: bool = True
-
-    def __str__(self) -> str:
-        return f"{self.code}: {self.message}"
-
-
-class RankTrial(NamedTuple):
-    """One rank that was fitted: its loss, and its gain on the rank tried before it. Above 1 is beyond chance."""
-
-    rank: int
-    loss: float
-    significance: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +30,8 @@ class Fit:
         noise: The residual's estimate of one value's standard error; for counts, of one frequency's.
         rank_evidence: The ranks that were tried, each a RankTrial.
         seconds: The time taken, diagnostics included.
+        error: The expected relative Frobenius error of the map. It is infinite where the data leave the map open,
+            and NaN for a fit that release 1.0 saved.
     """
 
     superoperator: Superoperator
@@ -59,10 +43,11 @@ class Fit:
     noise: float
     rank_evidence: tuple[RankTrial, ...]
     seconds: float
+    error: float = math.nan
 
     @property
     def ok(self) -> bool:
-        """Whether the solver converged, the data determine the map, and no higher rank explains much more."""
+        """Whether `error` can be believed: the solver converged, the residual is noise, and the data fix the map."""
         return not any(warning.fatal for warning in self.warnings)
 
     @property
@@ -81,9 +66,16 @@ class Fit:
             f"Fit: {'ok' if self.ok else 'NOT OK'}",
             f"  map      {self.kind}, dimension {self.superoperator.dim}, rank {self.rank}",
             f"  weights  {shown}",
+            f"  error    {_error_in_words(self.error)}",
             f"  noise    {'unknown' if np.isnan(self.noise) else f'{self.noise:.3g}'}",
             f"  solver   {self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s",
         ]
         for warning in self.warnings:
             lines += textwrap.wrap(str(warning), 100, initial_indent="  warning  ", subsequent_indent=" " * 11)
         return "\n".join(lines)
+
+
+def _error_in_words(error: float) -> str:
+    if math.isnan(error):
+        return "unknown"
+    return "not bounded by the data" if math.isinf(error) else f"about {error:.2g} of the map's size"

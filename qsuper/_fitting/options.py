@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._fitting.paper_methods import METHODS
+from qsuper._paper.methods import METHODS
+from qsuper._paper.nesterov import Controls
+from qsuper._paper.variable_projection import fewest_observables
 from qsuper._solvers.forms import FORMS
-from qsuper._solvers.nesterov import Controls
-from qsuper._solvers.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import require_memory

@@ -1,29 +1,28 @@
 """From a dataset to a judged fit."""
 
+import math
 import time
 import warnings
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from qsuper._fitting import findings
-from qsuper._fitting.analysis import Analysis, Estimate, Request, convergence
-from qsuper._fitting.blocks import analyse_blocks
-from qsuper._fitting.counts import analyse_counts
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
-from qsuper._fitting.pairs import analyse_pairs
-from qsuper._fitting.paper_methods import solver_for, with_retries
-from qsuper._fitting.rows import analyse_rows
-from qsuper._fitting.time_series import analyse_series
-from qsuper._sensing.blockwise import BlockwiseModel
-from qsuper._sensing.counts import CountsModel
-from qsuper._sensing.models import model_of
-from qsuper._sensing.protocol import LinearModel
-from qsuper._solvers.forms import FORMS
-from qsuper._solvers.gauss_newton import LeastSquares
-from qsuper._solvers.nesterov import Controls
-from qsuper._solvers.noise import Noise
+from qsuper._fitting.pose import pose
+from qsuper._fitting.slips import likely_slip
+from qsuper._fitting.start import find_start
+from qsuper._judging import findings
+from qsuper._judging.ladder import RankTrial
+from qsuper._judging.refinement import refine, refine_at_rank
+from qsuper._judging.search import Search
+from qsuper._judging.verdict import Verdict, expected_start_error, judge, judge_unrefined
+from qsuper._sensing.model import Point
+from qsuper._sensing.models import sensor_of
+from qsuper._solvers.objective import Objective
+from qsuper._starts.paper import PaperMethod
+from qsuper._starts.start import Start
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.descent import StopReason
@@ -33,6 +32,14 @@ from qsuper._support.threads import using_threads
 from qsuper._values.dataset import Dataset
 from qsuper._values.factors import Factors, canonical, zero_map
 from qsuper._values.superoperator import Superoperator
+
+
+class _Outcome(NamedTuple):
+    point: Point
+    losses: list[float]
+    stop: StopReason
+    verdict: Verdict
+    evidence: tuple[RankTrial, ...] = ()
 
 
 def recover(
@@ -98,60 +105,87 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     kind = resolved_kind(data, options)
     require_room(data, options)
     keep_workspaces()
-    request = Request(options.rank, kind, options.refine, checks.generator(options.seed))
     with using_threads(options.threads), showing_steps(options.progress):
-        analysis = _analyse(data, request)
-        if options.method == "auto" or analysis.best.point.size == 0:
-            estimate = analysis.best if options.refine else analysis.start
-        else:
-            estimate = _paper_estimate(data, options, request, analysis)
-        found = list(analysis.findings)
-        if estimate is not analysis.best:
-            found += convergence(estimate.stop) or (analysis.disagreement(estimate.point) if analysis.ok else [])
-        operators, weights = canonical(estimate.point) if kind == "lindbladian" else estimate.point
-    dim = data.design.dim
+        outcome = _solve(data, kind, options, checks.generator(options.seed))
+        operators, weights = canonical(outcome.point.core) if kind == "lindbladian" else outcome.point.core
+    dim, found = data.design.dim, outcome.verdict.findings
     return Fit(
         Superoperator._from_factors(Factors(operators * dim**0.5, weights / dim), data.design.dims),
         tuple({finding.code: finding for finding in reversed(found)}.values())[::-1],
         kind,
         options.method,
-        estimate.stop,
-        np.array(estimate.losses),
-        analysis.noise,
-        analysis.evidence,
+        outcome.stop,
+        np.array(outcome.losses),
+        outcome.verdict.noise,
+        outcome.evidence,
         time.perf_counter() - began,
+        outcome.verdict.error,
     )
 
 
-def _analyse(data: Dataset, request: Request) -> Analysis:
-    model = model_of(data.design)
-    if not data.values.any():
-        empty = Estimate(FORMS[request.kind].project(zero_map(model.dim), 1), [], StopReason.CONVERGED)
-        return Analysis(empty, empty, 0.0, 0.0, (), [findings.no_signal()])
-    if isinstance(model, CountsModel):
-        return analyse_counts(model, data.values, request)
-    if not isinstance(model, BlockwiseModel):
-        assert isinstance(model, LinearModel)
-        return analyse_pairs(model, data.values, Noise(data.sigma), request)
-    if data.times is not None:
-        return analyse_series(model, data, request)
-    return (analyse_rows if len(model.anchors) else analyse_blocks)(model, data.values, Noise(data.sigma), request)
+def _solve(data: Dataset, kind: str, options: Options, rng: np.random.Generator) -> _Outcome:
+    """Pose, start, refine and judge."""
+    objective = pose(data, kind)
+    if not objective.signal:
+        empty = Point(objective.form.project(zero_map(data.design.dim), 1))
+        return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
+
+    paper, guess = None, None
+    if options.method != "auto":
+        paper = PaperMethod(options.method, sensor_of(data.design), options.subset, options.controls, rng)
+        if options.rank is not None and data._seen is None:
+            guess = paper.run(data.values, options.rank).core
+    start = find_start(data, objective, options.rank, rng, guess)
+
+    if start.estimate is not None and start.hints.generic and not options.refine and kind == "general":
+        best = _as_started(start)
+    else:
+        best = _refined(data, objective, start, options.rank, rng)
+    if paper is None and (options.refine or start.estimate is None):
+        return best
+    return _estimated(objective, start, best, paper, options.refine, rng)
 
 
-def _paper_estimate(data: Dataset, options: Options, request: Request, reference: Analysis) -> Estimate:
-    """The default method's analysis supplies the rank and the diagnostics that the paper lacks."""
-    model, form = model_of(data.design), FORMS[request.kind]
-    assert isinstance(model, LinearModel)
-    found = reference.general_rank or reference.best.point.size
-    rank = found if reference.ok or options.rank is None else options.rank
-    solve = solver_for(options.method, model, data.values, rank, options.subset, request.rng)
+def _as_started(start: Start) -> _Outcome:
+    """On a generic design the start has tested itself on held-out blocks, so a refinement would tell no more."""
+    assert start.estimate is not None and start.witness is not None
+    found = [findings.rank_too_low(start.point.size)] if start.capped else []
+    verdict = Verdict(start.estimate.error, math.sqrt(start.witness.variance), found)
+    return _Outcome(start.point, start.estimate.losses, start.estimate.stop, verdict, start.evidence)
 
-    def run(controls: Controls) -> Estimate:
-        point, losses, stop = solve(controls)
-        return Estimate(form.adopt(point), losses, stop)
 
-    estimate = with_retries(run, options.controls, reference)
-    if not options.refine:
-        return estimate
-    fit = LeastSquares(model, data.values, Noise(data.sigma), form, request.rng).descend(estimate.point)
-    return Estimate(fit.point, estimate.losses + fit.losses, fit.stop)
+def _refined(data: Dataset, objective: Objective, start: Start, cap: int | None, rng: np.random.Generator) -> _Outcome:
+    largest = max(start.hints.largest, start.point.size + 2)
+    search = Search(objective, rng, witness=start.witness, largest=largest, eager=not start.hints.generic)
+    if start.capped:
+        ladder = refine_at_rank(search, start.point)
+    else:
+        search, ladder = refine(search, start.point, cap, start.again)
+    fit = ladder.chosen
+    verdict = judge(search, ladder, cap, start.hints, partial(likely_slip, data, search.site(fit), rng))
+    return _Outcome(fit.point, fit.losses, fit.stop, verdict, max(start.evidence, ladder.trials(search), key=len))
+
+
+def _estimated(
+    objective: Objective,
+    start: Start,
+    best: _Outcome,
+    paper: PaperMethod | None,
+    refined: bool,
+    rng: np.random.Generator,
+) -> _Outcome:
+    """The result of the start or of a paper's method, judged by how near it lies to the best map."""
+    expected = expected_start_error(math.nan if start.estimate is None else start.estimate.error, best.verdict)
+    estimate = start.estimate
+    if paper is not None:
+        values = objective.scatter.values
+        if objective.scatter.seen is not None:
+            values = np.where(objective.scatter.seen, values, objective.model.at(best.point).values)
+        estimate = paper.near(canonical(best.point.core), expected, values, best.verdict.ok)
+        estimate = estimate._replace(core=objective.form.adopt(estimate.core))
+    assert estimate is not None
+    if refined and estimate.core.size:
+        fit = Search(objective, rng).descend(Point(estimate.core))
+        estimate = estimate._replace(core=fit.point.core, losses=estimate.losses + fit.losses, stop=fit.stop)
+    verdict = judge_unrefined(estimate.core, estimate.stop, expected, best.point.core, best.verdict)
+    return _Outcome(Point(estimate.core), estimate.losses, estimate.stop, verdict, best.evidence)

@@ -71,9 +71,8 @@ class _Processes:
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
         token, count = self._sent.get(data.design) or (uuid.uuid4().hex, 0)
         self._sent[data.design] = (token, count + 1)
-        contents = {"values": data.values, "sigma": data.sigma, "times": data.times}
         design = data.design if again or count < self._window else None
-        return self._pool.submit(_RemoteJob(token, design, contents, self._options))
+        return self._pool.submit(_RemoteJob(token, design, data._contents(), self._options))
 
 
 class _LocalCores:

@@ -11,7 +11,7 @@ from qsuper._interface.disk import replacing
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError, require_memory
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**34
 _MAX_MEMBERS = 100
 

@@ -4,6 +4,8 @@ import os
 import re
 from typing import Any
 
+import numpy as np
+
 from qsuper._interface import archive, schema
 from qsuper._interface.counts_csv import plan_lines, read_counts, write_lines
 from qsuper._interface.disk import as_path, read_text
@@ -54,4 +56,6 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
     design, counts = (obj.design, obj.values) if isinstance(obj, Dataset) else (obj, None)
     if suffix == ".json" or not isinstance(design, CountsDesign):
         raise ValueError(f"{file}: {obj!r} cannot be saved as {suffix}. Use a name that ends in .npz.")
+    if np.ma.is_masked(counts):
+        raise ValueError(f"{file}: a CSV cannot mark counts as missing. Use a name that ends in .npz.")
     return write_lines(file, plan_lines(design, counts))

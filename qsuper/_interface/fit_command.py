@@ -66,6 +66,7 @@ def _as_json(fit: Fit, fidelities: dict[str, Interval | float]) -> str:
         "dim": fit.superoperator.dim,
         "rank": fit.rank,
         "weights": fit.superoperator.weights.tolist(),
+        "error": fit.error if math.isfinite(fit.error) else None,
         "noise": None if math.isnan(fit.noise) else fit.noise,
         "stop_reason": fit.stop_reason,
         "seconds": fit.seconds,

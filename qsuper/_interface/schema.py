@@ -3,11 +3,14 @@
 Reading goes through the public constructors, so a file is checked as any other input is.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from qsuper._fitting.fit import Diagnostic, Fit, RankTrial
+from qsuper._fitting.fit import Fit
+from qsuper._judging.findings import Diagnostic
+from qsuper._judging.ladder import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._values import brickwork
@@ -43,7 +46,11 @@ def flatten(value: Any) -> dict[str, Any]:
             arrays[name] = str(field) if isinstance(field, str) else field
     if isinstance(value, BlockwiseDesign) and value.circuit is not None:
         arrays["gate_qubits"], arrays["gate_matrices"] = zip(*value.circuit, strict=True)
+    if isinstance(value, Dataset) and np.ma.is_masked(value.values):
+        arrays["values"], arrays["masked"] = value._filled, np.ma.getmaskarray(value.values)
     if isinstance(value, Fit):
+        if not math.isnan(value.error):
+            arrays["error"] = value.error
         arrays["warnings"] = np.array([(warning.code, warning.message) for warning in value.warnings], str).reshape(
             -1, 2
         )
@@ -108,6 +115,7 @@ def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
         fields.typed("noise", "f"),
         tuple(RankTrial(int(checks.number("a tried rank", rank, 0)), *rest) for rank, *rest in evidence),
         fields.typed("seconds", "f"),
+        math.nan if fields.get("error") is None else fields.typed("error", "f"),
     )
 
 
@@ -122,7 +130,12 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         return CountsDesign(fields["preparations"], fields["bases"], readout=fields.get("readout"))
     if kind == "Dataset":
         design = rebuild(arrays, prefix + "design.")
-        return Dataset(design, fields["values"], sigma=fields.get("sigma"), times=fields.get("times"))
+        values = fields["values"]
+        if (masked := fields.get("masked")) is not None:
+            if masked.dtype != bool or masked.shape != values.shape:
+                raise ValueError(f"the array 'masked' cannot have type {masked.dtype} and shape {masked.shape}.")
+            values = np.ma.MaskedArray(values, masked)
+        return Dataset(design, values, sigma=fields.get("sigma"), times=fields.get("times"))
     if kind == "Fit":
         superoperator = rebuild(arrays, prefix + "superoperator.")
         checks.instance("superoperator", superoperator, Superoperator)

@@ -8,13 +8,13 @@ from qsuper._sensing.protocol import Tangent
 from qsuper._support.arrays import Array
 
 if TYPE_CHECKING:
-    from qsuper._sensing.blockwise import BlockwiseModel
+    from qsuper._sensing.blockwise import BlockwiseSensor
 
 
 class ByStates(Tangent):
     """Each state meets the observables on its own."""
 
-    def __init__(self, model: "BlockwiseModel", partners: Array, rough: bool) -> None:
+    def __init__(self, model: "BlockwiseSensor", partners: Array, rough: bool) -> None:
         self._model, self._images, self._rough = model, model.images(partners), rough
 
     def forward(self, step: Array) -> Array:
@@ -35,7 +35,7 @@ class ByRows(Tangent):
     (d_k + d_l + Re B) / 2 and (d_k + d_l - Im B) / 2.
     """
 
-    def __init__(self, model: "BlockwiseModel", partners: Array, rough: bool) -> None:
+    def __init__(self, model: "BlockwiseSensor", partners: Array, rough: bool) -> None:
         self._model, self._columns, self._rough = model, np.ascontiguousarray(model.columns(partners)), rough
         self._stacked = model.observables.around(self._columns[model.heads], rough)
         self._places = (np.searchsorted(model.heads, model.edges[:, 0]), model.edges[:, 1])

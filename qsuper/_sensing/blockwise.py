@@ -8,15 +8,14 @@ import numpy as np
 from qsuper._sensing.block_tangents import ByRows, ByStates
 from qsuper._sensing.dense import DenseObservables
 from qsuper._sensing.pauli import PauliObservables
-from qsuper._sensing.protocol import LinearModel, Observables, Tangent
+from qsuper._sensing.protocol import Observables, Sensor, Tangent
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import SparseRows, matmul, times
 from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
-from qsuper._values.factors import Factors
 from qsuper._values.hermitians import PauliStrings
 
 
-class BlockwiseModel(LinearModel):
+class BlockwiseSensor(Sensor):
     def __init__(self, design: BlockwiseDesign) -> None:
         given = design._observables
         self.observables: Observables = (
@@ -74,7 +73,7 @@ class BlockwiseModel(LinearModel):
         by_rows = len(self.heads) * self.observables.row_cost(len(partners)) < len(self.edges)
         return (ByRows if by_rows else ByStates)(self, partners, rough)
 
-    def frame(self, point: Factors, weights: Array | None) -> Array:
+    def frame(self, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
         total = (self._amplitudes.T @ self._amplitudes.conj().multiply(shares[:, None])).toarray()
         if self.basis is not None:
@@ -83,6 +82,10 @@ class BlockwiseModel(LinearModel):
 
     def depolarised(self) -> Array:
         return np.broadcast_to(self.observables.means, self.shape)
+
+    def pooled(self, residual: Array) -> Array:
+        """Most states share the anchor, so operators that a fit lacks leave a like residual in all of them."""
+        return residual.sum(axis=0) / len(residual) ** 0.5
 
     def block_row(self, values: Array, row: int) -> tuple[Array, Array]:
         """The columns l measured in a block row, in order, and their values tr(O_m K(|row><l|))."""

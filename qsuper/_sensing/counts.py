@@ -5,21 +5,15 @@ from functools import reduce
 import numpy as np
 
 from qsuper._ext import product
-from qsuper._sensing.protocol import LinearModel, Tangent
+from qsuper._sensing.protocol import Sensor, Tangent
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul, times
 from qsuper._support.threads import threads_for
 from qsuper._values.counts import CountsDesign
-from qsuper._values.factors import Factors
 from qsuper._values.paulis import product_kets
 
 
-def draw_counts(rng: np.random.Generator, shots: Array, probabilities: Array) -> Array:
-    clipped = np.maximum(probabilities, 0)
-    return rng.multinomial(shots, clipped / clipped.sum(axis=1, keepdims=True))
-
-
-class CountsModel(LinearModel):
+class CountsSensor(Sensor):
     """Its rows are the design's distinct settings, sorted by preparation; `row_of` maps the design's to them."""
 
     def __init__(self, design: CountsDesign) -> None:
@@ -37,10 +31,15 @@ class CountsModel(LinearModel):
             halves = np.array_split(design.readout, [len(design.readout) // 2])
             self._readout = [reduce(np.kron, [np.ones((1, 1)), *half]) for half in halves]
 
-    def merged(self, counts: Array) -> Array:
+    def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
+        """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
         totals = np.zeros(self.shape)
         np.add.at(totals, self.row_of, counts)
-        return totals
+        if seen is None:
+            return totals, None
+        complete, used = np.ones(self.shape, bool), seen.any(axis=1)
+        np.logical_and.at(complete, self.row_of[used], seen[used])
+        return totals * complete, complete
 
     def amplitudes(self, operators: Array) -> Array:
         """<outcome| A_a |preparation>, of shape (rows, r, N)."""
@@ -81,13 +80,16 @@ class CountsModel(LinearModel):
     def around(self, partners: Array, rough: bool = False) -> Tangent:
         return _Tangent(self, self.amplitudes(partners))
 
-    def frame(self, point: Factors, weights: Array | None) -> Array:
+    def depolarised(self) -> Array:
+        return self._misread(np.full(self.shape, 1 / self.dim), transposed=False)
+
+    def frame(self, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
         return matmul(self._kets.T * shares, self._kets.conj()) / (2 * self.dim**2)
 
 
 class _Tangent(Tangent):
-    def __init__(self, model: CountsModel, amplitudes: Array) -> None:
+    def __init__(self, model: CountsSensor, amplitudes: Array) -> None:
         self._model, self._amplitudes = model, amplitudes
 
     def forward(self, step: Array) -> Array:

@@ -39,6 +39,12 @@ class DenseObservables:
         hermitian.narrow(rows, 1 / unit, matrices, packed, threads_for(_FLOPS_PER_ENTRY * rows.size))
         return _Single(matrices.reshape(self._given.shape), packed, unit)
 
+    @cached_property
+    def is_generic(self) -> bool:
+        """A random list covers the entries of a row about evenly."""
+        cover = (abs(self._given[:, :: max(1, self.dim // 4)]) ** 2).sum(axis=0)
+        return bool(cover.std() <= cover.mean() / 2)
+
     def matrices(self, rough: bool) -> tuple[Array, float]:
         """The observables, and the unit that they are in."""
         return (self._single.matrices, self._single.unit) if rough else (self._given, 1.0)

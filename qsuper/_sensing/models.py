@@ -1,11 +1,13 @@
-"""The model of each design. It holds the work that depends on the design alone, so it is built once."""
+"""The sensor of each design, which is built once, and the model of an experiment on it."""
 
 from weakref import WeakKeyDictionary
 
-from qsuper._sensing.blockwise import BlockwiseModel
-from qsuper._sensing.counts import CountsModel
-from qsuper._sensing.pairs import pair_model
-from qsuper._sensing.protocol import LinearModel, Model
+from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.counts import CountsSensor
+from qsuper._sensing.model import Model
+from qsuper._sensing.pairs import pair_sensor
+from qsuper._sensing.protocol import Sensor
+from qsuper._sensing.snapshot import Snapshot
 from qsuper._sensing.trajectories import TrajectoryModel
 from qsuper._support.arrays import Array
 from qsuper._values.blockwise import BlockwiseDesign
@@ -13,23 +15,28 @@ from qsuper._values.counts import CountsDesign
 from qsuper._values.design import Design
 from qsuper._values.pairs import PairDesign
 
-# A model must not refer to its design, or the entry would never be freed.
-_models: WeakKeyDictionary[Design, LinearModel] = WeakKeyDictionary()
+# A sensor must not refer to its design, or the entry would never be freed.
+_sensors: WeakKeyDictionary[Design, Sensor] = WeakKeyDictionary()
 
 
-def _build(design: Design) -> LinearModel:
+def _build(design: Design) -> Sensor:
     if isinstance(design, BlockwiseDesign):
-        return BlockwiseModel(design)
+        return BlockwiseSensor(design)
     if isinstance(design, PairDesign):
-        return pair_model(design)
+        return pair_sensor(design)
     assert isinstance(design, CountsDesign)
-    return CountsModel(design)
+    return CountsSensor(design)
+
+
+def sensor_of(design: Design) -> Sensor:
+    if (sensor := _sensors.get(design)) is None:
+        sensor = _sensors.setdefault(design, _build(design))
+    return sensor
 
 
 def model_of(design: Design, times: Array | None = None) -> Model:
-    if (model := _models.get(design)) is None:
-        model = _models.setdefault(design, _build(design))
+    sensor = sensor_of(design)
     if times is None:
-        return model
-    assert isinstance(model, BlockwiseModel)
-    return TrajectoryModel(model, times)
+        return Snapshot(sensor)
+    assert isinstance(sensor, BlockwiseSensor)
+    return TrajectoryModel(sensor, times)

@@ -3,10 +3,9 @@
 import numpy as np
 
 from qsuper._sensing.pauli import PauliObservables
-from qsuper._sensing.protocol import LinearModel, Tangent
+from qsuper._sensing.protocol import Sensor, Tangent
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul, times
-from qsuper._values.factors import Factors
 from qsuper._values.hermitians import Hermitians, PauliStrings
 from qsuper._values.pairs import PairDesign
 
@@ -47,7 +46,7 @@ class _Side:
         return matmul(rows, self._matrices(rows.dtype)[chosen])
 
 
-class _PairModel(LinearModel):
+class _PairSensor(Sensor):
     def __init__(self, design: PairDesign) -> None:
         self.dim, self.shape = design.dim, design.shape
         self.states, self.observables = design._states, design._observables
@@ -58,12 +57,12 @@ class _PairModel(LinearModel):
     def _shares(self, weights: Array | None) -> Array:
         return self.observables.squared_norms * (1.0 if weights is None else weights) / (2 * self.dim**3)
 
-    def frame(self, point: Factors, weights: Array | None) -> Array:
+    def frame(self, weights: Array | None) -> Array:
         assert not isinstance(self.states, np.ndarray)
         return self._shares(weights) @ self.states.squared_norms / self.dim * np.eye(self.dim, dtype=complex)
 
 
-class KetPairs(_PairModel):
+class KetPairs(_PairSensor):
     kets: Array
 
     def __init__(self, design: PairDesign) -> None:
@@ -77,7 +76,7 @@ class KetPairs(_PairModel):
         bras = self._measured.after(self.images(partners).conj(), slice(None))
         return _KetTangent(self, self._measured.scale * bras.conj())
 
-    def frame(self, point: Factors, weights: Array | None) -> Array:
+    def frame(self, weights: Array | None) -> Array:
         return matmul(self.kets.T * self._shares(weights), self.kets.conj())
 
 
@@ -94,7 +93,7 @@ class _KetTangent(Tangent):
         return matmul(self._measured.T, weights[:, None] * self._model.kets.conj()).reshape(-1, dim, dim)
 
 
-class MatrixPairs(_PairModel):
+class MatrixPairs(_PairSensor):
     """Pairs with a dense side. The products O_m Y rho_m are kept: they take r times the room of that side."""
 
     def __init__(self, design: PairDesign) -> None:
@@ -138,7 +137,7 @@ class _MatrixTangent(Tangent):
         return self.complex_adjoint(weights)
 
 
-class PauliPairs(_PairModel):
+class PauliPairs(_PairSensor):
     """Q X P is the Pauli string Q (x) conj(P) on the entries of X, a single ket on twice the qubits.
 
     One ket would leave the kernel's lanes idle. So the two lowest bits of each X mask are taken off
@@ -175,7 +174,7 @@ class _PauliTangent(Tangent):
         return model.strings.weigh(spread, self._kets).sum(axis=0).reshape(-1, model.dim, model.dim)
 
 
-def pair_model(design: PairDesign) -> LinearModel:
+def pair_sensor(design: PairDesign) -> Sensor:
     if isinstance(design._states, np.ndarray):
         return KetPairs(design)
     if isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings):

@@ -54,6 +54,11 @@ class PauliObservables:
         return self.dim
 
     @cached_property
+    def is_generic(self) -> bool:
+        """Each string commutes with about half of a random list, to within six deviations."""
+        return bool(self.dim * abs(self.spectrum.ravel()[1:]).max() <= 6 * self.count**0.5)
+
+    @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of X -> sum_m P_m X P_m, laid out for the twirl kernel."""
         table = np.bincount(self._z * self.dim + self._x, minlength=self.dim**2).reshape(self.dim, -1) / self.dim

@@ -1,4 +1,4 @@
-"""The interfaces between solvers and designs. Solvers never learn what kind of observable is behind one.
+"""What each kind of design must offer, so that nothing above it learns what kind of observable is behind one.
 
 A measurement is a list of Hermitian forms <Y|A_i|X> = sum_a tr(O_i X_a rho_i Y_a^H) on stacks of
 operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_a.
@@ -6,13 +6,13 @@ operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from qsuper._support.arrays import Array, hermitian_power
-from qsuper._support.linalg import matmul
-from qsuper._values.factors import Factors, zero_map
+from qsuper._sensing.model import Frame
+from qsuper._support.arrays import Array
+from qsuper._values.factors import Factors
 
 
 class Stacked(Protocol):
@@ -42,6 +42,10 @@ class Observables(Protocol):
     """sum_m |O_m|^2 / N^2: the mean of sum_m |tr(O_m X)|^2 over unit matrices X."""
     means: Array
     """tr(O_m) / N."""
+
+    @property
+    def is_generic(self) -> bool:
+        """Whether the list shows no pattern that a structured map could hide behind."""
 
     def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
         """Re sum_a <left[s, a]| O_m |right[s, a]>, of shape (S, M)."""
@@ -87,58 +91,32 @@ class Tangent(ABC):
         return self.adjoint(np.ascontiguousarray(weights.real)) + 1j * self.adjoint(np.ascontiguousarray(weights.imag))
 
 
-class Metric(NamedTuple):
-    """The inverse of a model's frame, and its root."""
-
-    inverse: Array
-    root: Array
-
-
-def _metric(frame: Array) -> Metric:
-    root = hermitian_power(frame + 1e-6 * frame.trace().real / len(frame) * np.eye(len(frame)), -0.5)
-    return Metric(matmul(root, root), root)
-
-
-class Model(ABC):
-    """The values that a design gives for a map, and their derivatives."""
+class Sensor(ABC):
+    """The values that a design gives for a map. It holds the work that depends on the design alone."""
 
     dim: int
     shape: tuple[int, ...]
 
     @abstractmethod
-    def values(self, point: Factors) -> Array: ...
-
-    @abstractmethod
-    def tangent(self, point: Factors, partners: Array) -> Tangent:
-        """The derivative at point, along changes (sum_a step_a rho partners_a^H + its adjoint) / 2."""
-
-    @abstractmethod
-    def frame(self, point: Factors, weights: Array | None) -> Array:
-        """F such that adjoint(weights * forward(step)) is near step @ F, for orthonormal partners."""
-
-    def metric(self, point: Factors, weights: Array | None) -> Metric:
-        return _metric(self.frame(point, weights))
-
-    def depolarised(self) -> Array:
-        """The values of rho -> tr(rho) I / N, or zeros where the design is not linear in the map."""
-        return np.zeros(1)
-
-
-class LinearModel(Model):
-    @abstractmethod
     def around(self, partners: Array, rough: bool = False) -> Tangent: ...
 
+    @abstractmethod
+    def frame(self, weights: Array | None) -> Array:
+        """F such that adjoint(weights * forward(step)) is near step @ F, for orthonormal partners."""
+
+    @abstractmethod
+    def depolarised(self) -> Array:
+        """The values of rho -> tr(rho) I / N."""
+
     @cached_property
-    def _unweighted_metric(self) -> Metric:
-        return _metric(self.frame(zero_map(self.dim), None))
+    def unweighted_frame(self) -> Frame:
+        return Frame(self.frame(None))
 
-    def metric(self, point: Factors, weights: Array | None) -> Metric:
-        return self._unweighted_metric if weights is None else super().metric(point, weights)
-
-    def values(self, point: Factors) -> Array:
-        if point.size == 0:
+    def values(self, core: Factors) -> Array:
+        if core.size == 0:
             return np.zeros(self.shape)
-        return self.around(point.operators).forward(point.weights[:, None, None] * point.operators)
+        return self.around(core.operators).forward(core.weights[:, None, None] * core.operators)
 
-    def tangent(self, point: Factors, partners: Array) -> Tangent:
-        return self.around(partners, rough=True)
+    def pooled(self, residual: Array) -> Array:
+        """As in Model."""
+        return np.empty(0)

@@ -1,12 +1,14 @@
-"""Synthetic data."""
+"""Exact values and synthetic data."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from qsuper._sensing.counts import CountsModel, draw_counts
-from qsuper._sensing.models import model_of
+from qsuper._sensing.counts import CountsSensor
+from qsuper._sensing.model import Point
+from qsuper._sensing.models import model_of, sensor_of
+from qsuper._sensing.scatter import draw_counts
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
@@ -15,19 +17,32 @@ from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import MAX_COUNT, Dataset, checked_times, require_design
 from qsuper._values.design import Design
 from qsuper._values.factors import dual_on_identity, frobenius_norm
-from qsuper._values.superoperator import Superoperator, as_superoperator
+from qsuper._values.superoperator import as_superoperator
 
 
-def predict(superoperator: Superoperator, design: Design, times: Array | None = None) -> Array:
-    """Exact values: expectations, or for counts the probabilities of the outcomes."""
+def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
+    """The exact values that a design gives for a map: expectations, or for counts the outcomes' probabilities.
+
+    With `times` the map is a generator, and the values have the shape that a Dataset with those times takes.
+
+    >>> import qsuper as qs
+    >>> predict([[0, 1], [1, 0]], qs.CountsDesign(["Z+"], ["Z"]))
+    array([[0., 1.]])
+    """
+    require_design(design)
+    superoperator = as_superoperator("superoperator", superoperator)
+    if times is not None:
+        times = checked_times(times, design)
+        leak = np.linalg.norm(dual_on_identity(superoperator._factors))
+        if leak > 1e-6 * frobenius_norm(superoperator._factors):
+            raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if superoperator.dim != design.dim:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
     size = math.prod(design.shape) * (1 if times is None else len(times))
     require_memory(32 * size, f"An array of {size:,} values", "Use a smaller design.")
     with using_threads():
-        model = model_of(design, times)
-        values = model.values(superoperator._factors)
-    return values[model.row_of] if isinstance(model, CountsModel) else values
+        values = model_of(design, times).at(Point(superoperator._factors)).values
+    return values[sensor.row_of] if isinstance(sensor := sensor_of(design), CountsSensor) else values
 
 
 def draw(rng: np.random.Generator, exact: Array, design: Design, spread: Any) -> Array:
@@ -56,14 +71,9 @@ def simulate(
     truth, rng = as_superoperator("truth", truth), checks.generator(seed)
     errors = checks.real_array("noise", noise)
     checks.require_all("noise", errors, errors >= 0, "at least 0")
-    if times is not None:
-        times = checked_times(times, design)
-        leak = np.linalg.norm(dual_on_identity(truth._factors))
-        if leak > 1e-6 * frobenius_norm(truth._factors):
-            raise ValueError(f"With times, truth must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if isinstance(design, CountsDesign):
         spread = _checked_shots(shots, errors, design)
-        exact = predict(truth, design)
+        exact = predict(truth, design, times)
         defect = max(-exact.min(), abs(exact.sum(axis=1) - 1).max())
         if defect > 1e-6:
             raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect:.2g}.")

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qsuper._sensing.blockwise import BlockwiseModel
-from qsuper._sensing.protocol import Model, Tangent
+from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.model import Change, Derivative, Frame, Model, Point, Response
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul
 from qsuper._support.memory import require_memory
@@ -59,11 +59,11 @@ class Generator:
         return total.reshape(states.shape)
 
 
-class _Flow:
+class _Flow(Response):
     """The evolution under one generator, cut into equal steps."""
 
     def __init__(self, model: "TrajectoryModel", point: Factors) -> None:
-        self.point, self.generator, self.model = point, Generator(point), model
+        self.generator, self.model = Generator(point), model
         end = float(model.times.max())
         self.steps = max(1, math.ceil(self.generator.rate * end / _REACH))
         self.length = end / self.steps
@@ -75,7 +75,7 @@ class _Flow:
         )
         self._kept: dict[int, Array] = {}
         self.starts = [model.initial]
-        self.values = np.empty(model.shape)
+        self._values = np.empty(model.shape)
         self.occupations = np.empty((len(model.times), model.dim, model.dim), complex)
         for step in range(self.steps):
             terms = self.terms(self.starts[step], self.order(_EXACT))
@@ -83,8 +83,15 @@ class _Flow:
                 self._kept[step] = terms[: self.order(_ROUGH)].copy()
             reached, end_state = self.evaluate(step, terms)
             self.starts.append(end_state)
-            self.values[self.inside(step)] = model.measure(reached)
+            self._values[self.inside(step)] = model.measure(reached)
             self.occupations[self.inside(step)] = reached.sum(axis=2)
+
+    @property
+    def values(self) -> Array:
+        return self._values
+
+    def derivative(self, partners: Array, rough: bool) -> Derivative:
+        return _Tangent(self, partners, _ROUGH if rough else _EXACT)
 
     def order(self, precision: float) -> int:
         reach, order = self.generator.rate * self.length, 2
@@ -96,8 +103,9 @@ class _Flow:
         """Terms are kept for as many steps as fit the cache, and computed again for the rest."""
         return (step + 1) * copies * self.order(_ROUGH) * self.model.initial.nbytes <= _CACHE_BYTES
 
-    def rough_terms(self, step: int) -> Array:
-        return self._kept[step] if step in self._kept else self.terms(self.starts[step], self.order(_ROUGH) - 1)
+    def first_terms(self, step: int, count: int) -> Array:
+        kept = self._kept.get(step, ())
+        return self._kept[step] if len(kept) == count else self.terms(self.starts[step], count - 1)
 
     def inside(self, step: int) -> Array:
         return np.flatnonzero(self._step_of == step)
@@ -124,12 +132,13 @@ class _Flow:
 
 
 class TrajectoryModel(Model):
-    def __init__(self, snapshot: BlockwiseModel, moments: Array) -> None:
+    is_linear = False
+
+    def __init__(self, snapshot: BlockwiseSensor, moments: Array) -> None:
         self.snapshot, self.times = snapshot, moments
         self.dim, self.shape = snapshot.dim, (len(moments), *snapshot.shape)
         kets = snapshot.images(np.eye(self.dim, dtype=complex)[None])[:, 0]
         self.initial = np.ascontiguousarray(kets.T[:, :, None] * kets.conj())
-        self._latest: _Flow | None = None
 
     def measure(self, states: Array) -> Array:
         if len(states) == 0:
@@ -141,41 +150,49 @@ class TrajectoryModel(Model):
         sums = self.snapshot.observables.combine(weights.reshape(-1, weights.shape[-1]))
         return sums.reshape(*weights.shape[:2], self.dim, self.dim).swapaxes(1, 2)
 
-    def _flow(self, point: Factors) -> _Flow:
-        if self._latest is None or self._latest.point is not point:
-            self._latest = None
-            self._latest = _Flow(self, point)
-        return self._latest
+    def at(self, point: Point) -> Response:
+        return _Flow(self, point.core)
 
-    def values(self, point: Factors) -> Array:
-        return self._flow(point).values
+    @property
+    def finest_gap(self) -> float:
+        return float(np.diff(np.unique(np.r_[0, self.times])).min())
 
-    def tangent(self, point: Factors, partners: Array) -> Tangent:
-        return _Tangent(self._flow(point), partners)
+    def admits(self, core: Factors) -> bool:
+        """Far faster generators than the times resolve mean nothing, and take long to propagate."""
+        return Generator(core).rate * self.finest_gap <= 8 * math.pi
 
-    def frame(self, point: Factors, weights: Array | None) -> Array:
+    def baseline(self) -> Array:
+        return np.broadcast_to(self.measure(self.initial[None]), self.shape)
+
+    def pooled(self, residual: Array) -> Array:
+        """Drift and memory leave a like residual at neighbouring times."""
+        ordered = residual[np.argsort(self.times)]
+        return (ordered[1::2] + ordered[:-1:2]) / 2**0.5
+
+    def frame(self, response: Response, weights: Array | None) -> Frame:
+        assert isinstance(response, _Flow)
         shares = self.times**2 * (1.0 if weights is None else weights.mean(axis=(1, 2)))
         # A value at time t feels the generator through all earlier states.
         earlier = self.times[:, None] >= self.times
-        total = np.tensordot(shares @ (earlier / earlier.sum(axis=1, keepdims=True)), self._flow(point).occupations, 1)
-        return self.snapshot.observables.gain / (2 * self.dim) * hermitian_part(total)
+        total = np.tensordot(shares @ (earlier / earlier.sum(axis=1, keepdims=True)), response.occupations, 1)
+        return Frame(self.snapshot.observables.gain / (2 * self.dim) * hermitian_part(total))
 
 
-class _Tangent(Tangent):
-    def __init__(self, flow: _Flow, partners: Array) -> None:
-        self._flow, self._adjoints, self._order = flow, dagger(partners).copy(), flow.order(_ROUGH)
+class _Tangent(Derivative):
+    def __init__(self, flow: _Flow, partners: Array, precision: float) -> None:
+        self._flow, self._adjoints, self._order = flow, dagger(partners).copy(), flow.order(precision)
         self._kept: dict[int, list[Array]] = {}
 
     def _sources(self, step: int) -> list[Array]:
         """Each term of a step times the partners' adjoints."""
         if (sources := self._kept.get(step)) is None:
-            sources = [_sandwiches(term, self._adjoints) for term in self._flow.rough_terms(step)]
+            sources = [_sandwiches(term, self._adjoints) for term in self._flow.first_terms(step, self._order)]
             if self._flow.has_room(step, len(self._adjoints)):
                 self._kept[step] = sources
         return sources
 
-    def forward(self, step: Array) -> Array:
-        flow, model, halves = self._flow, self._flow.model, _side_by_side(step) / 2
+    def forward(self, direction: Change) -> Array:
+        flow, model, halves = self._flow, self._flow.model, _side_by_side(direction.step) / 2
         change, values = np.zeros_like(model.initial), np.empty(model.shape)
         for index in range(flow.steps):
             sources = [matmul(halves, source).reshape(change.shape) for source in self._sources(index)]
@@ -183,7 +200,7 @@ class _Tangent(Tangent):
             values[flow.inside(index)] = model.measure(reached)
         return values
 
-    def adjoint(self, weights: Array) -> Array:
+    def adjoint(self, weights: Array) -> Change:
         flow, model, dim = self._flow, self._flow.model, self._flow.model.dim
         pulled, total = np.zeros_like(model.initial), np.zeros((len(self._adjoints) * dim, dim), complex)
         for index in reversed(range(flow.steps)):
@@ -196,4 +213,4 @@ class _Tangent(Tangent):
                 pulled = pulled * (flow.length / (k + 1))
                 total += matmul(sources[k], pulled.reshape(dim, -1).conj().T)
                 pulled = direct[k] + _plus_adjoint(flow.generator.half(pulled, dual=True))
-        return dagger(total.reshape(-1, dim, dim))
+        return Change(dagger(total.reshape(-1, dim, dim)))

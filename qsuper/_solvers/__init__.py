@@ -1,1 +1,1 @@
-"""One algorithm a file. Solvers see a design only through the sensing protocol."""
+"""Forms and optimisers. They know no design and pass no verdict."""

@@ -15,28 +15,29 @@ from qsuper._support.progress import tick
 
 class Iterate(NamedTuple):
     solution: Array
-    residual: Array
     gain: float
     """By how much the step lowered the least-squares loss."""
+    left: float
+    """The preconditioned residual's energy, relative to that of the side."""
 
 
 def conjugate_gradients(
-    operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], tuple[Array, Array]]
+    operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], Array]
 ) -> Iterator[Iterate]:
     """Yield the iterates of operator(x) = side. The caller decides when to stop."""
-    residual, direction = precondition(side)
+    residual, direction = side, precondition(side)
     solution, product = np.zeros_like(side), inner(residual, direction)
-    floor = 1e-13 * product  # single-precision operators have no more to give
-    while product > floor:
+    first = product
+    while product > 1e-13 * first:  # single-precision operators have no more to give
         tick()
         image = operator(direction)
         if not (curvature := inner(direction, image)) > 0:
             return
         length = product / curvature
-        solution = solution + length * direction
-        residual, suggested = precondition(residual - length * image)
-        yield Iterate(solution, residual, length * product)
+        solution, residual = solution + length * direction, residual - length * image
+        suggested = precondition(residual)
         previous, product = product, inner(residual, suggested)
+        yield Iterate(solution, length * previous, product / first)
         direction = suggested + product / previous * direction
 
 

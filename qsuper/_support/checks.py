@@ -50,7 +50,7 @@ def require_all(name: str, array: Array, holds: Array, requirement: str, remedy:
         raise ValueError(f"{name} must be {requirement}; {place} {array[index]}. {remedy}".strip())
 
 
-def _numbers(name: str, value: Any) -> Array:
+def as_numbers(name: str, value: Any) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} must have no masked entries; {name}{list(first_index(value.mask))} is masked.")
     try:
@@ -64,11 +64,11 @@ def _numbers(name: str, value: Any) -> Array:
     return array
 
 
-def require_in_range(name: str, array: Array, sum_of_squares: float) -> None:
+def require_in_range(name: str, array: Array, sum_of_squares: float, remedy: str = "") -> None:
     # The sum clears the usual input; NaN fails both comparisons.
     if SMALLEST**2 * array.size <= sum_of_squares <= LARGEST**2:
         return
-    require_all(name, array, np.isfinite(array), "finite", "Replace or remove every NaN and infinity.")
+    require_all(name, array, np.isfinite(array), "finite", remedy or "Replace or remove every NaN and infinity.")
     with np.errstate(over="ignore"):
         sizes = abs(array)
     require_all(name, array, sizes <= LARGEST, f"at most {LARGEST:g} in size", "Change the units.")
@@ -76,30 +76,31 @@ def require_in_range(name: str, array: Array, sum_of_squares: float) -> None:
         raise ValueError(f"{name} must reach {SMALLEST:g} in size; its largest is {sizes.max():g}. Change the units.")
 
 
-def _checked_copy(name: str, array: Array, dtype: type) -> Array:
+def _checked_copy(name: str, array: Array, dtype: type, remedy: str = "") -> Array:
     array = np.array(array, dtype, order="C")
     flat = array.reshape(-1).view(float)
     with np.errstate(over="ignore", invalid="ignore"):
-        require_in_range(name, array, np.einsum("i,i", flat, flat))
+        require_in_range(name, array, np.einsum("i,i", flat, flat), remedy)
     return array
 
 
 def complex_array(name: str, value: Any) -> Array:
     """A finite, C-ordered copy of an array, a Qobj, a sparse matrix or a list of them."""
-    return _checked_copy(name, _numbers(name, value), complex)
+    return _checked_copy(name, as_numbers(name, value), complex)
 
 
-def real_array(name: str, value: Any) -> Array:
-    array = _numbers(name, value)
+def real_array(name: str, value: Any, remedy: str = "") -> Array:
+    """`remedy` is the advice for a NaN or an infinity."""
+    array = as_numbers(name, value)
     if array.dtype.kind == "c":
         array = complex_array(name, array)
         require_all(name, array, abs(array.imag) <= 1e-10 * abs(array).max(initial=0), "real")
-    return _checked_copy(name, array.real, float)
+    return _checked_copy(name, array.real, float, remedy)
 
 
 def square_view(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
     """Square matrices whose entries are neither checked nor copied yet."""
-    array = _numbers(name, value)
+    array = as_numbers(name, value)
     if (
         array.ndim != 2 + stacked
         or array.size == 0

@@ -4,7 +4,8 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from qsuper._support.progress import tick
 
 _MEMORY = 12
 _BACKTRACKS = 12
+
+
+class _HasLoss(Protocol):
+    @property
+    def loss(self) -> float: ...
+
+
+_Trial = TypeVar("_Trial", bound=_HasLoss)
 
 
 class StopReason(StrEnum):
@@ -38,19 +47,55 @@ class Descent:
     losses: list[float]
     stop: StopReason
 
+    @property
+    def loss(self) -> float:
+        return self.slope.loss
 
-def _direction(slope: Slope, memory: deque[tuple[Array, Array, float]]) -> Array:
-    direction, shares = -slope.gradient, []
-    for step, change, curvature in reversed(memory):
-        shares.append(inner(step, direction) / curvature)
-        direction = direction - shares[-1] * change
-    direction = slope.precondition(direction)
-    if memory:
-        _, change, curvature = memory[-1]
-        direction = direction * (curvature / inner(change, slope.precondition(change)))
-    for (step, change, curvature), share in zip(memory, reversed(shares), strict=True):
-        direction = direction + (share - inner(change, direction) / curvature) * step
-    return direction
+
+class Memory:
+    """The latest steps and the changes of the gradient along them, which correct a guess at the curvature."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+
+    def __bool__(self) -> bool:
+        return bool(self._pairs)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def remember(self, step: Array, change: Array) -> None:
+        if (curvature := inner(step, change)) > 0:
+            self._pairs.append((step, change, curvature))
+
+    def scale(self, precondition: Callable[[Array], Array]) -> float:
+        """The factor that makes a preconditioner agree with the latest step."""
+        if not self._pairs:
+            return 1.0
+        _, change, curvature = self._pairs[-1]
+        return curvature / inner(change, precondition(change))
+
+    def direction(self, gradient: Array, precondition: Callable[[Array], Array], scale: float = 1.0) -> Array:
+        direction, shares = -gradient, []
+        for step, change, curvature in reversed(self._pairs):
+            shares.append(inner(step, direction) / curvature)
+            direction -= shares[-1] * change
+        direction = scale * precondition(direction)
+        for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
+            direction += (share - inner(change, direction) / curvature) * step
+        return direction
+
+
+def backtrack(attempt: Callable[[float], _Trial], loss: float, rate: float) -> tuple[_Trial, float] | None:
+    """The first trial along a line that lowers the loss enough, and its length. `rate` is the slope at length 0."""
+    length = 1.0
+    for _ in range(_BACKTRACKS):
+        trial = attempt(length)
+        if trial.loss < loss + 1e-4 * length * rate:
+            return trial, length
+        excess = trial.loss - loss - length * rate
+        length *= float(np.clip(-length * rate / (2 * excess), 0.1, 0.5)) if 0 < excess < np.inf else 0.1
+    return None
 
 
 def lbfgs(
@@ -63,31 +108,26 @@ def lbfgs(
 
     SciPy's L-BFGS-B takes neither a preconditioner nor such a stopping rule.
     """
-    slope = objective(point)
+    slope, memory = objective(point), Memory()
     losses = [slope.loss]
-    memory: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+
+    def attempt(direction: Array, length: float) -> Descent:
+        moved = point + length * direction
+        return Descent(moved, objective(moved), losses, StopReason.ITERATION_LIMIT)
+
     for _ in range(max_iterations):
         tick(f"loss {slope.loss:.3e}")
-        direction = _direction(slope, memory)
+        direction = memory.direction(slope.gradient, slope.precondition, memory.scale(slope.precondition))
         rate = inner(slope.gradient, direction)
         if finished(slope, -rate / 2, losses):
             return Descent(point, slope, losses, StopReason.CONVERGED)
-        length = 1.0
-        for _ in range(_BACKTRACKS):
-            step = length * direction
-            trial = objective(moved := point + step)
-            if trial.loss < slope.loss + 1e-4 * length * rate:
-                break
-            excess = trial.loss - slope.loss - length * rate
-            length *= float(np.clip(-length * rate / (2 * excess), 0.1, 0.5)) if 0 < excess < np.inf else 0.1
-        else:
+        if (found := backtrack(partial(attempt, direction), slope.loss, rate)) is None:
             if not memory:
                 return Descent(point, slope, losses, StopReason.STALLED)
             memory.clear()
             continue
-        change = trial.gradient - slope.gradient
-        if (curvature := inner(step, change)) > 0:
-            memory.append((step, change, curvature))
-        point, slope = moved, trial
+        trial, length = found
+        memory.remember(length * direction, trial.slope.gradient - slope.gradient)
+        point, slope = trial.point, trial.slope
         losses.append(slope.loss)
     return Descent(point, slope, losses, StopReason.ITERATION_LIMIT)

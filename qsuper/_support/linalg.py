@@ -11,7 +11,7 @@ from qsuper._support.arrays import Array, complex_normal, inner, narrowed, widen
 from qsuper._support.threads import threads_for
 
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
-_RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-2)
+_RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
 _FEW_SIDES = 16
 _CACHED_ORDER = 256  # up to here a factor stays in cache, so reading it again for each few sides costs nothing
 
@@ -83,11 +83,13 @@ class NormalEquations:
             matrix = build()
             diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
             mean = float(diagonal.real.sum()) / len(matrix) or 1.0
-            diagonal += ridge * (diagonal.real + 1e-6 * mean)
+            # Rounding errors are of the size of the mean, even in a row whose own diagonal entry vanishes.
+            diagonal += ridge * (diagonal.real + ridge**0.5 * mean)
             if _factorise(matrix):
-                self._factor, self._unit, self.scale = matrix, unit, unit * mean
-                return
-        raise np.linalg.LinAlgError("the normal equations are not positive semidefinite")
+                break
+        else:
+            matrix, mean = np.eye(len(matrix), dtype=matrix.dtype), 1 / _RIDGES[0]
+        self._factor, self._unit, self.scale = matrix, unit, unit * mean
 
     def solve(self, sides: Array) -> Array:
         """Each sides[l], flattened to a row, times the inverse of the matrix."""

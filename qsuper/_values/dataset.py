@@ -20,8 +20,10 @@ class Dataset(Frozen):
 
     Args:
         design: A BlockwiseDesign, PairDesign or CountsDesign.
-        values: Expectation values or counts, of shape `design.shape`. Settings with no counts are dropped.
-        sigma: Known standard errors: a scalar, or one for each value. For an exact value, give any tiny one.
+        values: Expectation values or counts, of shape `design.shape`. A masked value is missing.
+            Settings with no counts are dropped.
+        sigma: Known standard errors: a scalar, or one for each value. An infinite one marks its value as
+            missing, and zero is taken as very small.
         times: For a time series on a BlockwiseDesign, the times. Values then have shape (times, S, M).
     """
 
@@ -29,11 +31,13 @@ class Dataset(Frozen):
     values: Array
     sigma: float | Array | None
     times: Array | None
+    _filled: Array
+    _seen: Array | None
 
     def __init__(self, design: Design, values: Any, *, sigma: Any = None, times: Any = None) -> None:
         require_design(design)
         moments = None if times is None else checked_times(times, design)
-        array = checks.real_array("values", values)
+        array, masked = _unmasked(values)
         shape = design.shape if moments is None else (len(moments), *design.shape)
         if array.shape != shape:
             hint = " Transpose them." if array.shape == shape[::-1] else ""
@@ -42,13 +46,44 @@ class Dataset(Frozen):
         if isinstance(design, CountsDesign):
             if sigma is not None:
                 raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
-            design, array = _counted(design, array)
-        self._set(design=design, values=array, times=moments)
-        self._set(sigma=None if sigma is None else _standard_errors(sigma, shape))
+            design, array, masked = _counted(design, array, masked)
+        errors = None if sigma is None else _standard_errors(sigma, shape)
+        self._set(design=design, times=moments, sigma=errors, _filled=array, _seen=_seen(masked, errors))
+        self._set(values=array if masked is None else np.ma.MaskedArray(array, masked))
 
     def __repr__(self) -> str:
         series = "" if self.times is None else f" at {len(self.times)} times"
         return f"<Dataset: {self.values.size:,} values{series} of {self.design!r}>"
+
+    def _contents(self) -> dict[str, Any]:
+        """The arguments, beside the design, that make this dataset."""
+        return {"values": self.values, "sigma": self.sigma, "times": self.times}
+
+    def _with(self, **changes: Any) -> "Dataset":
+        return Dataset(**{"design": self.design} | self._contents() | changes)
+
+    def _until(self, end: float) -> "Dataset":
+        assert self.times is not None
+        kept = self.times <= end
+        sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
+        return self._with(values=self.values[kept], sigma=sigma, times=self.times[kept])
+
+
+def _unmasked(values: Any) -> tuple[Array, Array | None]:
+    """The values with zeros in place of the masked ones, and the mask."""
+    if isinstance(values, list | tuple) and any(np.ma.is_masked(row) for row in values):
+        values = np.ma.stack(values)
+    masked = np.ma.getmaskarray(values).copy() if np.ma.is_masked(values) else None
+    remedy = "To mark a value as missing, mask it: numpy.ma.masked_invalid(values)."
+    return checks.real_array("values", values if masked is None else values.filled(0), remedy), masked
+
+
+def _seen(masked: Array | None, sigma: float | Array | None) -> Array | None:
+    if sigma is not None and np.isinf(sigma).any():
+        masked = np.isinf(sigma) | (False if masked is None else masked)
+    if masked is not None and masked.all():
+        raise ValueError("values must not all be missing; every one is masked or has an infinite sigma.")
+    return None if masked is None else ~masked
 
 
 def require_design(design: Any) -> None:
@@ -68,8 +103,10 @@ def checked_times(times: Any, design: Design) -> Array:
 
 
 def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
-    errors = checks.real_array("sigma", sigma)
-    checks.require_all("sigma", errors, errors >= checks.SMALLEST, "positive", "Leave it out for exact values.")
+    given = np.ma.filled(sigma, np.inf) if np.ma.is_masked(sigma) else checks.as_numbers("sigma", sigma)
+    errors = checks.real_array("sigma", np.where(given == np.inf, 0, given))
+    checks.require_all("sigma", errors, errors >= 0, "at least 0")
+    errors[given == np.inf] = np.inf
     if errors.ndim == 0:
         return float(errors)
     if errors.ndim != len(shape) or any(size not in (1, full) for size, full in zip(errors.shape, shape, strict=True)):
@@ -77,17 +114,19 @@ def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
     return np.ascontiguousarray(np.broadcast_to(errors, shape))
 
 
-def _counted(design: CountsDesign, values: Array) -> tuple[CountsDesign, Array]:
+def _counted(design: CountsDesign, values: Array, masked: Array | None) -> tuple[CountsDesign, Array, Array | None]:
     whole = (values >= 0) & (values <= MAX_COUNT) & (abs(values - values.round()) <= 1e-6)
     checks.require_all("values", values, whole, "counts, whole and not negative", "Pass counts, not frequencies.")
     counts = values.round().astype(np.int64)
     kept = np.asarray(counts.any(axis=1))
     if not kept.any():
         raise ValueError("values must hold some counts; every setting is empty.")
+    if masked is not None:
+        kept |= masked.any(axis=1)
     if kept.all():
-        return design, counts
+        return design, counts, masked
     empty = np.flatnonzero(~kept).tolist()
     warnings.warn(
         f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}.", stacklevel=3
     )
-    return design._rows(kept), counts[kept]
+    return design._rows(kept), counts[kept], None if masked is None else masked[kept]

@@ -1,0 +1,88 @@
+"""Mistakes that people make in entering data, and which of them accounts for a gross residual."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qsuper._fitting.pose import pose
+from qsuper._fitting.start import find_start
+from qsuper._judging.search import Search
+from qsuper._judging.verdict import unexplained_share
+from qsuper._solvers.objective import Site
+from qsuper._support.arrays import Array
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.hermitians import PauliStrings
+from qsuper._values.pairs import PairDesign
+
+Correction = tuple[str, Dataset]
+
+_QUICK_RANK = 4
+
+
+def _moved(data: Dataset, places: Array) -> Dataset:
+    return data._with(values=np.take_along_axis(data.values, np.broadcast_to(places, data.values.shape), axis=1))
+
+
+def _of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
+    qubits, outcomes = len(design.bases[0]), np.arange(design.dim)
+    if qubits > 1:
+        mirrored = outcomes.reshape((2,) * qubits).T.ravel()
+        yield "the bits of each outcome are read in reversed qubit order", _moved(data, mirrored)
+    places = 1 << np.arange(qubits)[::-1]
+    for axis in "YXZ":
+        flips = np.array([[letter == axis for letter in basis] for basis in design.bases]) @ places
+        yield f"the sign of {axis} is flipped, by swapping its two outcomes", _moved(data, outcomes ^ flips[:, None])
+    yield "every sign is flipped, by swapping the outcomes 0 and 1", _moved(data, outcomes[::-1])
+    if design.readout is not None:
+        swapped = CountsDesign(design.preparations, design.bases, readout=design.readout[:, ::-1, ::-1])
+        yield "each readout matrix is transposed, so that P(1|0) and P(0|1) change places", data._with(design=swapped)
+
+
+def _of_values(data: Dataset, design: BlockwiseDesign | PairDesign, scale: float) -> Iterator[Correction]:
+    def times(factor: Any) -> Dataset:
+        sigma = None if data.sigma is None else data.sigma * np.abs(factor).max()
+        return data._with(values=factor * data.values, sigma=sigma)
+
+    if not math.isclose(scale, 1, rel_tol=0.1):
+        yield f"the values, which seem unscaled, are divided by about {scale:.3g}", times(1 / scale)
+    yield "the sign of every value is flipped", times(-1)
+    if isinstance(strings := design._observables, PauliStrings):
+        yield "the sign of Y is flipped", times((-1.0) ** np.bitwise_count(strings.x & strings.z))
+        yield "the sign of each qubit's result is flipped", times((-1.0) ** np.bitwise_count(strings.x | strings.z))
+
+
+def _misfit(data: Dataset, site: Site, rng: np.random.Generator) -> float:
+    """The share of the signal that a quick fit leaves unexplained."""
+    objective = pose(data, site.objective.form.name)
+    search = Search(objective, rng)
+    return unexplained_share(search, search.descend(find_start(data, objective, _QUICK_RANK, rng).point))
+
+
+def likely_slip(data: Dataset, site: Site, rng: np.random.Generator) -> str | None:
+    """The first correction that removes most of the misfit of the fit at `site`, if one does."""
+    design, before = data.design, _misfit(data, site, rng)
+    if isinstance(design, CountsDesign):
+        corrections = _of_counts(data, design)
+    else:
+        assert isinstance(design, BlockwiseDesign | PairDesign)
+        corrections = _of_values(data, design, _scale(data, site, rng))
+    for wording, corrected in corrections:
+        if _misfit(corrected, site, rng) < before / 2:
+            return wording
+    return None
+
+
+def _scale(data: Dataset, site: Site, rng: np.random.Generator) -> float:
+    """By what factor the values are too large: the trace that a general map gives, or the size of the first ones."""
+    objective, model = site.objective, site.objective.model
+    if not model.is_linear:
+        return math.sqrt(objective.signal / (objective.scatter.energy(site.response.values) or math.inf))
+    if objective.form.name != "channel":
+        return 1.0
+    general = pose(data, "general")
+    start = find_start(data, general, _QUICK_RANK, rng)
+    return abs(float(Search(general, rng).descend(start.point).point.core.weights.sum())) / model.dim or 1.0

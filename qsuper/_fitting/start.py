@@ -1,0 +1,27 @@
+"""The choice of a start."""
+
+import numpy as np
+
+from qsuper._fitting.pose import pose
+from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.models import sensor_of
+from qsuper._solvers.objective import Objective
+from qsuper._starts.blockwise import blockwise_start
+from qsuper._starts.series import series_start
+from qsuper._starts.start import Start
+from qsuper._starts.unstructured import blurred_start, spectral_start
+from qsuper._values.dataset import Dataset
+from qsuper._values.factors import Factors
+
+
+def find_start(
+    data: Dataset, objective: Objective, cap: int | None, rng: np.random.Generator, guess: Factors | None = None
+) -> Start:
+    """`guess` is a general map that one of the paper's methods found."""
+    if data.times is not None:
+        return series_start(objective, lambda end: pose(data._until(end), objective.form.name), cap, rng)
+    if isinstance(sensor := sensor_of(data.design), BlockwiseSensor):
+        return blockwise_start(objective, sensor, cap, rng, guess)
+    if objective.scatter.is_quadratic:
+        return spectral_start(objective, cap, rng, guess)
+    return blurred_start(objective, cap, rng)

@@ -1,0 +1,133 @@
+"""Everything that a fit can be told about itself. The codes are a promise; the wording is not."""
+
+from dataclasses import dataclass
+
+VAGUE = ("too_few_data", "gross_residual", "no_constant_generator")
+"""Codes that give way when a flaw of the design accounts for them."""
+
+_MORE_DATA = "Measure more observables or settings; the designs' random() plans enough for a given rank."
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One finding about a fit: a stable `code`, a `message` with the remedy, and whether it makes the fit not ok."""
+
+    code: str
+    message: str
+    fatal: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
+def not_converged(reason: str) -> Diagnostic:
+    return Diagnostic(
+        "not_converged", f"The solver did not converge ({reason}). Try another seed or more data, with method='auto'."
+    )
+
+
+def short_of_optimum(distance: float, expected: float) -> Diagnostic:
+    return Diagnostic(
+        "not_converged",
+        f"The result is {distance:.2g} away from the refined fit, where noise explains {expected:.2g}. "
+        "Use method='auto' with refine=True, or raise retries, max_iterations or subset.",
+    )
+
+
+def undetermined() -> Diagnostic:
+    return Diagnostic("too_few_data", f"Some changes of the map leave all the measured values alone. {_MORE_DATA}")
+
+
+def no_signal() -> Diagnostic:
+    return Diagnostic("too_few_data", "Every value is zero, so nothing shows which map gave them. Check the data.")
+
+
+def swamped(error: float) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        f"The expected error is near {min(error, 1):.0%} of the map, or more. Take more shots. {_MORE_DATA}",
+    )
+
+
+def untestable(rank: int) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        f"Rank {rank} leaves so few spare values that one more operator could have gone unseen. "
+        f"Pass sigma if you know it. {_MORE_DATA}",
+    )
+
+
+def unknown_noise() -> Diagnostic:
+    return Diagnostic(
+        "unknown_noise",
+        "The map matches every value, which leaves nothing to tell the noise or the error. Pass sigma.",
+        fatal=False,
+    )
+
+
+def gross_residual(share: float, slip: str | None) -> Diagnostic:
+    advice = (
+        "Look for a slip in the data: qubits in reversed order, a flipped sign, a transposed readout matrix, "
+        "or unscaled values. If there is none and the values are merely very noisy, state their sigma."
+    )
+    if slip is not None:
+        advice = f"Most of it goes away if {slip}. Correct that, and fit again."
+    return Diagnostic("gross_residual", f"The best map leaves {min(share, 1):.0%} of the signal unexplained. {advice}")
+
+
+def unresolved(rank: int) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        f"The residual at rank {rank} is not noise, and the data are too few to resolve the operators behind it. "
+        f"If the values differ in their standard errors, pass sigma. {_MORE_DATA}",
+    )
+
+
+def rank_too_low(rank: int) -> Diagnostic:
+    return Diagnostic(
+        "rank_too_low", f"The data hold significantly more than rank {rank} explains. Raise it, or pass rank='auto'."
+    )
+
+
+def deficient_anchor() -> Diagnostic:
+    return Diagnostic(
+        "deficient_anchor",
+        "An anchor block has lower rank than the map, as with decay or dephasing in the computational basis, so "
+        "the other blocks are not determined. Measure in a generic basis, as BlockwiseDesign.random plans.",
+    )
+
+
+def residual_above_noise(ratio: float) -> Diagnostic:
+    return Diagnostic(
+        "residual_above_noise",
+        f"The residual is {ratio:.3g} times the stated or shot noise, and no higher rank removes it. "
+        "Check sigma, drift, and errors in preparation and readout; intervals will be too narrow.",
+        fatal=False,
+    )
+
+
+def wrong_kind(kind: str, ratio: float) -> Diagnostic:
+    return Diagnostic(
+        "wrong_kind",
+        f"The best {kind} leaves {ratio:.3g} times the residual of a general map. "
+        "Check the scale of the values and for loss or leakage, or pass kind='general'.",
+    )
+
+
+def times_too_coarse(gap: float) -> Diagnostic:
+    return Diagnostic(
+        "times_too_coarse",
+        f"The states change too much over the shortest interval, {gap:.3g}, to tell how they moved. Add earlier times.",
+    )
+
+
+def no_constant_generator(ratio: float) -> Diagnostic:
+    return Diagnostic(
+        "no_constant_generator",
+        f"The best constant generator leaves a systematic residual, {ratio:.2g} of the states' motion. "
+        "Look for drift, memory effects or preparation errors, or fit a shorter stretch of time.",
+    )
+
+
+def failed(index: int, error: BaseException) -> Diagnostic:
+    return Diagnostic("failed", f"Dataset {index} could not be fitted: {type(error).__name__}: {error}")

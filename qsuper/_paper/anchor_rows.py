@@ -1,0 +1,178 @@
+"""A map from full block rows. The diagonal blocks take no part in the fit, so they can test it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._judging import chance
+from qsuper._judging.ladder import Candidate, Ladder, climb
+from qsuper._judging.thresholds import ALLOWANCE, EXACT, RESTARTS, SWAMPED
+from qsuper._paper.completion import Completion, complete
+from qsuper._paper.precision import ROUNDING
+from qsuper._paper.variable_projection import ColumnSpace
+from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.scatter import Gaussian
+from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
+from qsuper._support.descent import StopReason
+from qsuper._support.linalg import matmul
+from qsuper._values.factors import Factors
+
+_QUICK = (8, 5e-2)  # blocks in the sketch, and tolerance
+_THOROUGH = (48, 1e-4)
+
+
+class RowData:
+    """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row."""
+
+    def __init__(self, model: BlockwiseSensor, values: Array, noise: Gaussian) -> None:
+        self.model, self.values, self.noise = model, values, noise
+        self.blocks = model.anchor_blocks(values)
+        self.state_variances = noise.state_variances(len(values))
+        covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
+        self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
+
+    def mixed(self, mixing: Array) -> Array:
+        """Combinations of blocks, made to carry white noise. They share U with the blocks themselves."""
+        root = np.linalg.cholesky(matmul(matmul(mixing, self.covariance), dagger(mixing)))
+        return matmul(scipy.linalg.solve_triangular(root, mixing, lower=True, check_finite=False), self.blocks)
+
+    def sketch(self, count: int, rng: np.random.Generator) -> Array:
+        """Unlike a subset of the blocks, random combinations cannot miss an operator that acts on few of them."""
+        dim, count = self.model.dim, count * len(self.model.anchors)
+        return self.mixed(np.eye(dim, dtype=complex) if dim <= 2 * count else complex_normal(rng, count, dim))
+
+
+@dataclass
+class RowReport:
+    completion: Completion
+    inflation: float
+    """How much the observables' lack of balance inflates the variance of V."""
+    diagonal_excess: float
+    """The root mean square residual of the diagonal blocks, over what the row's noise would leave there."""
+    echoes_anchor: bool
+    """Whether the residual of the anchor block recurs in the others, as signal would and noise would not."""
+
+    @property
+    def fits_diagonal(self) -> bool:
+        return self.diagonal_excess <= ALLOWANCE / 2 and not self.completion.dropped
+
+
+class AnchorRows(ColumnSpace):
+    patience = 4
+
+    def __init__(self, data: RowData, effort: tuple[int, float], rng: np.random.Generator) -> None:
+        variance = None if data.noise.variance is None else data.noise.variance / 2
+        super().__init__(data.model.observables, data.sketch(effort[0], rng), variance, effort[1], rng)
+        self.data = data
+        self._reports: dict[Candidate[Array], RowReport] = {}
+
+    def value_variance(self, candidate: Candidate[Array]) -> float:
+        """The variance of one raw value that the residual implies, or failing that the stated one."""
+        return 2 * candidate.variance if candidate.dof > 0 else self.data.noise.variance or 0.0
+
+    def report(self, candidate: Candidate[Array]) -> RowReport:
+        if candidate not in self._reports:
+            self._reports[candidate] = self._examine(candidate)
+        return self._reports[candidate]
+
+    def _examine(self, candidate: Candidate[Array]) -> RowReport:
+        data, model, fit = self.data, self.data.model, self.projection(candidate.point)
+        variance, inflation = self.value_variance(candidate), fit.equations.inflation(self.rng)
+        block_variance = variance * data.covariance.trace().real / model.dim
+        unit = energy(candidate.point) / candidate.size
+        entry_error = math.sqrt(block_variance * min(inflation, 1e4) * unit / fit.equations.scale)
+        completion = complete(model, candidate.point, fit.solve(data.blocks), entry_error)
+
+        point, residual = completion.point, data.values[: model.dim]
+        expected = variance * data.state_variances[: model.dim].sum() * model.shape[1]
+        if point.size:
+            # The error of K spreads over N^2 blocks, of which N are diagonal.
+            expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
+            columns, rough = model.columns(point.operators), expected > ROUNDING * energy(residual)
+            residual = residual - model.observables.expect(columns, point.weights[:, None] * columns, rough)
+        floor = EXACT**2 * energy(data.values)
+        excess = math.sqrt(energy(residual) / (expected + floor))
+        return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))
+
+    def _echoes_anchor(self, candidate: Candidate[Array]) -> bool:
+        """Whitening assumes that the anchor's noise enters every block; for missing operators it does not.
+
+        The probe is the combination of blocks that shows this most. U must not have been fitted to it.
+        """
+        data, dim = self.data, self.data.model.dim
+        spare = 2 * (self.observables.count - candidate.point.size)
+        if self.is_exact(candidate) or len(data.model.anchors) > 1 or min(spare, candidate.dof) <= 0 or dim < 6:
+            return False
+        anchor = int(data.model.anchors[0])
+        shared = data.covariance[:, anchor] / data.covariance[anchor, anchor]
+        mixing = shared.conj()
+        mixing[anchor] = 1 - energy(shared)
+        probe, others = data.mixed(mixing[None]), self if self.blocks.shape[1] <= dim // 3 else self._without_anchor
+        if others is not self:
+            if others.dof(candidate.size) <= 0:
+                return False
+            candidate = others.descend(candidate.point)
+        fit = others.projection(candidate.point)
+        right = fit.solve(probe)
+        # The probe also feels the error of U, in proportion to its own large signal.
+        share = inner(right[0], fit.inverse_strengths() @ right[0])
+        expected = candidate.variance * (1.1 * spare + 3 * dim * share)
+        return energy(probe - fit.stacked.forward(right)) > expected * chance.variance_limit(spare, candidate.dof)
+
+    @cached_property
+    def _without_anchor(self) -> ColumnSpace:
+        """The differences between the other blocks, in which neither the anchor nor its noise appears."""
+        data = self.data
+        others = np.delete(np.eye(data.model.dim, dtype=complex), data.model.anchors, axis=0)
+        others = others / (others @ data.covariance[:, data.model.anchors])
+        differences = (others[1:] - others[0])[: self.blocks.shape[1]]
+        return ColumnSpace(self.observables, data.mixed(differences), self.variance, _QUICK[1], self.rng)
+
+    def is_exact(self, candidate: Candidate[Array]) -> bool:
+        if candidate.dof > 0:
+            return super().is_exact(candidate)
+        held_out = len(self.blocks) < self.observables.dim and candidate in self._reports
+        return held_out and self.variance is None and self._reports[candidate].fits_diagonal
+
+    def descend(self, start: Array) -> Candidate[Array]:
+        candidate = super().descend(start)
+        if candidate.dof <= 0:
+            self.report(candidate)
+        return candidate
+
+    def explains(self, candidate: Candidate[Array]) -> bool:
+        if self.is_exact(candidate):
+            return True
+        if not super().explains(candidate):
+            return False
+        report = self.report(candidate)
+        return self.variance is not None or not (report.echoes_anchor or report.completion.error > SWAMPED)
+
+
+def fit_rows(
+    data: RowData, cap: int | None, rng: np.random.Generator, guess: Factors | None = None
+) -> tuple[AnchorRows, Ladder[Array]]:
+    """A quick attempt from a guess or a spectral start; if that leaves the data unexplained, thorough ones."""
+    problem = AnchorRows(data, _QUICK, rng)
+    if guess is None or not 0 < guess.size <= problem.largest:
+        start = problem.spectral_start(min(cap or 1, problem.largest))
+    else:
+        start = data.model.columns(guess.operators)[data.model.anchors]
+    ladder = climb(problem, start, cap)
+    if ladder.capped or (problem.explains(ladder.best) and ladder.best.stop is StopReason.CONVERGED):
+        return problem, ladder
+    problem = AnchorRows(data, _THOROUGH, rng)
+    ladder = climb(problem, ladder.best.point, cap)
+    for _ in range(RESTARTS + 1):
+        if ladder.capped or problem.explains(ladder.best):
+            break
+        size = min(problem.largest, cap or ladder.best.size + 2)
+        old, other = ladder.best, climb(problem, problem.random_start(size), cap)
+        if problem.prefers(other.best, old):
+            ladder = other
+        if other.best.agrees_with(old):
+            break
+    return problem, ladder

@@ -1,0 +1,33 @@
+"""The paper's four methods by name."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from qsuper._paper.als_full import full_als
+from qsuper._paper.als_rows import Result, joint_als, parallel_als
+from qsuper._paper.nesterov import Controls
+from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.protocol import Sensor
+from qsuper._support.arrays import Array
+
+METHODS = ("als-n2", "als-p", "als-n", "als-i")
+
+
+def default_subset(dim: int) -> float:
+    """About seven blocks, as in the paper's tables at N = 16 and N = 64."""
+    return min(1.0, 7 / dim)
+
+
+def solver_for(
+    method: str, model: Sensor, values: Array, rank: int, subset: float | None, rng: np.random.Generator
+) -> Callable[[Controls], Result]:
+    if method == "als-n2":
+        return partial(full_als, model, values, rank, rng=rng)
+    assert isinstance(model, BlockwiseSensor)
+    blocks, rank = model.anchor_blocks(values), min(rank, len(model.anchors) * model.dim)
+    if method == "als-p":
+        return partial(parallel_als, model, blocks, rank, rng=rng)
+    share = 1.0 if method == "als-n" else subset or default_subset(model.dim)
+    return partial(joint_als, model, blocks, rank, share, rng=rng)

@@ -1,0 +1,46 @@
+"""The spectrum of back-projected blocks: a start for U, and a cheap test for a missing operator."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._paper.precision import WORTH_NARROWING
+from qsuper._paper.projection import as_factor
+from qsuper._sensing.protocol import Observables
+from qsuper._support.arrays import Array, energy
+from qsuper._support.linalg import exceeds_spectrum, gram
+
+_FEWEST_EIGENVALUES = 16  # fewer show no edge
+
+
+def _column_moments(observables: Observables, blocks: Array) -> Array:
+    """The upper triangle of sum_l X_l X_l^H, up to a factor, for the blocks' back-projections X_l stacked over rows."""
+    anchors, count, _ = blocks.shape
+    dim, step = observables.dim, max(1, 2**20 // (anchors * observables.dim**2))
+    blocks = blocks.conj() * (1 / (math.sqrt(energy(blocks)) * math.sqrt(observables.gain) or 1.0))
+    total = np.zeros((anchors * dim,) * 2, np.complex64 if anchors * dim >= WORTH_NARROWING else complex)
+    for first in range(0, count, step):
+        weights = blocks[:, first : first + step].reshape(-1, observables.count)
+        adjoints = observables.combine(weights, rough=True).reshape(anchors, -1, dim)
+        total += gram(np.ascontiguousarray(adjoints.swapaxes(0, 1), total.dtype).reshape(-1, anchors * dim))
+    return total
+
+
+def leading_columns(observables: Observables, blocks: Array, count: int) -> Array:
+    total = _column_moments(observables, blocks)
+    leading = (len(total) - count, len(total) - 1)
+    vectors = scipy.linalg.eigh(total, lower=False, subset_by_index=leading, check_finite=False)[1]
+    if vectors.shape[1] < count:  # LAPACK's search for a few can lose them in a cluster of equal eigenvalues
+        vectors = np.linalg.eigh(total, "U")[1][:, -count:]
+    return as_factor(vectors[:, ::-1].T.astype(complex), observables.dim)
+
+
+def may_hide_operator(observables: Observables, residual: Array, rank: int) -> bool:
+    """Noise alone leaves a Marchenko-Pastur spectrum, and a missing operator an eigenvalue beyond its edge."""
+    anchors, count, _ = residual.shape
+    # The residual has no part along U, so that many eigenvalues are zero.
+    if (free := anchors * observables.dim - rank) < _FEWEST_EIGENVALUES:
+        return True
+    total = _column_moments(observables, residual)
+    return not exceeds_spectrum(1.2 * (1 + (anchors / count) ** 0.5) ** 2 * total.trace().real / free, total)

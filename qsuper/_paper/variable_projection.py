@@ -1,0 +1,149 @@
+"""The shared column space U of block rows K_kl = U_k V_l^H: V is eliminated exactly, and L-BFGS runs on U."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from qsuper._judging import chance
+from qsuper._judging.ladder import Candidate, Problem
+from qsuper._judging.thresholds import EXACT, SWAMPED
+from qsuper._paper.precision import Precision
+from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
+from qsuper._paper.spectral import leading_columns, may_hide_operator
+from qsuper._sensing.protocol import Observables
+from qsuper._support.arrays import Array, complex_normal, dagger, energy
+from qsuper._support.descent import Slope, StopReason, lbfgs
+from qsuper._support.linalg import matmul
+
+_MAX_STEPS = 400
+_LAST_STEP = 10.0  # a step that promises less than this many negligible gains is likely the last
+
+
+def _unknowns(dim: int, anchors: int, blocks: int, rank: int) -> int:
+    """The complex parameters of U V^H."""
+    return rank * ((anchors + blocks) * dim - rank)
+
+
+def fewest_observables(dim: int, anchors: int, blocks: int, rank: int) -> int:
+    """The block values must outnumber the unknowns, or just match them when U is square."""
+    return math.ceil((_unknowns(dim, anchors, blocks, rank) + (rank < anchors * dim)) / (anchors * blocks))
+
+
+def highest_rank(dim: int, anchors: int, blocks: int, count: int) -> int:
+    too_high = (rank for rank in range(1, anchors * dim + 1) if count < fewest_observables(dim, anchors, blocks, rank))
+    return next(too_high, anchors * dim + 1) - 1
+
+
+class ColumnSpace(Problem[Array]):
+    """`blocks` must carry white noise; `variance`, if known, is that of each of their real and imaginary parts."""
+
+    smallest = 1
+
+    def __init__(
+        self,
+        observables: Observables,
+        blocks: Array,
+        variance: float | None,
+        tolerance: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.observables, self.blocks, self.variance, self.rng = observables, blocks, variance, rng
+        self.signal, self._tolerance = energy(blocks), tolerance
+        self.largest = highest_rank(observables.dim, *blocks.shape)
+        self._latest: Projection | None = None
+
+    def dof(self, size: int) -> int:
+        anchors, count, _ = self.blocks.shape
+        return 2 * (self.blocks.size - _unknowns(self.observables.dim, anchors, count, size))
+
+    def projection(self, left: Array, rough: bool = False) -> Projection:
+        if self._latest is None or self._latest.left is not left or (self._latest.rough and not rough):
+            self.forget()
+            self._latest = project(self.observables, left, self.blocks, rough)
+        return self._latest
+
+    def forget(self) -> None:
+        """Free the latest factorisation, which is the bulk of the memory."""
+        self._latest = None
+
+    def spectral_start(self, size: int) -> Array:
+        return leading_columns(self.observables, self.blocks, size)
+
+    def random_start(self, size: int) -> Array:
+        return orthonormal(complex_normal(self.rng, len(self.blocks), size, self.observables.dim))
+
+    def _slope(self, left: Array, precision: Precision) -> Slope:
+        if precision.rough and precision.reuse and self._latest is not None and self._latest.reaches(left):
+            self._latest = follow(self.observables, left, self.blocks, self._latest)
+        fit = self.projection(left, precision.rough)
+        precision.note_loss(loss := energy(fit.residual), reused=fit.factorised_at is not left)
+        anchors, size, dim = left.shape
+        spare = max(1 - size * dim / (anchors * self.observables.count), 0.05)
+        inverse = fit.inverse_strengths() / (2 * spare * self.observables.gain)
+        gradient = -2 * fit.stacked.pull_back(fit.residual, fit.right)
+        return Slope(loss, gradient, partial(np.matmul, inverse), extra=fit.rough)
+
+    def descend(self, start: Array) -> Candidate[Array]:
+        size = start.shape[1]
+        absorbed = min(1.0, 2 * start.size / max(self.dof(size), 1))
+        precision = Precision(size * self.observables.dim, self.signal)
+        objective = partial(self._slope, precision=precision)
+
+        def finished(slope: Slope, expected: float, _losses: list[float]) -> bool:
+            negligible = self._tolerance * absorbed * slope.loss + 1e-25 * self.signal
+            precision.require_gain(expected, _LAST_STEP * negligible)
+            return expected <= negligible
+
+        descent = lbfgs(objective, orthonormal(start), finished, _MAX_STEPS)
+        losses = descent.losses
+        if descent.slope.extra:  # it ended in single precision, which cannot vouch for an optimum
+            precision.rough = False
+            descent = lbfgs(objective, descent.point, finished, _MAX_STEPS + 1 - len(losses))
+            losses = losses[:-1] + descent.losses
+        # The line search fails only where the gradient is down to its rounding errors.
+        stop = StopReason.CONVERGED if descent.stop is StopReason.STALLED else descent.stop
+        return Candidate(descent.point, size, descent.slope.loss, self.dof(size), stop, losses)
+
+    def enlarged(self, candidate: Candidate[Array], count: int) -> Array:
+        added = leading_columns(self.observables, self.projection(candidate.point).residual, count)
+        return np.concatenate([candidate.point, added], axis=1)
+
+    def reduced(self, candidate: Candidate[Array], size: int) -> Candidate[Array]:
+        """Its loss is an estimate, which saves a factorisation."""
+        anchors, _, dim = candidate.point.shape
+        basis, triangle = np.linalg.qr(as_rows(candidate.point).T)
+        weighted = triangle @ as_rows(self.projection(candidate.point).right).conj()
+        strengths, rotation = np.linalg.eigh(matmul(weighted, dagger(weighted)))
+        spare = max(1 - size * dim / (anchors * self.observables.count), 0.0)
+        lost = self.observables.gain * spare * max(strengths[:-size].sum(), 0.0)
+        left = as_factor((basis @ rotation[:, -size:]).T, dim)
+        return Candidate(left, size, candidate.loss + lost, self.dof(size))
+
+    def is_exact(self, candidate: Candidate[Array]) -> bool:
+        return candidate.dof > 0 and candidate.loss <= EXACT**2 * self.signal
+
+    def evidence(self, low: Candidate[Array], high: Candidate[Array]) -> float:
+        if self.is_exact(low):
+            return 0.0
+        if self.is_exact(high):
+            return math.inf
+        if low.dof <= 0:
+            return math.nan
+        anchors, count, _ = self.blocks.shape
+        # The ideal greed of a rank-one fit; with few spare values, U bends V's projection and takes more.
+        greed = (anchors**0.5 + count**0.5) ** 2 / (anchors + count) * (1.1 + 0.2 * (1 - high.dof / low.dof))
+        stated = self.variance if high.dof > 0 and self.explains(high) else None
+        return chance.gain_over_chance(low.loss, high.loss, low.dof - high.dof, high.dof, greed, stated)
+
+    def explains(self, candidate: Candidate[Array]) -> bool:
+        if self.variance is not None:
+            return chance.matches_noise(candidate.loss, candidate.dof, self.variance)
+        absorbed = (2 * self.blocks.size - candidate.dof) * 2 * self.blocks.size / max(candidate.dof, 1)
+        return candidate.variance * absorbed <= SWAMPED**2 * self.signal
+
+    def may_grow(self, candidate: Candidate[Array]) -> bool:
+        if self.is_exact(candidate):
+            return False
+        residual = self.projection(candidate.point).residual
+        return may_hide_operator(self.observables, residual, candidate.size) or not self.explains(candidate)

@@ -1,0 +1,120 @@
+"""What solvers see of an experiment: the values that a point predicts, and their derivatives."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._sensing.scatter import Information
+from qsuper._support.arrays import Array, dagger
+from qsuper._support.linalg import matmul, times
+from qsuper._values.factors import Factors
+
+NOTHING = np.empty(0)
+NO_FLOOR = np.empty((0, 1, 1))
+
+
+class Point(NamedTuple):
+    """Everything that a fit may vary."""
+
+    core: Factors
+    floor: Array = NO_FLOOR
+    """Positive blocks, (count, d, d), of which each holds one rate or one qubit's dissipator."""
+    apparatus: Array = NOTHING
+    """Departures of the preparations and measurements from the stated ones."""
+
+    @property
+    def size(self) -> int:
+        return self.core.size
+
+
+class Change(NamedTuple):
+    """A direction, or a gradient. With partners Y the core moves by (sum_a step_a rho Y_a^H + its adjoint) / 2.
+
+    An empty part stands for no change.
+    """
+
+    step: Array
+    floor: Array = NO_FLOOR
+    apparatus: Array = NOTHING
+
+
+class Derivative(ABC):
+    """The derivative of the values at one point, for fixed partners."""
+
+    @abstractmethod
+    def forward(self, change: Change) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, weights: Array) -> Change: ...
+
+    def normal(self, change: Change, information: Information) -> Change:
+        """The Fisher information times a change."""
+        return self.adjoint(information.weigh(self.forward(change)))
+
+
+class Response(ABC):
+    """A model at one point."""
+
+    @property
+    @abstractmethod
+    def values(self) -> Array: ...
+
+    @abstractmethod
+    def derivative(self, partners: Array, rough: bool) -> Derivative:
+        """`rough` allows single precision inside."""
+
+
+class Frame:
+    """F such that the Fisher information takes a step to about step @ F, if its partners are orthonormal."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.mean = float(matrix.trace().real) / len(matrix) or 1.0
+        eigenvalues, self._vectors = np.linalg.eigh(matrix)
+        self.eigenvalues = np.maximum(eigenvalues, 0) + 1e-6 * self.mean
+
+    def power(self, exponent: float) -> Array:
+        return matmul(self._vectors * self.eigenvalues**exponent, dagger(self._vectors))
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self.power(-1)
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        return self.power(-0.5)
+
+    @cached_property
+    def root(self) -> Array:
+        return self.power(0.5)
+
+    def divide(self, stack: Array) -> Array:
+        return times(stack, self.inverse)
+
+
+class Model(ABC):
+    """A design, together with the way in which the map acts: once, or as a generator over time."""
+
+    dim: int
+    shape: tuple[int, ...]
+    is_linear: bool
+    """Whether the values are linear in the core."""
+
+    @abstractmethod
+    def at(self, point: Point) -> Response: ...
+
+    def admits(self, core: Factors) -> bool:
+        """False for a map that is too far from any answer to be worth evaluating."""
+        return True
+
+    @abstractmethod
+    def frame(self, response: Response, weights: Array | None) -> Frame: ...
+
+    @abstractmethod
+    def baseline(self) -> Array:
+        """The values of a device that tells nothing: one that forgets its input, or one that stands still."""
+
+    @abstractmethod
+    def pooled(self, residual: Array) -> Array:
+        """Sums of values that a fault of the model would move together, each scaled to the variance of one value."""

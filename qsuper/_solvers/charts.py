@@ -1,0 +1,113 @@
+"""Coordinates around one map, for each form.
+
+A chart holds partners Y. A step D changes the map by (sum_a D_a rho Y_a^H + its adjoint) / 2 at first order, and
+keeps the trace if sum_a Y_a^H D_a is anti-Hermitian.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.linalg import matmul, times
+from qsuper._values.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
+
+
+class Chart:
+    """Around sum_a signs[a] Y_a rho Y_a^H, with no constraint."""
+
+    keeps_trace = False
+    linear_slots = 0
+    """How many leading partners stay fixed, so that the map is linear in their steps."""
+
+    def __init__(self, partners: Array, signs: Array) -> None:
+        self.partners, self.signs = partners, signs
+
+    @cached_property
+    def core(self) -> Factors:
+        return Factors(self.partners, self.signs)
+
+    def canonical(self) -> Factors:
+        return canonical(self.core)
+
+    @cached_property
+    def overlaps(self) -> Array:
+        """[a, b] = tr(Y_b^H Y_a)."""
+        rows = self.partners.reshape(len(self.partners), -1)
+        return matmul(rows, dagger(rows))
+
+    def moved(self, step: Array) -> "Chart":
+        return Chart(self.partners + self.signs[:, None, None] / 2 * step, self.signs)
+
+    def multiplier(self, gradient: Array) -> Array:
+        """The Lagrange multiplier M of the constraint: Y M is the part of a gradient that the constraint holds."""
+        return np.zeros(gradient.shape[1:], complex)
+
+    def cotangent(self, gradient: Array) -> Array:
+        return gradient - times(self.partners, self.multiplier(gradient)) if self.keeps_trace else gradient
+
+    def repair(self, leak: Array) -> Array:
+        """The step that takes a Hermitian `leak` off the trace. It is minus the adjoint of `multiplier`."""
+        return np.zeros_like(self.partners)
+
+    def tangent(self, step: Array) -> Array:
+        if not self.keeps_trace:
+            return step
+        return step + self.repair(hermitian_part(sum_of_products(self.partners, step)))
+
+
+class ChannelChart(Chart):
+    """The partners are Kraus operators."""
+
+    keeps_trace = True
+
+    def __init__(self, kraus: Array) -> None:
+        super().__init__(kraus, np.ones(len(kraus)))
+
+    def moved(self, step: Array) -> "ChannelChart":
+        return ChannelChart(trace_preserving(self.partners + step / 2))
+
+    def multiplier(self, gradient: Array) -> Array:
+        return hermitian_part(sum_of_products(self.partners, gradient))
+
+    def repair(self, leak: Array) -> Array:
+        return times(self.partners, -leak)
+
+
+def trace_preserving(kraus: Array) -> Array:
+    """After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
+    dim = kraus.shape[-1]
+    triangle = scipy.linalg.cholesky(sum_of_products(kraus, kraus), check_finite=False)
+    return times(kraus, scipy.linalg.solve_triangular(triangle, np.eye(dim, dtype=complex), check_finite=False))
+
+
+class LindbladChart(Chart):
+    """The first partner is the unit identity, whose step moves the drift. The others are the jumps."""
+
+    keeps_trace = True
+    linear_slots = 1
+
+    def __init__(self, hamiltonian: Array, jumps: Array) -> None:
+        self.hamiltonian, self._root = hamiltonian, len(hamiltonian) ** 0.5
+        partners = np.concatenate([np.eye(len(hamiltonian))[None] / self._root, jumps], dtype=complex)
+        super().__init__(partners, np.ones(len(partners)))
+
+    @cached_property
+    def core(self) -> Factors:
+        return lindbladian(self.hamiltonian, Factors(self.partners[1:], self.signs[1:]))
+
+    def canonical(self) -> Factors:
+        return lindbladian(*lindblad_parts(self.core))
+
+    def moved(self, step: Array) -> "LindbladChart":
+        turn = hermitian_part(1j * step[0]) / (2 * self._root)
+        return LindbladChart(self.hamiltonian + turn, self.partners[1:] + step[1:] / 2)
+
+    def multiplier(self, gradient: Array) -> Array:
+        return self._root * hermitian_part(gradient[0])
+
+    def repair(self, leak: Array) -> Array:
+        step = np.zeros_like(self.partners)
+        step[0] = -self._root * leak
+        return step

@@ -1,0 +1,133 @@
+"""Three ways to turn a gradient into a step, from the cheapest to the most exact."""
+
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._solvers.krylov import conjugate_gradients
+from qsuper._solvers.objective import Site
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.linalg import matmul, times
+from qsuper._values.factors import sum_of_products
+
+_MAX_INNER_STEPS = 100
+_FORCING = 1e-4  # an inner step that adds less than this share of the gain is lost in the outer step's own error
+
+
+def damping(site: Site) -> Array:
+    """The curvature that each operator has from entering the map squared, which the Fisher information lacks.
+
+    It vanishes at the optimum for an operator that is needed, and is all that holds one that is dying away.
+    """
+    gradient, chart = site.steps(site.gradient), site.chart
+    slopes = np.einsum("aij,aij->a", gradient.conj(), site.frame.divide(gradient)).real
+    strengths = np.maximum(chart.overlaps.diagonal().real, 1e-300)
+    sizes = np.sqrt(np.maximum(slopes, 0) / strengths / site.frame.mean) / 2
+    sizes[: chart.linear_slots] = 0
+    return sizes
+
+
+def _mixing(site: Site, dampings: Array | float) -> Array:
+    """The inverse of the partners' Gram matrix: a weak operator needs a long step to move the map."""
+    overlaps = site.chart.overlaps
+    return np.linalg.inv(overlaps + np.diag(1e-12 * overlaps.diagonal().real + 1e-300 + dampings))
+
+
+def _mixed(mixing: Array, stack: Array) -> Array:
+    return matmul(mixing, stack.reshape(len(stack), -1)).reshape(stack.shape)
+
+
+class FrameGuess:
+    """The inverse curvature of an even design with the same input states."""
+
+    def __init__(self, site: Site, dampings: Array | float = 0.0) -> None:
+        self._site, self._mixing = site, _mixing(site, dampings)
+
+    def unconstrained(self, gradient: Array) -> Array:
+        site, direction = self._site, np.empty_like(gradient)
+        site.steps(direction)[:] = self._core(site.steps(gradient))
+        return direction
+
+    def _core(self, gradient: Array) -> Array:
+        return _mixed(self._mixing, self._site.frame.divide(gradient))
+
+    def __call__(self, gradient: Array) -> Array:
+        """For a gradient from which the constraint's part has been taken."""
+        return self._site.tangent(self.unconstrained(gradient))
+
+
+class ConstrainedGuess(FrameGuess):
+    """The same guess with the constraint solved exactly, by a Lyapunov equation. It takes any gradient."""
+
+    def __init__(self, site: Site, dampings: Array | float = 0.0) -> None:
+        super().__init__(site, dampings)
+        if site.chart.keeps_trace:
+            partners, frame = site.chart.partners, site.frame
+            whitened = times(partners, frame.root)
+            mixed = _mixed(self._mixing, whitened)
+            eigenvalues, vectors = np.linalg.eigh(hermitian_part(sum_of_products(whitened, mixed)))
+            self._into = matmul(frame.inverse_root, vectors)
+            self._partners = times(whitened, vectors)
+            self._mixed = times(mixed, vectors)
+            self._sums = np.maximum(eigenvalues[:, None] + eigenvalues, 1e-12 * eigenvalues[-1])
+
+    def _core(self, gradient: Array) -> Array:
+        if not self._site.chart.keeps_trace:
+            return super()._core(gradient)
+        step = _mixed(self._mixing, times(gradient, self._into))
+        leak = sum_of_products(self._partners, step)
+        return times(step - times(self._mixed, (leak + dagger(leak)) / self._sums), dagger(self._into))
+
+    def __call__(self, gradient: Array) -> Array:
+        return self.unconstrained(gradient)
+
+
+class IteratedFisher:
+    """Solves with the Fisher information by conjugate gradients, until only `negligible(gain)` is left."""
+
+    def __init__(self, site: Site, negligible: Callable[[float], float]) -> None:
+        self._site, self._negligible, dampings = site, negligible, damping(site)
+        self._guess, self._diagonal = ConstrainedGuess(site, dampings), _diagonal_damping(site, dampings)
+        self.settled, self.cost = False, 0
+
+    def _curvature(self, direction: Array) -> Array:
+        return self._site.fisher(direction) + self._diagonal * direction
+
+    def __call__(self, gradient: Array) -> Array:
+        solution, gains = np.zeros_like(gradient), []
+        self.settled = True
+        for iterate in islice(conjugate_gradients(self._curvature, gradient, self._guess), _MAX_INNER_STEPS):
+            solution = iterate.solution
+            gains.append(iterate.gain)
+            # Slow convergence hides much in small gains, so the window grows with the count.
+            recent = sum(gains[-1 - len(gains) // 5 :])
+            self.settled = len(gains) > 1 and recent <= self._negligible(sum(gains))
+            if self.settled or recent <= _FORCING * sum(gains):
+                break
+        self.cost += len(gains)
+        return solution
+
+
+def _diagonal_damping(site: Site, dampings: Array) -> Array:
+    return np.repeat(dampings * site.frame.mean, 2 * site.chart.partners[0].size)
+
+
+class DenseFisher:
+    """The Fisher information as a matrix. It may serve several sites, and `caution` shortens its steps."""
+
+    def __init__(self, site: Site) -> None:
+        self._fisher = site.fisher_matrix(np.array([site.tangent(unit) for unit in np.eye(site.length)]))
+
+    def at(self, site: Site, caution: float) -> Callable[[Array], Array]:
+        diagonal = _diagonal_damping(site, damping(site))
+        scales = np.sqrt(self._fisher.diagonal() + diagonal)
+        scales = np.maximum(scales, 1e-8 * np.median(scales) + 1e-150)
+        matrix = (self._fisher + np.diag(diagonal)) / scales / scales[:, None] + caution * np.eye(site.length)
+        factor = scipy.linalg.lu_factor(matrix, check_finite=False)
+
+        def solve(gradient: Array) -> Array:
+            return site.tangent(scipy.linalg.lu_solve(factor, gradient / scales, check_finite=False) / scales)
+
+        return solve

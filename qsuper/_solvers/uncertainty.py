@@ -1,0 +1,146 @@
+"""How far noise moves the fitted map: the trace of the inverse Fisher information, in the Frobenius norm."""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._sensing.model import Change
+from qsuper._solvers.curvature import ConstrainedGuess
+from qsuper._solvers.krylov import conjugate_gradients
+from qsuper._solvers.objective import Site
+from qsuper._support.arrays import Array, complex_normal, dagger, hermitian_part, inner
+from qsuper._support.linalg import matmul
+
+_MAX_STEPS = 600
+_SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
+_MOST_TURN = 0.1
+_MOST_PROBES = 6
+_ENOUGH_DIRECTIONS = 50  # a trace that this many share is known to 20% from one probe
+
+
+class Spread(NamedTuple):
+    gain: float
+    """The mean squared Frobenius error for values of unit variance; infinite if some change cannot be seen."""
+    weakest: Array | None = None
+    """A direction made mostly of those that are seen least."""
+    weakest_share: float = 0.0
+    """At least this share of the gain lies in one direction."""
+
+
+def map_metric(site: Site, steps: Array) -> Array:
+    """For steps (..., r, N, N), the gradient of half the squared Frobenius norm of the map's change."""
+    rows = site.chart.partners.reshape(len(site.chart.partners), -1)
+    flat = steps.reshape(*steps.shape[:-2], -1)
+    return ((site.chart.overlaps @ flat + (rows @ dagger(flat)) @ rows) / 2).reshape(steps.shape)
+
+
+def squared_change(site: Site, direction: Array) -> float:
+    return inner(site.steps(direction), map_metric(site, site.steps(direction)))
+
+
+def _basis(site: Site) -> Array:
+    """Directions that change the map by orthonormal amounts, and span all that the form allows."""
+    sizes = np.repeat(np.sqrt(site.chart.overlaps.diagonal().real), 2 * site.chart.partners[0].size)
+    units = np.array([site.tangent(unit) for unit in np.eye(len(sizes), site.length)])
+    steps = np.array([site.steps(unit) for unit in units])
+    flat, pulled = (
+        steps.reshape(len(steps), -1).view(float),
+        map_metric(site, steps).reshape(len(steps), -1).view(float),
+    )
+    metric = flat @ pulled.T / sizes / sizes[:, None]
+    eigenvalues, vectors = np.linalg.eigh(metric)
+    kept = eigenvalues > 1e-10 * eigenvalues[-1]
+    return (vectors[:, kept] / np.sqrt(eigenvalues[kept]) / sizes[:, None]).T @ units
+
+
+def exact_spread(site: Site) -> Spread:
+    basis = _basis(site)
+    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix(basis))
+    if not eigenvalues[0] > _SINGULAR * eigenvalues[-1]:
+        return Spread(math.inf)
+    gain = float(np.sum(1 / eigenvalues))
+    return Spread(gain, vectors[:, 0] @ basis, min(1 / eigenvalues[0] / gain, 1.0))
+
+
+def unseen_directions(site: Site) -> Array:
+    """Directions that change the map by orthonormal amounts, and no value at all."""
+    basis = _basis(site)
+    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix(basis))
+    return vectors[:, eigenvalues <= _SINGULAR * eigenvalues[-1]].T @ basis
+
+
+def _white_gradient(site: Site, rng: np.random.Generator) -> Array:
+    """The gradient of <Z, map> for a Hermitian Z of unit variance in every direction. The partners are orthogonal."""
+    partners = site.chart.partners
+    sizes = np.sqrt(site.chart.overlaps.diagonal().real)[:, None]
+    rows, noise = partners.reshape(len(partners), -1) / sizes, complex_normal(rng, len(partners), partners[0].size)
+    within = matmul(noise, dagger(rows))
+    white = (noise - matmul(within, rows)) / 2**0.5 + matmul(hermitian_part(within), rows)
+    return site.flat(Change((sizes * white).reshape(partners.shape)))
+
+
+def _solved(site: Site, guess: ConstrainedGuess, side: Array, allowed: float) -> tuple[Array, float] | None:
+    """F^-1 side and side F^-1 side, or None if the solve does not get down to `allowed` of the side's energy."""
+    gain, first = 0.0, 0.0
+    for iterate in islice(conjugate_gradients(site.fisher, side, guess), _MAX_STEPS):
+        gain, first = gain + iterate.gain, first or iterate.gain
+        if not gain * _SINGULAR**0.6 <= first:
+            break
+        if iterate.left <= allowed:
+            return iterate.solution, gain
+    return None
+
+
+def probed_spread(site: Site, rng: np.random.Generator, thorough: bool = True) -> Spread:
+    """Hutchinson's estimate. If `thorough`, it also finds a single direction that is not seen at all.
+
+    Such a direction holds 1 / parameters of a probe's energy, so the solve must get well below that.
+    """
+    guess, parameters = ConstrainedGuess(site), site.objective.parameters(site.point)
+    allowed, top, weakest = 1e-3 / parameters if thorough else 1e-2, 0.0, None
+    gains: list[float] = []
+    while len(gains) < _MOST_PROBES:
+        if (solved := _solved(site, guess, _white_gradient(site, rng), allowed)) is None:
+            return Spread(math.inf)
+        solution, gain = solved
+        gains.append(gain)
+        # Where one direction makes up the trace, a probe may all but miss it. Its solution still points that way.
+        if (bound := squared_change(site, solution) / gain) > top:
+            top, weakest = bound, solution
+        if top * _ENOUGH_DIRECTIONS <= sum(gains):
+            break
+    gain = max(float(np.mean(gains)), top)
+    return Spread(gain, weakest, top / gain)
+
+
+def even_gain(site: Site) -> float:
+    """The gain in closed form, for a design whose settings are as good as random."""
+    objective, frame = site.objective, site.frame
+    parameters, dof = objective.parameters(site.point), objective.dof(site.point)
+    crowding = (parameters + dof) / max(dof, 1)
+    return parameters / 2 * float(np.mean(1 / frame.eigenvalues)) * crowding
+
+
+def bend(site: Site, spread: Spread, variance: float, rng: np.random.Generator) -> float:
+    """By what factor the information along the weakest direction grows when noise moves the point once more.
+
+    Where the true map leaves a direction free, the fit's own error is all that seems to fix it, and this doubles.
+    """
+    scatter, direction = site.objective.scatter, spread.weakest
+    assert direction is not None
+    shift = ConstrainedGuess(site)(_white_gradient(site, rng))
+    shift *= math.sqrt(variance * spread.gain * (1 - spread.weakest_share) / squared_change(site, shift))
+    # An operator near the noise would turn all the way, and so mix directions that are merely unequal.
+    turns = np.linalg.norm(site.steps(shift), axis=(1, 2)) / np.sqrt(site.chart.overlaps.diagonal().real) / 2
+    turns[: site.chart.linear_slots] = 0
+    site.steps(shift)[:] /= np.maximum(turns / _MOST_TURN, 1)[:, None, None]
+    other = site.moved(site.tangent(shift))
+
+    def sharpness(at: Site) -> float:
+        along = at.tangent(direction)
+        image = at.response.derivative(at.chart.partners, rough=False).forward(at.change(along))
+        return scatter.energy(image) / squared_change(at, along)
+
+    return sharpness(other) / sharpness(site)

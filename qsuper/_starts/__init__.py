@@ -1,0 +1,1 @@
+"""First estimates: the one step of a fit that depends on the design."""

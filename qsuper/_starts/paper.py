@@ -1,0 +1,44 @@
+"""The paper's methods as starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qsuper._judging.verdict import is_near, relative_gap
+from qsuper._paper.methods import solver_for
+from qsuper._paper.nesterov import Controls
+from qsuper._sensing.protocol import Sensor
+from qsuper._starts.start import Estimate
+from qsuper._support.arrays import Array
+from qsuper._support.descent import StopReason
+from qsuper._values.factors import Factors
+
+
+class PaperMethod:
+    """Runs one method, and keeps its attempts."""
+
+    def __init__(
+        self, name: str, sensor: Sensor, subset: float | None, controls: Controls, rng: np.random.Generator
+    ) -> None:
+        self._name, self._sensor, self._subset, self._controls, self._rng = name, sensor, subset, controls, rng
+        self._attempts: dict[int, list[Estimate]] = {}
+
+    def run(self, values: Array, rank: int) -> Estimate:
+        attempts, controls = self._attempts.setdefault(rank, []), self._controls
+        if attempts:
+            controls = replace(controls, start="random", tolerance=min(controls.tolerance, Controls.tolerance))
+        solve = solver_for(self._name, self._sensor, values, rank, self._subset, self._rng)
+        attempts.append(Estimate(*solve(controls), np.nan))
+        return attempts[-1]
+
+    def near(self, optimum: Factors, error: float, values: Array, sound: bool) -> Estimate:
+        """An attempt at the optimum's rank that has not stalled far from it, or else the best one.
+
+        Where the optimum itself is not `sound`, one more start is all that is tried.
+        """
+        attempts = self._attempts.setdefault(optimum.size, [])
+        for index in range(1 + (self._controls.retries if sound else min(self._controls.retries, 1))):
+            attempt = attempts[index] if index < len(attempts) else self.run(values, optimum.size)
+            if attempt.stop is StopReason.CONVERGED and is_near(relative_gap(attempt.core, optimum), error):
+                return attempt
+        return min(attempts, key=lambda attempt: attempt.losses[-1])

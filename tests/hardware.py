@@ -1,0 +1,82 @@
+"""What labs have, in plain NumPy and SciPy: noise of full rank, misread bits, finite shots."""
+
+from itertools import product
+
+import numpy as np
+import reference as ref
+from scipy.linalg import expm
+
+CNOT = np.eye(4)[[0, 1, 3, 2]]
+FOUR_STATES = ("Z+", "Z-", "X+", "Y+")
+
+
+def all_settings(qubits, states=FOUR_STATES):
+    pairs = product(product(states, repeat=qubits), product("XYZ", repeat=qubits))
+    return tuple(zip(*((" ".join(state), "".join(basis)) for state, basis in pairs), strict=True))
+
+
+def random_settings(rng, qubits, count):
+    preparations = [" ".join(rng.choice(list(ref.EIGENKETS), qubits)) for _ in range(count)]
+    return preparations, ["".join(rng.choice(list("XYZ"), qubits)) for _ in range(count)]
+
+
+def prepared(preparations):
+    return ref.projectors(np.array([ref.product_ket(preparation) for preparation in preparations]))
+
+
+def chances(states, bases, readout=None):
+    kets = np.array([ref.outcome_kets(basis) for basis in bases])
+    ideal = np.einsum("soi,sij,soj->so", kets.conj(), states, kets, optimize=True).real.clip(0)
+    return ideal if readout is None else ideal @ ref.tensor(np.array(readout)).T
+
+
+def counts(rng, table, shots):
+    return rng.multinomial(shots, table / table.sum(axis=1, keepdims=True))
+
+
+def means(rng, exact, shots):
+    """Of outcomes +1 and -1, with the standard errors that follow from the means themselves."""
+    found = 2 * rng.binomial(shots, ((1 + exact) / 2).clip(0, 1)) / shots - 1
+    return found, np.sqrt((1 - found**2) / shots)
+
+
+def misreading(rng, qubits):
+    return np.array(
+        [[[1 - up, down], [up, 1 - down]] for up, down in rng.uniform([0.005, 0.02], [0.02, 0.05], (qubits, 2))]
+    )
+
+
+def generator_matrix(hamiltonian, jumps):
+    """On states whose rows are stacked."""
+    eye = np.eye(len(hamiltonian))
+    drift = -1j * hamiltonian - sum(ref.dagger(jump) @ jump for jump in jumps) / 2
+    return np.kron(drift, eye) + np.kron(eye, drift.conj()) + sum(np.kron(jump, jump.conj()) for jump in jumps)
+
+
+def applied(matrix, states):
+    return (states.reshape(len(states), -1) @ matrix.T).reshape(states.shape)
+
+
+def choi(matrix):
+    dim = round(len(matrix) ** 0.5)
+    return matrix.reshape((dim,) * 4).transpose(2, 0, 3, 1).reshape(matrix.shape)
+
+
+def infidelity(matrix, target):
+    return 1 - np.vdot(np.kron(target, target.conj()), matrix).real / len(matrix)
+
+
+def cavity_with_loss(rng, levels=4, states=20, probes=40):
+    """A Kerr gate that loses photons, seen by coherent states and displaced parities: (kets, parities, map, target)."""
+    lower = np.diag(np.sqrt(np.arange(1, 50)), 1)
+
+    def shifts(radius, count):
+        points = radius * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+        return np.array([expm(point * lower.T - np.conj(point) * lower)[:levels] for point in points])
+
+    kets, moved = shifts(1.2, states)[:, :, 0], shifts(1.9, probes)
+    parities, number = (moved * (-1.0) ** np.arange(50)) @ ref.dagger(moved), np.arange(levels)
+    hamiltonian = np.diag(0.15 * number * (number - 1))
+    matrix = expm(generator_matrix(hamiltonian, [0.05**0.5 * lower[:levels, :levels]]))
+    kets /= np.linalg.norm(kets, axis=1, keepdims=True)
+    return np.repeat(kets, probes, axis=0), np.tile(parities, (states, 1, 1)), matrix, expm(-1j * hamiltonian)

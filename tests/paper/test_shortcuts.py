@@ -1,0 +1,100 @@
+"""Single precision, reused factorisations and early stops must not show in a result."""
+
+import numpy as np
+import pytest
+import reference as ref
+
+import qsuper as qs
+from qsuper._paper import precision, projection
+from qsuper._paper.nesterov import Controls, alternate
+from qsuper._sensing.models import sensor_of
+
+DIM = 32
+MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
+UNREFINED = [{"refine": False}, {"method": "als-i"}, {"method": "als-n"}]
+
+
+def problem(family, kind="channel", noise=0.0):
+    rng = np.random.default_rng(0)
+    given = ref.random_labels(rng, 9 * DIM, 5) if family == "pauli" else ref.random_hermitians(rng, 7 * DIM, DIM)
+    truth, design = MAPS[kind](DIM, 3, seed=rng), qs.BlockwiseDesign(given)
+    return truth, qs.Dataset(design, qs.simulate(truth, design, noise=noise, seed=rng).values)
+
+
+@pytest.fixture(params=["pauli", "dense"])
+def family(request):
+    return request.param
+
+
+@pytest.mark.parametrize("kind", MAPS)
+@pytest.mark.parametrize("options", [{}, *UNREFINED])
+def test_exact_data_give_double_precision(family, kind, options):
+    truth, data = problem(family, kind)
+    assert qs.frobenius_error(qs.recover(data, rank=3, **options).superoperator, truth) < 1e-9
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-7])
+@pytest.mark.parametrize("options", UNREFINED)
+def test_accuracy_is_that_of_double_precision(monkeypatch, family, noise, options):
+    truth, data = problem(family, "lindbladian", noise)
+    quick = qs.recover(data, rank=3, **options)
+    monkeypatch.setattr(precision, "WORTH_NARROWING", np.inf)
+    plain = qs.recover(data, rank=3, **options)
+    assert qs.frobenius_error(quick.superoperator, plain.superoperator) > 0
+    assert qs.frobenius_error(quick.superoperator, truth) < 1.02 * qs.frobenius_error(plain.superoperator, truth)
+
+
+@pytest.mark.parametrize("scale", [1e-40, 1e40])
+@pytest.mark.parametrize("options", [{}, *UNREFINED])
+def test_units_beyond_the_range_of_single_precision(family, scale, options):
+    truth, data = problem(family, noise=1e-5)
+    design, factor = data.design, scale
+    if family == "dense":
+        design, factor = qs.BlockwiseDesign(design.observables * scale), 1
+    plain = qs.recover(data, rank=3, **options).superoperator
+    scaled = qs.recover(qs.Dataset(design, scale * data.values), rank=3, **options).superoperator
+    assert qs.frobenius_error(scaled, factor * plain) < 0.1 * qs.frobenius_error(plain, truth)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_singular_design_is_not_called_ok(refine):
+    truth, data = problem("pauli", "lindbladian", 1e-5)
+    # The identity's first column is |0>, and without these strings nothing takes it to |1>.
+    kept = [label for label in data.design.observables if ref.masks([label])[0][0] != 1]
+    with pytest.warns(qs.FitWarning, match="too_few_data|deficient_anchor"):
+        qs.recover(qs.simulate(truth, qs.BlockwiseDesign(kept), noise=1e-5, seed=0), rank=3, refine=refine)
+
+
+def test_an_old_factorisation_gives_nearly_the_best_v(rng, family):
+    observables = sensor_of(problem(family)[1].design).observables
+    (left, shift), right = ref.normal(rng, 2, 1, 3, DIM), ref.normal(rng, 5, 3, DIM)
+    blocks, moved = observables.around(left).forward(right), left + 0.02 * shift
+    near = projection.project(observables, left, blocks, rough=True)
+    assert near.reaches(moved) and not near.reaches(left + shift) and not near.reaches(left[:, :2])
+    best, followed = projection.project(observables, moved, blocks), projection.follow(observables, moved, blocks, near)
+    assert np.linalg.norm(followed.right - best.right) < 0.2 * np.linalg.norm(near.right - best.right)
+
+
+def test_shortcuts_are_dropped_when_the_loss_will_not_fall():
+    allowed, states = precision.Precision(1000, 1.0), []
+    for loss, reused in [(1, False), (2, False), (0.5, True), (0.6, True), (0.55, False), (0.5, False), (0.1, False)]:
+        allowed.note_loss(loss, reused)
+        states.append(allowed.rough + allowed.reuse)
+    assert states == [2, 2, 2, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("curvature", np.linspace(0.05, 0.5, 10))
+def test_a_turning_point_of_the_momentum_is_not_convergence(curvature):
+    class Bowl:
+        signal = 1.0
+
+        def solve_right(self, left):
+            return left, 1 + float(left @ left)
+
+        def solve_left(self, right):
+            return (1 - curvature) * right
+
+    # A plain step that gains under 1% is at most this far from the bottom.
+    for start in np.linspace(2, 30, 40):
+        run = alternate(Bowl(), np.array([start]), Controls(tolerance=1e-2))
+        assert run.losses[-1] - 1 < 1e-2 / curvature

@@ -1,0 +1,54 @@
+"""Every combination of design, scatter and form has the right gradient, and the right error."""
+
+import numpy as np
+import pytest
+
+import qsuper as qs
+from qsuper._fitting.pose import pose
+from qsuper._sensing.model import Point
+from qsuper._solvers.uncertainty import even_gain, exact_spread, probed_spread
+from qsuper._values.factors import canonical
+
+
+def posed(name, kind, dim=4):
+    truth = qs.random_lindbladian(dim, 3, seed=0) if kind == "lindbladian" else qs.random_channel(dim, 2, seed=0)
+    design = {"pairs": qs.PairDesign, "counts": qs.CountsDesign}.get(name, qs.BlockwiseDesign).random(
+        dim, rank=3, seed=0
+    )
+    spread = {"shots": 500} if name == "counts" else {"noise": 1e-2}
+    data = qs.simulate(truth, design, times=[0.3, 1] if name == "series" else None, seed=0, **spread)
+    return data, Point(canonical(truth._factors))
+
+
+CASES = [
+    *((name, kind) for name in ("blockwise", "pairs") for kind in ("general", "channel", "lindbladian")),
+    ("counts", "channel"),
+    ("series", "lindbladian"),
+]
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize(("name", "kind"), CASES)
+def test_gradient_matches_finite_differences(rng, name, kind, masked):
+    data, point = posed(name, kind)
+    if masked:
+        data = data._with(values=np.ma.MaskedArray(data.values, rng.random(data.values.shape) < 0.2))
+    site = pose(data, kind).at(point)
+    direction = site.tangent(rng.normal(size=site.length))
+    slope = (site.moved(1e-6 * direction).loss - site.moved(-1e-6 * direction).loss) / 4e-6
+    assert site.gradient @ direction == pytest.approx(slope, rel=2e-3)
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES)
+def test_probes_agree_with_the_fisher_matrix(rng, name, kind):
+    data, point = posed(name, kind)
+    site = pose(data, kind).at(point)
+    probed = np.mean([probed_spread(site, rng).gain for _ in range(8)])
+    assert probed == pytest.approx(exact_spread(site).gain, rel=0.2)
+
+
+@pytest.mark.parametrize("kind", ["general", "channel", "lindbladian"])
+def test_the_closed_form_agrees_with_a_probe_on_a_planned_design(rng, kind):
+    data, point = posed("blockwise", kind, dim=32)
+    site = pose(data, kind).at(point)
+    assert even_gain(site) ** 0.5 == pytest.approx(probed_spread(site, rng).gain ** 0.5, rel=0.2)
