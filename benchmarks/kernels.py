@@ -4,6 +4,7 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import observables
+from qsuper._sensing.model import Point
 from qsuper._sensing.models import sensor_of
 from qsuper._support.arrays import complex_normal
 from qsuper._support.linalg import NormalEquations, gram, matmul
@@ -17,7 +18,8 @@ def kernel_jobs(dim=256, rank=3):
     square, few = complex_normal(rng, order, order), complex_normal(rng, 1, rank, 64)
     positive, stacked = square @ square.conj().T + np.eye(order), strings.around(kets[:1])
     counts = sensor_of(qs.CountsDesign.random(64, rank=rank, seed=0))
-    kraus, pauli_flops = complex_normal(rng, rank, 64, 64), states * dim**2 * (8 * rank + bits - 1)
+    channel = Point(qs.random_channel(64, rank, seed=0)._factors)
+    pauli_flops = states * dim**2 * (8 * rank + bits - 1)
     twirl_flops = 8 * order**2 + rank * (rank + 1) * dim**2 * (2 * bits + 1)
     block_flops, equations = states * dim**2 * (8 * rank + 2 * bits), NormalEquations(positive.copy)
     single, rough, sides = positive.astype(np.complex64), strings.around(kets[:1], rough=True), square[:8].copy()
@@ -34,5 +36,9 @@ def kernel_jobs(dim=256, rank=3):
         "pauli normal matrix": (stacked.normal, twirl_flops, "flops"),
         "dense images": (lambda: dense.around(few), 16 * 450 * 64**2, "bytes"),
         "dense images, single": (lambda: dense.around(few, rough=True), 8 * rank * 450 * 64**2, "single flops"),
-        "product amplitudes": (lambda: counts.amplitudes(kraus), 3 * 16 * counts.shape[0] * rank * 64, "bytes"),
+        "product circuits, single": (
+            lambda: counts.respond(channel, rough=True).values,
+            14 * 11 * counts.shape[0] * rank * 64,
+            "single flops",
+        ),
     }

@@ -13,6 +13,7 @@ from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
 from qsuper._sensing.simulate import predict, simulate
 from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.budget import error_budget
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.diamond import diamond_norm
@@ -38,6 +39,7 @@ __all__ = [
     "average_gate_fidelity",
     "bootstrap",
     "diamond_norm",
+    "error_budget",
     "frobenius_error",
     "from_qiskit",
     "load",

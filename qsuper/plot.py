@@ -8,12 +8,12 @@ from qsuper._fitting.fit import Fit
 from qsuper._sensing.simulate import predict
 from qsuper._support import checks
 from qsuper._support.optional import require
-from qsuper._values import paulis
+from qsuper._values import budget, paulis
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
-from qsuper._values.superoperator import Superoperator, as_superoperator
+from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
 
-__all__ = ["convergence", "ptm", "residuals", "spectrum", "summary"]
+__all__ = ["convergence", "error_budget", "ptm", "residuals", "spectrum", "summary"]
 
 _MAX_PTM_QUBITS = 5
 
@@ -39,13 +39,13 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
 
 
 def spectrum(fit: Fit, *, ax: Any = None) -> Any:
-    """The sizes of the weights, and on a second scale how far each rank's gain exceeded chance."""
+    """The sizes of the core's weights, and on a second scale how far each rank's gain exceeded chance."""
     checks.instance("fit", fit, Fit)
-    ax, weights = _axes(ax), fit.superoperator.weights
+    ax, weights = _axes(ax), fit.core.weights
     for chosen, colour, label in ((weights > 0, "C0", "weight"), (weights < 0, "C3", "negative weight")):
         if chosen.any():
             ax.bar(1 + np.flatnonzero(chosen), abs(weights[chosen]), color=colour, alpha=0.6, label=label, log=True)
-    ax.set(xlabel="operator, or rank", ylabel="size of weight", title=f"Weights and evidence for rank {fit.rank}")
+    ax.set(xlabel="operator, or rank", ylabel="size of weight", title=f"Weights and evidence for rank {fit.core.rank}")
     handles, legend_axes = ax.get_legend_handles_labels()[0], ax
     if trials := [(trial.rank, trial.significance) for trial in fit.rank_evidence if not np.isnan(trial.significance)]:
         ranks, gains = zip(*trials, strict=True)
@@ -69,7 +69,10 @@ def ptm(superoperator: Superoperator | Fit, *, target: Any = None, ax: Any = Non
     qubits = checks.integer(
         "the number of qubits in a PTM plot", paulis.require_qubits(shown.dim, "ptm"), 1, _MAX_PTM_QUBITS
     )
-    matrix = (shown if target is None else shown - as_superoperator("target", target)).to_ptm()
+    matrix = shown.to_ptm()
+    if target is not None:
+        require_same_dim(shown, target := as_superoperator("target", target))
+        matrix -= target.to_ptm()
     ax, reach = _axes(ax), abs(matrix).max() or 1.0
     ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax)
     ticks = np.arange(0, len(matrix), max(1, len(matrix) // 16))
@@ -79,6 +82,35 @@ def ptm(superoperator: Superoperator | Fit, *, target: Any = None, ax: Any = Non
     ax.set(
         xlabel="input", ylabel="output", title="Pauli transfer matrix" if target is None else "PTM minus the target's"
     )
+    return ax
+
+
+def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
+    """What each of a gate's largest errors adds to its infidelity. A rotation by h adds about h^2."""
+    found = budget.error_budget(map_or_fit, target)
+    if not isinstance(found, budget.GateBudget):
+        raise ValueError("map_or_fit must be a channel; got a Lindbladian. Print its error_budget instead.")
+    rotations = {
+        f"{term.key} rotation": found.value(term) ** 2 for term in found.terms() if term.field == "hamiltonian"
+    }
+    # The chance of a Pauli error includes that of its own rotation.
+    flips = {
+        f"{term.key} error": max(found.value(term) - found.hamiltonian[str(term.key)] ** 2, 0)
+        for term in found.terms()
+        if term.field == "pauli"
+    }
+    ax = _axes(ax)
+    for name, total, shares, colour in (
+        ("incoherent", found.incoherent, flips, "C0"),
+        ("coherent", found.coherent, rotations, "C1"),
+    ):
+        ranked = dict(sorted(shares.items(), key=lambda item: -item[1]))
+        ranked[f"other {name}" if shares else name] = max(total - sum(shares.values()), 0)
+        ax.barh(list(ranked), list(ranked.values()), color=colour, label=f"{name}: {total:.2g}")
+    ax.invert_yaxis()
+    ax.tick_params(axis="y", labelfontfamily="monospace")
+    ax.set(xlabel="share of the process infidelity", title=f"Error budget: infidelity {found.infidelity:.2g}")
+    ax.legend(fontsize="small", loc="lower right")
     return ax
 
 

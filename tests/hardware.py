@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import reference as ref
 from scipy.linalg import expm
+from scipy.special import rel_entr
 
 CNOT = np.eye(4)[[0, 1, 3, 2]]
 FOUR_STATES = ("Z+", "Z-", "X+", "Y+")
@@ -80,3 +81,43 @@ def cavity_with_loss(rng, levels=4, states=20, probes=40):
     matrix = expm(generator_matrix(hamiltonian, [0.05**0.5 * lower[:levels, :levels]]))
     kets /= np.linalg.norm(kets, axis=1, keepdims=True)
     return np.repeat(kets, probes, axis=0), np.tile(parities, (states, 1, 1)), matrix, expm(-1j * hamiltonian)
+
+
+def noisy_gate(rng, qubits, strength=0.004, layers=2, crosstalk=0.0, correlated=0.0):
+    """Layers of random gates, each followed by a small drift and by decay and dephasing of every qubit.
+
+    Returns the map on row-stacked states, and the gate that was meant.
+    """
+    dim = 2**qubits
+    matrix, target = np.eye(dim**2), np.eye(dim)
+    z = [ref.on_site(ref.Z, qubit, qubits) for qubit in range(qubits)]
+    for _ in range(layers):
+        gate = ref.random_unitary(rng, dim)
+        drift = sum(rng.normal(0, strength**0.5 / 4) * term for term in z) + crosstalk * z[0] @ z[-1]
+        kinds = (ref.LOWER, ref.Z / 2**0.5)
+        jumps = [
+            (strength * rng.uniform(0.5, 1.5)) ** 0.5 * ref.on_site(jump, qubit, qubits)
+            for jump in kinds
+            for qubit in range(qubits)
+        ]
+        noise = expm(generator_matrix(drift, [*jumps, correlated**0.5 * z[0] @ z[-1]]))
+        matrix, target = noise @ np.kron(gate, gate.conj()) @ matrix, gate @ target
+    return matrix, target
+
+
+def gate_counts(rng, matrix, shots=1000, readout=None):
+    """(preparations, bases, counts): all settings on one or two qubits, and else 39 N random ones."""
+    qubits = (len(matrix).bit_length() - 1) // 2
+    preparations, bases = all_settings(qubits) if qubits < 3 else random_settings(rng, qubits, 39 * 2**qubits)
+    return preparations, bases, counts(rng, chances(applied(matrix, prepared(preparations)), bases, readout), shots)
+
+
+def read_table(path):
+    """(preparations, bases, counts) of a file with a column for each outcome."""
+    cells = np.loadtxt(path, str, delimiter=",", skiprows=1)
+    return cells[:, 0].tolist(), cells[:, 1].tolist(), cells[:, 2:].astype(int)
+
+
+def divergence(seen, predicted):
+    """Of the frequencies from a prediction, for one shot."""
+    return rel_entr(seen, seen.sum(axis=1, keepdims=True) * predicted).sum() / seen.sum()

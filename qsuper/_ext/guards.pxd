@@ -37,6 +37,19 @@ cdef inline int require_strings(const long long[::1] x, const long long[::1] z, 
     return 0
 
 
+cdef inline int require_codes(const unsigned char[:, ::1] codes, Py_ssize_t qubits, Py_ssize_t kinds,
+                              Py_ssize_t dim) except -1:
+    """A row of codes for each circuit, which pick one of `kinds` entries for each qubit."""
+    cdef Py_ssize_t place
+    cdef unsigned char most = 0
+    require(codes.shape[0] > 0 and 1 <= qubits <= 30 and codes.shape[1] == qubits and dim == 1 << qubits,
+            "codes must have a row for each circuit and a column for each qubit")
+    cdef const unsigned char* flat = &codes[0, 0]
+    for place in range(codes.shape[0] * qubits):
+        most = max(most, flat[place])
+    return require(most < kinds, "codes are out of range")
+
+
 cdef inline int part_count(Py_ssize_t size) noexcept nogil:
     """Into how many parts to cut a side of a matrix for BLAS. Cuts move the rounding, so threads have no say."""
     cdef int parts = 1

@@ -1,194 +1,115 @@
-"""Product states and product bases, one qubit at a time.
+"""Operators applied to product states, one qubit at a time.
 
-Preparations that begin alike share the work on those qubits, so sorting them pays; any order is
-correct. A state is a code from 0 to 5 for Z+ Z- X+ X- Y+ Y-, and a basis 0, 1 or 2 for Z, X, Y.
+Row m prepares the product of kets[q, codes[m, q]]. Rows that begin alike share the work on those qubits, so sorting
+them pays; any order is correct. Images are kept in panels, (panels, entries, 2, lanes), with one row in each lane.
 """
 
-import numpy as np
-
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_SQRT1_2
-from libc.string cimport memcpy, memset
 
-from .guards cimport require, team_size
-
-ctypedef double complex complex128
+from .guards cimport require, require_codes, team_size
+from .panels cimport clear, share_of, workspace
+from .simd cimport ascend, choose_path, descend, lanes_in, real
 
 cdef enum:
-    STRIP = 32  # columns in flight, few enough for a thread's partial sums to stay in cache
+    STRIP = 4  # cells of columns in flight, few enough for a thread's partial sums to stay in cache
+
+AVX2 = choose_path()
 
 
-cdef int require_codes(const unsigned char[:, ::1] codes, int limit, Py_ssize_t rows, Py_ssize_t dim) except -1:
-    require(1 <= codes.shape[1] <= 30 and dim == 1 << codes.shape[1] and codes.shape[0] == rows,
-            "codes must have a row for each setting and a column for each qubit")
-    require(rows == 0 or np.max(codes) < limit, "codes are out of range")
-    return 0
-
-
-cdef inline Py_ssize_t shared_qubits(const unsigned char[:, ::1] codes, Py_ssize_t row) noexcept nogil:
+cdef inline Py_ssize_t shared_qubits(const unsigned char* codes, Py_ssize_t qubits) noexcept nogil:
     """How many leading qubits this row and the one before it prepare alike."""
     cdef Py_ssize_t qubit = 0
-    if 0 < row < codes.shape[0]:
-        while qubit < codes.shape[1] and codes[row, qubit] == codes[row - 1, qubit]:
-            qubit += 1
+    while qubit < qubits and codes[qubit] == codes[qubit - qubits]:
+        qubit += 1
     return qubit
 
 
-cdef inline complex128* level(complex128* tree, Py_ssize_t dim, Py_ssize_t depth) noexcept nogil:
-    """The dim >> depth partial sums that remain once depth qubits are contracted."""
-    return tree + (2 * dim - (2 * dim >> depth)) * STRIP
+cdef inline Py_ssize_t place_of(Py_ssize_t column, Py_ssize_t lanes) noexcept nogil:
+    """Where in a strip the real part of a column lies."""
+    return column + column // lanes * lanes
 
 
-cdef inline void contract(const double* source, double* target, Py_ssize_t size, int code) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef double second = -M_SQRT1_2 if code & 1 else M_SQRT1_2
-    if code < 2:
-        memcpy(target, source + code * size, size * sizeof(double))
-    elif code < 4:
-        for i in range(size):
-            target[i] = M_SQRT1_2 * source[i] + second * source[size + i]
-    else:
-        for i in range(size // 2):
-            target[2 * i] = M_SQRT1_2 * source[2 * i] - second * source[size + 2 * i + 1]
-            target[2 * i + 1] = M_SQRT1_2 * source[2 * i + 1] + second * source[size + 2 * i]
+cdef int require_shapes(const unsigned char[:, ::1] codes, const real[:, :, ::1] kets, Py_ssize_t width,
+                        Py_ssize_t dim, const real[:, :, :, ::1] panels) except -1:
+    cdef Py_ssize_t lanes = lanes_in(<real*>NULL)
+    require_codes(codes, kets.shape[0], kets.shape[1], dim)
+    require(kets.shape[2] == 4, "kets must hold two complex numbers each")
+    require(panels.shape[0] == (codes.shape[0] + lanes - 1) // lanes and panels.shape[1] == width > 0
+            and panels.shape[2] == 2 and panels.shape[3] == lanes, "panels must agree with codes and the matrix")
+    return 0
 
 
-cdef inline void expand(double* source, double* target, Py_ssize_t size, int code) noexcept nogil:
-    """Add the adjoint of contract to target, and clear source."""
-    cdef Py_ssize_t i
-    cdef double second = -M_SQRT1_2 if code & 1 else M_SQRT1_2
-    if code < 2:
-        for i in range(size):
-            target[code * size + i] += source[i]
-    else:
-        for i in range(size):
-            target[i] += M_SQRT1_2 * source[i]
-        if code < 4:
-            for i in range(size):
-                target[size + i] += second * source[i]
-        else:
-            for i in range(size // 2):
-                target[size + 2 * i] += second * source[2 * i + 1]
-                target[size + 2 * i + 1] -= second * source[2 * i]
-    memset(source, 0, size * sizeof(double))
-
-
-def prepare(const unsigned char[:, ::1] states, const complex128[:, ::1] columns, complex128[:, ::1] out,
-            int threads):
-    """out[row] = sum_l ket_row[l] columns[l]."""
-    cdef Py_ssize_t dim = columns.shape[0], width = columns.shape[1], qubits = states.shape[1]
-    require_codes(states, 6, out.shape[0], dim)
-    require(out.shape[1] == width, "columns and out must have one width")
-    cdef Py_ssize_t strips = (width + STRIP - 1) // STRIP, strip, size, row, qubit, i
-    threads = team_size(threads, strips)
-    cdef complex128[:, ::1] work = np.zeros((threads, 2 * dim * STRIP), complex)
-    cdef complex128* tree
-    for strip in prange(strips, nogil=True, num_threads=threads):
-        tree = &work[threadid(), 0]
-        size = min(STRIP, width - strip * STRIP) * sizeof(complex128)
+cdef void prepare_strip(real* tree, const unsigned char* codes, Py_ssize_t rows, Py_ssize_t qubits, const real* kets,
+                        Py_ssize_t kinds, const double* matrix, Py_ssize_t used, real* out,
+                        Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t lanes = lanes_in(tree), dim = <Py_ssize_t>1 << qubits, size = 2 * STRIP * lanes, row, column, i
+    cdef real* leaf = tree + (2 * dim - 2) * size
+    cdef real* target
+    if used < STRIP * lanes:
+        clear(tree, dim * STRIP)
+    for column in range(used):
+        target = tree + place_of(column, lanes)
         for i in range(dim):
-            memcpy(tree + i * STRIP, &columns[i, strip * STRIP], size)
-        for row in range(out.shape[0]):
-            for qubit in range(shared_qubits(states, row), qubits):
-                contract(<double*>level(tree, dim, qubit), <double*>level(tree, dim, qubit + 1),
-                         (dim >> qubit) * STRIP, states[row, qubit])
-            memcpy(&out[row, strip * STRIP], level(tree, dim, qubits), size)
+            target[i * size] = <real>matrix[2 * (column * dim + i)]
+            target[i * size + lanes] = <real>matrix[2 * (column * dim + i) + 1]
+    if rows % lanes:
+        clear(out + rows // lanes * width * 2 * lanes, used)
+    for row in range(rows):
+        descend(tree, kets, codes + row * qubits, shared_qubits(codes + row * qubits, qubits) if row else 0,
+                qubits, kinds)
+        target = out + row // lanes * width * 2 * lanes + row % lanes
+        for column in range(used):
+            target[2 * column * lanes] = leaf[place_of(column, lanes)]
+            target[2 * column * lanes + lanes] = leaf[place_of(column, lanes) + lanes]
 
 
-def unprepare(const unsigned char[:, ::1] states, const complex128[:, ::1] rows, complex128[:, ::1] out,
-              int threads):
-    """The adjoint of prepare: out[l] = sum_row conj(ket_row[l]) rows[row]."""
-    cdef Py_ssize_t dim = out.shape[0], width = out.shape[1], qubits = states.shape[1]
-    require_codes(states, 6, rows.shape[0], dim)
-    require(rows.shape[1] == width, "rows and out must have one width")
-    cdef Py_ssize_t strips = (width + STRIP - 1) // STRIP, strip, size, row, qubit, i
-    threads = team_size(threads, strips)
-    cdef complex128[:, ::1] work = np.empty((threads, 2 * dim * STRIP), complex)
-    cdef complex128* tree
-    cdef complex128* leaf
-    for strip in prange(strips, nogil=True, num_threads=threads):
-        tree = &work[threadid(), 0]
-        leaf = level(tree, dim, qubits)
-        size = min(STRIP, width - strip * STRIP)
-        memset(tree, 0, 2 * dim * STRIP * sizeof(complex128))
-        for row in range(rows.shape[0]):
-            for i in range(size):
-                leaf[i] += rows[row, strip * STRIP + i]
-            for qubit in range(qubits - 1, shared_qubits(states, row + 1) - 1, -1):
-                expand(<double*>level(tree, dim, qubit + 1), <double*>level(tree, dim, qubit),
-                       (dim >> qubit) * STRIP, states[row, qubit])
+cdef void unprepare_strip(real* tree, const unsigned char* codes, Py_ssize_t rows, Py_ssize_t qubits, const real* kets,
+                          Py_ssize_t kinds, double* matrix, Py_ssize_t used, const real* panels,
+                          Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t lanes = lanes_in(tree), dim = <Py_ssize_t>1 << qubits, size = 2 * STRIP * lanes, row, column, i
+    cdef Py_ssize_t last
+    cdef unsigned long filled = 0
+    cdef real* leaf = tree + (2 * dim - 2) * size
+    cdef const real* source
+    clear(leaf, STRIP)
+    for row in range(rows):
+        source = panels + row // lanes * width * 2 * lanes + row % lanes
+        for column in range(used):
+            leaf[place_of(column, lanes)] = source[2 * column * lanes]
+            leaf[place_of(column, lanes) + lanes] = source[2 * column * lanes + lanes]
+        last = min(shared_qubits(codes + (row + 1) * qubits, qubits), qubits - 1) if row + 1 < rows else 0
+        ascend(tree, kets, codes + row * qubits, last, qubits, kinds, filled)
+        filled = (filled & ((1UL << last) - 1)) | (1UL << last)
+    for column in range(used):
+        source = tree + place_of(column, lanes)
         for i in range(dim):
-            memcpy(&out[i, strip * STRIP], tree + i * STRIP, size * sizeof(complex128))
+            matrix[2 * (column * dim + i)] += source[i * size]
+            matrix[2 * (column * dim + i) + 1] += source[i * size + lanes]
 
 
-cdef inline void rotate_qubit(complex128* kets, Py_ssize_t size, Py_ssize_t half, int basis,
-                              bint adjoint) noexcept nogil:
-    cdef Py_ssize_t pair, i
-    cdef complex128 a, b
-    for pair in range(size // 2):
-        i = pair + (pair & -half)
-        a, b = kets[i], kets[i + half]
-        if basis == 2 and not adjoint:
-            b = b.imag - 1j * b.real
-        a, b = a + b, a - b
-        if basis == 2 and adjoint:
-            b = 1j * b.real - b.imag
-        kets[i], kets[i + half] = a, b
+def prepare(const unsigned char[:, ::1] codes, const real[:, :, ::1] kets, const double complex[:, ::1] matrix,
+            real[:, :, :, ::1] out, int threads):
+    """Lane m of out = matrix @ (the ket of row m). Lanes beyond the last row are zero."""
+    cdef Py_ssize_t width = matrix.shape[0], dim = matrix.shape[1], columns = STRIP * lanes_in(<real*>NULL), strip
+    require_shapes(codes, kets, width, dim, out)
+    threads = team_size(threads, (width + columns - 1) // columns)
+    cdef bytes owner = workspace(threads, 2 * dim * STRIP)
+    cdef char* work = owner
+    for strip in prange((width + columns - 1) // columns, nogil=True, num_threads=threads, schedule="dynamic"):
+        prepare_strip(<real*>share_of(work, threadid(), 2 * dim * STRIP), &codes[0, 0], codes.shape[0], codes.shape[1],
+                      &kets[0, 0, 0], kets.shape[1], <const double*>&matrix[strip * columns, 0],
+                      min(columns, width - strip * columns), &out[0, strip * columns, 0, 0], width)
 
 
-cdef inline double rotate_row(const unsigned char* bases, Py_ssize_t qubits, complex128* kets, Py_ssize_t size,
-                              bint adjoint) noexcept nogil:
-    """Rotate without the factors 1/sqrt(2), and return the square of their product."""
-    cdef Py_ssize_t qubit
-    cdef double scale = 1
-    for qubit in range(qubits):
-        if bases[qubit]:
-            rotate_qubit(kets, size, 1 << (qubits - 1 - qubit), bases[qubit], adjoint)
-            scale *= 0.5
-    return scale
-
-
-def rotate(const unsigned char[:, ::1] bases, complex128[:, :, ::1] kets, int threads):
-    """In place, kets[row, a, o] = <outcome o in the basis of the row | kets[row, a]>."""
-    cdef Py_ssize_t size = kets.shape[1] * kets.shape[2], row, i
-    require_codes(bases, 3, kets.shape[0], kets.shape[2])
-    require(size > 0, "kets must not be empty")
-    threads = team_size(threads, kets.shape[0])
-    cdef double scale
-    for row in prange(kets.shape[0], nogil=True, num_threads=threads):
-        scale = rotate_row(&bases[row, 0], bases.shape[1], &kets[row, 0, 0], size, False) ** 0.5
-        for i in range(2 * size):
-            (<double*>&kets[row, 0, 0])[i] *= scale
-
-
-def overlap(const complex128[:, :, ::1] left, const complex128[:, :, ::1] right, double[:, ::1] out, int threads):
-    """out[row, o] = Re sum_a conj(left[row, a, o]) right[row, a, o]."""
-    cdef Py_ssize_t rows = left.shape[0], rank = left.shape[1], dim = left.shape[2], row, a, i
-    require(right.shape[0] == out.shape[0] == rows and right.shape[1] == rank
-            and right.shape[2] == out.shape[1] == dim, "left, right and out must agree in shape")
-    threads = team_size(threads, rows)
-    for row in prange(rows, nogil=True, num_threads=threads):
-        for i in range(dim):
-            out[row, i] = 0
-        for a in range(rank):
-            for i in range(dim):
-                out[row, i] += (left[row, a, i].real * right[row, a, i].real
-                                + left[row, a, i].imag * right[row, a, i].imag)
-
-
-def unrotate(const unsigned char[:, ::1] bases, const double[:, ::1] weights, const complex128[:, :, ::1] amplitudes,
-             complex128[:, :, ::1] out, int threads):
-    """out[row, a] = sum_o weights[row, o] amplitudes[row, a, o] |outcome o in the basis of the row>."""
-    cdef Py_ssize_t rows = out.shape[0], rank = out.shape[1], dim = out.shape[2], row, a, i
-    require_codes(bases, 3, rows, dim)
-    require(weights.shape[0] == amplitudes.shape[0] == rows and 0 < amplitudes.shape[1] == rank
-            and weights.shape[1] == amplitudes.shape[2] == dim, "weights, amplitudes and out must agree in shape")
-    threads = team_size(threads, rows)
-    cdef double scale
-    for row in prange(rows, nogil=True, num_threads=threads):
-        for a in range(rank):
-            for i in range(dim):
-                out[row, a, i] = weights[row, i] * amplitudes[row, a, i]
-        scale = rotate_row(&bases[row, 0], bases.shape[1], &out[row, 0, 0], rank * dim, True) ** 0.5
-        for i in range(2 * rank * dim):
-            (<double*>&out[row, 0, 0])[i] *= scale
+def unprepare(const unsigned char[:, ::1] codes, const real[:, :, ::1] kets, const real[:, :, :, ::1] panels,
+              double complex[:, ::1] out, int threads):
+    """The adjoint of prepare, added to out: out += sum_m (lane m of panels) (the ket of row m)^H."""
+    cdef Py_ssize_t width = out.shape[0], dim = out.shape[1], columns = STRIP * lanes_in(<real*>NULL), strip
+    require_shapes(codes, kets, width, dim, panels)
+    threads = team_size(threads, (width + columns - 1) // columns)
+    cdef bytes owner = workspace(threads, 2 * dim * STRIP)
+    cdef char* work = owner
+    for strip in prange((width + columns - 1) // columns, nogil=True, num_threads=threads, schedule="dynamic"):
+        unprepare_strip(<real*>share_of(work, threadid(), 2 * dim * STRIP), &codes[0, 0], codes.shape[0],
+                        codes.shape[1], &kets[0, 0, 0], kets.shape[1], <double*>&out[strip * columns, 0],
+                        min(columns, width - strip * columns), &panels[0, strip * columns, 0, 0], width)

@@ -5,6 +5,7 @@
 
 #include <stddef.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define QS_INLINE static inline __attribute__((always_inline))
 

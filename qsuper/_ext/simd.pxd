@@ -15,6 +15,13 @@ cdef extern from "simd.h" nogil:
     #define qs_exchange_pairs(...) QS_EITHER(exchange_pairs, __VA_ARGS__)
     #define qs_apply(...) QS_EITHER(apply, __VA_ARGS__)
     #define qs_substitute(...) QS_EITHER(substitute, __VA_ARGS__)
+    #define qs_descend(...) QS_EITHER(descend, __VA_ARGS__)
+    #define qs_ascend(...) QS_EITHER(ascend, __VA_ARGS__)
+    #define qs_rotate(...) QS_EITHER(rotate, __VA_ARGS__)
+    #define qs_mix(...) QS_EITHER(mix, __VA_ARGS__)
+    #define qs_overlap(...) QS_EITHER(overlap, __VA_ARGS__)
+    #define qs_scale(...) QS_EITHER(scale, __VA_ARGS__)
+    #define qs_flows(...) QS_EITHER(flows, __VA_ARGS__)
     """
     bint choose_path "qs_choose_path"()
     int quarter_turns "qs_turns"(unsigned long long bits)
@@ -29,6 +36,15 @@ cdef extern from "simd.h" nogil:
                                             Py_ssize_t pairs, Py_ssize_t rank, Py_ssize_t x)
     void apply_hermitian "qs_apply"(const void* matrix, const void* kets, void* out, Py_ssize_t dim, Py_ssize_t count)
     void substitute "qs_substitute"(const void* factor, void* sides, Py_ssize_t order)
+    void descend "qs_descend"(void* tree, const void* kets, const unsigned char* codes, Py_ssize_t first,
+                              Py_ssize_t qubits, Py_ssize_t kinds)
+    void ascend "qs_ascend"(void* tree, const void* kets, const unsigned char* codes, Py_ssize_t last,
+                            Py_ssize_t qubits, Py_ssize_t kinds, unsigned long filled)
+    void rotate "qs_rotate"(void* kets, const void* matrix, Py_ssize_t count, Py_ssize_t half)
+    void mix "qs_mix"(void* entries, const void* matrix, Py_ssize_t count, Py_ssize_t half)
+    void overlap "qs_overlap"(const void* left, const void* right, void* out, Py_ssize_t rank, Py_ssize_t dim)
+    void scale_cells "qs_scale"(const void* weights, const void* kets, void* out, Py_ssize_t dim)
+    void flows "qs_flows"(const void* weights, const void* entries, void* out, Py_ssize_t count, Py_ssize_t half)
 
 cdef enum:
     CELL_BYTES = 64

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from scipy.special import stdtrit
 from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import checked_options
-from qsuper._sensing.simulate import draw, predict
+from qsuper._fitting.redraw import Experiment, widened
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
-from qsuper._values.counts import CountsDesign
+from qsuper._support.threads import using_threads
 from qsuper._values.dataset import Dataset
 from qsuper._values.superoperator import Superoperator
 
@@ -26,38 +26,30 @@ _TOLERATED_FAILURES = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """`estimate` is the statistic of the fit itself, and `samples` its values on the refits."""
+    """`estimate` is the statistic of the fit itself, and `samples` its values on the refits.
 
-    estimate: float
-    low: float
-    high: float
+    For a statistic that returns an array, each field but `level` is an array of that shape, and `samples` a stack.
+    """
+
+    estimate: Any
+    low: Any
+    high: Any
     level: float
-    standard_error: float
+    standard_error: Any
     samples: Array
 
     def __str__(self) -> str:
+        if np.ndim(self.estimate):
+            return f"{self.estimate}\n{100 * self.level:g}% intervals from\n{self.low}\nto\n{self.high}"
         digits = 1 - math.floor(math.log10(self.standard_error)) if self.standard_error > 0 else 6
         estimate, low, high = (f"{value:.{min(max(digits, 0), 15)}f}" for value in (self.estimate, self.low, self.high))
         return f"{estimate} ({100 * self.level:g}% interval {low} to {high})"
 
 
-def _spread(data: Dataset, fit: Fit) -> Any:
-    """The shots, or the standard errors: the stated ones, unless the residual shows them to be too small."""
-    if isinstance(data.design, CountsDesign):
-        return data._filled.sum(axis=1)
-    if data.sigma is None:
-        if math.isnan(fit.noise):
-            raise ValueError("The fit leaves no residual to estimate the noise from. Give the dataset its sigma.")
-        return fit.noise
-    understated = any(warning.code == "residual_above_noise" for warning in fit.warnings)
-    sigma = np.where(np.isinf(data.sigma), 0.0, data.sigma)
-    return sigma * (fit.noise / np.mean(np.square(sigma)) ** 0.5 if understated else 1.0)
-
-
 def bootstrap(
     data: Dataset,
     fit: Fit,
-    statistic: Callable[[Superoperator], float],
+    statistic: Callable[[Superoperator], Any],
     *,
     samples: int = 100,
     level: float = 0.95,
@@ -65,11 +57,12 @@ def bootstrap(
     executor: Any = None,
     **options: Any,
 ) -> Interval:
-    """Simulate the experiment again from the fitted map, refit each copy, and see how a statistic scatters.
+    """Simulate the experiment again, refit each copy, and see how a statistic of the map scatters.
 
-    The interval is Student's, moved against the bias that the refits show. It covers statistical noise
-    only, not errors of preparation or readout. `executor` and `options` go to `recover_many`; the rank,
-    kind and method are the fit's unless given.
+    The statistic returns a number or an array. The interval is Student's, moved against the bias that the refits
+    show. Noise that was too weak for the fit to keep must still widen it, so the copies are drawn and refitted with
+    a floor, or without qubits with one operator more. `executor` and `options` go to `recover_many`. If they change
+    the model, as `rank` does, the copies are drawn from the fit as it is, and each is fitted from scratch.
 
     >>> import qsuper as qs
     >>> truth = qs.Superoperator([np.eye(2), np.diag([1, -1])], [0.9, 0.1])
@@ -86,38 +79,42 @@ def bootstrap(
     samples, rng = checks.integer("samples", samples, 5), checks.generator(seed).spawn(1)[0]
     level = checks.number("level", level, 0, 0.9999, exclusive=True)
     kind = checks.choice("fit.kind", fit.kind, FORMS)
-    rank = max(fit.rank, FORMS[kind].smallest)
-    if kind == "lindbladian" and data.times is not None:
-        rank = len(fit.superoperator.to_lindblad()[1]) + 2
-    refit = checked_options(**{"rank": rank, "kind": kind, "method": fit.method, **options})
-
-    def value_of(superoperator: Superoperator) -> float:
-        return checks.number("the result of statistic", statistic(superoperator), -math.inf)
-
-    estimate, exact, spread = (
-        value_of(fit.superoperator),
-        predict(fit.superoperator, data.design, data.times),
-        _spread(data, fit),
+    rank = len(fit.core.to_lindblad()[1]) + 2 if kind == "lindbladian" else fit.core.rank
+    own = {"rank": rank, "kind": kind, "method": fit.method} | (
+        {} if fit.floor is None else {"floor": True, "refine": True}
     )
-    sigma = None if data.sigma is None else spread
-    masked = False if data._seen is None else ~data._seen
-    copies = (
-        data._with(values=np.ma.MaskedArray(draw(rng, exact, data.design, spread), masked), sigma=sigma)
-        for _ in range(samples)
-    )
+    refit = checked_options(**own | options)
+
+    def value_of(superoperator: Superoperator) -> Array:
+        return checks.real_array("the result of statistic", statistic(superoperator))
+
+    estimate = value_of(fit.superoperator)
+    with using_threads(refit.threads):
+        experiment = Experiment(data, fit, rng)
+        if fit.method == "auto" and options.keys() <= {"threads", "progress"}:
+            experiment = widened(experiment)
+            refit = replace(refit, resume=experiment.point)
     values, doubtful = [], 0
-    with closing(fit_many_quietly(copies, executor, refit, samples)) as fits:
+    with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:
         for copy in fits:
             if copy.stop_reason == "failed":
                 raise ValueError(f"A refit of the bootstrap failed. {copy.warnings[0].message}")
             values.append(value_of(copy.superoperator))
             doubtful += not copy.ok
+    if shapes := {value.shape for value in values} - {estimate.shape}:
+        raise ValueError(
+            f"statistic must keep one shape; got {estimate.shape} on the fit and {shapes.pop()} on a refit."
+        )
     if not fit.ok or doubtful > _TOLERATED_FAILURES * samples:
         cause = f"{doubtful} of {samples} refits are not ok" if fit.ok else "the fit is not ok"
         warnings.warn(f"The interval cannot be trusted: {cause}.", FitWarning, stacklevel=2)
+    return _interval(estimate, value_of(experiment.superoperator), np.array(values), level)
 
-    centre, error = 2 * estimate - float(np.mean(values)), float(np.std(values, ddof=1))
-    reach = float(stdtrit(samples - 1, (1 + level) / 2)) * error * math.sqrt(1 + 1 / samples)
-    return Interval(
-        estimate, min(centre - reach, estimate), max(centre + reach, estimate), level, error, np.array(values)
-    )
+
+def _interval(estimate: Array, drawn_from: Array, values: Array, level: float) -> Interval:
+    centre, error = 2 * drawn_from - values.mean(axis=0), values.std(axis=0, ddof=1)
+    reach = float(stdtrit(len(values) - 1, (1 + level) / 2)) * error * math.sqrt(1 + 1 / len(values))
+    low, high = np.minimum(centre - reach, estimate), np.maximum(centre + reach, estimate)
+    if estimate.ndim == 0:
+        return Interval(float(estimate), float(low), float(high), level, float(error), values)
+    return Interval(estimate, low, high, level, error, values)

@@ -4,11 +4,11 @@ import math
 import textwrap
 from dataclasses import dataclass
 
-import numpy as np
-
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
 from qsuper._support.arrays import Array
+from qsuper._values.floor import Floor
+from qsuper._values.floored import Floored
 from qsuper._values.superoperator import Superoperator
 
 
@@ -21,7 +21,8 @@ class Fit:
     """What `recover` found.
 
     Attributes:
-        superoperator: The map. Its operators are orthogonal with tr(A^H A) = N, so a channel's weights sum to 1.
+        superoperator: The whole map, floor included. Its operators are orthogonal with tr(A^H A) = N, so a
+            channel's weights sum to 1.
         warnings: The findings, each a Diagnostic.
         kind: "general", "channel" or "lindbladian".
         method: The method that was asked for.
@@ -54,25 +55,35 @@ class Fit:
     def rank(self) -> int:
         return self.superoperator.rank
 
+    @property
+    def core(self) -> Superoperator:
+        """The part of low rank. Without a floor it is the whole map."""
+        return self.superoperator._core if isinstance(self.superoperator, Floored) else self.superoperator
+
+    @property
+    def floor(self) -> Floor | None:
+        """The weak noise on each qubit, if the fit has any."""
+        return Floor(self.superoperator._blocks) if isinstance(self.superoperator, Floored) else None
+
     def __repr__(self) -> str:
         return f"<Fit: {'ok' if self.ok else 'NOT OK'}, {self.kind}, dim {self.superoperator.dim}, rank {self.rank}>"
 
     def __str__(self) -> str:
-        weights = self.superoperator.weights
-        shown = " ".join(f"{weight:.4g}" for weight in weights[:8]) + " ..." * (len(weights) > 8)
+        shown = " ".join(f"{weight:.4g}" for weight in self.core.weights[:8])
         count = max(len(self.loss_history) - 1, 0)
-        steps = f"{count} step{'s' * (count != 1)}"
-        lines = [
-            f"Fit: {'ok' if self.ok else 'NOT OK'}",
-            f"  map      {self.kind}, dimension {self.superoperator.dim}, rank {self.rank}",
-            f"  weights  {shown}",
-            f"  error    {_error_in_words(self.error)}",
-            f"  noise    {'unknown' if np.isnan(self.noise) else f'{self.noise:.3g}'}",
-            f"  solver   {self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s",
+        steps = "1 step" if count == 1 else f"{count} steps"
+        shape = f"rank {self.rank}" if self.floor is None else f"a core of rank {self.core.rank} and a floor"
+        rows = [
+            ("map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"),
+            ("weights", shown if self.core.rank <= 8 else f"{shown} ..."),
+            ("floor", "" if self.floor is None else str(self.floor)),
+            ("error", _error_in_words(self.error)),
+            ("noise", "unknown" if math.isnan(self.noise) else f"{self.noise:.3g}"),
+            ("solver", f"{self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s"),
+            *(("warning", textwrap.fill(str(warning), 89)) for warning in self.warnings),
         ]
-        for warning in self.warnings:
-            lines += textwrap.wrap(str(warning), 100, initial_indent="  warning  ", subsequent_indent=" " * 11)
-        return "\n".join(lines)
+        lines = [f"  {name:<9}" + text.replace("\n", "\n" + " " * 11) for name, text in rows if text]
+        return "\n".join([f"Fit: {'ok' if self.ok else 'NOT OK'}", *lines])
 
 
 def _error_in_words(error: float) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
 from qsuper._paper.variable_projection import fewest_observables
+from qsuper._sensing.model import Point
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
@@ -32,6 +33,9 @@ class Options:
     threads: int | None
     progress: bool | None
     controls: Controls
+    floor: bool | None
+    resume: Point | None = None
+    """For the refits of an interval: the point to go down from, with no search and no verdict."""
 
 
 def checked_options(
@@ -44,6 +48,7 @@ def checked_options(
     seed: Any = 0,
     threads: Any = None,
     progress: Any = None,
+    floor: Any = "auto",
     **controls: Any,
 ) -> Options:
     method = checks.choice("method", method, ("auto", *METHODS))
@@ -65,7 +70,18 @@ def checked_options(
         None if threads is None else checks.integer("threads", threads, 1),
         checks.optional_flag("progress", progress),
         _checked_controls(method, controls),
+        _checked_floor(floor, method == "auto" if refine is None else refine),
     )
+
+
+def _checked_floor(floor: Any, refined: bool) -> bool | None:
+    if isinstance(floor, str) and floor == "auto":
+        return None
+    if not isinstance(floor, bool | np.bool_):
+        raise ValueError(f"floor must be 'auto', True or False; got {checks.brief(floor)}.")
+    if floor and not refined:
+        raise ValueError("floor=True needs refine=True, since the floor is fitted on all the raw values.")
+    return bool(floor)
 
 
 def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
@@ -106,6 +122,8 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
     if options.rank is not None and options.rank < FORMS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
+    if options.floor and kind == "lindbladian" and design._qubits is None:
+        raise ValueError(f"floor=True needs qubits for a Lindbladian; got dimension {design.dim}. Leave it at 'auto'.")
     _require_enough_values(data, options.rank or FORMS[kind].smallest, kind)
     return kind
 

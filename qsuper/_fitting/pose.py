@@ -21,4 +21,6 @@ def _scatter(data: Dataset) -> Scatter:
 
 
 def pose(data: Dataset, kind: str) -> Objective:
-    return Objective(model_of(data.design, data.times), _scatter(data), FORMS[kind])
+    scatter = _scatter(data)
+    rough = isinstance(scatter, Multinomial) and scatter.values.dtype == np.float32
+    return Objective(model_of(data.design, data.times, rough), scatter, FORMS[kind])

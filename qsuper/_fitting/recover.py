@@ -14,13 +14,16 @@ from qsuper._fitting.pose import pose
 from qsuper._fitting.slips import likely_slip
 from qsuper._fitting.start import find_start
 from qsuper._judging import findings
+from qsuper._judging.floors import unit_floor
 from qsuper._judging.ladder import RankTrial
-from qsuper._judging.refinement import refine, refine_at_rank
+from qsuper._judging.refinement import Wanted, refine, refine_at_rank
 from qsuper._judging.search import Search
-from qsuper._judging.verdict import Verdict, expected_start_error, judge, judge_unrefined
+from qsuper._judging.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
+from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.model import Point
 from qsuper._sensing.models import sensor_of
 from qsuper._solvers.objective import Objective
+from qsuper._solvers.optimiser import descend
 from qsuper._starts.paper import PaperMethod
 from qsuper._starts.start import Start
 from qsuper._support import checks
@@ -31,6 +34,7 @@ from qsuper._support.progress import showing_steps
 from qsuper._support.threads import using_threads
 from qsuper._values.dataset import Dataset
 from qsuper._values.factors import Factors, canonical, zero_map
+from qsuper._values.floored import Floored
 from qsuper._values.superoperator import Superoperator
 
 
@@ -53,6 +57,7 @@ def recover(
     seed: Seed = 0,
     threads: int | None = None,
     progress: bool | None = None,
+    floor: bool | Literal["auto"] = "auto",
     **controls: Any,
 ) -> Fit:
     """Find the map of low rank behind a dataset. A fit that is not ok also raises a FitWarning.
@@ -67,6 +72,8 @@ def recover(
         seed: The same seed, data and version give the same fit, up to rounding.
         threads: How many cores to use; by default all.
         progress: Whether to show a bar; by default, for a long fit on a terminal or in a notebook.
+        floor: Whether to fit weak noise on every qubit beside the core, whose rank `rank` then limits.
+            "auto" does so if the rank is "auto" too and the floor beats chance.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
             start="spectral" or the paper's "random", and tolerance=1e-4 on the relative change of the loss
             (1e-2 for "als-i"; a retry uses at most 1e-4).
@@ -86,6 +93,7 @@ def recover(
         seed=seed,
         threads=threads,
         progress=progress,
+        floor=floor,
         **controls,
     )
     fit = fit_quietly(data, options)
@@ -107,10 +115,10 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     keep_workspaces()
     with using_threads(options.threads), showing_steps(options.progress):
         outcome = _solve(data, kind, options, checks.generator(options.seed))
-        operators, weights = canonical(outcome.point.core) if kind == "lindbladian" else outcome.point.core
-    dim, found = data.design.dim, outcome.verdict.findings
+        superoperator = as_map(outcome.point, kind, data.design.dims)
+    found = outcome.verdict.findings
     return Fit(
-        Superoperator._from_factors(Factors(operators * dim**0.5, weights / dim), data.design.dims),
+        superoperator,
         tuple({finding.code: finding for finding in reversed(found)}.values())[::-1],
         kind,
         options.method,
@@ -123,6 +131,12 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     )
 
 
+def as_map(point: Point, kind: str, dims: tuple[int, ...] | None) -> Superoperator:
+    operators, weights = canonical(point.core) if kind == "lindbladian" else point.core
+    core = Superoperator._from_factors(Factors(operators * point.core.dim**0.5, weights / point.core.dim), dims)
+    return Floored(core, point.floor) if point.floor.any() else core
+
+
 def _solve(data: Dataset, kind: str, options: Options, rng: np.random.Generator) -> _Outcome:
     """Pose, start, refine and judge."""
     objective = pose(data, kind)
@@ -130,18 +144,32 @@ def _solve(data: Dataset, kind: str, options: Options, rng: np.random.Generator)
         empty = Point(objective.form.project(zero_map(data.design.dim), 1))
         return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
 
+    if options.resume is not None:
+        optimum = descend(objective.at(options.resume))
+        verdict = Verdict(math.nan, math.nan, convergence(optimum.stop))
+        return _Outcome(optimum.site.point, optimum.losses, optimum.stop, verdict)
+
     paper, guess = None, None
     if options.method != "auto":
-        paper = PaperMethod(options.method, sensor_of(data.design), options.subset, options.controls, rng)
+        sensor = sensor_of(data.design)
+        assert isinstance(sensor, FactoredSensor)
+        paper = PaperMethod(options.method, sensor, options.subset, options.controls, rng)
         if options.rank is not None and data._seen is None:
             guess = paper.run(data.values, options.rank).core
     start = find_start(data, objective, options.rank, rng, guess)
 
+    is_final = paper is None and (options.refine or start.estimate is None)
+    # An estimate that is left unrefined has no floor, and neither has the optimum that it is held against.
+    floor = (
+        False if options.floor is None and not (is_final or options.refine) and options.rank is None else options.floor
+    )
+    wanted = Wanted(options.rank, floor, unit_floor(kind, data.design._qubits if data.times is None else None))
+
     if start.estimate is not None and start.hints.generic and not options.refine and kind == "general":
         best = _as_started(start)
     else:
-        best = _refined(data, objective, start, options.rank, rng)
-    if paper is None and (options.refine or start.estimate is None):
+        best = _refined(data, objective, start, wanted, rng)
+    if is_final:
         return best
     return _estimated(objective, start, best, paper, options.refine, rng)
 
@@ -154,15 +182,15 @@ def _as_started(start: Start) -> _Outcome:
     return _Outcome(start.point, start.estimate.losses, start.estimate.stop, verdict, start.evidence)
 
 
-def _refined(data: Dataset, objective: Objective, start: Start, cap: int | None, rng: np.random.Generator) -> _Outcome:
+def _refined(data: Dataset, objective: Objective, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
     largest = max(start.hints.largest, start.point.size + 2)
     search = Search(objective, rng, witness=start.witness, largest=largest, eager=not start.hints.generic)
-    if start.capped:
+    if start.capped and not wanted.floor:
         ladder = refine_at_rank(search, start.point)
     else:
-        search, ladder = refine(search, start.point, cap, start.again)
+        search, ladder = refine(search, start.point, wanted, start.again)
     fit = ladder.chosen
-    verdict = judge(search, ladder, cap, start.hints, partial(likely_slip, data, search.site(fit), rng))
+    verdict = judge(search, ladder, wanted, start.hints, partial(likely_slip, data, search.site(fit), rng))
     return _Outcome(fit.point, fit.losses, fit.stop, verdict, max(start.evidence, ladder.trials(search), key=len))
 
 
@@ -185,7 +213,8 @@ def _estimated(
         estimate = estimate._replace(core=objective.form.adopt(estimate.core))
     assert estimate is not None
     if refined and estimate.core.size:
-        fit = Search(objective, rng).descend(Point(estimate.core))
-        estimate = estimate._replace(core=fit.point.core, losses=estimate.losses + fit.losses, stop=fit.stop)
+        fit = Search(objective, rng).descend(best.point._replace(core=estimate.core))
+        verdict = judge_unrefined(fit.point.core, fit.stop, expected, best.point.core, best.verdict)
+        return _Outcome(fit.point, estimate.losses + fit.losses, fit.stop, verdict, best.evidence)
     verdict = judge_unrefined(estimate.core, estimate.stop, expected, best.point.core, best.verdict)
     return _Outcome(Point(estimate.core), estimate.losses, estimate.stop, verdict, best.evidence)

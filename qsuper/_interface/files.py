@@ -2,10 +2,12 @@
 
 import os
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qsuper._fitting.fit import Fit
 from qsuper._interface import archive, schema
 from qsuper._interface.counts_csv import plan_lines, read_counts, write_lines
 from qsuper._interface.disk import as_path, read_text
@@ -13,6 +15,7 @@ from qsuper._interface.qiskit_results import read_json
 from qsuper._support.memory import TooLargeError
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
+from qsuper._values.superoperator import Superoperator
 
 
 def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis: str | None = None) -> Any:
@@ -52,10 +55,21 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
     file = as_path(path)
     suffix = file.suffix.lower()
     if suffix not in (".csv", ".json"):
-        return archive.write_arrays(file, schema.flatten(obj))
+        arrays = schema.flatten(obj)
+        if isinstance(obj, Superoperator | Fit):
+            _require_readable(file, arrays)
+        return archive.write_arrays(file, arrays)
     design, counts = (obj.design, obj.values) if isinstance(obj, Dataset) else (obj, None)
     if suffix == ".json" or not isinstance(design, CountsDesign):
         raise ValueError(f"{file}: {obj!r} cannot be saved as {suffix}. Use a name that ends in .npz.")
     if np.ma.is_masked(counts):
         raise ValueError(f"{file}: a CSV cannot mark counts as missing. Use a name that ends in .npz.")
     return write_lines(file, plan_lines(design, counts))
+
+
+def _require_readable(file: Path, arrays: dict[str, Any]) -> None:
+    """Arithmetic can take a map beyond what the constructors accept."""
+    try:
+        schema.rebuild({name: np.asarray(array) for name, array in arrays.items()})
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{file} was not written, since it could not be read again: {error}") from None

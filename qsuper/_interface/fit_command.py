@@ -5,7 +5,7 @@ import json
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qsuper import plot
 from qsuper._fitting.bootstrap import Interval, bootstrap
@@ -16,8 +16,9 @@ from qsuper._interface.files import load, save
 from qsuper._interface.targets import read_target
 from qsuper._support import checks
 from qsuper._support.optional import require
+from qsuper._values.budget import GateBudget, GeneratorBudget, Term, error_budget
 from qsuper._values.dataset import Dataset
-from qsuper._values.metrics import process_fidelity
+from qsuper._values.metrics import average_gate_fidelity, process_fidelity
 from qsuper._values.superoperator import Superoperator
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -41,25 +42,67 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         checks.integer("--samples, unless 0,", arguments.samples, 5)
 
 
-def _fidelities(
-    data: Dataset, fit: Fit, target: Superoperator, arguments: argparse.Namespace
-) -> dict[str, Interval | float]:
-    def fidelity(channel: Superoperator) -> float:
-        return process_fidelity(channel, target)
+class _Figures(NamedTuple):
+    """What is reported beside the fit: each figure is an Interval, or a plain number where none was drawn."""
 
-    def averaged(value: Any) -> Any:
-        return (target.dim * value + 1) / (target.dim + 1)
-
-    if not (arguments.samples and fit.ok):
-        return {"process_fidelity": (value := fidelity(fit.superoperator)), "average_gate_fidelity": averaged(value)}
-    found = bootstrap(data, fit, fidelity, samples=arguments.samples, seed=arguments.seed, threads=arguments.threads)
-    error = averaged(found.standard_error) - averaged(0)
-    estimate, low, high, samples = map(averaged, (found.estimate, found.low, found.high, found.samples))
-    mean = Interval(estimate, low, high, found.level, error, samples)
-    return {"process_fidelity": found, "average_gate_fidelity": mean}
+    fidelities: dict[str, Interval | float]
+    budget: GateBudget | GeneratorBudget | None
+    terms: dict[Term, Interval | float]
 
 
-def _as_json(fit: Fit, fidelities: dict[str, Interval | float]) -> str:
+def _figures(data: Dataset, fit: Fit, target: Superoperator | None, arguments: argparse.Namespace) -> _Figures:
+    """The fidelities and the budget's main terms, from one set of refits."""
+    measures = (
+        {} if target is None else {"process_fidelity": process_fidelity, "average_gate_fidelity": average_gate_fidelity}
+    )
+    has_budget = fit.kind == "lindbladian" or (target is not None and target.rank == 1)
+    budget = error_budget(fit, target) if has_budget else None
+    terms = [] if budget is None else budget.terms()
+
+    def statistic(found: Superoperator) -> list[float]:
+        values = [measure(found, target) for measure in measures.values()]
+        return values + (error_budget(found, target).smooth_values(terms) if terms else [])
+
+    figures: list[Any] = [measure(fit.superoperator, target) for measure in measures.values()]
+    figures += [] if budget is None else [budget.value(term) for term in terms]
+    if figures and arguments.samples and fit.ok:
+        whole = bootstrap(
+            data, fit, statistic, samples=arguments.samples, seed=arguments.seed, threads=arguments.threads
+        )
+        figures = [_entry(whole, index, term) for index, term in enumerate([None] * len(measures) + terms)]
+    return _Figures(
+        dict(zip(measures, figures, strict=False)), budget, dict(zip(terms, figures[len(measures) :], strict=True))
+    )
+
+
+def _entry(whole: Interval, index: int, term: Term | None) -> Interval:
+    estimate, low, high = (float(field[index]) for field in (whole.estimate, whole.low, whole.high))
+    if term is not None and term.is_time:
+        estimate, low, high = (1 / rate if rate > 0 else math.inf for rate in (estimate, high, low))
+    return Interval(estimate, low, high, whole.level, float(whole.standard_error[index]), whole.samples[:, index])
+
+
+def _as_text(fit: Fit, figures: _Figures) -> str:
+    lines = [str(fit)]
+    for name, value in figures.fidelities.items():
+        lines.append(f"{name.replace('_', ' '):<22} {value if isinstance(value, Interval) else f'{value:.4f}'}")
+    if figures.budget is not None:
+        remarks = {
+            term: f"({found.low:.3g} to {found.high:.3g})"
+            for term, found in figures.terms.items()
+            if isinstance(found, Interval)
+        }
+        lines += ["", figures.budget.table(remarks)]
+    return "\n".join(lines)
+
+
+def _as_fields(value: Interval | float) -> dict[str, float | None]:
+    fields = {key: getattr(value, key, None) for key in ("estimate", "low", "high", "level")}
+    fields = fields if isinstance(value, Interval) else fields | {"estimate": value}
+    return {key: None if number is None or math.isinf(number) else number for key, number in fields.items()}
+
+
+def _as_json(fit: Fit, figures: _Figures) -> str:
     report = {
         "ok": fit.ok,
         "kind": fit.kind,
@@ -67,14 +110,20 @@ def _as_json(fit: Fit, fidelities: dict[str, Interval | float]) -> str:
         "rank": fit.rank,
         "weights": fit.superoperator.weights.tolist(),
         "error": fit.error if math.isfinite(fit.error) else None,
+        "core_rank": fit.core.rank,
+        "floor": None
+        if fit.floor is None
+        else {"rates": fit.floor.diagonal.tolist(), "depolarisation": fit.floor.depolarisation},
         "noise": None if math.isnan(fit.noise) else fit.noise,
         "stop_reason": fit.stop_reason,
         "seconds": fit.seconds,
         "warnings": [asdict(warning) for warning in fit.warnings],
     }
-    for name, value in fidelities.items():
-        fields = {key: getattr(value, key, None) for key in ("estimate", "low", "high", "level")}
-        report[name] = fields if isinstance(value, Interval) else fields | {"estimate": value}
+    report |= {name: _as_fields(value) for name, value in figures.fidelities.items()}
+    if figures.terms:
+        report["budget"] = [
+            {"term": term.field, "of": term.key, **_as_fields(value)} for term, value in figures.terms.items()
+        ]
     return json.dumps(report, indent=2, allow_nan=False)
 
 
@@ -89,13 +138,8 @@ def run_fit(arguments: argparse.Namespace) -> bool:
     fit = recover(data, rank=arguments.rank, kind=arguments.kind, seed=arguments.seed, threads=arguments.threads)
     if arguments.save is not None:
         save(arguments.save, fit)
-    fidelities = {} if target is None else _fidelities(data, fit, target, arguments)
-    if arguments.json:
-        print(_as_json(fit, fidelities))
-    else:
-        print(fit)
-        for name, value in fidelities.items():
-            print(f"{name.replace('_', ' '):<22} {value if isinstance(value, Interval) else f'{value:.4f}'}")
+    figures = _figures(data, fit, target, arguments)
+    print(_as_json(fit, figures) if arguments.json else _as_text(fit, figures))
     if arguments.plot is not None:
         figure = require("matplotlib.figure").Figure()  # needs no display, unlike pyplot
         with replacing(arguments.plot) as file:

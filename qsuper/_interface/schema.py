@@ -18,7 +18,10 @@ from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.design import Design
+from qsuper._values.floor import is_dissipator
+from qsuper._values.floored import Floored
 from qsuper._values.pairs import PairDesign
+from qsuper._values.paulis import qubit_count
 from qsuper._values.superoperator import Superoperator, checked_dims
 
 Saved = Design | Dataset | Superoperator | Fit
@@ -38,6 +41,8 @@ def flatten(value: Any) -> dict[str, Any]:
     if kind is None:
         raise TypeError(f"obj must be a design, a Dataset, a Superoperator or a Fit; got {type(value).__name__}.")
     arrays: dict[str, Any] = {"type": kind.__name__}
+    if isinstance(value, Floored):
+        arrays["floor"], value = value._blocks, value._core
     for name in _FIELDS[kind]:
         field = getattr(value, name)
         if isinstance(field, Design | Superoperator):
@@ -102,6 +107,16 @@ def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
     return circuit
 
 
+def _floor(stored: Array, dim: int) -> Array:
+    qubits = qubit_count(dim) or 0
+    if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits or -1, 3, 3)):
+        raise ValueError(f"the array 'floor' cannot have shape {stored.shape} at dimension {dim}.")
+    blocks = (checks.complex_array if is_dissipator(stored) else checks.real_array)("floor", stored)
+    lowest = np.linalg.eigvalsh(blocks)[:, 0]
+    checks.require_all("floor", lowest, lowest >= -1e-12 * abs(blocks).max(), "positive")
+    return blocks
+
+
 def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
     found = zip(fields.typed("warnings", "U", None, 2), fields.typed("fatal", "b", None), strict=True)
     evidence = fields.typed("rank_evidence", "f", None, 3)
@@ -125,7 +140,8 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         fields[name]
     kind = checks.choice("type", fields.typed("type", "U"), [known.__name__ for known in _FIELDS])
     if kind == "Superoperator":
-        return Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
+        core = Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
+        return core if fields.get("floor") is None else Floored(core, _floor(fields["floor"], core.dim))
     if kind == "CountsDesign":
         return CountsDesign(fields["preparations"], fields["bases"], readout=fields.get("readout"))
     if kind == "Dataset":

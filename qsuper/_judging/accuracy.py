@@ -9,9 +9,11 @@ from qsuper._judging.search import Fitted, Search
 from qsuper._sensing.model import Point
 from qsuper._solvers.objective import Site
 from qsuper._solvers.rivals import distance_to_centre
-from qsuper._solvers.uncertainty import Spread, bend, even_gain, exact_spread, probed_spread
+from qsuper._solvers.uncertainty import Spread, bend, even_gain, exact_spread, floor_gain, probed_spread
 from qsuper._support.arrays import haar_isometry
+from qsuper._values.expansion import expanded
 from qsuper._values.factors import Factors, canonical, frobenius_norm
+from qsuper._values.floor import is_dissipator
 
 _EXACT_DIM = 4  # up to here the Fisher matrix costs no more than probes of it
 _MOST_COORDINATES = 1500  # for the matrix as a last resort
@@ -32,7 +34,7 @@ def expected_error(search: Search, fit: Fitted, generic: bool, complete: bool = 
     `generic` tells that the design is as good as random for this map, so that no direction need be searched for.
     Unless the fit is `complete`, its residual is no noise, and cannot tell whether noise has bent a valley.
     """
-    site, variance, norm = search.site(fit), search.variance(fit), frobenius_norm(fit.point.core)
+    site, variance, norm = search.site(fit), search.variance(fit), frobenius_norm(fit.point.summed())
     if norm == 0 or fit.dof < 0:
         return math.inf
     spread = Spread(even_gain(site)) if generic else _spread(site, search.rng)
@@ -43,12 +45,22 @@ def expected_error(search: Search, fit: Fitted, generic: bool, complete: bool = 
     if search.is_exact(fit):
         # What little is left need not be noise, so all of it may be the map's.
         variance = max(variance, fit.loss / search.objective.parameters(fit.point))
-    return max(math.sqrt(spread.gain * variance) / norm, _ROUNDING)
+    unitary = fit.point.core.dim if is_dissipator(fit.point.floor) else norm
+    return max(math.sqrt((spread.gain + unitary**2 * floor_gain(site)) * variance) / norm, _ROUNDING)
+
+
+def _whole(point: Point) -> Factors:
+    return expanded(point.core, point.floor)[0] if point.floor.any() else point.core
 
 
 def _is_bent(search: Search, fit: Fitted, spread: Spread) -> bool:
     """Whether the weakest direction is a flat valley to which only noise has given a slope."""
-    if spread.weakest is None or bend(search.site(fit), spread, search.variance(fit), search.rng) <= limits.CLEARLY:
+    if spread.weakest is None:
+        return False
+    # A direction that is seen far less than the rest is the likelier valley, so half the evidence is enough.
+    stands_out = spread.weakest_share * search.objective.parameters(fit.point) > limits.SUSPECT
+    growth = bend(search.site(fit), spread, search.variance(fit), search.rng)
+    if growth <= (math.sqrt(limits.CLEARLY) if stands_out else limits.CLEARLY):
         return False
     sees_every_map = fit.point.core.dim <= _EXACT_DIM and math.isfinite(exact_spread(_inside(search, fit)).gain)
     return not sees_every_map
@@ -75,7 +87,7 @@ def could_see_more(search: Search, fit: Fitted, largest: int, error: float) -> b
 
 def _has_rival(search: Search, fit: Fitted, error: float) -> bool:
     """Whether a far map of higher rank gives the very same values. Several operators together can go unseen."""
-    core = fit.point.core
+    core = _whole(fit.point)
     size = max(error, limits.HARMLESS) * frobenius_norm(core)
     far = 2 * limits.CLEARLY * size
     return distance_to_centre(_inside(search, fit), core, size / core.dim**2 / limits.ALLOWANCE, far) > far
@@ -88,7 +100,7 @@ def _inside(search: Search, fit: Fitted) -> Site:
 
 def _widened(search: Search, fit: Fitted, count: int, share: float) -> Site:
     """The fit with further random operators, which together have this share of its size."""
-    core, objective = fit.point.core, search.objective
+    core, objective = _whole(fit.point), search.objective
     operators = haar_isometry(search.rng, core.dim**2, core.dim**2).reshape(-1, core.dim, core.dim)
     operators = operators if count != 1 else operators[:1]
     wider = canonical(

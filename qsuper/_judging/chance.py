@@ -20,6 +20,11 @@ def matches_noise(loss: float, dof: float, variance: float) -> bool:
     return loss <= variance * max(dof, 1) * variance_limit(max(dof, 1))
 
 
+def most_gain(added: float, level: float) -> float:
+    """The most that as many needless linear parameters lower a chi-squared."""
+    return float(chdtri(added, level))
+
+
 def gain_over_chance(
     before: float,
     after: float,
@@ -38,5 +43,5 @@ def gain_over_chance(
         chance = greed * math.log1p(added / dof * float(fdtri(added, dof, 1 - level)))
         ratios.append(math.log(before / after) / chance if before > after > 0 else 0.0)
     if variance is not None and added > 0:
-        ratios.append(max(0.0, before - after) / variance / (greed * float(chdtri(added, level))))
+        ratios.append(max(0.0, before - after) / variance / (greed * most_gain(added, level)))
     return max(ratios, default=math.nan)

@@ -89,6 +89,15 @@ def rank_too_low(rank: int) -> Diagnostic:
     )
 
 
+def hidden_floor(size: float, fatal: bool, capped: bool) -> Diagnostic:
+    return Diagnostic(
+        "rank_too_low" if capped else "hidden_floor",
+        f"The data show more than this fit holds: at least a floor of weak noise, about {size:.2g} of the map. "
+        "Its fidelity is therefore too high. Pass floor=True, or leave rank and floor at 'auto'.",
+        fatal,
+    )
+
+
 def deficient_anchor() -> Diagnostic:
     return Diagnostic(
         "deficient_anchor",

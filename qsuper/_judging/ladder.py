@@ -93,7 +93,9 @@ class Ladder(Generic[Point]):
         return tuple(RankTrial(rung.size, rung.loss, gain) for rung, gain in zip(rungs, gains, strict=True))
 
 
-def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool = True) -> Ladder[Point]:
+def climb(
+    problem: Problem[Point], start: Point | Candidate[Point], cap: int | None, *, prune: bool = True
+) -> Ladder[Point]:
     rungs: dict[int, Candidate[Point]] = {}
 
     def fitted(point: Point, holder: Candidate[Point] | None = None) -> Candidate[Point]:
@@ -102,7 +104,7 @@ def climb(problem: Problem[Point], start: Point, cap: int | None, *, prune: bool
             rungs[candidate.size] = candidate
         return rungs[candidate.size]
 
-    best = last = fitted(start)
+    best = last = rungs.setdefault(start.size, start) if isinstance(start, Candidate) else fitted(start)
     idle = 0
     while last.size < problem.largest and (cap is None or best.size <= cap) and problem.may_grow(best):
         ceiling = problem.largest if cap is None else min(problem.largest, max(cap, last.size) + 1)

@@ -49,7 +49,9 @@ class Search(Problem[Point]):
         form, dim = objective.form, objective.model.dim
         self.smallest = form.smallest
         self.largest = max(self.smallest, min(largest, form.largest(dim, objective.scatter.count)))
-        if self.largest == form.full_rank(dim):
+        if not objective.scatter.is_quadratic:
+            self.patience = 0  # shot noise is known, so a large residual hides no gain
+        elif self.largest == form.full_rank(dim):
             self.patience = self.largest  # complete data are explained in the end, at full rank if not before
         self._sites: dict[Fitted, Site] = {}
         self._shares: WeakKeyDictionary[Fitted, float] = WeakKeyDictionary()
@@ -91,7 +93,7 @@ class Search(Problem[Point]):
         return better
 
     def challenge(self, start: Point, holder: Fitted) -> Fitted:
-        return self.descend(start, holder if self.explains(holder) else None)
+        return self.descend(start, holder if self.patience == 0 or self.explains(holder) else None)
 
     def enlarged(self, candidate: Fitted, count: int) -> Point:
         return enlarged(self.site(candidate), count, self.rng)
@@ -113,6 +115,8 @@ class Search(Problem[Point]):
         complete = high.size >= self.objective.form.full_rank(self.objective.model.dim)
         if complete and high.dof <= 0 and not self.explains(low):
             return math.inf
+        if high.dof >= low.dof:
+            return 0.0
         ratio = self._over_chance(low, high, low.dof - high.dof, limits.GREED)
         if ratio > 1 or not low.losses or self._over_chance(low, high, *self._least_chance(low, high)) <= 1:
             return ratio
@@ -132,12 +136,19 @@ class Search(Problem[Point]):
         return self._over_chance(low, high, self._least_chance(low, high)[0] + limits.SIMULATION_MARGIN * max(gains), 1)
 
     def _over_chance(self, low: Fitted, high: Fitted, added: float, greed: float) -> float:
+        ratio = self.over_chance(low.loss, low.dof, high, added, greed, limits.RANK_LEVEL)
+        stated = self.objective.scatter.variance
+        is_noise = stated is None or chance.matches_noise(high.loss, high.dof, stated)
+        return ratio / limits.USEFUL if is_noise and low.point.floor.any() else ratio
+
+    def over_chance(self, loss: float, dof: float, high: Fitted, added: float, greed: float, level: float) -> float:
+        """The gain of a larger model on one with this loss and dof, over the most that chance gives."""
         stated = self.objective.scatter.variance
         # A sigma may be wrong, unlike shot noise. Operators at the edge of positivity absorb less than their count,
         # so the larger model is held to the smaller one's dof.
-        if stated and self.objective.scatter.is_quadratic and not chance.matches_noise(high.loss, low.dof, stated):
+        if stated and self.objective.scatter.is_quadratic and not chance.matches_noise(high.loss, dof, stated):
             stated = None
-        return chance.gain_over_chance(low.loss, high.loss, added, high.dof, greed, stated)
+        return chance.gain_over_chance(loss, high.loss, added, high.dof, greed, stated, level)
 
     def _needless_gain(self, low: Fitted, high: Fitted) -> float:
         """What as many operators gain, in units of the variance, on data that were drawn without them."""
@@ -193,9 +204,9 @@ class Search(Problem[Point]):
         variance = energy(residual) / candidate.dof * scatter.count / residual.size
         if pooled.size and energy(pooled) > pooled.size * variance * chance.variance_limit(pooled.size, candidate.dof):
             return True
-        return self._leans_to_baseline(candidate)
+        return self.leans_to_baseline(candidate)
 
-    def _leans_to_baseline(self, candidate: Fitted) -> bool:
+    def leans_to_baseline(self, candidate: Fitted) -> bool:
         """Many weak operators hide one by one, but their mean is a single direction, and that can be tested."""
         site = self.site(candidate)
         if not (self.objective.model.is_linear and self.objective.scatter.is_quadratic) or candidate.dof < 3:

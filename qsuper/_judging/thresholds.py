@@ -13,6 +13,10 @@ GREED = 2.0
 """A new operator picks the best of many directions in the noise, at the edge of Wigner's semicircle. It gains twice
 what as many linear parameters would."""
 
+USEFUL = 4 / 3
+"""An operator that barely beats chance is mostly noise. It lowers the error only from this many times that gain, the
+hard threshold of Gavish and Donoho. The bar applies where a floor already holds the operator's weight."""
+
 SIMULATIONS = 3
 """Positivity can leave a needless operator far less than GREED gives, so that gain is simulated up to this often."""
 
@@ -58,3 +62,6 @@ SUSPECT = 20.0
 
 AMPLE_DOF = 600
 """Spare values that give a variance to 6%, which is enough to hold another estimate against."""
+
+FEW_RATES = 3
+"""A floor of which no more rates are needed, as many as one qubit has, may be a map of low rank in disguise."""

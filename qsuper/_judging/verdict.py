@@ -9,11 +9,13 @@ from qsuper._judging import thresholds as limits
 from qsuper._judging.accuracy import could_see_more, expected_error
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import Ladder, climb
+from qsuper._judging.refinement import Wanted, hidden_floor
 from qsuper._judging.search import Fitted, Search
-from qsuper._sensing.model import Point
+from qsuper._sensing.model import NO_FLOOR, Point
 from qsuper._solvers.forms import FORMS
 from qsuper._support.descent import StopReason
 from qsuper._values.factors import Factors, canonical, distance, frobenius_norm
+from qsuper._values.floor import is_dissipator
 
 
 @dataclass(frozen=True)
@@ -40,21 +42,34 @@ class Hints:
 
 
 def judge(
-    search: Search, ladder: Ladder[Point], cap: int | None, hints: Hints, slip: Callable[[], str | None]
+    search: Search, ladder: Ladder[Point], wanted: Wanted, hints: Hints, slip: Callable[[], str | None]
 ) -> Verdict:
     """`slip` names the mistake behind a gross residual, if it can."""
     fit = ladder.chosen
     error = expected_error(search, fit, hints.generic, complete=not ladder.capped)
+    error = math.hypot(error, _omitted(search, ladder))
     found = _residual(search, ladder, hints, slip)
+    if size := hidden_floor(search, fit, wanted):
+        found = [finding for finding in found if finding.code in ("gross_residual", "wrong_kind")]
+        found.append(findings.hidden_floor(size, wanted.floor is None or ladder.capped, ladder.capped))
+        error = math.hypot(error, size)
     if not any(finding.fatal for finding in found) or math.isinf(error):
-        found += _determination(search, fit, error, cap, hints)
-    failed = not ladder.capped and any(finding.fatal for finding in found)
-    if (flaw := hints.flaw(fit.point.core, failed)) is not None:
+        found += _determination(search, fit, error, wanted.cap, hints)
+    failed = not (ladder.capped or size) and any(finding.fatal for finding in found)
+    if (flaw := hints.flaw(fit.point.summed(), failed)) is not None:
         found = [flaw, *(finding for finding in found if finding.code not in findings.VAGUE)]
     if any(finding.code == "unknown_noise" for finding in found):
         error = math.inf
     noise = search.objective.scatter.standard_error(search.site(fit).response.values, fit.loss, fit.dof)
     return Verdict(error, noise, found + convergence(fit.stop))
+
+
+def _omitted(search: Search, ladder: Ladder[Point]) -> float:
+    """The size of an operator that beat chance, but was too noisy to be worth keeping."""
+    fit, wider = ladder.chosen, ladder.rungs.get(ladder.chosen.size + 1)
+    if wider is None or not fit.point.floor.any() or search.evidence(fit, wider) * limits.USEFUL <= 1:
+        return 0.0
+    return abs(float(wider.point.core.weights[-1])) / frobenius_norm(fit.point.summed())
 
 
 def convergence(stop: StopReason) -> list[Diagnostic]:
@@ -104,9 +119,10 @@ def _wrong_kind(search: Search, fit: Fitted) -> list[Diagnostic]:
     if not (objective.form.constrained and objective.scatter.is_quadratic and objective.model.is_linear):
         return []
     general = search.on(form=FORMS["general"])
-    core = canonical(fit.point.core).take(slice(general.largest))
+    core = canonical(fit.point.summed()).take(slice(general.largest))
     general.largest = min(general.largest, core.size + 1)
-    free = climb(general, fit.point._replace(core=core), None, prune=False).best
+    blocks = NO_FLOOR if is_dissipator(fit.point.floor) else fit.point.floor
+    free = climb(general, Point(core, blocks), None, prune=False).best
     if free.dof <= 0:
         return []
     gain = chance.gain_over_chance(fit.loss, free.loss, max(fit.dof - free.dof, 1), free.dof, limits.GREED, None)

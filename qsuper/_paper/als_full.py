@@ -6,7 +6,7 @@ import numpy as np
 
 from qsuper._paper.als_rows import Result
 from qsuper._paper.nesterov import Controls, alternate
-from qsuper._sensing.protocol import Sensor
+from qsuper._sensing.factored import FactoredSensor
 from qsuper._solvers.growth import leading_operators
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
@@ -20,7 +20,7 @@ _SINGLE_FLOOR = 1e-9  # share of the signal below which a loss needs residuals i
 class FullHalfSteps:
     """The data are real, so the two half-steps are one problem with the factors exchanged."""
 
-    def __init__(self, model: Sensor, values: Array) -> None:
+    def __init__(self, model: FactoredSensor, values: Array) -> None:
         self.model, self.values, self.signal = model, values, energy(values)
         self._estimate = (np.zeros((1, model.dim**2), complex),) * 2
         self._loss = self.signal
@@ -56,7 +56,7 @@ class FullHalfSteps:
         return left
 
 
-def full_als(model: Sensor, values: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
+def full_als(model: FactoredSensor, values: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
     empty, left = zero_map(model.dim), complex_normal(rng, rank, model.dim, model.dim)
     if controls.start == "spectral":
 

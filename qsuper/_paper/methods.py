@@ -9,7 +9,7 @@ from qsuper._paper.als_full import full_als
 from qsuper._paper.als_rows import Result, joint_als, parallel_als
 from qsuper._paper.nesterov import Controls
 from qsuper._sensing.blockwise import BlockwiseSensor
-from qsuper._sensing.protocol import Sensor
+from qsuper._sensing.factored import FactoredSensor
 from qsuper._support.arrays import Array
 
 METHODS = ("als-n2", "als-p", "als-n", "als-i")
@@ -21,7 +21,7 @@ def default_subset(dim: int) -> float:
 
 
 def solver_for(
-    method: str, model: Sensor, values: Array, rank: int, subset: float | None, rng: np.random.Generator
+    method: str, model: FactoredSensor, values: Array, rank: int, subset: float | None, rng: np.random.Generator
 ) -> Callable[[Controls], Result]:
     if method == "als-n2":
         return partial(full_als, model, values, rank, rng=rng)

@@ -7,17 +7,19 @@ import numpy as np
 
 from qsuper._sensing.block_tangents import ByRows, ByStates
 from qsuper._sensing.dense import DenseObservables
+from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.pauli import PauliObservables
-from qsuper._sensing.protocol import Observables, Sensor, Tangent
+from qsuper._sensing.protocol import Observables, Tangent
+from qsuper._sensing.statewise import Inputs
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import SparseRows, matmul, times
 from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
 from qsuper._values.hermitians import PauliStrings
 
 
-class BlockwiseSensor(Sensor):
+class BlockwiseSensor(FactoredSensor):
     def __init__(self, design: BlockwiseDesign) -> None:
-        given = design._observables
+        given = self.measured = design._observables
         self.observables: Observables = (
             PauliObservables(given.x, given.z, given.dim)
             if isinstance(given, PauliStrings)
@@ -79,6 +81,16 @@ class BlockwiseSensor(Sensor):
         if self.basis is not None:
             total = matmul(matmul(self.basis, total), dagger(self.basis))
         return self.observables.gain / (2 * self.dim) * total
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return Inputs(self.images(np.eye(self.dim, dtype=complex)[None])[:, 0], np.arange(self.shape[0]))
+
+    def measure(self, outputs: Array, rows: Array | slice) -> Array:
+        return self.observables.traces(outputs)
+
+    def unmeasure(self, weights: Array, rows: Array | slice) -> Array:
+        return self.observables.combine(weights)
 
     def depolarised(self) -> Array:
         return np.broadcast_to(self.observables.means, self.shape)

@@ -1,14 +1,17 @@
-"""Outcome probabilities for product bases, readout errors included."""
+"""The probabilities of outcomes in product bases, readout errors included."""
 
 from functools import reduce
 
 import numpy as np
 
-from qsuper._ext import product
-from qsuper._sensing.protocol import Sensor, Tangent
-from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import matmul, times
-from qsuper._support.threads import threads_for
+from qsuper._sensing.circuits import Circuits
+from qsuper._sensing.model import Point, Response
+from qsuper._sensing.product_response import ProductResponse
+from qsuper._sensing.protocol import Sensor
+from qsuper._sensing.qubit_setup import QubitSetup
+from qsuper._support.arrays import Array
+from qsuper._support.linalg import matmul
+from qsuper._values.apparatus import PAULI_AXES, PAULI_STATES, Apparatus
 from qsuper._values.counts import CountsDesign
 from qsuper._values.paulis import product_kets
 
@@ -17,23 +20,21 @@ class CountsSensor(Sensor):
     """Its rows are the design's distinct settings, sorted by preparation; `row_of` maps the design's to them."""
 
     def __init__(self, design: CountsDesign) -> None:
-        codes = design._state_codes
-        prepared = np.asarray(design.preparations).view(float) if codes is None else codes
-        settings = np.column_stack([prepared, design._basis_codes])
-        _, first, row_of = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+        codes, qubits = design._state_codes, design._basis_codes.shape[1]
+        prepared = np.asarray(design.preparations) if codes is None else codes
+        settings = np.column_stack([prepared.view(float) if codes is None else codes, design._basis_codes])
+        _, self._first, row_of = np.unique(settings, axis=0, return_index=True, return_inverse=True)
         self.row_of = row_of.ravel()
-        self.dim, self.shape = design.dim, (len(first), design.dim)
-        self.bases = design._basis_codes[first]
-        self._codes = None if codes is None else codes[first]
-        self._kets = np.asarray(design.preparations)[first] if codes is None else product_kets(codes[first])
-        self._readout: list[Array] | None = None
-        if design.readout is not None:
-            halves = np.array_split(design.readout, [len(design.readout) // 2])
-            self._readout = [reduce(np.kron, [np.ones((1, 1)), *half]) for half in halves]
+        self.dim, self.shape = design.dim, (len(self._first), design.dim)
+        self._prepared, self._bases = prepared[self._first], design._basis_codes[self._first]
+        readout = np.tile(np.eye(2), (qubits, 1, 1)) if design.readout is None else design.readout
+        self._apparatus = Apparatus(np.tile(PAULI_STATES, (qubits, 1, 1)), np.tile(PAULI_AXES, (qubits, 1, 1)), readout)
 
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
-        totals = np.zeros(self.shape)
+        if len(self._first) == len(counts):
+            return counts[self._first], None if seen is None else seen[self._first]
+        totals = np.zeros(self.shape, counts.dtype)
         np.add.at(totals, self.row_of, counts)
         if seen is None:
             return totals, None
@@ -41,59 +42,13 @@ class CountsSensor(Sensor):
         np.logical_and.at(complete, self.row_of[used], seen[used])
         return totals * complete, complete
 
-    def amplitudes(self, operators: Array) -> Array:
-        """<outcome| A_a |preparation>, of shape (rows, r, N)."""
-        columns = np.ascontiguousarray(operators.reshape(-1, self.dim).T)
-        threads = threads_for(32 * self.shape[0] * columns.shape[1])
-        if self._codes is None:
-            kets = matmul(self._kets, columns)
-        else:
-            kets = np.empty((self.shape[0], columns.shape[1]), complex)
-            product.prepare(self._codes, columns, kets, threads)
-        kets = kets.reshape(self.shape[0], -1, self.dim)
-        product.rotate(self.bases, kets, threads)
-        return kets
-
-    def probabilities(self, left: Array, right: Array) -> Array:
-        ideal = np.empty(self.shape)
-        product.overlap(left, right, ideal, threads_for(8 * left.size))
-        return self._misread(ideal, transposed=False)
-
-    def pull_back(self, weights: Array, amplitudes: Array) -> Array:
-        """The adjoint of step -> probabilities(amplitudes, self.amplitudes(step))."""
-        threads, kets = threads_for(32 * amplitudes.size), np.empty_like(amplitudes)
-        product.unrotate(self.bases, self._misread(weights, transposed=True), amplitudes, kets, threads)
-        kets = kets.reshape(len(kets), -1)
-        if self._codes is None:
-            columns = matmul(dagger(self._kets), kets)
-        else:
-            columns = np.empty((self.dim, kets.shape[1]), complex)
-            product.unprepare(self._codes, kets, columns, threads)
-        return columns.T.reshape(-1, self.dim, self.dim)
-
-    def _misread(self, table: Array, transposed: bool) -> Array:
-        if self._readout is None:
-            return np.ascontiguousarray(table)
-        high, low = (half.T if transposed else half for half in self._readout)
-        return (high @ times(table.reshape(len(table), len(high), len(low)), low.T)).reshape(self.shape)
-
-    def around(self, partners: Array, rough: bool = False) -> Tangent:
-        return _Tangent(self, self.amplitudes(partners))
+    def respond(self, point: Point, rough: bool) -> Response:
+        return ProductResponse(Circuits(self._prepared, self._bases, QubitSetup(self._apparatus, point), rough), point)
 
     def depolarised(self) -> Array:
-        return self._misread(np.full(self.shape, 1 / self.dim), transposed=False)
+        return np.broadcast_to(reduce(np.kron, self._apparatus.readout.mean(axis=2)), self.shape)
 
     def frame(self, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
-        return matmul(self._kets.T * shares, self._kets.conj()) / (2 * self.dim**2)
-
-
-class _Tangent(Tangent):
-    def __init__(self, model: CountsSensor, amplitudes: Array) -> None:
-        self._model, self._amplitudes = model, amplitudes
-
-    def forward(self, step: Array) -> Array:
-        return self._model.probabilities(self._amplitudes, self._model.amplitudes(step))
-
-    def adjoint(self, weights: Array) -> Array:
-        return self._model.pull_back(weights, self._amplitudes)
+        kets = product_kets(self._prepared) if self._prepared.dtype == np.uint8 else self._prepared
+        return matmul(kets.T * shares, kets.conj()) / (2 * self.dim**2)

@@ -10,9 +10,11 @@ from qsuper._sensing.scatter import Information
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import Factors
+from qsuper._values.floor import dissipator, is_dissipator
 
 NOTHING = np.empty(0)
 NO_FLOOR = np.empty((0, 1, 1))
+_SAMPLED_VALUES, _SAMPLED_ROWS = 20_000, 300
 
 
 class Point(NamedTuple):
@@ -27,6 +29,10 @@ class Point(NamedTuple):
     @property
     def size(self) -> int:
         return self.core.size
+
+    def summed(self) -> Factors:
+        """A generator with its floor; for any other map, the core."""
+        return self.core.plus(dissipator(self.floor)) if is_dissipator(self.floor) else self.core
 
 
 class Change(NamedTuple):
@@ -47,7 +53,8 @@ class Derivative(ABC):
     def forward(self, change: Change) -> Array: ...
 
     @abstractmethod
-    def adjoint(self, weights: Array) -> Change: ...
+    def adjoint(self, weights: Array, sides: bool = True) -> Change:
+        """Without `sides`, only the step is wanted."""
 
     def normal(self, change: Change, information: Information) -> Change:
         """The Fisher information times a change."""
@@ -64,6 +71,19 @@ class Response(ABC):
     @abstractmethod
     def derivative(self, partners: Array, rough: bool) -> Derivative:
         """`rough` allows single precision inside."""
+
+    def side_values(self, change: Change, rows: slice) -> Array:
+        """Some rows of the derivative along a change that leaves the core alone."""
+        raise NotImplementedError
+
+    def side_information(self, changes: list[Change], information: Information) -> Array:
+        """The Fisher information between such changes. A sample of the rows tells it well enough."""
+        values = self.values
+        stride = min(values.size // _SAMPLED_VALUES, len(values) // _SAMPLED_ROWS) | 1  # odd, so as to miss no pattern
+        rows = slice(None, None, stride)
+        columns = np.array([self.side_values(change, rows) for change in changes], float)
+        weighted = information.of_rows(rows).weigh(columns)
+        return len(values) / columns.shape[1] * columns.reshape(len(changes), -1) @ weighted.reshape(len(changes), -1).T
 
 
 class Frame:

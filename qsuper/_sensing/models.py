@@ -34,9 +34,9 @@ def sensor_of(design: Design) -> Sensor:
     return sensor
 
 
-def model_of(design: Design, times: Array | None = None) -> Model:
+def model_of(design: Design, times: Array | None = None, rough: bool = False) -> Model:
     sensor = sensor_of(design)
     if times is None:
-        return Snapshot(sensor)
+        return Snapshot(sensor, rough)
     assert isinstance(sensor, BlockwiseSensor)
     return TrajectoryModel(sensor, times)

@@ -1,9 +1,13 @@
 """The values of a pair design, applied factor by factor."""
 
+from functools import cached_property
+
 import numpy as np
 
+from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import Sensor, Tangent
+from qsuper._sensing.statewise import Inputs, distinct
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul, times
 from qsuper._values.hermitians import Hermitians, PauliStrings
@@ -46,10 +50,24 @@ class _Side:
         return matmul(rows, self._matrices(rows.dtype)[chosen])
 
 
-class _PairSensor(Sensor):
+class _PairSensor(FactoredSensor):
     def __init__(self, design: PairDesign) -> None:
         self.dim, self.shape = design.dim, design.shape
         self.states, self.observables = design._states, design._observables
+        self.measured = self.observables
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        if not isinstance(self.states, PauliStrings):
+            return distinct(self.states if isinstance(self.states, np.ndarray) else self.states.given)
+        _, first, of_row = np.unique(self.states.x * self.dim + self.states.z, return_index=True, return_inverse=True)
+        return Inputs(self.states.matrices(first), of_row)
+
+    def measure(self, outputs: Array, rows: Array | slice) -> Array:
+        return np.einsum("mij,mji->m", self.observables.matrices(rows), outputs).real
+
+    def unmeasure(self, weights: Array, rows: Array | slice) -> Array:
+        return weights[:, None, None] * self.observables.matrices(rows)
 
     def depolarised(self) -> Array:
         return self.observables.means * (1.0 if isinstance(self.states, np.ndarray) else self.dim * self.states.means)

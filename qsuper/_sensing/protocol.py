@@ -10,9 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from qsuper._sensing.model import Frame
+from qsuper._sensing.model import Frame, Point, Response
 from qsuper._support.arrays import Array
-from qsuper._values.factors import Factors
 
 
 class Stacked(Protocol):
@@ -98,7 +97,8 @@ class Sensor(ABC):
     shape: tuple[int, ...]
 
     @abstractmethod
-    def around(self, partners: Array, rough: bool = False) -> Tangent: ...
+    def respond(self, point: Point, rough: bool) -> Response:
+        """`rough` allows values in single precision."""
 
     @abstractmethod
     def frame(self, weights: Array | None) -> Array:
@@ -111,11 +111,6 @@ class Sensor(ABC):
     @cached_property
     def unweighted_frame(self) -> Frame:
         return Frame(self.frame(None))
-
-    def values(self, core: Factors) -> Array:
-        if core.size == 0:
-            return np.zeros(self.shape)
-        return self.around(core.operators).forward(core.weights[:, None, None] * core.operators)
 
     def pooled(self, residual: Array) -> Array:
         """As in Model."""

@@ -11,6 +11,7 @@ from qsuper._support.arrays import Array, energy, inner
 _LEAST_SIGMA = 0.1  # share of the median; a few nearly exact values would otherwise decide every step and test
 _TINY_PROBABILITY = 1e-9  # share of an even one; it keeps the likelihood off its pole at zero
 _LEAST_COUNT = 1e-3  # expected; it bounds the information of an outcome that should never occur
+_WORTH_NARROWING, _MOST_ROUGH_SHOTS = 8000, 100_000
 _SAMPLE_CELLS = 5000  # simulated outcomes that give the mean deviance to 2%
 
 
@@ -22,6 +23,9 @@ class Information(NamedTuple):
 
     weights: Array | None
     coupling: Array | None = None
+
+    def of_rows(self, rows: slice) -> "Information":
+        return Information(*(part if part is None else part[rows] for part in self))
 
     def weigh(self, values: Array) -> Array:
         if self.weights is None:
@@ -136,8 +140,11 @@ class Multinomial(Scatter):
 
     def __init__(self, counts: Array, seen: Array | None = None, blur: float = _TINY_PROBABILITY) -> None:
         self.counts, self.seen, self.blur = counts, seen, blur
-        self.shots = counts.sum(axis=1, keepdims=True, dtype=float)
-        self.values = counts / np.maximum(self.shots, 1)
+        shots = counts.sum(axis=1, keepdims=True)
+        # Shot noise dwarfs the rounding of single precision, unless the shots are very many.
+        rough = counts.size >= _WORTH_NARROWING and shots.max() <= _MOST_ROUGH_SHOTS
+        self.shots = shots.astype(np.float32 if rough else float)
+        self.values = np.divide(counts, np.maximum(shots, 1), dtype=self.shots.dtype)
         outcomes = counts.shape[1] if seen is None else seen.sum(axis=1, keepdims=True)
         self.count = int(np.sum((self.shots > 0) * (outcomes - 1)))
         self.weights = self.shots * counts.shape[1]
@@ -155,12 +162,17 @@ class Multinomial(Scatter):
 
     def misfit(self, predicted: Array) -> tuple[float, Array]:
         (chances, total), lift = self._chances(predicted), self.blur / self.counts.shape[1]
-        observed = self.values + lift
-        ratios = observed / (chances + lift)
-        loss = 2 * inner(self.shots * observed, np.log(ratios))
+        observed, chances = self.values + lift, chances + lift
+        ratios = observed / chances
+        # The last two terms cancel over a row, and take with them the first order of any rounding error.
+        terms = np.log(ratios)
+        terms *= observed
+        terms += chances
+        terms -= observed
+        loss = 2 * float(self.shots[:, 0] @ terms.sum(axis=1).astype(float))
         if self.seen is None:
             return loss, self.shots * (ratios - 1)
-        mean = (chances * ratios).sum(axis=1, keepdims=True)
+        mean = ((chances - lift) * ratios).sum(axis=1, keepdims=True)
         return loss, self.seen * self.shots / total * (ratios - mean)
 
     def information(self, predicted: Array) -> Information:

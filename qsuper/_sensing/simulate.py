@@ -19,6 +19,8 @@ from qsuper._values.design import Design
 from qsuper._values.factors import dual_on_identity, frobenius_norm
 from qsuper._values.superoperator import as_superoperator
 
+_ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
+
 
 def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     """The exact values that a design gives for a map: expectations, or for counts the outcomes' probabilities.
@@ -33,15 +35,15 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     superoperator = as_superoperator("superoperator", superoperator)
     if times is not None:
         times = checked_times(times, design)
-        leak = np.linalg.norm(dual_on_identity(superoperator._factors))
-        if leak > 1e-6 * frobenius_norm(superoperator._factors):
+        leak = np.linalg.norm(dual_on_identity(core := superoperator._parts[0]))
+        if leak > _ROUNDED * frobenius_norm(core):
             raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if superoperator.dim != design.dim:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
     size = math.prod(design.shape) * (1 if times is None else len(times))
     require_memory(32 * size, f"An array of {size:,} values", "Use a smaller design.")
     with using_threads():
-        values = model_of(design, times).at(Point(superoperator._factors)).values
+        values = model_of(design, times).at(Point(*superoperator._parts)).values
     return values[sensor.row_of] if isinstance(sensor := sensor_of(design), CountsSensor) else values
 
 
@@ -75,7 +77,7 @@ def simulate(
         spread = _checked_shots(shots, errors, design)
         exact = predict(truth, design, times)
         defect = max(-exact.min(), abs(exact.sum(axis=1) - 1).max())
-        if defect > 1e-6:
+        if defect > _ROUNDED:
             raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect:.2g}.")
         return Dataset(design, draw(rng, exact, design, spread))
     if shots is not None:

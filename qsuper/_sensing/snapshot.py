@@ -1,23 +1,26 @@
 """The model of an experiment in which the map acts once."""
 
-from functools import cached_property
-
-from qsuper._sensing.model import Change, Derivative, Frame, Model, Point, Response
-from qsuper._sensing.protocol import Sensor, Tangent
-from qsuper._sensing.scatter import Information
+from qsuper._sensing.dissipators import WithDissipators
+from qsuper._sensing.model import Frame, Model, Point, Response
+from qsuper._sensing.protocol import Sensor
 from qsuper._support.arrays import Array
-from qsuper._values.factors import Factors
+from qsuper._values import floor
 
 
 class Snapshot(Model):
+    """`rough` allows values in single precision."""
+
     is_linear = True
 
-    def __init__(self, sensor: Sensor) -> None:
-        self.sensor, self.dim, self.shape = sensor, sensor.dim, sensor.shape
+    def __init__(self, sensor: Sensor, rough: bool = False) -> None:
+        self.sensor, self.dim, self.shape, self._rough = sensor, sensor.dim, sensor.shape, rough
         self._weighted: tuple[Array, Frame] | None = None
 
     def at(self, point: Point) -> Response:
-        return CoreResponse(self.sensor, point.core)
+        if not floor.is_dissipator(point.floor):
+            return self.sensor.respond(point, self._rough)
+        whole = Point(point.summed())
+        return WithDissipators(self.sensor.respond(whole, self._rough), len(point.floor))
 
     def frame(self, response: Response, weights: Array | None) -> Frame:
         if weights is None:
@@ -31,31 +34,3 @@ class Snapshot(Model):
 
     def pooled(self, residual: Array) -> Array:
         return self.sensor.pooled(residual)
-
-
-class CoreResponse(Response):
-    def __init__(self, sensor: Sensor, core: Factors) -> None:
-        self._sensor, self._core = sensor, core
-
-    @cached_property
-    def values(self) -> Array:
-        return self._sensor.values(self._core)
-
-    def derivative(self, partners: Array, rough: bool) -> Derivative:
-        return _CoreDerivative(self._sensor.around(partners, rough))
-
-
-class _CoreDerivative(Derivative):
-    def __init__(self, tangent: Tangent) -> None:
-        self._tangent = tangent
-
-    def forward(self, change: Change) -> Array:
-        return self._tangent.forward(change.step)
-
-    def adjoint(self, weights: Array) -> Change:
-        return Change(self._tangent.adjoint(weights))
-
-    def normal(self, change: Change, information: Information) -> Change:
-        if information.coupling is not None:
-            return super().normal(change, information)
-        return Change(self._tangent.normal(change.step, information.weights))

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.dissipators import WithDissipators
 from qsuper._sensing.model import Change, Derivative, Frame, Model, Point, Response
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul
@@ -151,7 +152,9 @@ class TrajectoryModel(Model):
         return sums.reshape(*weights.shape[:2], self.dim, self.dim).swapaxes(1, 2)
 
     def at(self, point: Point) -> Response:
-        return _Flow(self, point.core)
+        if not point.floor.size:
+            return _Flow(self, point.core)
+        return WithDissipators(_Flow(self, point.summed()), len(point.floor))
 
     @property
     def finest_gap(self) -> float:
@@ -170,6 +173,7 @@ class TrajectoryModel(Model):
         return (ordered[1::2] + ordered[:-1:2]) / 2**0.5
 
     def frame(self, response: Response, weights: Array | None) -> Frame:
+        response = response.whole if isinstance(response, WithDissipators) else response
         assert isinstance(response, _Flow)
         shares = self.times**2 * (1.0 if weights is None else weights.mean(axis=(1, 2)))
         # A value at time t feels the generator through all earlier states.
@@ -200,7 +204,7 @@ class _Tangent(Derivative):
             values[flow.inside(index)] = model.measure(reached)
         return values
 
-    def adjoint(self, weights: Array) -> Change:
+    def adjoint(self, weights: Array, sides: bool = True) -> Change:
         flow, model, dim = self._flow, self._flow.model, self._flow.model.dim
         pulled, total = np.zeros_like(model.initial), np.zeros((len(self._adjoints) * dim, dim), complex)
         for index in reversed(range(flow.steps)):

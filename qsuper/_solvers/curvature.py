@@ -6,8 +6,10 @@ from itertools import islice
 import numpy as np
 import scipy.linalg
 
+from qsuper._sensing.model import Change
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
+from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import sum_of_products
@@ -40,28 +42,29 @@ def _mixed(mixing: Array, stack: Array) -> Array:
 
 
 class FrameGuess:
-    """The inverse curvature of an even design with the same input states."""
+    """The inverse curvature of an even design with the same input states. Without `dampings`, the floor stays fixed."""
 
-    def __init__(self, site: Site, dampings: Array | float = 0.0) -> None:
-        self._site, self._mixing = site, _mixing(site, dampings)
+    def __init__(self, site: Site, dampings: Array | None = None) -> None:
+        self._site, self._mixing = site, _mixing(site, 0.0 if dampings is None else dampings)
+        self._sides = np.zeros((site.sides.length,) * 2)
+        if site.sides.length and dampings is not None:
+            jacobian = site.sides.jacobian
+            self._sides = inverse_of(jacobian @ site.side_fisher() @ jacobian.T + site.sides.curvature(site.ascent))
 
-    def unconstrained(self, gradient: Array) -> Array:
+    def __call__(self, gradient: Array) -> Array:
         site, direction = self._site, np.empty_like(gradient)
         site.steps(direction)[:] = self._core(site.steps(gradient))
+        direction[site.core_length :] = self._sides @ gradient[site.core_length :]
         return direction
 
     def _core(self, gradient: Array) -> Array:
         return _mixed(self._mixing, self._site.frame.divide(gradient))
 
-    def __call__(self, gradient: Array) -> Array:
-        """For a gradient from which the constraint's part has been taken."""
-        return self._site.tangent(self.unconstrained(gradient))
-
 
 class ConstrainedGuess(FrameGuess):
     """The same guess with the constraint solved exactly, by a Lyapunov equation. It takes any gradient."""
 
-    def __init__(self, site: Site, dampings: Array | float = 0.0) -> None:
+    def __init__(self, site: Site, dampings: Array | None = None) -> None:
         super().__init__(site, dampings)
         if site.chart.keeps_trace:
             partners, frame = site.chart.partners, site.frame
@@ -80,9 +83,6 @@ class ConstrainedGuess(FrameGuess):
         leak = sum_of_products(self._partners, step)
         return times(step - times(self._mixed, (leak + dagger(leak)) / self._sums), dagger(self._into))
 
-    def __call__(self, gradient: Array) -> Array:
-        return self.unconstrained(gradient)
-
 
 class IteratedFisher:
     """Solves with the Fisher information by conjugate gradients, until only `negligible(gain)` is left."""
@@ -90,10 +90,14 @@ class IteratedFisher:
     def __init__(self, site: Site, negligible: Callable[[float], float]) -> None:
         self._site, self._negligible, dampings = site, negligible, damping(site)
         self._guess, self._diagonal = ConstrainedGuess(site, dampings), _diagonal_damping(site, dampings)
+        self._sides = site.sides.curvature(site.ascent)
         self.settled, self.cost = False, 0
 
     def _curvature(self, direction: Array) -> Array:
-        return self._site.fisher(direction) + self._diagonal * direction
+        image, split = self._site.fisher(direction), self._site.core_length
+        image[:split] += self._diagonal * direction[:split]
+        image[split:] += self._sides @ direction[split:]
+        return image
 
     def __call__(self, gradient: Array) -> Array:
         solution, gains = np.zeros_like(gradient), []
@@ -118,13 +122,25 @@ class DenseFisher:
     """The Fisher information as a matrix. It may serve several sites, and `caution` shortens its steps."""
 
     def __init__(self, site: Site) -> None:
-        self._fisher = site.fisher_matrix(np.array([site.tangent(unit) for unit in np.eye(site.length)]))
+        # The sides are held in linear coordinates, in which their information changes least.
+        basis, partners = site.sides.basis(), site.chart.partners
+        steps = np.eye(site.core_length).view(complex).reshape(-1, *partners.shape)
+        changes = [Change(site.chart.tangent(step)) for step in steps]
+        changes += [site.sides.change(np.zeros_like(partners), row) for row in basis]
+        spread = scipy.linalg.block_diag(np.eye(site.core_length), basis)[: len(changes), : site.length]
+        self._fisher = spread.T @ site.fisher_matrix(changes) @ spread
 
     def at(self, site: Site, caution: float) -> Callable[[Array], Array]:
-        diagonal = _diagonal_damping(site, damping(site))
-        scales = np.sqrt(self._fisher.diagonal() + diagonal)
-        scales = np.maximum(scales, 1e-8 * np.median(scales) + 1e-150)
-        matrix = (self._fisher + np.diag(diagonal)) / scales / scales[:, None] + caution * np.eye(site.length)
+        matrix = self._fisher.copy()
+        split, jacobian = site.core_length, site.sides.jacobian
+        matrix[split:] = jacobian @ matrix[split:]
+        matrix[:, split:] = matrix[:, split:] @ jacobian.T
+        matrix[split:, split:] += site.sides.curvature(site.ascent)
+        matrix[range(split), range(split)] += _diagonal_damping(site, damping(site))
+        scales = np.sqrt(matrix.diagonal())
+        scales[:split] = np.maximum(scales[:split], 1e-8 * np.median(scales[:split]))
+        scales[scales == 0] = np.inf
+        matrix = matrix / scales / scales[:, None] + caution * np.eye(site.length)
         factor = scipy.linalg.lu_factor(matrix, check_finite=False)
 
         def solve(gradient: Array) -> Array:

@@ -47,7 +47,7 @@ def _missing(site: Site, count: int, rng: np.random.Generator) -> Factors:
     multiplier = chart.multiplier(site.ascent.step) if chart.keeps_trace else None
 
     def back_project(operator: Array) -> Array:
-        pulled = site.response.derivative(operator, rough=True).adjoint(site.pull).step
+        pulled = site.response.derivative(operator, rough=True).adjoint(site.pull, sides=False).step
         return pulled if multiplier is None else pulled - times(operator, multiplier)
 
     found = leading_operators(back_project, site.frame, chart.partners, count, form.constrained, rng)

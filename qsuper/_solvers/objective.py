@@ -6,11 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qsuper._sensing.model import Change, Derivative, Frame, Model, Point, Response
+from qsuper._sensing.model import NOTHING, Change, Derivative, Frame, Model, Point, Response
 from qsuper._sensing.scatter import Information, Scatter
 from qsuper._solvers.charts import Chart
 from qsuper._solvers.forms import Form
+from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array
+
+_SHARED_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +25,13 @@ class Objective:
     form: Form
 
     def at(self, point: Point) -> "Site":
-        return Site(self, self.form.chart(point.core))
+        return Site(self, self.form.chart(point.core), Sides.of(point))
 
     def parameters(self, point: Point) -> int:
-        return self.form.parameters(self.model.dim, point.size)
+        rates = np.count_nonzero(point.floor.any(axis=(1, 2))) * point.floor.shape[1] ** 2
+        # Near full rank the floor only repeats what the core can do.
+        most = self.form.parameters(self.model.dim, self.form.full_rank(self.model.dim))
+        return min(self.form.parameters(self.model.dim, point.size) + rates, most)
 
     def dof(self, point: Point) -> int:
         """How many values are left over after the parameters."""
@@ -42,14 +48,15 @@ class Objective:
 class Site:
     """One point of an objective. Directions from it are flat real vectors, and derivatives are of half the loss."""
 
-    def __init__(self, objective: Objective, chart: Chart, response: Response | None = None) -> None:
-        self.objective, self.chart = objective, chart
-        self._response = response
-        self.length = 2 * chart.partners.size
+    def __init__(self, objective: Objective, chart: Chart, sides: Sides, response: Response | None = None) -> None:
+        self.objective, self.chart, self.sides, self._response = objective, chart, sides, response
+        self.core_length = 2 * chart.partners.size
+        self.length = self.core_length + sides.length
+        self._side_fisher: tuple[Array, int] | None = None
 
     @cached_property
     def response(self) -> Response:
-        return self._response or self.objective.model.at(Point(self.chart.core))
+        return self._response or self.objective.model.at(Point(self.chart.core, self.sides.floor, self.sides.apparatus))
 
     @cached_property
     def _misfit(self) -> tuple[float, Array]:
@@ -66,7 +73,7 @@ class Site:
     @cached_property
     def point(self) -> Point:
         """With its core in canonical form."""
-        return Point(self.chart.canonical())
+        return Point(self.chart.canonical(), self.sides.floor, self.sides.apparatus)
 
     @cached_property
     def derivative(self) -> Derivative:
@@ -91,14 +98,28 @@ class Site:
 
     def steps(self, direction: Array) -> Array:
         """The part of a direction that moves the core."""
-        return direction[: 2 * self.chart.partners.size].view(complex).reshape(self.chart.partners.shape)
+        return direction[: self.core_length].view(complex).reshape(self.chart.partners.shape)
 
     def change(self, direction: Array) -> Change:
-        return Change(self.steps(direction))
+        if not self.sides.length:
+            return Change(self.steps(direction))
+        return self.sides.change(self.steps(direction), direction[self.core_length :] @ self.sides.jacobian)
 
     def flat(self, gradient: Change) -> Array:
         """The adjoint of `change`."""
-        return np.ascontiguousarray(gradient.step).reshape(-1).view(float)
+        core = np.ascontiguousarray(gradient.step).reshape(-1).view(float)
+        if not self.sides.length:
+            return core
+        linear = self.sides.linear(gradient)
+        return np.concatenate([core, self.sides.jacobian @ linear if linear.size else np.zeros(self.sides.length)])
+
+    def side_fisher(self) -> Array:
+        """The Fisher information of the sides in linear coordinates. It changes slowly, so some steps share it."""
+        if self._side_fisher is None:
+            basis = self.sides.basis()
+            changes = [self.sides.change(NOTHING, row) for row in basis]
+            self._side_fisher = basis.T @ self.response.side_information(changes, self.information) @ basis, 0
+        return self._side_fisher[0]
 
     def fisher(self, direction: Array) -> Array:
         """The Fisher information times a direction that keeps the constraint."""
@@ -113,17 +134,21 @@ class Site:
         return kept
 
     def moved(self, direction: Array) -> "Site":
-        return Site(self.objective, self.chart.moved(self.steps(direction)))
+        sides = self.sides.moved(direction[self.core_length :]) if self.sides.length else self.sides
+        site = Site(self.objective, self.chart.moved(self.steps(direction)), sides)
+        if self._side_fisher is not None and self._side_fisher[1] < _SHARED_STEPS:
+            site._side_fisher = self._side_fisher[0], self._side_fisher[1] + 1
+        return site
 
     def straightened(self) -> "Site":
         """The same point, on orthogonal operators."""
-        site = Site(self.objective, self.objective.form.chart(self.point.core), self.response)
+        site = Site(self.objective, self.objective.form.chart(self.point.core), self.sides, self.response)
         site.__dict__.update(_misfit=self._misfit, point=self.point)
         return site
 
-    def fisher_matrix(self, directions: Array) -> Array:
-        """The Fisher information between the rows of `directions`, in double precision."""
+    def fisher_matrix(self, changes: list[Change]) -> Array:
+        """The Fisher information between some changes, in double precision."""
         derivative = self.response.derivative(self.chart.partners, rough=False)
-        columns = np.array([derivative.forward(self.change(direction)) for direction in directions])
+        columns = np.array([derivative.forward(change) for change in changes], float)
         weighted = self.information.weigh(columns)
         return columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T

@@ -57,8 +57,8 @@ class _ByFrame(_Stepper):
 
     def direction(self, site: Site) -> Array:
         guess = FrameGuess(site, damping(site))
-        scale = self.memory.scale(guess.unconstrained)
-        return site.tangent(self.memory.direction(site.gradient, guess.unconstrained, scale))
+        scale = self.memory.scale(guess)
+        return site.tangent(self.memory.direction(site.gradient, guess, scale))
 
     def learn(self, site: Site, trial: Site, step: Array, length: float, as_promised: bool) -> None:
         super().learn(site, trial, step, length, as_promised=False)

@@ -10,6 +10,7 @@ from qsuper._sensing.model import Change
 from qsuper._solvers.curvature import ConstrainedGuess
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
+from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, complex_normal, dagger, hermitian_part, inner
 from qsuper._support.linalg import matmul
 
@@ -57,7 +58,7 @@ def _basis(site: Site) -> Array:
 
 def exact_spread(site: Site) -> Spread:
     basis = _basis(site)
-    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix(basis))
+    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix([site.change(row) for row in basis]))
     if not eigenvalues[0] > _SINGULAR * eigenvalues[-1]:
         return Spread(math.inf)
     gain = float(np.sum(1 / eigenvalues))
@@ -67,7 +68,7 @@ def exact_spread(site: Site) -> Spread:
 def unseen_directions(site: Site) -> Array:
     """Directions that change the map by orthonormal amounts, and no value at all."""
     basis = _basis(site)
-    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix(basis))
+    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix([site.change(row) for row in basis]))
     return vectors[:, eigenvalues <= _SINGULAR * eigenvalues[-1]].T @ basis
 
 
@@ -113,6 +114,15 @@ def probed_spread(site: Site, rng: np.random.Generator, thorough: bool = True) -
             break
     gain = max(float(np.mean(gains)), top)
     return Spread(gain, weakest, top / gain)
+
+
+def floor_gain(site: Site) -> float:
+    """What the floor's own uncertainty adds to the gain, over the squared norm of a unitary channel."""
+    if not site.point.floor.any():
+        return 0.0
+    rates = site.sides.terms()[0]
+    # Each rate moves weight from the identity to an error of its own.
+    return float(np.sum(inverse_of(rates @ site.side_fisher() @ rates.T) * (1 + np.eye(len(rates)))))
 
 
 def even_gain(site: Site) -> float:

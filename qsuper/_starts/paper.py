@@ -7,7 +7,7 @@ import numpy as np
 from qsuper._judging.verdict import is_near, relative_gap
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls
-from qsuper._sensing.protocol import Sensor
+from qsuper._sensing.factored import FactoredSensor
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
@@ -18,7 +18,7 @@ class PaperMethod:
     """Runs one method, and keeps its attempts."""
 
     def __init__(
-        self, name: str, sensor: Sensor, subset: float | None, controls: Controls, rng: np.random.Generator
+        self, name: str, sensor: FactoredSensor, subset: float | None, controls: Controls, rng: np.random.Generator
     ) -> None:
         self._name, self._sensor, self._subset, self._controls, self._rng = name, sensor, subset, controls, rng
         self._attempts: dict[int, list[Estimate]] = {}

@@ -26,7 +26,9 @@ def subsystem_dims(value: Any) -> tuple[int, ...] | None:
     """The tensor structure of a Qobj, or of the first one in a list."""
     if isinstance(value, list | tuple) and value:
         value = value[0]
-    return tuple(int(size) for size in value.dims[0]) if is_qobj(value) and not value.issuper else None
+    if not is_qobj(value) or value.issuper or math.prod(value.dims[0]) != value.shape[0]:
+        return None
+    return tuple(int(size) for size in value.dims[0])
 
 
 def _unwrapped(value: Any) -> Any:
@@ -115,16 +117,16 @@ def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = N
     return _checked_copy(name, square_view(name, value, stacked=stacked, dim=dim), complex)
 
 
-def require_hermitian(name: str, matrix: Array) -> None:
+def require_hermitian(name: str, matrix: Array, allowed: float = 0.0) -> None:
     defect, size = np.linalg.norm(matrix - dagger(matrix)), np.linalg.norm(matrix)
-    if defect > 1e-6 * size:
+    if defect > max(1e-6 * size, allowed):
         raise ValueError(f"{name} must be Hermitian; it differs from its adjoint by {defect / size:.2g} of its norm.")
 
 
-def unitary(name: str, value: Any, dim: int | None = None) -> Array:
+def unitary(name: str, value: Any, dim: int | None = None, allowed: float = 1e-6) -> Array:
     matrix = square_matrices(name, value, stacked=False, dim=dim)
     defect = abs(dagger(matrix) @ matrix - np.eye(len(matrix))).max()
-    if defect > 1e-6:
+    if defect > allowed:
         raise ValueError(f"{name} must be unitary; {name}^H {name} differs from the identity by {defect:.2g}.")
     return matrix
 

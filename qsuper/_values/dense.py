@@ -12,6 +12,7 @@ from qsuper._values import paulis
 from qsuper._values.factors import Factors
 
 _WORKING_COPIES = 4
+_INTEGRATED = 2e-5  # the relative error that solvers of differential equations leave by default
 
 
 def require_dense_memory(dim: int) -> None:
@@ -37,13 +38,34 @@ def choi(factors: Factors) -> Array:
     return (stacked.T * factors.weights) @ stacked.conj()
 
 
-def choi_factors(name: str, matrix: Array) -> Factors:
-    checks.require_hermitian(name, matrix)
+def choi_factors(matrix: Array) -> Factors:
     dim = math.isqrt(len(matrix))
     weights, vectors = np.linalg.eigh(hermitian_part(matrix))
     order = np.argsort(-abs(weights))
     order = order[abs(weights[order]) > 1e-15 * len(matrix) * abs(weights).max()]
     return Factors(vectors.T[order].reshape(len(order), dim, dim).swapaxes(1, 2), weights[order])
+
+
+def rounding_of(value: Any) -> float:
+    """The largest error of an entry, as far as a matrix shows it: by its type, or by ending after some decimals."""
+    array = checks.as_numbers("the matrix", value)
+    parts = np.concatenate([array.real.ravel()[:4096], array.imag.ravel()[:4096]])
+    if array.dtype.kind in "fc" and np.finfo(array.dtype).eps > 1e-10:
+        return float(np.finfo(array.dtype).eps * abs(array).max())
+    decimals = next((count for count in range(12) if np.array_equal(parts, parts.round(count))), 0)
+    return 10.0**-decimals if decimals >= 3 else 0.0
+
+
+def imported_factors(name: str, matrix: Array, rounding: float) -> Factors:
+    """As choi_factors, without the eigenvalues that rounding or an integrator's tolerance left.
+
+    Such dust has both signs, so the small negative eigenvalues show how far it reaches.
+    """
+    level = max(2 * rounding * len(matrix) ** 0.5, _INTEGRATED * float(np.linalg.norm(matrix)))
+    checks.require_hermitian(name, matrix, allowed=level * len(matrix) ** 0.5)
+    factors = choi_factors(hermitian_part(matrix))
+    negative = -factors.weights[(factors.weights < 0) & (factors.weights >= -level)]
+    return factors.take(abs(factors.weights) > min(level, 3 * negative.max(initial=0)))
 
 
 def reshuffled(matrix: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 from qsuper._support import checks
 from qsuper._support.frozen import Frozen
-from qsuper._values.paulis import MAX_QUBITS
+from qsuper._values.paulis import MAX_QUBITS, qubit_count
 
 
 class Design(Frozen):
@@ -13,6 +13,11 @@ class Design(Frozen):
     dim: int
     dims: tuple[int, ...] | None
     shape: tuple[int, ...]
+
+    @property
+    def _qubits(self) -> int | None:
+        """Plain matrices whose size is a power of two are taken to act on qubits."""
+        return qubit_count(self.dim) if set(self.dims or (2,)) == {2} else None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: dim {self.dim}, values of shape {self.shape}>"

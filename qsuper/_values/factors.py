@@ -7,6 +7,7 @@ import scipy.linalg
 
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul
+from qsuper._support.memory import require_memory
 
 ROUNDING = 1e-14
 
@@ -70,6 +71,18 @@ def moved(point: Factors, step: Array, partners: Array) -> Factors:
     swap = np.kron([[0, 0.5], [0.5, 0]], np.eye(len(step)))
     core = scipy.linalg.block_diag(np.diag(point.weights), swap) if point.size else swap
     return diagonalised(np.concatenate([point.operators, step, partners]), core)
+
+
+def composed(second: Factors, first: Factors) -> Factors:
+    """second∘first, in no more terms than its rank."""
+    dim, total = first.dim, zero_map(first.dim)
+    count = min(second.size * first.size, 2 * dim**2 + first.size)
+    require_memory(64 * count * dim**2, f"A product of {count:,} operators", "Compose the cores of the fits.")
+    for operator, weight in zip(second.operators, second.weights, strict=True):
+        total = total.plus(Factors(operator @ first.operators, weight * first.weights))
+        if total.size > 2 * dim**2:
+            total = canonical(total)
+    return canonical(total) if total.size > dim**2 else total
 
 
 def frobenius_norm(factors: Factors) -> float:

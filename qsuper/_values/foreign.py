@@ -1,5 +1,7 @@
 """Maps as QuTiP and Qiskit hold them. Both packages are imported on use."""
 
+import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,11 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.optional import require
 from qsuper._values import dense
-from qsuper._values.factors import Factors
+from qsuper._values.factors import Factors, canonical
 
-Imported = tuple[Factors, tuple[int, ...]]
+Imported = tuple[Factors, tuple[int, ...] | None]
+
+_QISKIT_CHANNELS = ("Kraus", "Choi", "SuperOp", "PTM", "Chi", "Stinespring")
 
 
 def _require_equal_sizes(inputs: Any, outputs: Any) -> None:
@@ -27,7 +31,19 @@ def _kraus_factors(operators: Any) -> Factors:
 
 
 def _choi_factors(matrix: Array) -> Factors:
-    return dense.choi_factors("the map's Choi matrix", checks.complex_array("the map's Choi matrix", matrix))
+    name = "the map's Choi matrix"
+    return dense.imported_factors(name, checks.complex_array(name, matrix), dense.rounding_of(matrix))
+
+
+def _qutip_choi(qutip: Any, value: Any) -> Array:
+    if value.superrep == "super":
+        return dense.reshuffled(value.full())
+    if value.superrep != "pauli":
+        return qutip.to_choi(value).full()
+    # QuTiP cannot leave this form. Its S gate shows which sign it gives to Y.
+    sign = np.sign(qutip.to_superpauli(qutip.Qobj(np.diag([1, 1j]))).full()[2, 1].real)
+    signs = reduce(np.kron, [np.array([1, 1, sign, 1])] * len(value.dims[0][0]))
+    return dense.reshuffled(dense.in_pauli_basis(signs[:, None] * value.full() * signs, "A PTM", inverse=True))
 
 
 def from_qutip(value: Any) -> Imported:
@@ -36,28 +52,55 @@ def from_qutip(value: Any) -> Imported:
         first, second = value.dims
         _require_equal_sizes(second[0], first[0])
         _require_equal_sizes(first[0], first[1])
-        dense.require_dense_memory(int(np.prod(first[0])))
-        return _choi_factors(qutip.to_choi(value).full()), tuple(first[0])
+        dense.require_dense_memory(dim := math.isqrt(value.shape[0]))
+        # A space with a limit on its excitations is smaller than the product of its dims.
+        return _choi_factors(_qutip_choi(qutip, value)), tuple(first[0]) if math.prod(first[0]) == dim else None
     operators = list(value) if isinstance(value, list | tuple) else [value]
     for operator in operators or [value]:
         if not isinstance(operator, qutip.Qobj) or not operator.isoper:
             found = f"a Qobj of type {operator.type}" if isinstance(operator, qutip.Qobj) else type(operator).__name__
             raise TypeError(f"value must be a superoperator, an operator or a list of Kraus operators; got {found}.")
         _require_equal_sizes(operator.dims[1], operator.dims[0])
-    return _kraus_factors(operators), tuple(operators[0].dims[0])
+    return _kraus_factors(operators), checks.subsystem_dims(operators)
 
 
 def to_qutip(matrix: Array, dims: tuple[int, ...]) -> Any:
     return require("qutip").Qobj(matrix, dims=[[list(dims)] * 2] * 2, superrep="super")
 
 
+def _from_laid_out(circuit: Any) -> Imported:
+    """A transpiled circuit, on its original qubits. The ancillas start in |0> and are discarded."""
+    inputs = circuit.layout.initial_index_layout(filter_ancillas=True)
+    outputs = circuit.layout.final_index_layout()
+    steps = [step for step in circuit.data if step.operation.name not in ("barrier", "delay")]
+    busy = {circuit.find_bit(qubit).index for step in steps for qubit in step.qubits}
+    used = sorted(busy.union(inputs, outputs), reverse=True)
+    compact = require("qiskit").QuantumCircuit(len(used), circuit.num_clbits)
+    for step in steps:
+        places = [len(used) - 1 - used.index(circuit.find_bit(qubit).index) for qubit in step.qubits]
+        compact.append(step.operation, places, [circuit.find_bit(bit).index for bit in step.clbits])
+    operators, weights = from_qiskit(compact)[0]
+
+    def order(named: list[int]) -> list[int]:
+        return [used.index(qubit) for qubit in [*(qubit for qubit in used if qubit not in named), *reversed(named)]]
+
+    axes = [0, *(1 + axis for axis in order(outputs)), *(1 + len(used) + axis for axis in order(inputs))]
+    dim, spare = 2 ** len(inputs), 2 ** (len(used) - len(inputs))
+    arranged = operators.reshape(-1, *(2,) * (2 * len(used))).transpose(axes).reshape(-1, dim, spare, dim)
+    return canonical(Factors(arranged[:, :, 0], np.repeat(weights, spare))), (2,) * len(inputs)
+
+
 def from_qiskit(value: Any) -> Imported:
     qiskit, info = require("qiskit"), require("qiskit.quantum_info")
+    if isinstance(value, list | tuple) and value and all(map(is_qiskit, value)):
+        value = info.Kraus([info.Operator(operator).data for operator in value])
     if not is_qiskit(value):
         raise TypeError(f"value must be a Qiskit channel, operator, gate or circuit; got {type(value).__name__}.")
+    if getattr(value, "layout", None) is not None:
+        return _from_laid_out(value)
     if hasattr(value, "to_quantumchannel"):
         value = value.to_quantumchannel()
-    if not isinstance(value, (info.Kraus, info.Choi, info.SuperOp, info.PTM, info.Chi, info.Stinespring)):
+    if not is_qiskit_channel(value):
         try:
             value = info.Kraus(info.Operator(value))
         except qiskit.QiskitError:
@@ -82,5 +125,29 @@ def to_qiskit(factors: Factors, dims: tuple[int, ...] | None) -> Any:
     return info.Choi(dense.choi(factors), input_dims=layout, output_dims=layout)
 
 
+def _qiskit_bases(value: Any) -> list[str]:
+    # The class of a standard gate is made at run time, and has no module.
+    return [base.__name__ for base in type(value).__mro__ if (base.__module__ or "").startswith("qiskit")]
+
+
 def is_qiskit(value: Any) -> bool:
-    return any(base.__module__.startswith("qiskit") for base in type(value).__mro__)
+    return bool(_qiskit_bases(value))
+
+
+def is_qiskit_channel(value: Any) -> bool:
+    return not set(_QISKIT_CHANNELS).isdisjoint(_qiskit_bases(value))
+
+
+def as_factors(value: Any) -> Imported | None:
+    """Any object of either package that stands for a map; None for anything else."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if checks.is_qobj(first):
+        return from_qutip(value)
+    return from_qiskit(value) if is_qiskit(first) else None
+
+
+def knows_its_form(value: Any) -> bool:
+    """Whether an object is a map with a convention of its own, and not just a matrix."""
+    if checks.is_qobj(value):
+        return bool(value.issuper)
+    return is_qiskit(value) and "Operator" not in _qiskit_bases(value)

@@ -10,7 +10,7 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array, complex_normal, hermitian_part
 from qsuper._support.frozen import Frozen
 from qsuper._support.memory import require_memory
-from qsuper._values import paulis
+from qsuper._values import pauli_basis, paulis
 
 
 class PauliStrings(Frozen):
@@ -29,6 +29,10 @@ class PauliStrings(Frozen):
         self._set(given=tuple(map(str, labels)), x=(codes & 1) @ places, z=(codes >> 1) @ places)
         self._set(dim=2**qubits, dims=(2,) * qubits, squared_norms=np.full(count, 2.0**qubits))
         self._set(means=1.0 * ~codes.any(axis=1))
+
+    def matrices(self, which: Array | slice) -> Array:
+        x, z = self.x[which], self.z[which]
+        return pauli_basis.strings_times(x, z, np.broadcast_to(np.eye(self.dim), (len(x), self.dim, self.dim)))
 
 
 class HermitianMatrices(Frozen):
@@ -52,6 +56,9 @@ class HermitianMatrices(Frozen):
             raise ValueError(f"{name} must not all be zero.")
         self._set(given=matrices, dim=dim, dims=checks.subsystem_dims(value))
         self._set(squared_norms=squared_norms, means=np.einsum("mii->m", matrices.real) / dim)
+
+    def matrices(self, which: Array | slice) -> Array:
+        return self.given[which]
 
 
 Hermitians = PauliStrings | HermitianMatrices

@@ -1,20 +1,83 @@
 """Distances and fidelities, all computed from the factors."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
+from qsuper._support.arrays import Array
+from qsuper._values import expansion, floor
 from qsuper._values import factors as algebra
+from qsuper._values.factors import Factors
 from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
+
+_MOST_GAIN, _MOST_MEAN_GAIN = 1.1, 1.01  # of the trace; an unconstrained fit of noisy values stays below these
+_ROUNDED = 1e-3  # the negative part that a completely positive map may have from rounding
+
+
+def channel_parts(superoperator: Superoperator) -> tuple[Factors, Array]:
+    """The core, and the rates of the floor that follows it, which are none for a plain map or a generator."""
+    core, blocks = superoperator._parts
+    return (superoperator._factors, np.empty(0)) if floor.is_dissipator(blocks) else (core, blocks.ravel())
+
+
+def _overlap(first: Superoperator, second: Superoperator) -> float:
+    (one, rates), (other, more) = channel_parts(first), channel_parts(second)
+    if not (len(rates) or len(more)):
+        return float(one.weights @ abs(one.rows.conj() @ other.rows.T) ** 2 @ other.weights)
+    # Floors commute and are their own duals, so the two act as one with the sum of the rates.
+    size = max(len(rates), len(more))
+    return floor.overlap(sum(np.pad(part, (size - len(part), 0)) for part in (rates, more)), one, other)  # type: ignore[arg-type]
+
+
+def _is_long(superoperator: Superoperator) -> bool:
+    core, rates = channel_parts(superoperator)
+    return len(rates) > 0 and expansion.term_count(core, rates) > 64
 
 
 def frobenius_error(estimate: Any, truth: Any) -> float:
     """|K - K*| / |K*| for the Choi matrices, in the Frobenius norm. Infinite if only the truth is zero."""
     first, second = as_superoperator("estimate", estimate), as_superoperator("truth", truth)
     require_same_dim(first, second)
-    gap, norm = algebra.distance(first._factors, second._factors), algebra.frobenius_norm(second._factors)
+    if _is_long(first) or _is_long(second):
+        squared = _overlap(second, second)
+        gap, norm = max(_overlap(first, first) - 2 * _overlap(first, second) + squared, 0) ** 0.5, squared**0.5
+    else:
+        gap, norm = algebra.distance(first._factors, second._factors), algebra.frobenius_norm(second._factors)
     return gap / norm if norm else math.inf if gap else 0.0
+
+
+def _mean_trace(name: str, superoperator: Superoperator) -> float:
+    """The trace that an average state is left with. A floor does not change it."""
+    total = algebra.dual_on_identity(channel_parts(superoperator)[0])
+    mean = most = float(total.trace().real) / len(total)
+    if mean <= _MOST_MEAN_GAIN and abs(total).sum(axis=1).max() > _MOST_GAIN:
+        most = float(np.linalg.eigvalsh(total)[-1])
+    if mean > _MOST_MEAN_GAIN or most > _MOST_GAIN:
+        warnings.warn(
+            f"{name} gains trace, by a factor of {most:.3g}, so its fidelity means little. Check its normalisation.",
+            stacklevel=4,
+        )
+    return mean
+
+
+def _is_pure(superoperator: Superoperator) -> bool:
+    core, rates = channel_parts(superoperator)
+    return not rates.any() and (core.size == 1 or algebra.canonical(core).size <= 1)
+
+
+def _fidelity_and_trace(channel: Any, target: Any) -> tuple[float, float, int]:
+    first = as_superoperator("channel", channel)
+    second = Superoperator(np.eye(first.dim)[None]) if target is None else as_superoperator("target", target)
+    require_same_dim(first, second)
+    trace = _mean_trace("channel", first)
+    if target is not None:
+        _mean_trace("target", second)
+    if _is_pure(second) or _is_pure(first):
+        return _overlap(first, second) / first.dim**2, trace, first.dim
+    left, right = (side.to_kraus(tolerance=_ROUNDED).reshape(-1, first.dim**2) for side in (first, second))
+    return float(np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum()) ** 2 / first.dim**2, trace, first.dim
 
 
 def process_fidelity(channel: Any, target: Any = None) -> float:
@@ -26,17 +89,13 @@ def process_fidelity(channel: Any, target: Any = None) -> float:
     >>> round(process_fidelity(Superoperator([np.eye(2), np.diag([1, -1])], [0.9, 0.1])), 12)
     0.9
     """
-    first = as_superoperator("channel", channel)
-    second = Superoperator(np.eye(first.dim)[None]) if target is None else as_superoperator("target", target)
-    require_same_dim(first, second)
-    one, other = algebra.canonical(first._factors), algebra.canonical(second._factors)
-    if min(one.size, other.size) <= 1:
-        return float(one.weights @ abs(one.rows.conj() @ other.rows.T) ** 2 @ other.weights) / first.dim**2
-    left, right = (side.to_kraus().reshape(-1, first.dim**2) for side in (first, second))
-    return float(np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum()) ** 2 / first.dim**2
+    return _fidelity_and_trace(channel, target)[0]
 
 
 def average_gate_fidelity(channel: Any, target: Any = None) -> float:
-    """(N F + 1) / (N + 1) for the process fidelity F: the mean over pure inputs, for a channel and a unitary target."""
-    channel = as_superoperator("channel", channel)
-    return (channel.dim * process_fidelity(channel, target) + 1) / (channel.dim + 1)
+    """The mean fidelity to a unitary target over pure inputs: (N F + T) / (N + 1).
+
+    F is the process fidelity, and T the mean trace of the outputs, which is 1 unless the gate leaks.
+    """
+    fidelity, trace, dim = _fidelity_and_trace(channel, target)
+    return (dim * fidelity + trace) / (dim + 1)

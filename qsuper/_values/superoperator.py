@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger, hermitian_part
@@ -13,6 +14,8 @@ from qsuper._support.frozen import Frozen
 from qsuper._values import dense, foreign
 from qsuper._values import factors as algebra
 from qsuper._values.factors import Factors
+
+_ROUNDED = 3e-3  # how far from unitary a matrix typed with three decimals may be
 
 
 class Superoperator(Frozen):
@@ -46,13 +49,18 @@ class Superoperator(Frozen):
     def _from_factors(cls, factors: Factors, dims: tuple[int, ...] | None = None) -> "Superoperator":
         if factors.size == 0:
             factors = Factors(np.eye(factors.dim, dtype=complex)[None], np.zeros(1))
-        made = cls.__new__(cls)
+        made = Superoperator.__new__(Superoperator)
         made._set(operators=np.ascontiguousarray(factors.operators), weights=factors.weights, dims=dims)
         return made
 
     @property
     def _factors(self) -> Factors:
         return Factors(self.operators, self.weights)
+
+    @property
+    def _parts(self) -> tuple[Factors, Array]:
+        """The core, and the blocks of the floor."""
+        return self._factors, np.empty((0, 1, 1))
 
     @property
     def dim(self) -> int:
@@ -78,14 +86,23 @@ class Superoperator(Frozen):
             image += weight * operator @ matrices @ dagger(operator)
         return image
 
-    def __add__(self, other: "Superoperator") -> "Superoperator":
-        if not isinstance(other, Superoperator):
+    def __add__(self, other: Any) -> "Superoperator":
+        if (other := _operand(self, other)) is None:
             return NotImplemented
-        require_same_dim(self, other)
         return self._from_factors(self._factors.plus(other._factors), self.dims or other.dims)
 
-    def __sub__(self, other: "Superoperator") -> "Superoperator":
-        return self + -other if isinstance(other, Superoperator) else NotImplemented
+    def __sub__(self, other: Any) -> "Superoperator":
+        return NotImplemented if (other := _operand(self, other)) is None else self + -other
+
+    def __matmul__(self, first: Any) -> "Superoperator":
+        """second @ first applies first, and then second."""
+        return NotImplemented if (first := _operand(self, first)) is None else self._after(first)
+
+    def _after(self, first: "Superoperator") -> "Superoperator":
+        return self._from_factors(algebra.composed(self._factors, first._factors), self.dims or first.dims)
+
+    def _scaled(self, factor: float) -> "Superoperator":
+        return self._from_factors(self._factors.scaled(factor), self.dims)
 
     def __neg__(self) -> "Superoperator":
         return self * -1
@@ -93,7 +110,7 @@ class Superoperator(Frozen):
     def __mul__(self, factor: float) -> "Superoperator":
         if not isinstance(factor, numbers.Number):
             return NotImplemented
-        return self._from_factors(self._factors.scaled(checks.number("factor", factor, -math.inf)), self.dims)
+        return self._scaled(checks.number("factor", factor, -math.inf))
 
     __rmul__ = __mul__
 
@@ -146,9 +163,10 @@ class Superoperator(Frozen):
     @classmethod
     def from_choi(cls, choi: Any) -> "Superoperator":
         """From the Choi matrix, input (x) output. Eigenvalues at the level of rounding are dropped."""
-        if checks.is_qobj(choi) and choi.issuper:
-            return cls.from_qutip(choi)
-        return cls._from_factors(dense.choi_factors("choi", dense.checked_matrix("choi", choi)[0]))
+        if foreign.knows_its_form(choi):
+            return as_superoperator("choi", choi)
+        matrix = dense.checked_matrix("choi", choi)[0]
+        return cls._from_factors(dense.imported_factors("choi", matrix, dense.rounding_of(choi)))
 
     def to_choi(self) -> Array:
         """sum_a w_a vec(A_a) vec(A_a)^H, where vec stacks columns. Its trace is N for a channel."""
@@ -157,10 +175,10 @@ class Superoperator(Frozen):
     @classmethod
     def from_super(cls, matrix: Any) -> "Superoperator":
         """From the matrix that acts on column-stacked states."""
-        if checks.is_qobj(matrix) and matrix.issuper:
-            return cls.from_qutip(matrix)
+        if foreign.knows_its_form(matrix):
+            return as_superoperator("matrix", matrix)
         choi = dense.reshuffled(dense.checked_matrix("matrix", matrix)[0])
-        return cls._from_factors(dense.choi_factors("the Choi matrix of matrix", choi))
+        return cls._from_factors(dense.imported_factors("the Choi matrix of matrix", choi, dense.rounding_of(matrix)))
 
     def to_super(self) -> Array:
         """The matrix S with vec(K(rho)) = S vec(rho)."""
@@ -169,8 +187,11 @@ class Superoperator(Frozen):
     @classmethod
     def from_ptm(cls, ptm: Any) -> "Superoperator":
         """From the Pauli transfer matrix."""
+        if foreign.knows_its_form(ptm):
+            return as_superoperator("ptm", ptm)
         matrix = checks.real_array("ptm", dense.checked_matrix("ptm", ptm)[0])
-        return cls.from_super(dense.in_pauli_basis(matrix, "from_ptm", inverse=True))
+        choi = dense.reshuffled(dense.in_pauli_basis(matrix, "from_ptm", inverse=True))
+        return cls._from_factors(dense.imported_factors("the Choi matrix of ptm", choi, dense.rounding_of(ptm)))
 
     def to_ptm(self) -> Array:
         """The real matrix tr(P_i K(P_j)) / N, in IXYZ order."""
@@ -179,12 +200,11 @@ class Superoperator(Frozen):
     @classmethod
     def from_chi(cls, chi: Any) -> "Superoperator":
         """From the chi matrix, of trace 1 for a channel."""
-        if checks.is_qobj(chi) and chi.issuper:
-            return cls.from_qutip(chi)
+        if foreign.knows_its_form(chi):
+            return as_superoperator("chi", chi)
         matrix, dim = dense.checked_matrix("chi", chi)
-        return cls._from_factors(
-            dense.choi_factors("chi", dim * dense.in_pauli_basis(matrix, "from_chi", inverse=True))
-        )
+        choi = dim * dense.in_pauli_basis(matrix, "from_chi", inverse=True)
+        return cls._from_factors(dense.imported_factors("chi", choi, dim * dense.rounding_of(chi)))
 
     def to_chi(self) -> Array:
         """The matrix with K(rho) = sum_ij chi[i, j] P_i rho P_j, in IXYZ order."""
@@ -201,7 +221,10 @@ class Superoperator(Frozen):
 
     @classmethod
     def from_qiskit(cls, value: Any) -> "Superoperator":
-        """From a Qiskit channel in any representation, or an operator, gate or circuit."""
+        """From a Qiskit channel in any representation, or an operator, gate or circuit.
+
+        A transpiled circuit is read through its layout, so the map acts on the original qubits.
+        """
         return cls._from_factors(*foreign.from_qiskit(value))
 
     def to_qiskit(self) -> Any:
@@ -225,14 +248,26 @@ def require_same_dim(first: Superoperator, second: Superoperator) -> None:
         raise ValueError(f"The two maps must have one dimension; got {first.dim} and {second.dim}.")
 
 
+def _operand(superoperator: Superoperator, other: Any) -> Superoperator | None:
+    if not isinstance(other, Superoperator):
+        if (imported := foreign.as_factors(other)) is None:
+            return None
+        other = Superoperator._from_factors(*imported)
+    require_same_dim(superoperator, other)
+    return other
+
+
 def as_superoperator(name: str, value: Any) -> Superoperator:
-    """A Superoperator from itself, a QuTiP or Qiskit object, or a unitary matrix."""
+    """A Superoperator from itself, a QuTiP or Qiskit object, a list of Kraus operators, or a unitary matrix."""
     if isinstance(value, Superoperator):
         return value
     if hasattr(value, "superoperator"):
         raise TypeError(f"{name} must be a map; got a {type(value).__name__}. Pass its .superoperator.")
-    if checks.is_qobj(value):
-        return Superoperator.from_qutip(value)
-    if foreign.is_qiskit(value):
-        return Superoperator.from_qiskit(value)
-    return Superoperator(checks.unitary(name, value)[None])
+    if (imported := foreign.as_factors(value)) is not None:
+        return Superoperator._from_factors(*imported)
+    if checks.as_numbers(name, value).ndim == 3:
+        return Superoperator(checks.square_matrices(name, value, stacked=True))
+    matrix = checks.unitary(name, value, allowed=_ROUNDED)
+    if abs(dagger(matrix) @ matrix - np.eye(len(matrix))).max() > 1e-12:
+        matrix = scipy.linalg.polar(matrix)[0]
+    return Superoperator(matrix[None])

@@ -10,7 +10,19 @@ import reference as ref
 from scipy.linalg import hadamard
 from scipy.sparse import csr_array
 
-from qsuper._ext import dense, hermitian, matmul, normal, pauli, pauli_blocks, product, sparse, substitution, walsh
+from qsuper._ext import (
+    dense,
+    hermitian,
+    matmul,
+    normal,
+    outcomes,
+    pauli,
+    pauli_blocks,
+    product,
+    sparse,
+    substitution,
+    walsh,
+)
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3), (4, 17, 4), (3, 3, 5)]
 
@@ -166,39 +178,72 @@ def test_hermitian_copies_and_packing(threads):
     close(single_packed.reshape(part.shape), packed, np.float32)
 
 
+def in_panels(rows, dtype):
+    """Complex rows, one in each lane."""
+    lanes = 64 // np.dtype(dtype).itemsize
+    padded = np.pad(rows.reshape(len(rows), -1), ((0, -len(rows) % lanes), (0, 0))).astype(dtype)
+    parts = np.stack([padded.real, padded.imag], axis=-1).reshape(-1, lanes, padded.shape[1], 2)
+    return np.ascontiguousarray(parts.transpose(0, 2, 3, 1))
+
+
+def as_reals(matrices, dtype):
+    flat = np.ascontiguousarray(matrices).reshape(*matrices.shape[:2], -1)
+    return flat.view(float).astype(np.finfo(dtype).dtype)
+
+
+def products(table, codes):
+    return np.array([ref.tensor(table[qubit, code] for qubit, code in enumerate(row)) for row in codes])
+
+
 @pytest.mark.parametrize("ordered", [True, False])
 @pytest.mark.parametrize(("qubits", "width"), [(1, 2), (2, 33), (4, 70)])
-def test_product_states(threads, qubits, width, ordered):
+def test_product_states(threads, dtype, qubits, width, ordered):
     rng = np.random.default_rng(6)
-    codes = rng.integers(6, size=(50, qubits), dtype=np.uint8)
+    codes, table = rng.integers(5, size=(50, qubits), dtype=np.uint8), ref.normal(rng, qubits, 5, 2)
     codes = codes[np.lexsort(codes.T[::-1])] if ordered else codes
-    kets = np.array([ref.tensor(list(ref.EIGENKETS.values())[code] for code in row) for row in codes])
-    columns, rows = ref.normal(rng, 2**qubits, width), ref.normal(rng, 50, width)
-    prepared, gathered = np.empty_like(rows), np.empty_like(columns)
-    product.prepare(codes, columns, prepared, threads)
-    close(prepared, kets @ columns)
-    product.unprepare(codes, rows, gathered, threads)
-    close(gathered, ref.dagger(kets) @ rows)
+    matrix, rows, kets = ref.normal(rng, width, 2**qubits), ref.normal(rng, 50, width), products(table, codes)
+    prepared, gathered = np.full_like(in_panels(rows, dtype), np.nan), matrix.copy()
+    product.prepare(codes, as_reals(table, dtype), matrix, prepared, threads)
+    close(prepared, in_panels(kets @ matrix.T, dtype), dtype)
+    product.unprepare(codes, as_reals(table, dtype), in_panels(rows, dtype), gathered, threads)
+    close(gathered, matrix + rows.T @ kets.conj(), dtype)
 
 
-@pytest.mark.parametrize(("qubits", "rows", "rank"), SHAPES)
-def test_product_bases(threads, qubits, rows, rank):
-    rng = np.random.default_rng(7)
-    codes = rng.integers(3, size=(rows, qubits), dtype=np.uint8)
-    outcomes = np.array([ref.outcome_kets(["ZXY"[code] for code in row]) for row in codes])
-    kets, weights = ref.normal(rng, rows, rank, 2**qubits), rng.normal(size=(rows, 2**qubits))
-    amplitudes, back, overlaps = kets.copy(), np.empty_like(kets), np.empty_like(weights)
-    product.rotate(codes, amplitudes, threads)
-    close(amplitudes, kets @ ref.dagger(outcomes))
-    product.unrotate(codes, weights, kets, back, threads)
-    close(back, (weights[:, None] * kets) @ outcomes)
-    product.overlap(kets, amplitudes, overlaps, threads)
-    close(overlaps, (kets.conj() * amplitudes).real.sum(1))
+@pytest.mark.parametrize("keep", [1, 0.8])
+@pytest.mark.parametrize(("qubits", "rows", "rank"), [*SHAPES, (7, 3, 3)])
+def test_product_outcomes(threads, dtype, qubits, rows, rank, keep):
+    rng, dim, real = np.random.default_rng(7), 2**qubits, np.finfo(dtype).dtype
+    codes = rng.integers(4, size=(rows, qubits), dtype=np.uint8)
+    turns, mixers = ref.normal(rng, qubits, 4, 2, 2), rng.random((qubits, 4, 2, 2))
+    (left, right), weights = ref.normal(rng, 2, rows, rank, dim), rng.normal(size=(rows, dim))
+    spread = keep * np.eye(dim) + (1 - keep) / dim
+    panels, table = in_panels(left, dtype), np.empty((rows, dim), real)
+    outcomes.turn(codes, as_reals(turns, dtype), panels, threads)
+    close(panels, in_panels(left @ products(turns, codes).swapaxes(1, 2), dtype), dtype)
+    outcomes.read(codes, as_reals(mixers, dtype), keep, in_panels(left, dtype), in_panels(right, dtype), table, threads)
+    close(table, np.einsum("moi,mi->mo", products(mixers, codes) @ spread, (left.conj() * right).real.sum(1)), dtype)
+    tables = as_reals(mixers, dtype), as_reals(turns, dtype)
+    outcomes.unread(codes, *tables, keep, weights.astype(real), in_panels(left, dtype), panels, threads)
+    scaled = np.einsum("moi,mi->mo", spread @ products(mixers, codes), weights)[:, None] * left
+    close(panels, in_panels(scaled @ products(turns, codes).swapaxes(1, 2), dtype), dtype)
+
+
+@pytest.mark.parametrize(("qubits", "rows"), [(1, 1), (3, 11)])
+def test_product_flip_slopes(threads, dtype, qubits, rows):
+    real, flips = np.finfo(dtype).dtype, np.array([[[-1, 0], [1, 0]], [[0, 1], [0, -1]]])
+    (weights, table), slopes = (
+        np.random.default_rng(8).normal(size=(2, rows, 2**qubits)),
+        np.empty((rows, qubits, 2), real),
+    )
+    outcomes.flip_slopes(weights.astype(real), table.astype(real), slopes, threads)
+    generators = np.array([[ref.on_site(flip, qubit, qubits) for flip in flips] for qubit in range(qubits)])
+    close(slopes, np.einsum("mi,qbij,mj->mqb", weights, generators, table), dtype)
 
 
 def test_inconsistent_arguments_are_refused(threads):
     one, kets, values = np.array([0]), np.ones((1, 1, 4), complex), np.ones((1, 1))
     square, codes = np.ones((4, 4), complex), np.zeros((1, 2), np.uint8)
+    table, panels = np.ones((2, 6, 4)), np.ones((1, 4, 2, 4))
     for kernel, *arguments in [
         (pauli.expect, one + 4, one, one, kets, kets, values, False),
         (pauli.expect, one, one - 1, one, kets, kets, values, True),
@@ -235,11 +280,15 @@ def test_inconsistent_arguments_are_refused(threads):
         (hermitian.copy, kets, kets, np.ones(1), np.ones(1)),
         (hermitian.pack, kets, np.ones((1, 1, 1))),
         (hermitian.narrow, square, 1, square.astype(np.complex64), np.ones((4, 3), np.float32)),
-        (product.prepare, codes + 6, square, square[:1]),
-        (product.unprepare, codes, square, square),
-        (product.rotate, codes + 3, kets),
-        (product.overlap, kets, kets, values),
-        (product.unrotate, codes, values, kets, kets),
+        (product.prepare, codes + 6, table, square, panels),
+        (product.prepare, codes, table, square[:3], panels),
+        (product.unprepare, codes[:0], table, panels[:0], square),
+        (product.unprepare, codes, table[:1], panels, square),
+        (outcomes.turn, codes, table, panels),
+        (outcomes.read, codes + 6, table, 1, panels, panels, np.ones((1, 4))),
+        (outcomes.read, codes, table, 1, panels, panels, values),
+        (outcomes.unread, codes, table, np.ones((2, 5, 8)), 1, np.ones((1, 4)), panels, panels),
+        (outcomes.flip_slopes, np.ones((1, 4)), np.ones((1, 4)), np.ones((1, 3, 2))),
     ]:
         with pytest.raises(ValueError, match="inconsistent"):
             kernel(*arguments, threads)
@@ -249,9 +298,9 @@ def test_inconsistent_arguments_are_refused(threads):
 
 def test_portable_path():
     if os.environ.get("QSUPER_PORTABLE") == "1":
-        assert not any(module.AVX2 for module in (pauli, pauli_blocks, walsh, dense, substitution))
+        assert not any(module.AVX2 for module in (pauli, pauli_blocks, walsh, dense, substitution, product, outcomes))
         return
-    chosen = "pauli or hadamard or twirl or dense or normal or portable"
+    chosen = "pauli or hadamard or twirl or dense or normal or product or portable"
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     run = subprocess.run(command, env={**os.environ, "QSUPER_PORTABLE": "1"}, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

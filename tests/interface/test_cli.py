@@ -40,6 +40,9 @@ def test_plan_fill_in_and_fit(folder, capsys):
     assert main(["fit", "plan.csv", "--target=gate.csv", "--samples=8", "--json", "--save=f.npz", "--plot=f.png"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["process_fidelity"]["low"] < 0.94 < report["process_fidelity"]["high"]
+    assert [entry["low"] < 0.06 < entry["high"] for entry in report["budget"] if entry["term"] == "infidelity"] == [
+        True
+    ]
     assert report["weights"] == qs.load("f.npz").superoperator.weights.tolist()
     assert (folder / "f.png").read_bytes().startswith(b"\x89PNG")
 
@@ -74,3 +77,10 @@ def test_plots_show_the_fit():
     )
     assert np.allclose(qs.plot.ptm(fit, target=TRUTH, ax=axes[2]).images[0].get_array(), 0, atol=0.03)
     assert max(bar.get_height() for bar in qs.plot.residuals(fit, DATA, ax=axes[3]).patches) > 0.3
+
+
+def test_the_budget_is_printed_with_intervals_and_drawn(capsys):
+    assert main(["fit", "counts.csv", "--target", "cx", "--samples", "8"]) == 0
+    assert re.search(r"chance of [XYZ]I +0\.0\d+ +\(0\.0\d+ to 0\.0\d+\)", capsys.readouterr().out)
+    bars = qs.plot.error_budget(TRUTH, CNOT, ax=Figure().subplots()).patches
+    assert sum(bar.get_width() for bar in bars) == pytest.approx(0.06)

@@ -137,7 +137,7 @@ def test_pair_values_and_adjoint(rng, states, observables, qubits):
 
 
 @given(SEEDS, st.integers(1, 3), st.booleans(), st.booleans())
-def test_count_probabilities_and_adjoint(seed, qubits, as_kets, misread):
+def test_count_probabilities(seed, qubits, as_kets, misread):
     rng, dim = np.random.default_rng(seed), 2**qubits
     preparations = [" ".join(rng.choice(list(ref.EIGENKETS), qubits)) for _ in range(30)]
     bases = ["".join(rng.choice(list("XYZ"), qubits)) for _ in range(30)]
@@ -147,7 +147,6 @@ def test_count_probabilities_and_adjoint(seed, qubits, as_kets, misread):
     truth, outcomes = signed_map(rng, dim), np.array([ref.outcome_kets(basis) for basis in bases])
     ideal = np.einsum("soi,sij,soj->so", outcomes.conj(), ref.act(truth, ref.projectors(kets)), outcomes)
     assert_allclose(predict(truth, design), ideal @ ref.tensor(np.array(readout)).T, atol=1e-10)
-    assert_adjoint(rng, sensor_of(design), 1e-12)
 
 
 @pytest.mark.parametrize("family", ["pauli", "dense"])

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import reference as ref
 
 import qsuper as qs
 from qsuper._fitting.pose import pose
+from qsuper._judging.floors import unit_floor
 from qsuper._sensing.model import Point
 from qsuper._solvers.uncertainty import even_gain, exact_spread, probed_spread
 from qsuper._values.factors import canonical
@@ -15,6 +17,8 @@ def posed(name, kind, dim=4):
     design = {"pairs": qs.PairDesign, "counts": qs.CountsDesign}.get(name, qs.BlockwiseDesign).random(
         dim, rank=3, seed=0
     )
+    if name == "dense":
+        design = qs.BlockwiseDesign(ref.paulis(design.observables), basis=design.basis)
     spread = {"shots": 500} if name == "counts" else {"noise": 1e-2}
     data = qs.simulate(truth, design, times=[0.3, 1] if name == "series" else None, seed=0, **spread)
     return data, Point(canonical(truth._factors))
@@ -27,16 +31,22 @@ CASES = [
 ]
 
 
+@pytest.mark.parametrize("floored", [False, True])
 @pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.parametrize(("name", "kind"), CASES)
-def test_gradient_matches_finite_differences(rng, name, kind, masked):
-    data, point = posed(name, kind)
+@pytest.mark.parametrize(("name", "kind"), [*CASES, ("dense", "channel"), ("dense", "general"), ("qutrit", "channel")])
+def test_gradient_matches_finite_differences(rng, name, kind, masked, floored):
+    data, point = posed(name, kind, 3 if name == "qutrit" else 4)
+    if floored:
+        unit = unit_floor(kind, data.design._qubits)
+        point = point._replace(floor=unit * rng.uniform(0.01, 0.05, (len(unit), 1, 1)))
     if masked:
         data = data._with(values=np.ma.MaskedArray(data.values, rng.random(data.values.shape) < 0.2))
     site = pose(data, kind).at(point)
     direction = site.tangent(rng.normal(size=site.length))
     slope = (site.moved(1e-6 * direction).loss - site.moved(-1e-6 * direction).loss) / 4e-6
     assert site.gradient @ direction == pytest.approx(slope, rel=2e-3)
+    image, weights = site.derivative.forward(site.change(direction)), rng.normal(size=site.pull.shape)
+    assert np.vdot(image, weights) == pytest.approx(site.flat(site.derivative.adjoint(weights)) @ direction, rel=1e-4)
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)

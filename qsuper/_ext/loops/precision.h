@@ -1,15 +1,24 @@
 /* All the loops, in the precision that simd.h has just named.
  *
  * A cell is one cache line of complex numbers, real parts first: eight in single precision, four in double.
- * Its lanes never mix, so an XOR of indices moves whole cells and needs no shuffle. */
+ * Its lanes never mix, so an XOR of indices moves whole cells and needs no shuffle. A row is half a cell.
+ *
+ * Arithmetic stands inside QS_EACH_LANE, on QS_LANES that QS_AT takes from a row. */
 #define QS_LANES QS(lanes)
+#define QS_ROW QS(row)
 #define QS_CELL QS(cell)
+#define QS_WIDTH ((ptrdiff_t)(32 / sizeof(QS_REAL)))
 
 typedef QS_REAL QS_LANES __attribute__((vector_size(32), aligned(sizeof(QS_REAL)), may_alias));
-typedef struct { QS_LANES re, im; } QS_CELL;
+typedef QS_LANES QS_ROW;
+#define QS_EACH_LANE
+#define QS_AT(row) (row)
+typedef struct { QS_ROW re, im; } QS_CELL;
 
 #include "dense.h"
+#include "outcomes.h"
 #include "pauli.h"
+#include "product.h"
 #include "substitution.h"
 #include "walsh.h"
 
