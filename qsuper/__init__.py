@@ -5,10 +5,12 @@ from qsuper._fitting.batch import recover_many
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.recover import recover
-from qsuper._interface.files import load, save
-from qsuper._interface.qiskit_circuits import qiskit_circuits, qiskit_dataset
-from qsuper._interface.qiskit_fitter import qiskit_fitter
-from qsuper._interface.qiskit_results import from_qiskit
+from qsuper._interface.files.access import load, save
+from qsuper._interface.qiskit.circuits import qiskit_circuits
+from qsuper._interface.qiskit.experiments import from_qiskit
+from qsuper._interface.qiskit.fitter import qiskit_fitter
+from qsuper._interface.qiskit.results import qiskit_dataset
+from qsuper._interface.qiskit.run import qiskit_run
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
 from qsuper._sensing.simulate import predict, simulate
@@ -50,6 +52,7 @@ __all__ = [
     "qiskit_circuits",
     "qiskit_dataset",
     "qiskit_fitter",
+    "qiskit_run",
     "random_channel",
     "random_lindbladian",
     "recover",

@@ -118,9 +118,13 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     """A histogram of the residuals in standard errors, against the normal curve that noise alone would give."""
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
-    expected = predict(fit.superoperator, data.design, data.times)
+    design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
+    expected = predict(fit.superoperator, design, data.times)
     if isinstance(data.design, CountsDesign):
-        shots, chances = data._filled.sum(axis=1, keepdims=True), np.clip(expected, 0, 1)
+        shots, chances = (
+            (data._filled.sum(axis=1) if data.shots is None else data.shots)[:, None],
+            np.clip(expected, 0, 1),
+        )
         expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
     elif data.sigma is None:
         errors, unit = np.asarray(fit.noise if fit.noise > 0 else 1.0), "estimated noise"

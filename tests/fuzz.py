@@ -34,8 +34,18 @@ TOKENS = [
 ]
 ARRAYS = [np.array(entry) for entry in (0, -1.5, "Fit", "Dataset", [], [[]], ["X"], [[9, -9]], np.nan, [True], [1j])]
 RECORD = {"counts": {"01": 5, "0x2": 7}, "metadata": {"p_idx": [0, 5], "m_idx": [1, 2], "clbits": [0, 1]}}
+BITS = {"bits": {"__type__": "BitArray", "__value__": {"array": [[1], [2], [2]], "num_bits": 2}}}
+PUB = {
+    "data": {"field_names": ["bits"], "shape": [], "fields": BITS},
+    "metadata": {"circuit_metadata": RECORD["metadata"]},
+}
+BATCH = {"composite_index": [0], "composite_clbits": [[0, 1]], "composite_metadata": [RECORD["metadata"]]}
 TEXTS = {
     ".csv": b"prep,basis,outcome,count\nZ+ X-,XZ,00,1407\nY+ Z-,YY,10,25\n",
+    ".tsv": b"prep\tbasis\trole\tshots\t0\t1\tnote\nH\tDA\tgate\t20\t7\t9\ta\n1\tZ\tcalibration\t9\t1\t8\tb\n",
+    ".txt": json.dumps(
+        {"__type__": "PrimitiveResult", "__value__": {"pub_results": [PUB, {"counts": {"11": 3}, "metadata": BATCH}]}}
+    ).encode(),
     ".json": json.dumps([RECORD] * 2).encode(),
 }
 

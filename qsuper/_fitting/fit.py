@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
+from qsuper._support import checks
 from qsuper._support.arrays import Array
+from qsuper._values.calibrated import Calibrated
+from qsuper._values.counts import CountsDesign
 from qsuper._values.floor import Floor
 from qsuper._values.floored import Floored
 from qsuper._values.superoperator import Superoperator
@@ -45,6 +48,7 @@ class Fit:
     rank_evidence: tuple[RankTrial, ...]
     seconds: float
     error: float = math.nan
+    _apparatus: Calibrated | None = None
 
     @property
     def ok(self) -> bool:
@@ -65,6 +69,13 @@ class Fit:
         """The weak noise on each qubit, if the fit has any."""
         return Floor(self.superoperator._blocks) if isinstance(self.superoperator, Floored) else None
 
+    def calibrated(self, design: CountsDesign) -> CountsDesign:
+        """A design with the preparations, axes and readout that this fit learnt; itself if there was no calibration."""
+        checks.instance("design", design, CountsDesign)
+        if design.dim != self.superoperator.dim:
+            raise ValueError(f"design must have the fit's dimension, {self.superoperator.dim}; got {design.dim}.")
+        return design if self._apparatus is None else self._apparatus.applied(design)
+
     def __repr__(self) -> str:
         return f"<Fit: {'ok' if self.ok else 'NOT OK'}, {self.kind}, dim {self.superoperator.dim}, rank {self.rank}>"
 
@@ -77,6 +88,7 @@ class Fit:
             ("map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"),
             ("weights", shown if self.core.rank <= 8 else f"{shown} ..."),
             ("floor", "" if self.floor is None else str(self.floor)),
+            ("readout", "" if self._apparatus is None else str(self._apparatus)),
             ("error", _error_in_words(self.error)),
             ("noise", "unknown" if math.isnan(self.noise) else f"{self.noise:.3g}"),
             ("solver", f"{self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s"),

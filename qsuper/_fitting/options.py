@@ -36,6 +36,8 @@ class Options:
     floor: bool | None
     resume: Point | None = None
     """For the refits of an interval: the point to go down from, with no search and no verdict."""
+    tilted: bool | None = None
+    """For those refits: whether the fit had moved the states and axes."""
 
 
 def checked_options(
@@ -171,7 +173,7 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
             return factored + 64 * values * rank * dim
         on_masks = isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings)
         return factored + (128 * values if on_masks else 2 * values * operators)
-    return factored + (48 * rank + 32) * values
+    return factored + (8 * rank + 32) * values
 
 
 def require_room(data: Dataset, options: Options) -> None:

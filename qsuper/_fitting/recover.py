@@ -22,6 +22,7 @@ from qsuper._judging.verdict import Verdict, convergence, expected_start_error, 
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.model import Point
 from qsuper._sensing.models import sensor_of
+from qsuper._solvers.forms import Form
 from qsuper._solvers.objective import Objective
 from qsuper._solvers.optimiser import descend
 from qsuper._starts.paper import PaperMethod
@@ -114,8 +115,9 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     require_room(data, options)
     keep_workspaces()
     with using_threads(options.threads), showing_steps(options.progress):
-        outcome = _solve(data, kind, options, checks.generator(options.seed))
-        superoperator = as_map(outcome.point, kind, data.design.dims)
+        posed = pose(data, kind, options.tilted)
+        outcome = _solve(posed.data, posed.objective, options, checks.generator(options.seed))
+        superoperator = as_map(outcome.point, posed.objective.form, data.design.dims)
     found = outcome.verdict.findings
     return Fit(
         superoperator,
@@ -128,18 +130,19 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         outcome.evidence,
         time.perf_counter() - began,
         outcome.verdict.error,
+        posed.calibrated(outcome.point.apparatus),
     )
 
 
-def as_map(point: Point, kind: str, dims: tuple[int, ...] | None) -> Superoperator:
-    operators, weights = canonical(point.core) if kind == "lindbladian" else point.core
+def as_map(point: Point, form: Form, dims: tuple[int, ...] | None) -> Superoperator:
+    operators, weights = form.reported(point.core)
     core = Superoperator._from_factors(Factors(operators * point.core.dim**0.5, weights / point.core.dim), dims)
     return Floored(core, point.floor) if point.floor.any() else core
 
 
-def _solve(data: Dataset, kind: str, options: Options, rng: np.random.Generator) -> _Outcome:
-    """Pose, start, refine and judge."""
-    objective = pose(data, kind)
+def _solve(data: Dataset, objective: Objective, options: Options, rng: np.random.Generator) -> _Outcome:
+    """Start, refine and judge."""
+    kind = objective.form.name
     if not objective.signal:
         empty = Point(objective.form.project(zero_map(data.design.dim), 1))
         return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))

@@ -12,10 +12,11 @@ from qsuper._fitting.recover import as_map
 from qsuper._judging.floors import unit_floor, with_floor
 from qsuper._judging.search import Search
 from qsuper._sensing.model import Point
-from qsuper._sensing.scatter import Gaussian
-from qsuper._sensing.simulate import draw, predict
+from qsuper._sensing.scatter import Gaussian, draw_counts
+from qsuper._sensing.simulate import draw_with_loss, predict
 from qsuper._sensing.variance_law import at_fitted_values
 from qsuper._support.arrays import Array
+from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.factors import canonical
 from qsuper._values.superoperator import Superoperator
@@ -27,7 +28,10 @@ class Experiment:
     def __init__(self, data: Dataset, fit: Fit, rng: np.random.Generator) -> None:
         if fit.superoperator.dim != data.design.dim:
             raise ValueError(f"fit must have the data's dimension, {data.design.dim}; got {fit.superoperator.dim}.")
-        self.data, self.kind, self.rng, self.objective = data, fit.kind, rng, pose(data, fit.kind)
+        self.data, self.rng, self.apparatus = data, rng, fit._apparatus
+        self.tilted = fit._apparatus is not None and fit._apparatus.axes.size > 0
+        self.posed = pose(data, fit.kind, self.tilted)
+        self.objective = self.posed.objective
         core, blocks = fit.superoperator._parts
         self.point = Point(self.objective.form.project(canonical(core), 2 * core.size + 2), blocks)
         self._sigma: float | Array | None = None
@@ -37,21 +41,40 @@ class Experiment:
 
     @property
     def superoperator(self) -> Superoperator:
-        return as_map(self.point, self.kind, self.data.design.dims)
+        return as_map(self.point, self.objective.form, self.data.design.dims)
 
     @cached_property
-    def _exact(self) -> Array:
-        return predict(self.superoperator, self.data.design, self.data.times)
+    def _exact(self) -> list[Array]:
+        """The values of the data, and those of their calibration."""
+        design, other = self.data.design, self.data.calibration
+        if self.apparatus is None or not isinstance(design, CountsDesign):
+            return [predict(self.superoperator, design, self.data.times)]
+        exact = [predict(self.superoperator, self.apparatus.applied(design), self.data.times)]
+        if other is not None and isinstance(other.design, CountsDesign):
+            exact.append(predict(np.eye(design.dim), self.apparatus.applied(other.design)))
+        return exact
 
     def again(self) -> Dataset:
-        data = self.data
-        spread = data._filled.sum(axis=1) if self._sigma is None else self._sigma
-        if self._sigma is None and data._seen is not None:
-            spread = np.rint(spread / np.maximum((data._seen * self._exact).sum(axis=1), 1e-3)).astype(np.int64)
-        values = draw(self.rng, self._exact, data.design, spread)
+        data, exact = self.data, self._exact
+        if self._sigma is not None:
+            values = exact[0] + self._sigma * self.rng.standard_normal(exact[0].shape)
+            return data._with(values=_masked(values, data), sigma=None if data.sigma is None else self._sigma)
+        other = data.calibration
+        if other is not None and len(exact) > 1:
+            other = other._with(values=self._counts(other._with(shots=None), exact[1]), shots=None)
+        return data._with(values=self._counts(data, exact[0]), calibration=other)
+
+    def _counts(self, data: Dataset, exact: Array) -> Array:
+        if data.shots is not None:
+            return _masked(draw_with_loss(self.rng, data.shots, exact), data)
+        shots = data._filled.sum(axis=1)
         if data._seen is not None:
-            values = np.ma.MaskedArray(values, ~data._seen)
-        return data._with(values=values, sigma=None if data.sigma is None else self._sigma)
+            shots = np.rint(shots / np.maximum((data._seen * exact).sum(axis=1), 1e-3)).astype(np.int64)
+        return _masked(draw_counts(self.rng, shots, exact), data)
+
+
+def _masked(values: Array, data: Dataset) -> Array:
+    return values if data._seen is None else np.ma.MaskedArray(values, ~data._seen)
 
 
 def _standard_errors(scatter: Gaussian, fit: Fit) -> float | Array:
@@ -68,11 +91,12 @@ def widened(experiment: Experiment) -> Experiment:
     """The experiment at a fit that has room for noise too weak to beat chance."""
     search, design = Search(experiment.objective, experiment.rng), experiment.data.design
     fit = search.descend(experiment.point)
-    if fit.size >= experiment.objective.form.full_rank(design.dim) or search.is_exact(fit):
-        return experiment
-    has_qubits = design.dims is not None and design._qubits is not None
-    if not has_qubits and fit.size < search.largest:
-        fit = search.descend(search.enlarged(fit, 1))
+    form = experiment.objective.form
+    if fit.size < form.full_rank(design.dim) and not search.is_exact(fit):
+        has_qubits = design.dims is not None and design._qubits is not None
+        if not has_qubits and fit.size < search.largest:
+            fit = search.descend(search.enlarged(fit, 1))
+        fit = with_floor(search, fit, unit_floor(form.name, design._qubits))
     wider = copy.copy(experiment)
-    wider.point = with_floor(search, fit, unit_floor(experiment.kind, design._qubits)).point
+    wider.point, wider.apparatus = fit.point, experiment.posed.calibrated(fit.point.apparatus)
     return wider

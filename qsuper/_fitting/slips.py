@@ -17,6 +17,7 @@ from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.hermitians import PauliStrings
 from qsuper._values.pairs import PairDesign
+from qsuper._values.paulis import AXES
 
 Correction = tuple[str, Dataset]
 
@@ -28,17 +29,19 @@ def _moved(data: Dataset, places: Array) -> Dataset:
 
 
 def _of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
-    qubits, outcomes = len(design.bases[0]), np.arange(design.dim)
+    if design._apparatus is None:
+        return
+    qubits, outcomes = len(design._apparatus.axes), np.arange(design.dim)
     if qubits > 1:
         mirrored = outcomes.reshape((2,) * qubits).T.ravel()
         yield "the bits of each outcome are read in reversed qubit order", _moved(data, mirrored)
     places = 1 << np.arange(qubits)[::-1]
     for axis in "YXZ":
-        flips = np.array([[letter == axis for letter in basis] for basis in design.bases]) @ places
+        flips = (design._measured.rows == AXES.index(axis)) @ places
         yield f"the sign of {axis} is flipped, by swapping its two outcomes", _moved(data, outcomes ^ flips[:, None])
     yield "every sign is flipped, by swapping the outcomes 0 and 1", _moved(data, outcomes[::-1])
-    if design.readout is not None:
-        swapped = CountsDesign(design.preparations, design.bases, readout=design.readout[:, ::-1, ::-1])
+    if design.readout is not None and design.readout.ndim == 3:
+        swapped = design._with_readout(design.readout[:, ::-1, ::-1])
         yield "each readout matrix is transposed, so that P(1|0) and P(0|1) change places", data._with(design=swapped)
 
 
@@ -57,7 +60,7 @@ def _of_values(data: Dataset, design: BlockwiseDesign | PairDesign, scale: float
 
 def _misfit(data: Dataset, site: Site, rng: np.random.Generator) -> float:
     """The share of the signal that a quick fit leaves unexplained."""
-    objective = pose(data, site.objective.form.name)
+    data, objective, _ = pose(data, site.objective.form.name)
     search = Search(objective, rng)
     return unexplained_share(search, search.descend(find_start(data, objective, _QUICK_RANK, rng).point))
 
@@ -83,6 +86,6 @@ def _scale(data: Dataset, site: Site, rng: np.random.Generator) -> float:
         return math.sqrt(objective.signal / (objective.scatter.energy(site.response.values) or math.inf))
     if objective.form.name != "channel":
         return 1.0
-    general = pose(data, "general")
+    general = pose(data, "general").objective
     start = find_start(data, general, _QUICK_RANK, rng)
     return abs(float(Search(general, rng).descend(start.point).point.core.weights.sum())) / model.dim or 1.0

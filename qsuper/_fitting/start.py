@@ -19,7 +19,7 @@ def find_start(
 ) -> Start:
     """`guess` is a general map that one of the paper's methods found."""
     if data.times is not None:
-        return series_start(objective, lambda end: pose(data._until(end), objective.form.name), cap, rng)
+        return series_start(objective, lambda end: pose(data._until(end), objective.form.name).objective, cap, rng)
     if isinstance(sensor := sensor_of(data.design), BlockwiseSensor):
         return blockwise_start(objective, sensor, cap, rng, guess)
     if objective.scatter.is_quadratic:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from qsuper._fitting.fit import FitWarning
-from qsuper._interface.counts_csv import plan_lines, write_lines
 from qsuper._interface.demo import run_demo
+from qsuper._interface.files.plan_csv import Sheet, blank_sheet, csv_lines, write_lines
 from qsuper._interface.fit_command import run_fit
-from qsuper._interface.qiskit_results import PREPARATIONS
+from qsuper._interface.qiskit.records import PREPARATIONS
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
 from qsuper._values.counts import CountsDesign
@@ -42,12 +42,15 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
         raise ValueError(f"{path} exists and may hold counts. Choose another name, or pass --force.")
     rank = min(4, dim**2) if arguments.rank is None else arguments.rank
     design = CountsDesign.random(dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits)
-    lines = plan_lines(design, None, arguments.compact)
+    settings = blank_sheet(design).settings
+    if arguments.calibrate:
+        settings += blank_sheet(CountsDesign.for_calibration(dim), calibrates=True).settings
+    lines = csv_lines(Sheet(settings), arguments.layout)
     if path is None:
         sys.stdout.writelines(lines)
     else:
         write_lines(path, lines)
-        print(f"Wrote {design.shape[0]:,} settings to {path}. Fill in the counts, then run: qsuper fit {path}")
+        print(f"Wrote {len(settings):,} settings to {path}. Fill in the counts, then run: qsuper fit {path}")
     return True
 
 
@@ -68,7 +71,13 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--qubits", type=int, required=True, metavar="N", help="how many qubits the gate acts on")
     plan.add_argument("--rank", type=int, help="the highest rank to plan for (default 4)")
     plan.add_argument("--circuits", type=int, help="how many settings (default: enough for the rank)")
-    plan.add_argument("--compact", action="store_true", help="one row for each setting, not for each outcome")
+    plan.add_argument("--calibrate", action="store_true", help="add the settings to measure with no gate")
+    layouts = plan.add_mutually_exclusive_group()
+    for name, meaning in (
+        ("wide", "one column for each outcome"),
+        ("compact", "list only each setting's first outcome"),
+    ):
+        layouts.add_argument(f"--{name}", dest="layout", action="store_const", const=name, default="long", help=meaning)
     plan.add_argument("-o", "--output", type=Path, metavar="FILE", help="where to write (default: standard output)")
     plan.add_argument("--force", action="store_true", help="replace the output if it exists")
     plan.set_defaults(run=_run_plan)

@@ -11,9 +11,9 @@ from qsuper import plot
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.recover import recover
-from qsuper._interface.disk import replacing
-from qsuper._interface.files import load, save
-from qsuper._interface.targets import read_target
+from qsuper._interface.files.access import load, save
+from qsuper._interface.files.disk import replacing
+from qsuper._interface.files.targets import read_target
 from qsuper._support import checks
 from qsuper._support.optional import require
 from qsuper._values.budget import GateBudget, GeneratorBudget, Term, error_budget
@@ -131,6 +131,10 @@ def run_fit(arguments: argparse.Namespace) -> bool:
     """Print the report, and return whether the fit is ok."""
     _check_outputs(arguments)
     data = load(arguments.file, readout=arguments.readout, preparation_basis=arguments.preparation_basis)
+    if isinstance(data, list):
+        raise ValueError(
+            f"{arguments.file} holds {len(data)} experiments. Load it in Python, and save each on its own."
+        )
     checks.instance(f"the contents of {arguments.file}", data, Dataset)
     target = None if arguments.target is None else read_target(arguments.target, data.design.dim)
     if target is not None and (data.times is not None or arguments.kind == "lindbladian"):

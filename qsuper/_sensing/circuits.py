@@ -10,7 +10,7 @@ from qsuper._sensing.qubit_setup import QubitSetup
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
-from qsuper._values.apparatus import eigenkets
+from qsuper._values.apparatus import by_row, eigenkets
 
 _TILE_BYTES = 2**23
 
@@ -34,8 +34,20 @@ class Circuits:
         self.dim = 2 ** bases.shape[1]
         self.dtype: type[np.floating[Any]] = np.float32 if rough else np.float64
         self._lanes, self._is_product = 8 if rough else 4, prepared.dtype == np.uint8
-        self._kets = _reals(eigenkets(setup.apparatus.states)[:, :, 0], self.dtype) if self._is_product else prepared
+        self._eigenkets = eigenkets(setup.apparatus.states)
+        self._kets = _reals(self._eigenkets[:, :, 0], self.dtype) if self._is_product else prepared
         self._turns, self._mixers = _reals(setup.bras, self.dtype), _reals(setup.mixers, self.dtype)
+
+    def of_rows(self, rows: slice) -> "Circuits":
+        return Circuits(self.prepared[rows].copy(), self.bases[rows].copy(), self.setup, self.dtype is np.float32)
+
+    def opposite_kets(self, tile: slice, qubit: int) -> Array:
+        """The prepared kets, with one qubit in the opposite state."""
+        factors = by_row(self._eigenkets, self.prepared[tile])
+        kets = np.ones((len(factors), 1), complex)
+        for place in range(factors.shape[1]):
+            kets = (kets[:, :, None] * factors[:, place, None, int(place == qubit)]).reshape(len(kets), -1)
+        return kets
 
     def bytes_for(self, rank: int) -> int:
         return len(self.bases) * rank * self.dim * 64 // self._lanes

@@ -1,54 +1,121 @@
-"""The probabilities of outcomes in product bases, readout errors included."""
+"""The probabilities of outcomes: on the compiled kernels for kets in product bases, and else state by state."""
 
-from functools import reduce
+from functools import cached_property
 
 import numpy as np
 
 from qsuper._sensing.circuits import Circuits
-from qsuper._sensing.model import Point, Response
+from qsuper._sensing.misreading import Misread, misread
+from qsuper._sensing.model import NOTHING, Point, Response
 from qsuper._sensing.product_response import ProductResponse
-from qsuper._sensing.protocol import Sensor
 from qsuper._sensing.qubit_setup import QubitSetup
-from qsuper._support.arrays import Array
+from qsuper._sensing.statewise import Inputs, StatewiseSensor, distinct
+from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul
-from qsuper._values.apparatus import PAULI_AXES, PAULI_STATES, Apparatus
+from qsuper._values import apparatus
 from qsuper._values.counts import CountsDesign
-from qsuper._values.paulis import product_kets
 
 
-class CountsSensor(Sensor):
-    """Its rows are the design's distinct settings, sorted by preparation; `row_of` maps the design's to them."""
+def _as_key(rows: Array) -> Array:
+    return rows if rows.dtype == np.uint8 else distinct(rows).of_row[:, None]
+
+
+class CountsSensor(StatewiseSensor):
+    """Its rows are the design's distinct settings, sorted by preparation; `row_of` maps the design's to them.
+
+    `measure` leaves out the readout errors, which `read` adds.
+    """
 
     def __init__(self, design: CountsDesign) -> None:
-        codes, qubits = design._state_codes, design._basis_codes.shape[1]
-        prepared = np.asarray(design.preparations) if codes is None else codes
-        settings = np.column_stack([prepared.view(float) if codes is None else codes, design._basis_codes])
+        prepared, measured = design._prepared.rows, design._measured.rows
+        settings = np.column_stack([_as_key(prepared), _as_key(measured)])
         _, self._first, row_of = np.unique(settings, axis=0, return_index=True, return_inverse=True)
         self.row_of = row_of.ravel()
-        self.dim, self.shape = design.dim, (len(self._first), design.dim)
-        self._prepared, self._bases = prepared[self._first], design._basis_codes[self._first]
-        readout = np.tile(np.eye(2), (qubits, 1, 1)) if design.readout is None else design.readout
-        self._apparatus = Apparatus(np.tile(PAULI_STATES, (qubits, 1, 1)), np.tile(PAULI_AXES, (qubits, 1, 1)), readout)
+        self.dim, self.shape = design.dim, (len(self._first), design.shape[1])
+        self._prepared, self._measured = prepared[self._first], measured[self._first]
+        self._states, self.apparatus, self._readout = design._prepared.table, design._apparatus, design.readout
+        self.is_product = self.apparatus is not None and prepared.ndim == 2
 
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
         if len(self._first) == len(counts):
             return counts[self._first], None if seen is None else seen[self._first]
-        totals = np.zeros(self.shape, counts.dtype)
+        totals = np.zeros((self.shape[0], counts.shape[1]), counts.dtype)
         np.add.at(totals, self.row_of, counts)
         if seen is None:
             return totals, None
-        complete, used = np.ones(self.shape, bool), seen.any(axis=1)
+        complete, used = np.ones(totals.shape, bool), seen.any(axis=1)
         np.logical_and.at(complete, self.row_of[used], seen[used])
         return totals * complete, complete
 
     def respond(self, point: Point, rough: bool) -> Response:
-        return ProductResponse(Circuits(self._prepared, self._bases, QubitSetup(self._apparatus, point), rough), point)
+        if self.apparatus is None or not self.is_product:
+            return self.read(super().respond(point._replace(apparatus=NOTHING), rough), point.apparatus)
+        response = ProductResponse(
+            Circuits(self._prepared, self._measured, QubitSetup(self.apparatus, point), rough), point
+        )
+        is_joint = self._readout is not None and self._readout.ndim == 2
+        return self.read(response, NOTHING) if is_joint else response
+
+    def read(self, ideal: Response, angles: Array) -> Response:
+        readout = apparatus.assignment(angles.reshape(-1, 2)) if angles.size else self._readout
+        return ideal if readout is None else Misread(ideal, readout, angles)
+
+    def misread(self, table: Array) -> Array:
+        return table if self._readout is None else misread(table, self._readout)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        if self._states is None:
+            return distinct(self._prepared)
+        codes, of_row = np.unique(self._prepared, axis=0, return_inverse=True)
+        return Inputs(apparatus.product_kets(self._states, codes), of_row.ravel())
+
+    def _effects(self, rows: Array | slice) -> Array:
+        """For each row and qubit, the projector of each outcome as a row of four entries."""
+        assert self.apparatus is not None
+        kets = apparatus.eigenkets(self.apparatus.axes)
+        projectors = (kets[..., :, None].conj() * kets[..., None, :]).reshape(*kets.shape[:3], 4)
+        return apparatus.by_row(projectors, self._measured[rows])
+
+    def measure(self, outputs: Array, rows: Array | slice) -> Array:
+        if self.apparatus is None:
+            given = self._measured[rows]
+            if given.ndim == 4:
+                return np.einsum("moij,mji->mo", given, outputs).real
+            return (given.conj() * (outputs @ given)).sum(axis=1).real
+        effects, qubits = self._effects(rows).astype(outputs.dtype), len(self.apparatus.axes)
+        paired = [0, *(1 + np.arange(2 * qubits).reshape(2, -1).T.ravel())]
+        table = outputs.reshape(len(outputs), *(2,) * (2 * qubits)).transpose(paired)
+        for qubit in range(qubits):
+            # The qubit's outcome moves to the back, and the next qubit's entries come to the front.
+            table = table.reshape(len(table), 4, -1).swapaxes(1, 2) @ effects[:, qubit].swapaxes(1, 2)
+        return table.reshape(len(table), -1).real
+
+    def unmeasure(self, weights: Array, rows: Array | slice) -> Array:
+        if self.apparatus is None:
+            given = self._measured[rows]
+            return (
+                np.einsum("mo,moij->mij", weights, given)
+                if given.ndim == 4
+                else given * weights[:, None] @ dagger(given)
+            )
+        table, qubits = weights.astype(np.result_type(weights, np.complex64)), len(self.apparatus.axes)
+        effects = self._effects(rows).conj().astype(table.dtype)
+        for qubit in reversed(range(qubits)):
+            table = effects[:, qubit].swapaxes(1, 2) @ table.reshape(len(table), -1, 2).swapaxes(1, 2)
+        split = table.reshape(len(table), *(2,) * (2 * qubits))
+        return split.transpose(0, *range(1, 2 * qubits, 2), *range(2, 2 * qubits + 1, 2)).reshape(
+            -1, self.dim, self.dim
+        )
 
     def depolarised(self) -> Array:
-        return np.broadcast_to(reduce(np.kron, self._apparatus.readout.mean(axis=2)), self.shape)
+        if self._measured.ndim == 4:
+            return self.misread(np.einsum("moii->mo", self._measured).real / self.dim)
+        return np.broadcast_to(self.misread(np.full((1, self.dim), 1 / self.dim)), self.shape)
 
     def frame(self, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
-        kets = product_kets(self._prepared) if self._prepared.dtype == np.uint8 else self._prepared
-        return matmul(kets.T * shares, kets.conj()) / (2 * self.dim**2)
+        states, of_row = self.inputs
+        shares = np.bincount(of_row, shares) / (2 * self.dim * self.shape[1])
+        return matmul(states.T * shares, states.conj()) if states.ndim == 2 else np.tensordot(shares, states, 1)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from qsuper._ext import outcomes
 from qsuper._support.arrays import Array
+from qsuper._support.threads import threads_for
 
 
 def _by_bit(rows: Array, qubit: int, qubits: int) -> Array:
@@ -18,6 +20,14 @@ def flipped(rates: Array, table: Array) -> Array:
         target[:, :, 0] -= flow
         target[:, :, 1] += flow
     return total
+
+
+def flip_slopes(weights: Array, table: Array) -> Array:
+    """The adjoint of rates -> flipped(rates, table)."""
+    slopes = np.empty((len(table), table.shape[1].bit_length() - 1, 2), table.dtype)
+    weights, table = np.ascontiguousarray(weights, table.dtype), np.ascontiguousarray(table)
+    outcomes.flip_slopes(weights, table, slopes, threads_for(16 * table.size * slopes.shape[1]))
+    return slopes
 
 
 def turned(turns: Array, kets: Array) -> Array:
@@ -40,13 +50,8 @@ def turn_slopes(pulled: Array, kets: Array) -> Array:
     return slopes
 
 
-def by_row(table: Array, codes: Array) -> Array:
-    """table[q, codes[m, q]]."""
-    return table[np.arange(codes.shape[1]), codes]
-
-
 def by_kind(rows: Array, codes: Array, kinds: int) -> Array:
-    """The adjoint of by_row."""
+    """Sums over the rows, for each qubit and kind: the adjoint of apparatus.by_row."""
     places = (codes + kinds * np.arange(codes.shape[1])).ravel()
     flat = np.ascontiguousarray(rows, complex if rows.dtype.kind == "c" else float).reshape(codes.size, -1)
     sums = np.array([np.bincount(places, part, kinds * codes.shape[1]) for part in flat.view(float).T])

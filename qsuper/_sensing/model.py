@@ -14,7 +14,7 @@ from qsuper._values.floor import dissipator, is_dissipator
 
 NOTHING = np.empty(0)
 NO_FLOOR = np.empty((0, 1, 1))
-_SAMPLED_VALUES, _SAMPLED_ROWS = 20_000, 300
+_SAMPLED_VALUES, _SAMPLED_ROWS = 4000, 300
 
 
 class Point(NamedTuple):

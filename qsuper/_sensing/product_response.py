@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qsuper._ext import outcomes
 from qsuper._sensing import local_sums
 from qsuper._sensing.circuits import Circuits
-from qsuper._sensing.model import NO_FLOOR, Change, Derivative, Point, Response
+from qsuper._sensing.model import NOTHING, Change, Derivative, Point, Response
 from qsuper._sensing.qubit_setup import Generators
 from qsuper._support.arrays import Array
-from qsuper._support.threads import threads_for
+from qsuper._support.linalg import matmul
+from qsuper._values.apparatus import by_row
 
 _KEPT_BYTES = 2**30  # amplitudes beyond this are computed again when they are needed
 
@@ -39,6 +39,7 @@ class _Amplitudes:
 class ProductResponse(Response):
     def __init__(self, circuits: Circuits, point: Point) -> None:
         self.circuits, self.point, core = circuits, point, point.core
+        self._samples: dict[int | None, ProductResponse] = {}
         self.amplitudes = _Amplitudes(circuits, core.operators if (core.weights == 1).all() else core.roots())
 
     def weighted(self, tile: slice) -> Array:
@@ -63,39 +64,58 @@ class ProductResponse(Response):
     def side_values(self, change: Change, rows: slice) -> Array:
         circuits, table = self.circuits, self.values[rows]
         generators = circuits.setup.generators(change)
-        total = local_sums.flipped(local_sums.by_row(generators.flips, circuits.bases[rows]).astype(table.dtype), table)
+        total = local_sums.flipped(by_row(generators.flips, circuits.bases[rows]).astype(table.dtype), table)
         if generators.depolarisation:
             total -= generators.depolarisation * (table - table.sum(axis=1, keepdims=True) * circuits.setup.forgotten)
-        if generators.turns.any():
-            total += self._turned(generators)[rows]
+        if generators.turns.any() or generators.tilts.any():
+            part = self if len(table) == len(self.values) else self._sample(rows)
+            total += part._tilted(generators)
         return total
 
-    def _turned(self, generators: Generators) -> Array:
+    def _sample(self, rows: slice) -> "ProductResponse":
+        if rows.step not in self._samples:
+            self._samples[rows.step] = ProductResponse(self.circuits.of_rows(rows), self.point)
+        return self._samples[rows.step]
+
+    def _tilted(self, generators: Generators) -> Array:
+        """What moving the axes and the states does to the probabilities."""
         circuits, table = self.circuits, np.empty_like(self.values)
         for tile in self.amplitudes.tiles:
-            turns = local_sums.by_row(generators.turns, circuits.bases[tile])
-            change = circuits.packed(local_sums.turned(2 * turns, circuits.unpacked(self.amplitudes[tile], tile)))
-            circuits.read(self.weighted(tile), change, tile, table[tile])
+            kets = circuits.unpacked(self.amplitudes[tile], tile)
+            change = circuits.packed(local_sums.turned(by_row(generators.turns, circuits.bases[tile]), kets))
+            if generators.tilts.any():
+                moved, tilts = (
+                    np.zeros((len(kets), circuits.dim), complex),
+                    by_row(generators.tilts, circuits.prepared[tile]),
+                )
+                for qubit in np.flatnonzero(tilts.any(axis=0)).tolist():
+                    moved += tilts[:, qubit, None] * circuits.opposite_kets(tile, qubit)
+                images = matmul(moved, self.amplitudes.operators.reshape(-1, circuits.dim).T)
+                change += circuits.amplitudes(circuits.packed(images), tile)
+            circuits.read(self.weighted(tile), 2 * change, tile, table[tile])
         return table
 
-    def side_gradient(self, weights: Array) -> Array:
+    def side_gradient(self, weights: Array) -> Change:
         """The adjoint of side_values on all rows."""
-        circuits, table, setup = self.circuits, self.values, self.circuits.setup
-        flips = np.empty((*circuits.bases.shape, 2), table.dtype)
-        outcomes.flip_slopes(weights, table, flips, threads_for(16 * table.size * flips.shape[1]))
-        lost = np.einsum("mo,mo->m", weights, table) - table.sum(axis=1) * (
-            weights @ setup.forgotten.astype(table.dtype)
-        )
-        turns = np.zeros(circuits.bases.shape, complex)
-        for tile in self.amplitudes.tiles if setup.has_turns else ():
-            pulled = circuits.amplitudes(circuits.unread(weights[tile], self.weighted(tile), tile, False), tile)
-            kets = circuits.unpacked(self.amplitudes[tile], tile)
-            turns[tile] = 2 * local_sums.turn_slopes(circuits.unpacked(pulled, tile), kets)
-        kinds = setup.bras.shape[1]
-        turns = local_sums.by_kind(turns, circuits.bases, kinds) if setup.has_turns else np.zeros(setup.bras.shape[:2])
-        return setup.gradient(
-            Generators(local_sums.by_kind(flips, circuits.bases, kinds), turns, -lost.sum(dtype=float))
-        )
+        circuits, table, (states, axes, _) = self.circuits, self.values, self.circuits.setup.apparatus
+        flips = local_sums.by_kind(local_sums.flip_slopes(weights, table), circuits.bases, axes.shape[1])
+        forgotten = table.sum(axis=1) * (weights @ circuits.setup.forgotten.astype(table.dtype))
+        depolarisation = (forgotten - np.einsum("mo,mo->m", weights, table)).sum(dtype=float)
+        turns, tilts = np.zeros(axes.shape[:2], complex), np.zeros(states.shape[:2], complex)
+        for tile in self.amplitudes.tiles if circuits.setup.has_turns else ():
+            pulled = circuits.unread(2 * weights[tile], self.weighted(tile), tile, overwrite=False)
+            if circuits.setup.has_tilts and tilts.size:
+                outputs = circuits.unpacked(pulled, tile)
+                inputs = matmul(
+                    outputs.reshape(len(outputs), -1), self.amplitudes.operators.reshape(-1, circuits.dim).conj()
+                )
+                slopes = [np.vecdot(circuits.opposite_kets(tile, qubit), inputs) for qubit in range(len(axes))]
+                tilts += local_sums.by_kind(np.transpose(slopes), circuits.prepared[tile], states.shape[1])
+            pair = (
+                circuits.unpacked(side, tile) for side in (circuits.amplitudes(pulled, tile), self.amplitudes[tile])
+            )
+            turns += local_sums.by_kind(local_sums.turn_slopes(*pair), circuits.bases[tile], axes.shape[1])
+        return circuits.setup.gradient(Generators(flips, turns, tilts, depolarisation))
 
 
 class _Derivative(Derivative):
@@ -110,16 +130,18 @@ class _Derivative(Derivative):
             circuits.read(
                 self._partners[tile], circuits.amplitudes(circuits.images(change.step, tile), tile), tile, table[tile]
             )
-        if change.floor.any():
+        if change.floor.any() or change.apparatus.any():
             table += self._response.side_values(change, slice(None))
         return table
 
     def adjoint(self, weights: Array, sides: bool = True) -> Change:
         circuits, weights = self._circuits, np.ascontiguousarray(weights, self._circuits.dtype)
-        floor = self._response.side_gradient(weights) if sides and self._response.point.floor.size else NO_FLOOR
+        point = self._response.point
+        has_sides = sides and (point.floor.size or point.apparatus.size)
+        gradient = self._response.side_gradient(weights) if has_sides else Change(NOTHING)
         # Most derivatives give one gradient and no more, and can spend their amplitudes on it.
         step, spend = np.zeros(self._partners.operators.shape, complex), self._uses == 0
         for tile in self._partners.tiles:
             left = self._partners.take(tile) if spend else self._partners[tile]
             circuits.add_images_adjoint(circuits.unread(weights[tile], left, tile, spend), tile, step)
-        return Change(step, floor)
+        return gradient._replace(step=step)

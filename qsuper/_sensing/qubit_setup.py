@@ -5,40 +5,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._sensing.model import Change, Point
+from qsuper._sensing.misreading import flip_rates
+from qsuper._sensing.model import NOTHING, Change, Point
 from qsuper._support.arrays import Array
-from qsuper._values.apparatus import Apparatus, eigenkets
+from qsuper._values.apparatus import Apparatus, adjusted, eigenkets
 from qsuper._values.floor import ANTICOMMUTES
 from qsuper._values.paulis import MATRICES
 
+_STEP = 1e-6
+
 
 class Generators(NamedTuple):
-    """A small change of the setup, by qubit and by kind of state or axis. Leading axes may list several changes."""
+    """A small change of the setup, by qubit and by kind of state or axis. A leading axis may list several changes."""
 
     flips: Array
-    """(..., qubits, axes, 2): the rates at which the bit that was read flips away from 0 and from 1."""
+    """(qubits, axes, 2): the rates at which the bit that was read flips away from 0 and from 1."""
     turns: Array
-    """(..., qubits, axes): e, where the amplitudes (a0, a1) of the two outcomes change by (e a1, -conj(e) a0)."""
+    """(qubits, axes): e, where the amplitudes (a0, a1) of the two outcomes change by (e a1, -conj(e) a0)."""
+    tilts: Array
+    """(qubits, states): e, where a ket changes by e times the opposite ket."""
     depolarisation: Array
+
+
+def _across(vectors: Array, moves: Array) -> Array:
+    """<along| moves . sigma |against> / 2, for the eigenkets of unit vectors."""
+    kets = eigenkets(vectors)
+    return (moves * np.einsum("qai,kij,qaj->qak", kets[:, :, 0].conj(), MATRICES[1:], kets[:, :, 1])).sum(axis=-1) / 2
 
 
 class QubitSetup:
     """A floor shortens and turns each measured axis, so it merges into the rotation and the misreading."""
 
-    def __init__(self, apparatus: Apparatus, point: Point) -> None:
-        self.apparatus, self._point, qubits = apparatus, point, len(apparatus.axes)
-        rates = point.floor.ravel() if point.floor.size else np.zeros(1)
-        self._local = len(rates) > 1
-        self._fidelities = (
-            np.exp(-2 * rates[:-1].reshape(-1, 3) @ ANTICOMMUTES[:, 1:]) if self._local else np.ones((qubits, 3))
-        )
-        self._shortened = apparatus.axes * np.maximum(self._fidelities, 1e-100)[:, None]
-        self._lengths = np.linalg.norm(self._shortened, axis=-1)
-        self.keep = float(np.exp(-rates[-1]))
-        self.bras = eigenkets(self._shortened / self._lengths[..., None]).conj()
+    def __init__(self, nominal: Apparatus, point: Point) -> None:
+        self._nominal, self._point, self.apparatus = nominal, point, adjusted(nominal, point.apparatus)
+        rates, axes = point.floor.ravel() if point.floor.size else np.zeros(1), self.apparatus.axes
+        self._is_local = len(rates) > 1
+        self._shrinking = np.ones((len(axes), 1, 3))
+        if self._is_local:
+            self._shrinking = np.maximum(np.exp(-2 * rates[:-1].reshape(-1, 1, 3) @ ANTICOMMUTES[:, 1:]), 1e-100)
+        self._lengths = np.linalg.norm(axes * self._shrinking, axis=-1)
+        self._directions = axes * self._shrinking / self._lengths[..., None]
+        self.keep, self.bras = float(np.exp(-rates[-1])), eigenkets(self._directions).conj()
         flips = (1 - self._lengths)[..., None, None] / 2
-        self.mixers = apparatus.readout[:, None] @ (np.eye(2) + flips * np.array([[-1, 1], [1, -1]]))
-        self.has_turns = self._local and bool((np.count_nonzero(apparatus.axes, axis=-1) > 1).any())
+        self.mixers = self.apparatus.readout[:, None] @ (np.eye(2) + flips * np.array([[-1, 1], [1, -1]]))
+        self.has_tilts = point.apparatus.size > 2 * len(axes)
+        self.has_turns = self.has_tilts or (self._is_local and np.count_nonzero(axes) > axes.size // 3)
 
     @cached_property
     def forgotten(self) -> Array:
@@ -47,25 +58,34 @@ class QubitSetup:
 
     @cached_property
     def _jacobian(self) -> Generators:
-        """The generators of a unit change in each parameter."""
-        units, qubits = np.eye(self._point.floor.size), len(self.bras)
-        moves = np.zeros((len(units), *self._shortened.shape))
-        if self._local:
-            moves -= 2 * (units[:, :-1].reshape(-1, qubits, 1, 3) @ ANTICOMMUTES[:, 1:]) * self._shortened
-        lengths, readout = self._lengths, self.apparatus.readout
-        rates = -(moves * self._shortened).sum(axis=-1) / (2 * lengths**2)
+        """The generators of a unit change in each rate of the floor, and then in each parameter of the apparatus."""
+        (states, axes, readout), parameters, split = self.apparatus, self._point.apparatus, self._point.floor.size
+        units, qubits = np.eye(split + len(parameters)), len(axes)
+        moves, tilts = np.zeros((len(units), *axes.shape)), np.zeros((len(units), *states.shape[:2]), complex)
+        if self._is_local:
+            moves -= 2 * (units[:, : split - 1].reshape(-1, qubits, 1, 3) @ ANTICOMMUTES[:, 1:]) * axes
+        if self.has_tilts:
+            ahead, behind = (adjusted(self._nominal, parameters + sign * _STEP * units[:, split:]) for sign in (1, -1))
+            moves += (ahead.axes - behind.axes) / (2 * _STEP)
+            tilts = _across(states, (ahead.states - behind.states) / (2 * _STEP)).conj()
+        moves *= self._shrinking / self._lengths[..., None]
         lean = (readout[:, 1, 0] - readout[:, 0, 1])[:, None, None] * np.array([1, -1])
-        turns = np.zeros(rates.shape)
-        if self.has_turns:
-            across = np.einsum("qai,kij,qaj->qak", self.bras[:, :, 0], MATRICES[1:], self.bras[:, :, 1].conj())
-            turns = (moves * across).sum(axis=-1) / (2 * lengths)
-        return Generators(rates[..., None] * (1 + lean), turns, units[:, -1])
+        flips = -(moves * self._directions).sum(axis=-1, keepdims=True) / 2 * (1 + lean)
+        if len(parameters):
+            rates = flip_rates(readout, parameters.reshape(qubits, -1)[:, :2])
+            flips += np.einsum("uqk,qkb->uqb", units[:, split:].reshape(len(units), qubits, -1)[..., :2], rates)[
+                :, :, None
+            ]
+        turns = _across(self._directions, moves) if self.has_turns else np.zeros(moves.shape[:-1])
+        return Generators(flips, turns, tilts, units[:, split - 1] if split else np.zeros(len(units)))
 
     def generators(self, change: Change) -> Generators:
-        return Generators(*(np.tensordot(change.floor.ravel(), part, 1) for part in self._jacobian))
+        flat = np.concatenate([change.floor.ravel(), change.apparatus])
+        return Generators(*(np.tensordot(flat, part, 1) for part in self._jacobian))
 
-    def gradient(self, slopes: Generators) -> Array:
+    def gradient(self, slopes: Generators) -> Change:
         """The adjoint of generators."""
-        pairs = zip(self._jacobian, slopes, strict=True)
-        total = sum((part.reshape(len(part), -1).conj() @ np.ravel(slope)).real for part, slope in pairs)
-        return np.reshape(total, self._point.floor.shape)
+        total, split = np.zeros(len(self._jacobian.flips)), self._point.floor.size
+        for part, slope in zip(self._jacobian, slopes, strict=True):
+            total += (part.reshape(len(part), np.size(slope)).conj() @ np.ravel(slope)).real
+        return Change(NOTHING, total[:split].reshape(self._point.floor.shape), total[split:])

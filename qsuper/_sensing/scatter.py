@@ -132,17 +132,20 @@ class Multinomial(Scatter):
     Args:
         seen: False for each outcome whose count is missing. The others are then fitted by their proportions.
         blur: Mixes this much of an even distribution into both sides, which removes most local optima.
+        narrow: Allows single precision.
     """
 
     variance = 1.0
     is_quadratic = False
     weights: Array
 
-    def __init__(self, counts: Array, seen: Array | None = None, blur: float = _TINY_PROBABILITY) -> None:
+    def __init__(
+        self, counts: Array, seen: Array | None = None, blur: float = _TINY_PROBABILITY, narrow: bool = True
+    ) -> None:
         self.counts, self.seen, self.blur = counts, seen, blur
         shots = counts.sum(axis=1, keepdims=True)
         # Shot noise dwarfs the rounding of single precision, unless the shots are very many.
-        rough = counts.size >= _WORTH_NARROWING and shots.max() <= _MOST_ROUGH_SHOTS
+        rough = narrow and counts.size >= _WORTH_NARROWING and shots.max() <= _MOST_ROUGH_SHOTS
         self.shots = shots.astype(np.float32 if rough else float)
         self.values = np.divide(counts, np.maximum(shots, 1), dtype=self.shots.dtype)
         outcomes = counts.shape[1] if seen is None else seen.sum(axis=1, keepdims=True)
@@ -209,3 +212,44 @@ def _reciprocal(weights: Array) -> Array:
 def draw_counts(rng: np.random.Generator, shots: Array, probabilities: Array) -> Array:
     clipped = np.maximum(probabilities, 1e-300, dtype=float)
     return rng.multinomial(shots, clipped / clipped.sum(axis=1, keepdims=True))
+
+
+class WithLoss(Multinomial):
+    """Counts out of a known number of attempts. Those lost, or whose count is missing, are one more outcome."""
+
+    def __init__(self, counts: Array, attempts: Array, seen: Array | None, blur: float = _TINY_PROBABILITY) -> None:
+        self.counts, self.seen, self.blur, self.attempts = counts, seen, blur, attempts
+        self._cells = np.ones(counts.shape, bool) if seen is None else seen
+        self.shots = attempts[:, None].astype(float)
+        self._whole = Multinomial(np.column_stack([counts, attempts - counts.sum(axis=1)]), None, blur, narrow=False)
+        self.values, self.weights = self._whole.values[:, :-1], self.shots * counts.shape[1]
+        self.count = int(np.count_nonzero(self._cells & (self.shots > 0)))
+
+    def blurred(self, blur: float) -> "WithLoss":
+        return WithLoss(self.counts, self.attempts, self.seen, blur)
+
+    def _extended(self, predicted: Array) -> tuple[Array, Array]:
+        """With the chance of a loss, which is kept positive by rounding it off over a few shots; and that slope."""
+        chances = self._cells * np.maximum(predicted, 0)
+        rest = 1 - chances.sum(axis=1, keepdims=True)
+        root = np.hypot(rest, 3 / np.maximum(self.shots, 30))
+        return np.column_stack([chances, (rest + root) / 2]), (1 + rest / root) / 2
+
+    def misfit(self, predicted: Array) -> tuple[float, Array]:
+        extended, slope = self._extended(predicted)
+        loss, pull = self._whole.misfit(extended)
+        return loss, self._cells * (pull[:, :-1] - slope * pull[:, -1:])
+
+    def information(self, predicted: Array) -> Information:
+        extended, slope = self._extended(predicted)
+        weights = np.asarray(self._whole.information(extended).weights)
+        return Information(self._cells * weights[:, :-1], slope * weights[:, -1:])
+
+    def residual(self, predicted: Array) -> Array:
+        return self._cells * (self.shots > 0) * (self.values - predicted)
+
+    def noise_share(self, predicted: Array, rng: np.random.Generator) -> float:
+        return self._whole.noise_share(self._extended(predicted)[0], rng) * self._whole.count / self.count
+
+    def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "WithLoss":
+        return WithLoss(draw_counts(rng, self.attempts, self._extended(predicted)[0])[:, :-1], self.attempts, self.seen)

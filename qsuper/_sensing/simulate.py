@@ -14,7 +14,7 @@ from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
 from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import MAX_COUNT, Dataset, checked_times, require_design
+from qsuper._values.dataset import Dataset, checked_shots, checked_times, require_design
 from qsuper._values.design import Design
 from qsuper._values.factors import dual_on_identity, frobenius_norm
 from qsuper._values.superoperator import as_superoperator
@@ -54,6 +54,10 @@ def draw(rng: np.random.Generator, exact: Array, design: Design, spread: Any) ->
     return exact + spread * rng.standard_normal(exact.shape)
 
 
+def draw_with_loss(rng: np.random.Generator, attempts: Array, exact: Array) -> Array:
+    return draw_counts(rng, attempts, np.column_stack([exact, 1 - exact.sum(axis=1)]))[:, :-1]
+
+
 def simulate(
     truth: Any, design: Design, *, noise: Any = 0.0, shots: Any = None, times: Any = None, seed: Seed = None
 ) -> Dataset:
@@ -62,7 +66,7 @@ def simulate(
     Args:
         truth: The map. With `times` it is the generator.
         noise: The deviation of Gaussian noise, a scalar or one for each value. It becomes the dataset's `sigma`.
-        shots: For a CountsDesign, the shots of every circuit, or of each.
+        shots: For a CountsDesign, the shots of every circuit, or of each. A map that loses trace loses shots.
         times: For a time series, when to measure.
 
     >>> import qsuper as qs
@@ -76,9 +80,11 @@ def simulate(
     if isinstance(design, CountsDesign):
         spread = _checked_shots(shots, errors, design)
         exact = predict(truth, design, times)
-        defect = max(-exact.min(), abs(exact.sum(axis=1) - 1).max())
-        if defect > _ROUNDED:
-            raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect:.2g}.")
+        totals = exact.sum(axis=1)
+        if (defect := max(-exact.min(), totals.max() - 1)) > _ROUNDED or not totals.any():
+            raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect or 1:.2g}.")
+        if totals.min() < 1 - _ROUNDED:
+            return Dataset(design, draw_with_loss(rng, spread, exact), shots=spread)
         return Dataset(design, draw(rng, exact, design, spread))
     if shots is not None:
         raise ValueError(f"shots needs a CountsDesign; got a {type(design).__name__}. Pass noise instead.")
@@ -91,9 +97,4 @@ def simulate(
 def _checked_shots(shots: Any, noise: Array, design: CountsDesign) -> Array:
     if shots is None or noise.any():
         raise ValueError("A CountsDesign needs shots, and takes no noise; pass for example shots=1000.")
-    counts = checks.real_array("shots", shots)
-    if counts.shape not in ((), design.shape[:1]):
-        raise ValueError(f"shots must be a scalar or have shape ({design.shape[0]},); got shape {counts.shape}.")
-    whole = (counts >= 0) & (counts <= MAX_COUNT) & (counts == counts.round()) & counts.any()
-    checks.require_all("shots", counts, whole, "whole numbers, not negative and not all zero")
-    return counts.astype(np.int64)
+    return checked_shots(shots, design.shape[0])

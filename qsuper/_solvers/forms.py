@@ -28,6 +28,10 @@ class Form:
         """The point of this form that a general estimate stands for."""
         return self.project(spectrum, spectrum.size)
 
+    def reported(self, core: Factors) -> Factors:
+        """A point as the user gets it: canonical, and exactly of this form."""
+        return core
+
     def chart(self, core: Factors) -> Chart:
         return Chart(core.roots(), np.where(core.weights < 0, -1.0, 1.0))
 
@@ -66,6 +70,27 @@ class ChannelForm(Form):
         return super().parameters(dim, size) - dim**2
 
 
+class LossyForm(ChannelForm):
+    """Channels that may lose trace. The counts of lost shots keep them from gaining any, so steps need not."""
+
+    def project(self, spectrum: Factors, size: int) -> Factors:
+        kraus = spectrum.take(spectrum.weights > 0).take(slice(size)).roots()
+        if len(kraus) == 0:
+            return super().project(spectrum, size)
+        eigenvalues, vectors = np.linalg.eigh(sum_of_products(kraus, kraus))
+        kraus = times(kraus, matmul(vectors * np.maximum(eigenvalues, 1) ** -0.5, dagger(vectors)))
+        return canonical(Factors(kraus, np.ones(len(kraus))))
+
+    def reported(self, core: Factors) -> Factors:
+        return self.adopt(core)
+
+    def chart(self, core: Factors) -> Chart:
+        return Form.chart(self, core)
+
+    def parameters(self, dim: int, size: int) -> int:
+        return Form.parameters(self, dim, size)
+
+
 class LindbladForm(Form):
     """Points hold two terms for the drift, then the jumps."""
 
@@ -85,6 +110,9 @@ class LindbladForm(Form):
         rates = lindblad_parts(spectrum)[1].weights
         clear = np.count_nonzero(rates > 10 * max(-rates.min(initial=0), 1e-9 * abs(spectrum.weights).max(initial=0)))
         return self.project(spectrum, spectrum.size + bool(clear >= spectrum.size - 1 > 0))
+
+    def reported(self, core: Factors) -> Factors:
+        return canonical(core)
 
     def chart(self, core: Factors) -> Chart:
         hamiltonian, jumps = lindblad_parts(core)

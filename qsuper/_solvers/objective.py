@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._sensing.calibration import Calibration
 from qsuper._sensing.model import NOTHING, Change, Derivative, Frame, Model, Point, Response
 from qsuper._sensing.scatter import Information, Scatter
 from qsuper._solvers.charts import Chart
@@ -13,7 +14,7 @@ from qsuper._solvers.forms import Form
 from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array
 
-_SHARED_STEPS = 12
+_SHARED_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +24,12 @@ class Objective:
     model: Model
     scatter: Scatter
     form: Form
+    calibration: Calibration | None = None
+    """Further counts that depend on the apparatus alone."""
 
     def at(self, point: Point) -> "Site":
+        if self.calibration is not None and not point.apparatus.size:
+            point = point._replace(apparatus=self.calibration.start)
         return Site(self, self.form.chart(point.core), Sides.of(point))
 
     def parameters(self, point: Point) -> int:
@@ -64,7 +69,15 @@ class Site:
 
     @cached_property
     def loss(self) -> float:
-        return self._misfit[0] if self.objective.model.admits(self.chart.core) else math.inf
+        if not self.objective.model.admits(self.chart.core):
+            return math.inf
+        calibration = self.objective.calibration
+        return self._misfit[0] + (0.0 if calibration is None else calibration.loss(self.sides.apparatus))
+
+    @cached_property
+    def _calibration_slopes(self) -> tuple[Array, Array]:
+        calibration = self.objective.calibration
+        return (NOTHING, np.empty((0, 0))) if calibration is None else calibration.slopes(self.sides.apparatus)
 
     @property
     def pull(self) -> Array:
@@ -90,7 +103,8 @@ class Site:
     @cached_property
     def ascent(self) -> Change:
         """The gradient of the log-likelihood, without regard to the constraint."""
-        return self.derivative.adjoint(self.pull)
+        ascent = self.derivative.adjoint(self.pull)
+        return ascent._replace(apparatus=ascent.apparatus + self._calibration_slopes[0])
 
     @cached_property
     def gradient(self) -> Array:
@@ -118,12 +132,22 @@ class Site:
         if self._side_fisher is None:
             basis = self.sides.basis()
             changes = [self.sides.change(NOTHING, row) for row in basis]
-            self._side_fisher = basis.T @ self.response.side_information(changes, self.information) @ basis, 0
+            matrix = self.response.side_information(changes, self.information) + self._calibration_fisher(changes)
+            self._side_fisher = basis.T @ matrix @ basis, 0
         return self._side_fisher[0]
+
+    def _calibration_fisher(self, changes: list[Change]) -> Array | float:
+        if self.objective.calibration is None:
+            return 0.0
+        moves = np.array(
+            [change.apparatus if change.apparatus.size else 0 * self.sides.apparatus for change in changes]
+        )
+        return moves @ self._calibration_slopes[1] @ moves.T
 
     def fisher(self, direction: Array) -> Array:
         """The Fisher information times a direction that keeps the constraint."""
-        return self.flat(self.derivative.normal(self.change(direction), self.information))
+        image = self.derivative.normal(change := self.change(direction), self.information)
+        return self.flat(image._replace(apparatus=image.apparatus + self._calibration_slopes[1] @ change.apparatus))
 
     def tangent(self, direction: Array) -> Array:
         """A direction near this one that keeps the constraint."""
@@ -151,4 +175,6 @@ class Site:
         derivative = self.response.derivative(self.chart.partners, rough=False)
         columns = np.array([derivative.forward(change) for change in changes], float)
         weighted = self.information.weigh(columns)
-        return columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T
+        return columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T + self._calibration_fisher(
+            changes
+        )

@@ -76,7 +76,7 @@ class Sides:
         Blocks that are zero have none.
         """
         rates, vectors = np.linalg.eigh(self.floor)
-        blocks, places = np.nonzero(np.broadcast_to(self.floor.any(axis=(1, 2))[:, None], rates.shape))
+        blocks, places = np.nonzero(np.broadcast_to(abs(self.floor).max(axis=(1, 2))[:, None], rates.shape))
         units = np.zeros((len(blocks), *self.floor.shape), self.floor.dtype)
         chosen = vectors[blocks, :, places]
         units[np.arange(len(blocks)), blocks] = chosen[:, :, None] * chosen[:, None, :].conj()

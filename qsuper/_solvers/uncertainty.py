@@ -121,8 +121,11 @@ def floor_gain(site: Site) -> float:
     if not site.point.floor.any():
         return 0.0
     rates = site.sides.terms()[0]
+    # A misread bit looks like a flip, so the apparatus widens the rates' spread.
+    both = np.vstack([rates, np.eye(site.sides.length)[site.sides.length - len(site.sides.apparatus) :]])
+    spread = inverse_of(both @ site.side_fisher() @ both.T)[: len(rates), : len(rates)]
     # Each rate moves weight from the identity to an error of its own.
-    return float(np.sum(inverse_of(rates @ site.side_fisher() @ rates.T) * (1 + np.eye(len(rates)))))
+    return float(np.sum(spread * (1 + np.eye(len(rates)))))
 
 
 def even_gain(site: Site) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,11 +45,11 @@ def spectral_start(objective: Objective, cap: int | None, rng: np.random.Generat
 def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generator) -> Start:
     """The optimum of a blurred likelihood, from a random channel. The true one has many more local optima."""
     assert isinstance(objective.scatter, Multinomial)
-    blurred = objective.with_scatter(objective.scatter.blurred(_BLUR))
+    blurred = replace(objective, scatter=objective.scatter.blurred(_BLUR), calibration=None)
 
     def of_size(size: int) -> Point:
         size = min(size, _largest(objective))
         core = objective.form.project(_drawn(objective.model.dim, size, rng), size)
-        return descend(blurred.at(Point(core)), 50 * SETTLED).site.point
+        return Point(descend(blurred.at(Point(core)), 50 * SETTLED).site.point.core)
 
     return Start(of_size(cap or 2), Hints(sys.maxsize), again=lambda fit: of_size(fit.size))

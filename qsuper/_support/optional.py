@@ -7,6 +7,7 @@ _INSTALL = {
     "qutip": ("qutip", "qutip"),
     "qiskit": ("qiskit", "qiskit qiskit-experiments"),
     "qiskit_experiments": ("qiskit", "qiskit qiskit-experiments"),
+    "qiskit_ibm_runtime": ("qiskit", "qiskit-ibm-runtime"),
     "matplotlib": ("plot", "matplotlib"),
 }
 

@@ -8,6 +8,7 @@ from qsuper._support.arrays import Array
 
 PAULI_STATES = np.array([[0, 0, 1], [0, 0, -1], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]], float)
 PAULI_AXES = PAULI_STATES[::2]
+_MOST_KINDS = 64
 
 
 class Apparatus(NamedTuple):
@@ -25,3 +26,81 @@ def eigenkets(vectors: Array) -> Array:
     first, second = np.where(z >= 0, 1 + z, x - 1j * y), np.where(z >= 0, x + 1j * y, 1 - z)
     kets = np.stack([first, second, -second.conj(), first.conj()], axis=-1) / np.sqrt(2 + 2 * abs(z))[..., None]
     return kets.reshape(*z.shape, 2, 2)
+
+
+def products(factors: Array) -> Array:
+    """The Kronecker product along each row of (rows, qubits, a, b), as (rows, a^qubits, b^qubits)."""
+    total = factors[:, 0]
+    for factor in factors.swapaxes(0, 1)[1:]:
+        shape = total.shape[1] * factor.shape[1], total.shape[2] * factor.shape[2]
+        total = (total[:, :, None, :, None] * factor[:, None, :, None, :]).reshape(len(total), *shape)
+    return total
+
+
+def by_row(table: Array, codes: Array) -> Array:
+    """table[q, codes[m, q]]."""
+    return table[np.arange(codes.shape[1]), codes]
+
+
+def product_kets(states: Array, codes: Array) -> Array:
+    return products(by_row(eigenkets(states)[:, :, :1], codes))[:, 0]
+
+
+def product_bases(axes: Array, codes: Array) -> Array:
+    """Unitaries whose columns are the outcomes' kets."""
+    return products(by_row(eigenkets(axes).swapaxes(2, 3), codes))
+
+
+def as_table(kets: Array, known: Array) -> tuple[Array, Array] | None:
+    """For kets that are products over the qubits, the codes and a table that begins with the `known` vectors."""
+    qubits, vectors = kets.shape[1].bit_length() - 1, []
+    for qubit in range(qubits):
+        split = kets.reshape(len(kets), 2**qubit, 2, -1)
+        coherence, weights = (split[:, :, 0].conj() * split[:, :, 1]).sum((1, 2)), (abs(split) ** 2).sum((1, 3))
+        vectors.append([2 * coherence.real, 2 * coherence.imag, weights[:, 0] - weights[:, 1]])
+    found = np.transpose(vectors, (2, 0, 1)) / (abs(kets) ** 2).sum(axis=1)[:, None, None]
+    if abs(np.linalg.norm(found, axis=2) - 1).max() > 1e-12:
+        return None
+    listed = np.vstack([known, found.reshape(-1, 3)])
+    _, first, kind = np.unique(listed.round(10) + 0.0, axis=0, return_index=True, return_inverse=True)
+    if len(first) > _MOST_KINDS:
+        return None
+    codes = np.argsort(np.argsort(first))[kind.ravel()][len(known) :]
+    return codes.reshape(len(kets), qubits).astype(np.uint8), np.tile(listed[np.sort(first)], (qubits, 1, 1))
+
+
+def _cross(first: Array, second: Array) -> Array:
+    """As numpy.cross, which is ten times slower on tables this small."""
+    return first[..., [1, 2, 0]] * second[..., [2, 0, 1]] - first[..., [2, 0, 1]] * second[..., [1, 2, 0]]
+
+
+def _normalised(vectors: Array) -> Array:
+    return vectors / np.sqrt(np.vecdot(vectors, vectors))[..., None]
+
+
+def _tilted(vectors: Array, tilts: Array) -> Array:
+    """Unit vectors (qubits, kinds, 3), each moved by two small angles (..., qubits, 2 kinds)."""
+    first = _normalised(_cross(vectors, np.eye(3)[np.argmin(abs(vectors), axis=-1)]))
+    return _normalised(vectors + tilts[..., ::2, None] * first + tilts[..., 1::2, None] * _cross(vectors, first))
+
+
+def assignment(angles: Array) -> Array:
+    """The readout matrices whose chances of a wrong bit are sin^2 of the angles (..., 2)."""
+    up, down = np.moveaxis(np.sin(angles) ** 2, -1, 0)
+    return np.stack([1 - up, down, up, 1 - down], axis=-1).reshape(*up.shape, 2, 2)
+
+
+def adjusted(nominal: Apparatus, parameters: Array) -> Apparatus:
+    """Each qubit has two angles of misreading, and may have two tilts for each state and then for each axis.
+
+    `parameters` lists them qubit by qubit, and may have leading axes.
+    """
+    if parameters.size == 0:
+        return nominal
+    own = parameters.reshape(*parameters.shape[:-1], len(nominal.axes), -1)
+    if own.shape[-1] == 2:
+        return nominal._replace(readout=assignment(own))
+    split = 2 + 2 * nominal.states.shape[1]
+    return Apparatus(
+        _tilted(nominal.states, own[..., 2:split]), _tilted(nominal.axes, own[..., split:]), assignment(own[..., :2])
+    )

@@ -1,25 +1,30 @@
-"""The laboratory design: prepare a state, measure every qubit in a Pauli basis, and count outcomes."""
+"""The laboratory design: prepare a state, measure it, and count the outcomes."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qsuper._support import checks
-from qsuper._support.arrays import Array, Seed
+from qsuper._support.arrays import Array, Seed, haar_isometry
 from qsuper._support.memory import require_memory
-from qsuper._values import paulis
+from qsuper._values import apparatus, paulis
+from qsuper._values.apparatus import Apparatus
 from qsuper._values.design import Design, planned_size
+from qsuper._values.settings import Side, parse_bases, parse_preparations, parse_readout
 
 _CIRCUITS_PER_RANK_AND_DIM = 13
+_READOUT_ROUNDS = 6
 
 
 class CountsDesign(Design):
-    """One circuit a row. Values are counts, (rows, N), with outcomes in binary order.
+    """One circuit a row. Values are counts, (rows, outcomes), with outcomes in binary order.
 
     Args:
-        preparations: For each circuit, a product state such as "Z+ X-", or a ket.
-        bases: For each circuit, the measured axes, such as "XZ". Outcome 0 is the +1 eigenstate.
-        readout: Assignment matrices, (qubits, 2, 2): readout[q][i, j] = P(read i | was j).
+        preparations: For each circuit, a product state such as "Z+ X-", a ket, or a density matrix.
+        bases: For each circuit, the measured axes such as "XZ", where outcome 0 is the +1 eigenstate; or a unitary
+            whose columns are the outcomes' kets; or a POVM of shape (outcomes, N, N).
+        readout: Assignment matrices, P(read i | was j): one for each qubit, (qubits, 2, 2), or one joint matrix.
 
     The leftmost label, bit or matrix belongs to the first Kronecker factor.
 
@@ -27,32 +32,57 @@ class CountsDesign(Design):
     (2, 4)
     """
 
-    preparations: tuple[str, ...] | Array
-    bases: tuple[str, ...]
     readout: Array | None
-    _state_codes: Array | None
-    _basis_codes: Array
+    _prepared: Side
+    _measured: Side
 
     def __init__(self, preparations: Any, bases: Any, *, readout: Any = None) -> None:
-        basis_codes = paulis.letter_codes("bases", paulis.as_sequence("bases", bases), paulis.AXES)
-        rows, qubits = basis_codes.shape
-        entries = paulis.as_sequence("preparations", preparations)
-        if all(isinstance(entry, str) for entry in entries):
-            state_codes = paulis.state_codes("preparations", entries)
-            self._set(preparations=paulis.spell(state_codes, paulis.STATES, " "), _state_codes=state_codes)
-            dim = 2 ** state_codes.shape[1]
-        else:
-            kets = checks.unit_kets("preparations", [_as_ket(entry) for entry in entries])
-            self._set(preparations=kets, _state_codes=None)
-            dim = kets.shape[1]
-        if (len(entries), dim) != (rows, 2**qubits):
+        measured = parse_bases(bases)
+        self._assemble(parse_preparations(preparations), measured, readout)
+
+    def _assemble(self, prepared: Side, measured: Side, readout: Any) -> None:
+        if (len(prepared.rows), prepared.dim) != (len(measured.rows), measured.dim):
             raise ValueError(
-                f"preparations and bases must match one to one; got {len(entries)} preparations of dimension {dim} "
-                f"and {rows} bases on {qubits} qubits."
+                f"preparations and bases must match one to one; got {len(prepared.rows)} preparations of dimension "
+                f"{prepared.dim} and {len(measured.rows)} bases of dimension {measured.dim}."
             )
-        self._set(bases=paulis.spell(basis_codes, paulis.AXES), _basis_codes=basis_codes)
-        self._set(readout=None if readout is None else _assignment_matrices(readout, qubits))
-        self._set(dim=dim, dims=(2,) * qubits, shape=(rows, dim))
+        dim, table = measured.dim, measured.table
+        outcomes = measured.rows.shape[1] if measured.rows.ndim == 4 else dim
+        for array in (*prepared, *measured):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+        self._set(_prepared=prepared, _measured=measured, dim=dim, shape=(len(measured.rows), outcomes))
+        self._set(dims=None if table is None else (2,) * len(table))
+        self._set(readout=None if readout is None else parse_readout(readout, outcomes))
+
+    @classmethod
+    def _of_sides(cls, prepared: Side, measured: Side, readout: Any) -> "CountsDesign":
+        made = cls.__new__(cls)
+        made._assemble(prepared, measured, readout)
+        return made
+
+    @cached_property
+    def preparations(self) -> tuple[str, ...] | Array:
+        given, codes, table, _ = self._prepared
+        return given if given is not None else apparatus.product_kets(np.asarray(table), codes)
+
+    @cached_property
+    def bases(self) -> tuple[str, ...] | Array:
+        given, codes, table, dim = self._measured
+        if given is not None:
+            return given
+        require_memory(32 * len(codes) * dim**2, f"An array of {len(codes)} bases", "Use fewer settings.")
+        return apparatus.product_bases(np.asarray(table), codes)
+
+    @property
+    def _apparatus(self) -> Apparatus | None:
+        """Each qubit's own tables, if the measurements are products. A joint readout matrix is not part of them."""
+        states, axes = self._prepared.table, self._measured.table
+        if axes is None:
+            return None
+        local = self.readout is not None and self.readout.ndim == 3
+        readout = np.asarray(self.readout) if local else np.tile(np.eye(2), (len(axes), 1, 1))
+        return Apparatus(np.empty((len(axes), 0, 3)) if states is None else states, axes, readout)
 
     @classmethod
     def random(
@@ -60,35 +90,52 @@ class CountsDesign(Design):
     ) -> "CountsDesign":
         """Distinct random settings: enough for channels up to this rank, or as many as `circuits`.
 
+        On qubits they are Pauli eigenstates and axes, and otherwise random kets and bases.
+
         >>> CountsDesign.random(64, rank=3, seed=0).shape
         (2496, 64)
         """
         (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
-        qubits = paulis.require_qubits(dim, "CountsDesign")
+        qubits = paulis.qubit_count(dim)
+        most = None if qubits is None else 18**qubits
         if circuits is None:
-            circuits = min(18**qubits, _CIRCUITS_PER_RANK_AND_DIM * max(rank, 2) * dim)
-        circuits = checks.integer("circuits", circuits, 1, 18**qubits)
-        require_memory(1000 * circuits, f"A design of {circuits} circuits", "Lower dim, rank or circuits.")
-        codes = paulis.digits(np.sort(rng.choice(18**qubits, circuits, replace=False)), 18, qubits)
+            circuits = _CIRCUITS_PER_RANK_AND_DIM * max(rank, 2) * dim
+            circuits = min(circuits, most or circuits)
+        circuits = checks.integer("circuits", circuits, 1, most)
+        size = circuits * (1000 if qubits else 64 * dim**2)
+        require_memory(size, f"A design of {circuits} circuits", "Lower dim, rank or circuits.")
+        if qubits is None:
+            kets = [haar_isometry(rng, dim, 1)[:, 0] for _ in range(circuits)]
+            return cls(kets, [haar_isometry(rng, dim, dim) for _ in range(circuits)], readout=readout)
+        return cls._of_codes(
+            paulis.digits(np.sort(rng.choice(18**qubits, circuits, replace=False)), 18, qubits), readout
+        )
+
+    @classmethod
+    def for_calibration(cls, dim: int) -> "CountsDesign":
+        """The circuits to run with no gate. Their counts go to `Dataset(..., calibration=...)`.
+
+        Each qubit meets all 18 pairs of a state and an axis, and those that show its readout error several times.
+        Without qubits, each level is prepared and read.
+
+        >>> CountsDesign.for_calibration(1024).shape
+        (54, 1024)
+        """
+        dim = planned_size(dim, 1)[0]
+        if (qubits := paulis.qubit_count(dim)) is None:
+            return cls(np.eye(dim), np.broadcast_to(np.eye(dim), (dim, dim, dim)))
+        # The qubits are staggered, so that each is read beside neighbours in many states.
+        pairs = (np.arange(18)[:, None] + 7 * np.arange(qubits)) % 18
+        rounds, places = np.divmod(np.arange(6 * _READOUT_ROUNDS)[:, None], 6)
+        states = (places + rounds * np.arange(qubits)) % 6
+        return cls._of_codes(np.vstack([pairs, 3 * states + states // 2]), None)
+
+    @classmethod
+    def _of_codes(cls, codes: Array, readout: Any) -> "CountsDesign":
         return cls(paulis.spell(codes // 3, paulis.STATES, " "), paulis.spell(codes % 3, paulis.AXES), readout=readout)
 
     def _rows(self, kept: Array) -> "CountsDesign":
-        return CountsDesign(np.asarray(self.preparations)[kept], np.asarray(self.bases)[kept], readout=self.readout)
+        return self._of_sides(self._prepared.take(kept), self._measured.take(kept), self.readout)
 
-
-def _as_ket(entry: Any) -> Any:
-    return paulis.product_kets(paulis.state_codes("preparations", [entry]))[0] if isinstance(entry, str) else entry
-
-
-def _assignment_matrices(readout: Any, qubits: int) -> Array:
-    matrices = checks.real_array("readout", readout)
-    if matrices.shape != (qubits, 2, 2):
-        raise ValueError(f"readout must have shape ({qubits}, 2, 2), a matrix for each qubit; got {matrices.shape}.")
-    checks.require_all("readout", matrices, matrices >= 0, "probabilities")
-    totals = matrices.sum(axis=1)
-    remedy = "readout[q][i, j] is P(read i | was j), so a matrix whose rows sum to 1 needs transposing."
-    checks.require_all("the column sums of readout", totals, abs(totals - 1) <= 1e-6, "1", remedy)
-    contrast = np.linalg.det(matrices)
-    remedy = "Such a readout tells nothing of its qubit."
-    checks.require_all("the determinants of readout", contrast, abs(contrast) > 1e-6, "nonzero", remedy)
-    return matrices
+    def _with_readout(self, readout: Any) -> "CountsDesign":
+        return self._of_sides(self._prepared, self._measured, readout)

@@ -25,16 +25,31 @@ class Dataset(Frozen):
         sigma: Known standard errors: a scalar, or one for each value. An infinite one marks its value as
             missing, and zero is taken as very small.
         times: For a time series on a BlockwiseDesign, the times. Values then have shape (times, S, M).
+        shots: For counts, the attempts of every circuit, or of each. Those that were not counted were lost,
+            and the map may then lose trace.
+        calibration: For counts, a Dataset measured with no gate, such as that of `CountsDesign.for_calibration`.
+            The fit then learns each qubit's preparations, axes and readout too.
     """
 
     design: Design
     values: Array
     sigma: float | Array | None
     times: Array | None
+    shots: Array | None
+    calibration: "Dataset | None"
     _filled: Array
     _seen: Array | None
 
-    def __init__(self, design: Design, values: Any, *, sigma: Any = None, times: Any = None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        values: Any,
+        *,
+        sigma: Any = None,
+        times: Any = None,
+        shots: Any = None,
+        calibration: Any = None,
+    ) -> None:
         require_design(design)
         moments = None if times is None else checked_times(times, design)
         array, masked = _unmasked(values)
@@ -46,7 +61,16 @@ class Dataset(Frozen):
         if isinstance(design, CountsDesign):
             if sigma is not None:
                 raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
-            design, array, masked = _counted(design, array, masked)
+            array = _whole_counts(array)
+            shots = None if shots is None else _attempts(shots, array)
+            if not (kept := _measured_rows(array, masked, shots)).all():
+                design, array = design._rows(kept), array[kept]
+                masked, shots = (part if part is None else part[kept] for part in (masked, shots))
+            _require_calibration(calibration, design)
+        elif shots is not None or calibration is not None:
+            name = "shots" if calibration is None else "calibration"
+            raise ValueError(f"{name} belongs to counts; got a {type(design).__name__}. Leave it out.")
+        self._set(shots=shots, calibration=calibration)
         errors = None if sigma is None else _standard_errors(sigma, shape)
         self._set(design=design, times=moments, sigma=errors, _filled=array, _seen=_seen(masked, errors))
         self._set(values=array if masked is None else np.ma.MaskedArray(array, masked))
@@ -57,7 +81,7 @@ class Dataset(Frozen):
 
     def _contents(self) -> dict[str, Any]:
         """The arguments, beside the design, that make this dataset."""
-        return {"values": self.values, "sigma": self.sigma, "times": self.times}
+        return {name: getattr(self, name) for name in ("values", "sigma", "times", "shots", "calibration")}
 
     def _with(self, **changes: Any) -> "Dataset":
         return Dataset(**{"design": self.design} | self._contents() | changes)
@@ -114,19 +138,56 @@ def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
     return np.ascontiguousarray(np.broadcast_to(errors, shape))
 
 
-def _counted(design: CountsDesign, values: Array, masked: Array | None) -> tuple[CountsDesign, Array, Array | None]:
-    whole = (values >= 0) & (values <= MAX_COUNT) & (abs(values - values.round()) <= 1e-6)
+def _whole_counts(values: Array) -> Array:
+    counts = np.rint(np.clip(values, -1, 2 * MAX_COUNT)).astype(np.int64)
+    whole = (counts >= 0) & (counts <= MAX_COUNT) & (abs(values - counts) <= 1e-6)
     checks.require_all("values", values, whole, "counts, whole and not negative", "Pass counts, not frequencies.")
-    counts = values.round().astype(np.int64)
-    kept = np.asarray(counts.any(axis=1))
-    if not kept.any():
+    if not counts.any():
         raise ValueError("values must hold some counts; every setting is empty.")
+    return counts
+
+
+def checked_shots(shots: Any, rows: int) -> Array:
+    array = checks.real_array("shots", shots)
+    if array.shape not in ((), (rows,)):
+        raise ValueError(f"shots must be a scalar or have shape ({rows},); got shape {array.shape}.")
+    whole = (array >= 0) & (array <= MAX_COUNT) & (array == array.round()) & array.any()
+    checks.require_all("shots", array, whole, "whole numbers, not negative and not all zero")
+    return np.broadcast_to(array, rows).astype(np.int64)
+
+
+def _attempts(shots: Any, counts: Array) -> Array:
+    attempts, totals = checked_shots(shots, len(counts)), counts.sum(axis=1)
+    if (totals > attempts).any():
+        row = int(np.argmax(totals > attempts))
+        raise ValueError(
+            f"shots must be at least the sum of each row's counts; row {row} has {totals[row]} counts from "
+            f"{attempts[row]} shots. Give the number of attempts, or leave shots out."
+        )
+    return attempts
+
+
+def _measured_rows(counts: Array, masked: Array | None, shots: Array | None) -> Array:
+    kept = np.array(counts.any(axis=1) if shots is None else shots > 0)
     if masked is not None:
         kept |= masked.any(axis=1)
-    if kept.all():
-        return design, counts, masked
-    empty = np.flatnonzero(~kept).tolist()
-    warnings.warn(
-        f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}.", stacklevel=3
-    )
-    return design._rows(kept), counts[kept], None if masked is None else masked[kept]
+    if empty := np.flatnonzero(~kept).tolist():
+        message = f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}."
+        warnings.warn(message, stacklevel=3)
+    return kept
+
+
+def _require_calibration(calibration: Any, design: CountsDesign) -> None:
+    if calibration is None:
+        return
+    checks.instance("calibration", calibration, Dataset, "Wrap its counts as Dataset(design, counts).")
+    other = calibration.design
+    if not isinstance(other, CountsDesign) or calibration.times is not None or calibration.calibration is not None:
+        raise ValueError(
+            f"calibration must be counts with no times and no calibration of their own; got {calibration!r}."
+        )
+    if (other.dim, other.shape[1]) != (design.dim, design.shape[1]):
+        raise ValueError(
+            f"calibration must have the design's dimension, {design.dim}, and its {design.shape[1]} outcomes; got "
+            f"dimension {other.dim} and {other.shape[1]} outcomes. Use CountsDesign.for_calibration({design.dim})."
+        )

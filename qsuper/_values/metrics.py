@@ -10,9 +10,11 @@ from qsuper._support.arrays import Array
 from qsuper._values import expansion, floor
 from qsuper._values import factors as algebra
 from qsuper._values.factors import Factors
+from qsuper._values.paulis import qubit_count
 from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
 
 _MOST_GAIN, _MOST_MEAN_GAIN = 1.1, 1.01  # of the trace; an unconstrained fit of noisy values stays below these
+_POOR = 0.8
 _ROUNDED = 1e-3  # the negative part that a completely positive map may have from rounding
 
 
@@ -67,6 +69,22 @@ def _is_pure(superoperator: Superoperator) -> bool:
     return not rates.any() and (core.size == 1 or algebra.canonical(core).size <= 1)
 
 
+def _remark_on_order(channel: Superoperator, target: Superoperator, fidelity: float) -> None:
+    """Qiskit numbers its qubits from the right, and most others from the left."""
+    qubits = qubit_count(target.dim) or 0
+    if qubits < 2 or not _is_pure(target):
+        return
+    (operators, weights), mirror = target._factors, np.arange(target.dim).reshape((2,) * qubits).T.ravel()
+    mirrored = Superoperator._from_factors(Factors(operators[:, mirror][:, :, mirror], weights))
+    other = _overlap(channel, mirrored) / target.dim**2
+    if 1 - other < (1 - fidelity) / 3:
+        warnings.warn(
+            f"The target fits far better with its qubits in reversed order: the process fidelity is then {other:.2f}. "
+            "The leftmost qubit here is the first Kronecker factor, which is Qiskit's highest qubit.",
+            stacklevel=4,
+        )
+
+
 def _fidelity_and_trace(channel: Any, target: Any) -> tuple[float, float, int]:
     first = as_superoperator("channel", channel)
     second = Superoperator(np.eye(first.dim)[None]) if target is None else as_superoperator("target", target)
@@ -75,7 +93,10 @@ def _fidelity_and_trace(channel: Any, target: Any) -> tuple[float, float, int]:
     if target is not None:
         _mean_trace("target", second)
     if _is_pure(second) or _is_pure(first):
-        return _overlap(first, second) / first.dim**2, trace, first.dim
+        fidelity = _overlap(first, second) / first.dim**2
+        if target is not None and fidelity < _POOR:
+            _remark_on_order(first, second, fidelity)
+        return fidelity, trace, first.dim
     left, right = (side.to_kraus(tolerance=_ROUNDED).reshape(-1, first.dim**2) for side in (first, second))
     return float(np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum()) ** 2 / first.dim**2, trace, first.dim
 

@@ -84,3 +84,17 @@ def test_the_budget_is_printed_with_intervals_and_drawn(capsys):
     assert re.search(r"chance of [XYZ]I +0\.0\d+ +\(0\.0\d+ to 0\.0\d+\)", capsys.readouterr().out)
     bars = qs.plot.error_budget(TRUTH, CNOT, ax=Figure().subplots()).patches
     assert sum(bar.get_width() for bar in bars) == pytest.approx(0.06)
+
+
+def test_a_wide_plan_with_calibration_rows(folder):
+    assert main(["plan", "--qubits", "1", "--calibrate", "--wide", "-o", "plan.csv"]) == 0
+    header, *rows = (folder / "plan.csv").read_text().splitlines()
+    (folder / "plan.csv").write_text("\n".join([header, *(row[:-1] + "7,3" for row in rows)]))
+    data = qs.load("plan.csv")
+    assert header == "prep,basis,role,0,1" and (data.values.sum(), data.calibration.values.sum()) == (180, 540)
+
+
+def test_a_target_in_the_other_qubit_order_is_pointed_out(capsys):
+    np.savetxt("gate.csv", np.eye(4)[[0, 3, 2, 1]], delimiter=",")
+    main(["fit", "counts.csv", "--target", "gate.csv", "--samples", "0"])
+    assert "reversed order" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import hardware
 import numpy as np
 import pytest
 import reference as ref
@@ -14,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsuper as qs
-from qsuper._interface.schema import flatten
+from qsuper._interface.files.schema import flatten
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TEXT = "prep,basis,outcome,count\nZ+ X-,XZ,00,1407\nZ+ X-,XZ,01,12\nZ+ X-,XZ,11,3\nY+ Z-,YY,10,250\n"
@@ -141,3 +142,57 @@ def test_json_does_not_guess_the_preparation_basis(tmp_path):
 def test_readers_survive_fuzzing():
     run = subprocess.run([sys.executable, FIXTURES.with_name("fuzz.py"), "4"], capture_output=True, text=True)
     assert run.returncode == 0 and re.search(r"[1-9]\d* loaded, [1-9]\d* refused", run.stdout), run.stderr
+
+
+WIDE = "prep,basis,00,01,10,11\nZ+ X-,XZ,1407,12,0,3\nY+ Z-,YY,0,0,250,0\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        WIDE,
+        WIDE.replace("00,01,10,11", "0,1,2,3"),
+        WIDE.replace("00,01,10,11", "0,1,10,11").replace(",", ";"),
+        WIDE.replace("00,01,10,11", "n00,count_01,|10>,11"),
+        WIDE.replace("Z+ X-", "0-").replace("Y+ Z-", "+i 1"),
+        WIDE.replace("Z+ X-,XZ", "HA,DA HV").replace("Y+ Z-,YY", "R V,RR").replace("00,01,10,11", "HH,HV,VH,VV"),
+        "\n".join(",".join(line.split(",")[::-1]) for line in WIDE.splitlines()),
+        TEXT.replace(",00,", ",DH,").replace(",10,", ",-+,"),
+    ],
+)
+def test_tables_as_labs_keep_them(tmp_path, text):
+    (tmp_path / "counts.csv").write_text(text)
+    data = qs.load(tmp_path / "counts.csv")
+    assert (data.values.tolist(), data.design.preparations, data.design.bases) == (
+        EXPECTED,
+        ("Z+ X-", "Y+ Z-"),
+        ("XZ", "YY"),
+    )
+
+
+def test_an_error_far_down_a_long_table_names_its_line(tmp_path):
+    (tmp_path / "counts.csv").write_text(WIDE + "Z+ Z+,ZZ,1,2,3,4\n" * 3000 + "Z+ Z+,ZZ,1,2,x,4\n")
+    with pytest.raises(ValueError, match="line 3004: count is 'x'"):
+        qs.load(tmp_path / "counts.csv")
+    (tmp_path / "counts.csv").write_text(WIDE.replace(",11", ",note"))
+    with pytest.raises(ValueError, match="each of this setting's 4 outcomes once"):
+        qs.load(tmp_path / "counts.csv")
+
+
+def test_summed_rows_that_differ_elsewhere_are_remarked_on(tmp_path):
+    (tmp_path / "counts.csv").write_text("angle,prep,basis,0,1\n0.1,0,Z,5,1\n0.2,0,Z,1,5\n0.2,1,Z,1,5\n")
+    with pytest.warns(UserWarning, match="differ in the column 'angle'"):
+        assert qs.load(tmp_path / "counts.csv").values.tolist() == [[6, 6], [1, 5]]
+
+
+@pytest.mark.parametrize("name", ["counts.csv", "counts.npz"])
+def test_calibration_and_lost_shots_go_both_ways(tmp_path, name):
+    plan = qs.CountsDesign(["Z+ Z-", "X+ Y-"], ["ZZ", "XY"])
+    data = qs.Dataset(plan, EXPECTED, shots=2000, calibration=qs.Dataset(plan, [[1, 9, 0, 0], [0, 8, 1, 1]]))
+    qs.save(tmp_path / name, data)
+    assert_same(qs.load(tmp_path / name), data)
+
+
+def test_hardware_tables(hardware_data):
+    path = hardware_data / "ibm_belem_3q" / "first.csv"
+    assert qs.load(path).values.sum() == hardware.read_table(path)[2].sum()

@@ -41,7 +41,7 @@ def test_gradient_matches_finite_differences(rng, name, kind, masked, floored):
         point = point._replace(floor=unit * rng.uniform(0.01, 0.05, (len(unit), 1, 1)))
     if masked:
         data = data._with(values=np.ma.MaskedArray(data.values, rng.random(data.values.shape) < 0.2))
-    site = pose(data, kind).at(point)
+    site = pose(data, kind).objective.at(point)
     direction = site.tangent(rng.normal(size=site.length))
     slope = (site.moved(1e-6 * direction).loss - site.moved(-1e-6 * direction).loss) / 4e-6
     assert site.gradient @ direction == pytest.approx(slope, rel=2e-3)
@@ -52,7 +52,7 @@ def test_gradient_matches_finite_differences(rng, name, kind, masked, floored):
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_probes_agree_with_the_fisher_matrix(rng, name, kind):
     data, point = posed(name, kind)
-    site = pose(data, kind).at(point)
+    site = pose(data, kind).objective.at(point)
     probed = np.mean([probed_spread(site, rng).gain for _ in range(8)])
     assert probed == pytest.approx(exact_spread(site).gain, rel=0.2)
 
@@ -60,5 +60,5 @@ def test_probes_agree_with_the_fisher_matrix(rng, name, kind):
 @pytest.mark.parametrize("kind", ["general", "channel", "lindbladian"])
 def test_the_closed_form_agrees_with_a_probe_on_a_planned_design(rng, kind):
     data, point = posed("blockwise", kind, dim=32)
-    site = pose(data, kind).at(point)
+    site = pose(data, kind).objective.at(point)
     assert even_gain(site) ** 0.5 == pytest.approx(probed_spread(site, rng).gain ** 0.5, rel=0.2)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._interface.disk import replacing
+from qsuper._interface.files.disk import replacing
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError, require_memory
 

@@ -4,6 +4,7 @@ Reading goes through the public constructors, so a file is checked as any other 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._values import brickwork
 from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.calibrated import Calibrated
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.design import Design
 from qsuper._values.floor import is_dissipator
 from qsuper._values.floored import Floored
 from qsuper._values.pairs import PairDesign
-from qsuper._values.paulis import qubit_count
+from qsuper._values.paulis import MAX_QUBITS, qubit_count
+from qsuper._values.settings import Side, parse_bases, parse_preparations, parse_readout
 from qsuper._values.superoperator import Superoperator, checked_dims
 
 Saved = Design | Dataset | Superoperator | Fit
@@ -30,8 +33,8 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     Superoperator: ("operators", "weights", "dims"),
     BlockwiseDesign: ("observables", "basis", "blocks", "dims"),
     PairDesign: ("states", "observables", "dims"),
-    CountsDesign: ("preparations", "bases", "readout"),
-    Dataset: ("design", "values", "sigma", "times"),
+    CountsDesign: ("readout",),
+    Dataset: ("design", "values", "sigma", "times", "shots", "calibration"),
     Fit: ("superoperator", "kind", "method", "stop_reason", "loss_history", "noise", "seconds"),
 }
 
@@ -45,15 +48,22 @@ def flatten(value: Any) -> dict[str, Any]:
         arrays["floor"], value = value._blocks, value._core
     for name in _FIELDS[kind]:
         field = getattr(value, name)
-        if isinstance(field, Design | Superoperator):
+        if isinstance(field, Design | Superoperator | Dataset):
             arrays |= {f"{name}.{inner}": array for inner, array in flatten(field).items()}
         elif field is not None:
             arrays[name] = str(field) if isinstance(field, str) else field
     if isinstance(value, BlockwiseDesign) and value.circuit is not None:
         arrays["gate_qubits"], arrays["gate_matrices"] = zip(*value.circuit, strict=True)
+    if isinstance(value, CountsDesign):
+        for name, side in (("preparations", value._prepared), ("bases", value._measured)):
+            arrays |= {name: side.rows, f"{name}_table": side.table} if side.given is None else {name: side.given}
+    if isinstance(value, Dataset) and value.calibration is not None:
+        arrays["calibrated"] = True
     if isinstance(value, Dataset) and np.ma.is_masked(value.values):
         arrays["values"], arrays["masked"] = value._filled, np.ma.getmaskarray(value.values)
     if isinstance(value, Fit):
+        if value._apparatus is not None:
+            arrays |= value._apparatus._asdict()
         if not math.isnan(value.error):
             arrays["error"] = value.error
         arrays["warnings"] = np.array([(warning.code, warning.message) for warning in value.warnings], str).reshape(
@@ -117,6 +127,37 @@ def _floor(stored: Array, dim: int) -> Array:
     return blocks
 
 
+def _unit_vectors(name: str, stored: Array, dimensions: int) -> Array:
+    vectors = checks.real_array(name, stored) if stored.size else stored.astype(float)
+    if (
+        vectors.ndim != dimensions
+        or vectors.shape[-1] != 3
+        or abs(np.linalg.norm(vectors, axis=-1) - 1).max(initial=0) > 1e-9
+    ):
+        raise ValueError(f"the array {name!r}, of shape {stored.shape}, must hold unit vectors.")
+    return vectors
+
+
+def _apparatus(fields: _Fields, dim: int) -> Calibrated:
+    stored = fields["readout"]
+    states, axes = (_unit_vectors(name, fields[name], 4) for name in ("states", "axes"))
+    for table in (states, axes):
+        if len(table) != 2 or (table.size and (2 ** table.shape[1] != dim or stored.ndim != 3)):
+            raise ValueError(f"the tilts cannot have shape {table.shape} at dimension {dim}.")
+    return Calibrated(parse_readout(stored, len(stored) if stored.ndim == 2 else dim), states, axes)
+
+
+def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
+    """A calibrated design keeps a table of Bloch vectors for each qubit, and codes into it."""
+    if (stored := fields.get(f"{name}_table")) is None:
+        return parse(fields[name])
+    table, codes = _unit_vectors(f"{name}_table", stored, 3), fields[name]
+    fits = codes.dtype == np.uint8 and codes.ndim == 2 and codes.size and codes.shape[1] == len(table) <= MAX_QUBITS
+    if not fits or codes.max() >= table.shape[1]:
+        raise ValueError(f"the array {name!r} does not match its table.")
+    return Side(None, np.ascontiguousarray(codes), table, 2 ** len(table))
+
+
 def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
     found = zip(fields.typed("warnings", "U", None, 2), fields.typed("fatal", "b", None), strict=True)
     evidence = fields.typed("rank_evidence", "f", None, 3)
@@ -131,6 +172,7 @@ def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
         tuple(RankTrial(int(checks.number("a tried rank", rank, 0)), *rest) for rank, *rest in evidence),
         fields.typed("seconds", "f"),
         math.nan if fields.get("error") is None else fields.typed("error", "f"),
+        None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
     )
 
 
@@ -143,7 +185,8 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         core = Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
         return core if fields.get("floor") is None else Floored(core, _floor(fields["floor"], core.dim))
     if kind == "CountsDesign":
-        return CountsDesign(fields["preparations"], fields["bases"], readout=fields.get("readout"))
+        sides = _side(fields, "preparations", parse_preparations), _side(fields, "bases", parse_bases)
+        return CountsDesign._of_sides(*sides, fields.get("readout"))
     if kind == "Dataset":
         design = rebuild(arrays, prefix + "design.")
         values = fields["values"]
@@ -151,7 +194,9 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
             if masked.dtype != bool or masked.shape != values.shape:
                 raise ValueError(f"the array 'masked' cannot have type {masked.dtype} and shape {masked.shape}.")
             values = np.ma.MaskedArray(values, masked)
-        return Dataset(design, values, sigma=fields.get("sigma"), times=fields.get("times"))
+        calibration = None if fields.get("calibrated") is None else rebuild(arrays, prefix + "calibration.")
+        optional = {name: fields.get(name) for name in ("sigma", "times", "shots")}
+        return Dataset(design, values, calibration=calibration, **optional)
     if kind == "Fit":
         superoperator = rebuild(arrays, prefix + "superoperator.")
         checks.instance("superoperator", superoperator, Superoperator)

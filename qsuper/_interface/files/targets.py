@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
-from qsuper._interface.archive import read_npy
-from qsuper._interface.counts_csv import cleaned
-from qsuper._interface.disk import read_text
-from qsuper._interface.files import load
+from qsuper._interface.files.access import load
+from qsuper._interface.files.archive import read_npy
+from qsuper._interface.files.cells import cleaned
+from qsuper._interface.files.disk import read_text
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._values.paulis import MATRICES

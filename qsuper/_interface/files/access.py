@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from qsuper._fitting.fit import Fit
-from qsuper._interface import archive, schema
-from qsuper._interface.counts_csv import plan_lines, read_counts, write_lines
-from qsuper._interface.disk import as_path, read_text
-from qsuper._interface.qiskit_results import read_json
+from qsuper._interface.files import archive, schema
+from qsuper._interface.files.counts_csv import read_counts
+from qsuper._interface.files.disk import as_path, read_text
+from qsuper._interface.files.plan_csv import blank_sheet, csv_lines, filled_sheet, write_lines
+from qsuper._interface.qiskit.saved import read_json
 from qsuper._support.memory import TooLargeError
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.superoperator import Superoperator
+
+_WIDEST_LONG = 256  # above eight qubits, a row for each outcome would break the limit on a text file
 
 
 def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis: str | None = None) -> Any:
@@ -29,10 +32,9 @@ def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis
     with file.open("rb") as opened:
         zipped = opened.read(4) == b"PK\x03\x04"
     if not (zipped or file.suffix.lower() == ".npz"):
-        text = read_text(file)
-        if file.suffix.lower() == ".json" or re.match(r'\s*(\[\s*\{|\{\s*")', text):
-            return read_json(file, text, preparation_basis, readout)
-        return read_counts(file, text, readout)
+        if file.suffix.lower() == ".json" or re.match(r'\s*(\[\s*[\[{]|\{\s*")', read_text(file)):
+            return read_json(file, preparation_basis, readout)
+        return read_counts(file, readout)
     arrays = archive.read_arrays(file)
     try:
         loaded = schema.rebuild(arrays)
@@ -44,7 +46,7 @@ def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis
         return loaded
     if not (isinstance(loaded, Dataset) and isinstance(design := loaded.design, CountsDesign)):
         raise ValueError(f"readout applies to counts, but {file} holds {loaded!r}.")
-    return Dataset(CountsDesign(design.preparations, design.bases, readout=readout), loaded.values)
+    return loaded._with(design=design._with_readout(readout))
 
 
 def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
@@ -59,12 +61,11 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
         if isinstance(obj, Superoperator | Fit):
             _require_readable(file, arrays)
         return archive.write_arrays(file, arrays)
-    design, counts = (obj.design, obj.values) if isinstance(obj, Dataset) else (obj, None)
+    design = obj.design if isinstance(obj, Dataset) else obj
     if suffix == ".json" or not isinstance(design, CountsDesign):
         raise ValueError(f"{file}: {obj!r} cannot be saved as {suffix}. Use a name that ends in .npz.")
-    if np.ma.is_masked(counts):
-        raise ValueError(f"{file}: a CSV cannot mark counts as missing. Use a name that ends in .npz.")
-    return write_lines(file, plan_lines(design, counts))
+    sheet = filled_sheet(obj) if isinstance(obj, Dataset) else blank_sheet(design)
+    return write_lines(file, csv_lines(sheet, "wide" if design.dim > _WIDEST_LONG else "long"))
 
 
 def _require_readable(file: Path, arrays: dict[str, Any]) -> None:

@@ -1,0 +1,81 @@
+"""The cells of a table of counts, as people type them. Errors say what is wrong, and the reader adds where."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+from qsuper._support.checks import brief
+
+_STATES = {"0": "Z+", "1": "Z-", "+": "X+", "-": "X-", "+I": "Y+", "-I": "Y-"}
+_STATES |= {"H": "Z+", "V": "Z-", "D": "X+", "A": "X-", "R": "Y+", "L": "Y-"}
+_STATE = r"[XYZ][+\-PM]|[+-]I?|[01HVDARL]"
+_AXES = {"H": "Z", "D": "X", "R": "Y"}
+_AXIS = r"[XYZ]|H(?:/?V)?|D(?:/?A)?|R(?:/?L)?"
+_BITS = str.maketrans("+-HVDARL", "01010101")
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | dict.fromkeys("\ufeff\u200b\x1a")
+)
+
+
+def cleaned(cell: str) -> str:
+    """Without the spaces, quotes and look-alike characters that spreadsheets add."""
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    return text.translate(_LOOKALIKES).strip().removeprefix("=").strip("\"'\u2018\u2019\u201c\u201d").strip()
+
+
+def _compact(cell: str) -> str:
+    """In capitals, and without spaces or the brackets of a ket."""
+    return re.sub(r"[\s|>\u27e9]", "", cleaned(cell).upper())
+
+
+def preparation(cell: str, qubits: int) -> str:
+    text = _compact(cell)
+    if re.fullmatch(r"[01]+[.,]0+", text):
+        text = re.split("[.,]", text)[0]
+    if text.isdecimal():
+        text = text.zfill(qubits)  # a spreadsheet drops leading zeros
+    if not re.fullmatch(f"(?:{_STATE})+", text):
+        raise ValueError(
+            f"prep is {brief(cell)}, but must give one of Z+ Z- X+ X- Y+ Y-, 0 1 + - +i -i, or H V D A R L "
+            "for each qubit"
+        )
+    return " ".join(_STATES.get(token, token.replace("P", "+").replace("M", "-")) for token in re.findall(_STATE, text))
+
+
+def basis(cell: str) -> str:
+    if not re.fullmatch(f"(?:{_AXIS})+", text := _compact(cell)):
+        raise ValueError(f"basis is {brief(cell)}, but must give X, Y or Z, or HV, DA or RL, for each qubit")
+    return "".join(_AXES.get(token[0], token) for token in re.findall(_AXIS, text))
+
+
+def outcome(cell: str, qubits: int) -> int:
+    text = _compact(cell)
+    match = re.fullmatch(
+        r"([01]+)(?:[.,]0+)?", text.translate(_BITS) if re.fullmatch(f"[-+HVDARL]{{{qubits}}}", text) else text
+    )
+    if match is None or len(match[1]) > qubits:
+        raise ValueError(f"outcome is {brief(cell)}, but must be at most {qubits} bits, such as {'0' * (qubits - 1)}1")
+    return int(match[1], 2)
+
+
+def outcome_heading(cell: str) -> str | None:
+    """The digits in the name of a column for one outcome, such as 01, n01 or count_01."""
+    match = re.fullmatch(r"(?:COUNTS?|N)?_?([0-9]{1,14})(?:[.,]0+)?|([-+]{1,14}|[HV]{1,14})", _compact(cell))
+    return match and (match[1] or match[2].translate(_BITS))
+
+
+def count(cell: str, delimiter: str) -> int | None:
+    if not (text := cleaned(cell)):
+        return None
+    # Where commas part the fields, a comma inside a number cannot be its decimal mark.
+    if re.fullmatch(rf"[1-9][0-9]{{0,2}}(?:[ '\u2019{',' * (delimiter == ',')}][0-9]{{3}})+(?:\.0+)?", text):
+        text = re.sub("[ ',\u2019]", "", text)
+    elif re.fullmatch(r"[1-9][0-9]{0,2}(?:[.,][0-9]{3})+", text):
+        raise ValueError(f"count is {brief(cell)}, which may hold a decimal or a thousands mark; write digits only")
+    if re.fullmatch(r"\+?[0-9]{1,20}(?:[.,][0-9]{0,30})?(?:[eE][+-]?[0-9]{1,2})?", text):
+        value = Decimal(text.replace(",", "."))
+        if int(value.as_tuple().exponent) > 0 and re.search("[.,]", text):
+            raise ValueError(f"count is {brief(cell)}, whose last digits were rounded away; save it in full")
+        if value == int(value):
+            return int(value)
+    raise ValueError(f"count is {brief(cell)}, but must be a whole number that is not negative")

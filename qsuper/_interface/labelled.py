@@ -1,0 +1,46 @@
+"""Settings that are named by Pauli labels, as tables and circuit metadata hold them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsuper._support.arrays import Array
+from qsuper._support.memory import TooLargeError
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+
+
+class Setting(NamedTuple):
+    preparation: str
+    basis: str
+    calibrates: bool = False
+
+
+def settings_of(design: CountsDesign, calibrates: bool = False) -> list[Setting] | None:
+    """None if the design is not given by labels."""
+    preparations, bases = design._prepared.given, design._measured.given
+    if not (isinstance(preparations, tuple) and isinstance(bases, tuple)):
+        return None
+    return [Setting(preparation, basis, calibrates) for preparation, basis in zip(preparations, bases, strict=True)]
+
+
+def labelled_dataset(
+    source: str, settings: Sequence[Any], counts: Array, readout: Any, attempts: Array | None = None
+) -> Dataset:
+    def part(chosen: Array, **more: Any) -> Dataset:
+        preparations, bases = zip(*(settings[row][:2] for row in np.flatnonzero(chosen).tolist()), strict=True)
+        table, shots = counts if chosen.all() else counts[chosen], None if attempts is None else attempts[chosen]
+        design = CountsDesign(preparations, bases, readout=readout)
+        lost = shots is not None and (shots != table.sum(axis=1)).any()
+        try:
+            return Dataset(design, table, shots=shots if lost else None, **more)
+        except TooLargeError:
+            raise
+        except ValueError as error:
+            raise ValueError(f"{source}: {error}") from None
+
+    calibrates = np.array([setting.calibrates for setting in settings])
+    if calibrates.all():
+        raise ValueError(f"{source}: every row is a calibration. Add the rows that were measured with the gate.")
+    return part(~calibrates, calibration=part(calibrates) if calibrates.any() else None)

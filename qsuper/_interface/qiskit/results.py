@@ -1,0 +1,101 @@
+"""From the results of a design's circuits to a dataset."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from qsuper._interface.qiskit.circuits import measured_labels
+from qsuper._interface.qiskit.records import outcome_counts
+from qsuper._support.arrays import Array
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.design import Design
+from qsuper._values.hermitians import PauliStrings
+
+SWEEP = "it is a parameter sweep, with a different gate for each value. Bind the parameters, and read each on its own"
+
+
+def circuit_results(name: str, results: Any) -> Iterator[tuple[Any, Any]]:
+    """The counts and the metadata of each circuit, from jobs, results, count dictionaries or lists of those."""
+    if isinstance(results, Mapping):
+        yield results, None
+    elif hasattr(results, "join_data"):
+        if results.data.shape:
+            raise ValueError(f"{name}: {SWEEP}.")
+        yield results.join_data().get_counts(), results.metadata.get("circuit_metadata")
+    elif hasattr(results, "results") and hasattr(results, "get_counts"):
+        for index, result in enumerate(results.results):
+            if not result.success:
+                raise ValueError(f"{name}: circuit {index} failed, with the status {result.status!r}.")
+            yield results.get_counts(index), (result.header or {}).get("metadata")
+    elif callable(getattr(results, "result", None)):
+        yield from circuit_results(name, results.result())
+    elif hasattr(results, "get_counts"):
+        yield from circuit_results(name, results.get_counts())
+    elif (
+        isinstance(results, Iterable | list)
+        and not isinstance(results, str | bytes)
+        or hasattr(results, "_pub_results")
+    ):
+        for part in results:
+            yield from circuit_results(name, part)
+    else:
+        raise TypeError(f"{name} must be a job's result or a list of counts; got {type(results).__name__}.")
+
+
+def _own_bits(counts: Any, metadata: Any, qubits: int) -> list[int]:
+    """The design's bits come last, after any that the gate uses itself."""
+    if isinstance(metadata, Mapping) and len(metadata.get("clbits", ())) == qubits:
+        return list(metadata["clbits"])
+    first = 0
+    for key in (key for key in counts if isinstance(key, str) and not key.startswith("0x")):
+        first = len(key.replace(" ", "")) - qubits
+        if first and len(key.split()[0] if key.strip() else "") != qubits:
+            raise ValueError(f"the outcome {key!r} must have {qubits} bits")
+    return list(range(first, first + qubits))
+
+
+def count_table(results: Any, dim: int) -> Array:
+    listed = list(circuit_results("results", results))
+    table = np.zeros((len(listed), dim), np.int64)
+    for index, (counts, metadata) in enumerate(listed):
+        try:
+            for outcome, count in outcome_counts(counts, _own_bits(counts, metadata, dim.bit_length() - 1)):
+                table[index, outcome] += count
+        except ValueError as error:
+            raise ValueError(f"results[{index}]: {error}.") from None
+    return table
+
+
+def blockwise_dataset(design: BlockwiseDesign, table: Array, readout: Array | None = None) -> Dataset:
+    """Means with their standard errors. A circuit without counts leaves its value missing."""
+    strings, qubits = design._observables, design.dim.bit_length() - 1
+    assert isinstance(strings, PauliStrings)
+    supports, counts = strings.x | strings.z, table.reshape(design.shape[0], -1, design.dim)
+    signs = np.tile([1.0, -1.0], (qubits, 1))
+    if readout is not None:
+        signs = np.linalg.solve(readout.swapaxes(1, 2), signs[:, :, None])[:, :, 0]
+    used = supports[supports > 0, None] >> np.arange(qubits)[::-1] & 1
+    weights = np.array([reduce(np.kron, np.where(row[:, None], signs, 1)) for row in used])
+    shots = np.maximum(counts.sum(axis=2), 1)
+    means, squares = (np.einsum("smo,mo->sm", counts, weights**power) / shots for power in (1, 2))
+    values, sigma = np.ones(design.shape), np.full(design.shape, shots.max() ** -0.5)
+    values[:, supports > 0] = means
+    # Two imagined shots of each sign keep a mean of +-1 from claiming to be exact.
+    errors = np.sqrt((squares - (means * shots / (shots + 4)) ** 2) / shots)
+    sigma[:, supports > 0] = np.where(counts.any(axis=2), errors, np.inf)
+    return Dataset(design, values, sigma=sigma)
+
+
+def qiskit_dataset(design: Design, results: Any) -> Dataset:
+    """The dataset from running `qiskit_circuits(design, ...)`; for a BlockwiseDesign, with its standard errors.
+
+    `results` is a backend's Result, a Sampler's result, or count dictionaries; for several jobs, a list of those.
+    """
+    circuits = design.shape[0] if isinstance(design, CountsDesign) else len(measured_labels(design)) * design.shape[0]
+    if len(table := count_table(results, design.dim)) != circuits:
+        raise ValueError(f"results must hold the counts of all {circuits} circuits, in order; got {len(table)}.")
+    return blockwise_dataset(design, table) if isinstance(design, BlockwiseDesign) else Dataset(design, table)

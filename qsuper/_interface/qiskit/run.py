@@ -1,0 +1,116 @@
+"""From a backend to a dataset in one call."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qsuper._interface.qiskit.circuits import build_circuits, qubits_of, warn_of_entangling
+from qsuper._interface.qiskit.placement import Placement
+from qsuper._interface.qiskit.results import blockwise_dataset, count_table
+from qsuper._sensing.calibration import Calibration
+from qsuper._support import checks
+from qsuper._support.arrays import Array
+from qsuper._support.optional import require
+from qsuper._support.progress import bar
+from qsuper._values.apparatus import adjusted
+from qsuper._values.blockwise import BlockwiseDesign
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.design import Design
+
+_CIRCUITS_IN_A_JOB = 300  # where the backend states no limit; a failure then costs little
+_SHOTS_IN_A_JOB = 10**7  # over all its circuits, as IBM's service allows
+
+
+class _Runner:
+    """A backend or a Sampler, behind one call."""
+
+    def __init__(self, given: Any) -> None:
+        if not callable(getattr(given, "run", None)):
+            raise TypeError(f"backend must be a Qiskit backend or a Sampler; got {type(given).__name__}.")
+        self._given = self.backend = given
+        if not hasattr(given, "target"):
+            found = getattr(given, "backend", None) or getattr(given, "_backend", None)
+            self.backend = found() if callable(found) else found
+        elif type(given).__name__ == "IBMBackend":  # it runs nothing itself
+            self._given = require("qiskit_ibm_runtime").SamplerV2(given)
+
+    def jobs(self, circuits: int, shots: int) -> Iterator[tuple[slice, int]]:
+        configuration = self.backend.configuration() if hasattr(self.backend, "configuration") else None
+        most_shots = getattr(self.backend, "max_shots", None) or getattr(configuration, "max_shots", None) or shots
+        most = getattr(self.backend, "max_circuits", None) or _CIRCUITS_IN_A_JOB
+        size = max(1, min(most, _SHOTS_IN_A_JOB // min(shots, most_shots)))
+        for first in range(0, circuits, size):
+            for done in range(0, shots, most_shots):
+                yield slice(first, first + size), min(most_shots, shots - done)
+
+    def run(self, circuits: list[Any], shots: int) -> Any:
+        return self._given.run(circuits, shots=shots).result()
+
+
+def _collect(runner: _Runner, circuits: list[Any], dim: int, shots: int, needed: int, progress: bool | None) -> Array:
+    """The counts of all circuits. Once more than `needed` have some, a failed job only ends the run early."""
+    table = np.zeros((len(circuits), dim), np.int64)
+    with bar(progress, "qiskit_run", " shots", len(circuits) * shots) as shown:
+        for rows, count in runner.jobs(len(circuits), shots):
+            try:
+                table[rows] += count_table(runner.run(circuits[rows], count), dim)
+            except Exception as error:
+                if not table[needed:].any():
+                    raise
+                warnings.warn(
+                    f"A job failed ({type(error).__name__}: {error}). The counts of the earlier jobs are kept, and "
+                    f"{np.count_nonzero(~table.any(axis=1))} of {len(circuits)} circuits are marked as missing.",
+                    stacklevel=3,
+                )
+                break
+            if shown is not None:
+                shown.update(len(circuits[rows]) * count)
+    return table
+
+
+def _masked(table: Array) -> Array:
+    return np.ma.MaskedArray(table, np.broadcast_to(~table.any(axis=1, keepdims=True), table.shape))
+
+
+def qiskit_run(
+    design: Design,
+    circuit: Any,
+    backend: Any,
+    *,
+    shots: int,
+    qubits: Any = None,
+    calibrate: bool = True,
+    progress: bool | None = None,
+) -> Dataset:
+    """Run a design around a circuit, in jobs within the backend's limits, and return the Dataset.
+
+    If a later job fails, a warning says so, and the dataset keeps the counts of the finished jobs.
+
+    Args:
+        backend: A backend or a SamplerV2.
+        shots: For each circuit.
+        qubits: As for `qiskit_circuits`.
+        calibrate: Whether to run `CountsDesign.for_calibration` too. For a BlockwiseDesign it corrects the readout.
+        progress: Whether to show a bar; by default, on a terminal or in a notebook.
+    """
+    runner, shots = _Runner(backend), checks.integer("shots", shots, 1)
+    placement = Placement(circuit, qubits_of(design), runner.backend, qubits)
+    if placement.gate.parameters:
+        raise ValueError(
+            f"circuit has the free parameter {placement.gate.parameters[0]}. Bind it: a sweep is no one gate."
+        )
+    warn_of_entangling(design)
+    plan = CountsDesign.for_calibration(design.dim)
+    first = build_circuits(plan, placement, calibrates=True) if checks.optional_flag("calibrate", calibrate) else []
+    circuits = first + build_circuits(design, placement)
+    table = _collect(runner, circuits, design.dim, shots, len(first), checks.optional_flag("progress", progress))
+    known, counts = np.split(table, [len(first)])
+    if not isinstance(design, BlockwiseDesign):
+        return Dataset(design, _masked(counts), calibration=Dataset(plan, known) if first else None)
+    readout, nominal = None, plan._apparatus
+    if first and nominal is not None:
+        readout = adjusted(nominal, Calibration(nominal, [(plan, known)], tilted=False).start).readout
+    return blockwise_dataset(design, counts, readout)
