@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from qsuper._fitting.fit import Fit
-from qsuper._sensing.simulate import predict
+from qsuper._sensing.dynamics.traces import liveliest_traces
+from qsuper._sensing.simulate import predicted
 from qsuper._support import checks
 from qsuper._support.optional import require
 from qsuper._values import budget, paulis
@@ -13,7 +14,7 @@ from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
 
-__all__ = ["convergence", "error_budget", "ptm", "residuals", "spectrum", "summary"]
+__all__ = ["convergence", "curves", "error_budget", "ptm", "residuals", "spectrum", "summary"]
 
 _MAX_PTM_QUBITS = 5
 
@@ -119,10 +120,10 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
-    expected = predict(fit.superoperator, design, data.times)
+    expected = predicted(fit.superoperator, design, data)
     if isinstance(data.design, CountsDesign):
         shots, chances = (
-            (data._filled.sum(axis=1) if data.shots is None else data.shots)[:, None],
+            (data._filled.sum(axis=-1) if data.shots is None else data.shots)[..., None],
             np.clip(expected, 0, 1),
         )
         expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
@@ -143,8 +144,26 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     return ax
 
 
+def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
+    """A time series: the measured values that move most, with the fitted curves through them."""
+    checks.instance("fit", fit, Fit)
+    checks.instance("data", data, Dataset)
+    if data.times is None:
+        raise ValueError(f"data must be a time series; got {data!r}.")
+    design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
+    ax, later = _axes(ax), data.times[data.times > 0]
+    spread_out = later.max() > 100 * later.min()
+    grid = np.geomspace(later.min(), later.max(), 600) if spread_out else np.linspace(0, later.max(), 400)
+    for trace in liveliest_traces(data, checks.integer("count", count, 1)):
+        (line,) = ax.plot(grid, trace.predicted(fit.superoperator, design, grid), linewidth=1, label=trace.label)
+        ax.plot(trace.times, trace.values, "o", markersize=4, color=line.get_color())
+    ax.set(xlabel="time", ylabel="expectation value", title="Fitted curves", xscale="log" if spread_out else "linear")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
 def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) -> Any:
-    """All the plots on one figure, which is returned. The PTM is left out where it cannot be drawn."""
+    """All the plots on one figure, which is returned. A time series shows its curves in place of the PTM."""
     figure = require("matplotlib.pyplot").figure() if figure is None else figure
     figure.set_size_inches(11, 8)
     figure.set_layout_engine("constrained")
@@ -152,7 +171,9 @@ def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) 
     convergence(fit, ax=first)
     spectrum(fit, ax=second)
     residuals(fit, data, ax=third)
-    if 0 < (paulis.qubit_count(data.design.dim) or 0) <= _MAX_PTM_QUBITS:
+    if data.times is not None:
+        curves(fit, data, ax=fourth)
+    elif 0 < (paulis.qubit_count(data.design.dim) or 0) <= _MAX_PTM_QUBITS:
         ptm(fit, target=target, ax=fourth)
     else:
         fourth.remove()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._judging.floors import unit_floor
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
 from qsuper._paper.variable_projection import fewest_observables
@@ -111,7 +112,7 @@ def resolved_kind(data: Dataset, options: Options) -> str:
     """The kind to fit, once the options are known to suit the data."""
     design, method = data.design, options.method
     counted = isinstance(design, CountsDesign)
-    forced, what = ("channel", "counts") if counted else ("lindbladian", "a time series")
+    forced, what = ("channel", "counts") if counted and data.times is None else ("lindbladian", "a time series")
     if counted or data.times is not None:
         if options.kind not in ("auto", forced):
             raise ValueError(f"kind must be {forced!r} for {what}; got {options.kind!r}.")
@@ -124,7 +125,7 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
     if options.rank is not None and options.rank < FORMS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
-    if options.floor and kind == "lindbladian" and design._qubits is None:
+    if options.floor and kind == "lindbladian" and not unit_floor(kind, data).size:
         raise ValueError(f"floor=True needs qubits for a Lindbladian; got dimension {design.dim}. Leave it at 'auto'.")
     _require_enough_values(data, options.rank or FORMS[kind].smallest, kind)
     return kind

@@ -1,16 +1,19 @@
 """From a dataset to an objective."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qsuper._judging import chance
-from qsuper._judging.thresholds import RANK_LEVEL
+from qsuper._judging.thresholds import EXACT_SERIES, RANK_LEVEL
 from qsuper._sensing.calibration import Calibration, joint_readout
 from qsuper._sensing.counts import CountsSensor
-from qsuper._sensing.models import model_of, sensor_of
+from qsuper._sensing.dynamics.series import Series
+from qsuper._sensing.models import readings_of, sensor_of
 from qsuper._sensing.scatter import Gaussian, Multinomial, WithLoss
 from qsuper._sensing.simulate import predict
+from qsuper._sensing.snapshot import Snapshot
 from qsuper._solvers.forms import FORMS, LossyForm
 from qsuper._solvers.objective import Objective
 from qsuper._support.arrays import Array
@@ -20,6 +23,8 @@ from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
 
 Run = tuple[CountsDesign, Array]
+
+_MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err
 
 
 class Posed(NamedTuple):
@@ -47,19 +52,36 @@ def pose(data: Dataset, kind: str, tilted: bool | None = None) -> Posed:
     """`tilted` tells whether a calibration may move the states and axes; by default it may if it rejects them."""
     design = data.design
     if not isinstance(design, CountsDesign):
-        sigma = data.sigma
-        if isinstance(sigma, np.ndarray) and data._seen is not None:
-            sigma = np.where(data._seen, sigma, 0.0)
-        return Posed(
-            data, Objective(model_of(design, data.times), Gaussian(data._filled, sigma, data._seen), FORMS[kind])
-        )
+        return Posed(data, _values_objective(data, kind))
     calibration, settled = _calibrate(data, design, tilted)
     if settled is not None:
         data = data._with(design=settled.applied(design))
-    return Posed(data, counts_objective(data, kind, calibration), settled)
+    return Posed(data, _counts_objective(data, kind, calibration), settled)
 
 
-def counts_objective(data: Dataset, kind: str, calibration: Calibration | None) -> Objective:
+def _by_rows(data: Dataset, array: Any) -> Any:
+    """An array with the shape of the values, without any leading axis of times."""
+    return array.reshape(-1, *data.design.shape[1:]) if isinstance(array, np.ndarray) else array
+
+
+def _values_objective(data: Dataset, kind: str) -> Objective:
+    sigma = data.sigma
+    if isinstance(sigma, np.ndarray) and data._seen is not None:
+        sigma = np.where(data._seen, sigma, 0.0)
+    scatter = Gaussian(*(_by_rows(data, array) for array in (data._filled, sigma, data._seen)))
+    if data.times is None:
+        return Objective(Snapshot(sensor_of(data.design)), scatter, FORMS[kind])
+    noise = math.sqrt((scatter.variance or 0.0) * scatter.count / (scatter.energy(scatter.values) or 1.0))
+    readings = readings_of(data.design, data.times, data._has_time_each_row)
+    return Objective(Series(readings, max(_MODEL_ERROR * min(noise, 1 / 30), EXACT_SERIES / 10)), scatter, FORMS[kind])
+
+
+def _counts_objective(data: Dataset, kind: str, calibration: Calibration | None) -> Objective:
+    if data.times is not None:
+        readings = readings_of(data.design, data.times, data._has_time_each_row)
+        later = Multinomial(_by_rows(data, data._filled), _by_rows(data, data._seen)).of_rows(readings.row_times > 0)
+        model = Series(readings.subset(readings.row_times > 0), _MODEL_ERROR / math.sqrt(later.shots.max()))
+        return Objective(model, later, FORMS[kind], calibration)
     sensor = sensor_of(data.design)
     assert isinstance(sensor, CountsSensor)
     counts, seen = sensor.merged(data._filled, data._seen)
@@ -67,9 +89,9 @@ def counts_objective(data: Dataset, kind: str, calibration: Calibration | None) 
         attempts = data.shots if data._seen is None else data.shots * data._seen.any(axis=1)
         attempts = sensor.merged(attempts[:, None], None)[0][:, 0]
         if (counts.sum(axis=1) < attempts).any():
-            return Objective(model_of(data.design), WithLoss(counts, attempts, seen), LossyForm(), calibration)
+            return Objective(Snapshot(sensor), WithLoss(counts, attempts, seen), LossyForm(), calibration)
     scatter = Multinomial(counts, seen)
-    return Objective(model_of(data.design, None, scatter.values.dtype == np.float32), scatter, FORMS[kind], calibration)
+    return Objective(Snapshot(sensor, scatter.values.dtype == np.float32), scatter, FORMS[kind], calibration)
 
 
 def _runs_without_gate(data: Dataset) -> list[Run]:
@@ -78,6 +100,11 @@ def _runs_without_gate(data: Dataset) -> list[Run]:
         assert isinstance(other.design, CountsDesign)
         whole = True if other._seen is None else other._seen.all(axis=1, keepdims=True)
         runs.append((other.design, other._filled * whole))
+    if data.times is not None and not data.times.all():
+        assert isinstance(data.design, CountsDesign)
+        rows = np.flatnonzero(readings_of(data.design, data.times, data._has_time_each_row).row_times == 0)
+        whole = True if data._seen is None else _by_rows(data, data._seen)[rows].all(axis=1, keepdims=True)
+        runs.append((data.design._rows(rows % data.design.shape[0]), _by_rows(data, data._filled)[rows] * whole))
     return runs
 
 

@@ -33,6 +33,7 @@ from qsuper._support.descent import StopReason
 from qsuper._support.memory import keep_workspaces
 from qsuper._support.progress import showing_steps
 from qsuper._support.threads import using_threads
+from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.dataset import Dataset
 from qsuper._values.factors import Factors, canonical, zero_map
 from qsuper._values.floored import Floored
@@ -159,20 +160,19 @@ def _solve(data: Dataset, objective: Objective, options: Options, rng: np.random
         paper = PaperMethod(options.method, sensor, options.subset, options.controls, rng)
         if options.rank is not None and data._seen is None:
             guess = paper.run(data.values, options.rank).core
-    start = find_start(data, objective, options.rank, rng, guess)
-
-    is_final = paper is None and (options.refine or start.estimate is None)
     # An estimate that is left unrefined has no floor, and neither has the optimum that it is held against.
-    floor = (
-        False if options.floor is None and not (is_final or options.refine) and options.rank is None else options.floor
+    is_unrefined = (
+        not options.refine and data.times is None and (paper is not None or isinstance(data.design, BlockwiseDesign))
     )
-    wanted = Wanted(options.rank, floor, unit_floor(kind, data.design._qubits if data.times is None else None))
+    floor = False if is_unrefined and options.rank is None else options.floor
+    wanted = Wanted(options.rank, floor, unit_floor(kind, data))
+    start = find_start(data, objective, wanted, rng, guess)
 
     if start.estimate is not None and start.hints.generic and not options.refine and kind == "general":
         best = _as_started(start)
     else:
         best = _refined(data, objective, start, wanted, rng)
-    if is_final:
+    if paper is None and (options.refine or start.estimate is None):
         return best
     return _estimated(objective, start, best, paper, options.refine, rng)
 

@@ -13,7 +13,7 @@ from qsuper._judging.floors import unit_floor, with_floor
 from qsuper._judging.search import Search
 from qsuper._sensing.model import Point
 from qsuper._sensing.scatter import Gaussian, draw_counts
-from qsuper._sensing.simulate import draw_with_loss, predict
+from qsuper._sensing.simulate import draw_with_loss, predict, predicted
 from qsuper._sensing.variance_law import at_fitted_values
 from qsuper._support.arrays import Array
 from qsuper._values.counts import CountsDesign
@@ -48,8 +48,8 @@ class Experiment:
         """The values of the data, and those of their calibration."""
         design, other = self.data.design, self.data.calibration
         if self.apparatus is None or not isinstance(design, CountsDesign):
-            return [predict(self.superoperator, design, self.data.times)]
-        exact = [predict(self.superoperator, self.apparatus.applied(design), self.data.times)]
+            return [predicted(self.superoperator, design, self.data)]
+        exact = [predicted(self.superoperator, self.apparatus.applied(design), self.data)]
         if other is not None and isinstance(other.design, CountsDesign):
             exact.append(predict(np.eye(design.dim), self.apparatus.applied(other.design)))
         return exact
@@ -57,19 +57,20 @@ class Experiment:
     def again(self) -> Dataset:
         data, exact = self.data, self._exact
         if self._sigma is not None:
-            values = exact[0] + self._sigma * self.rng.standard_normal(exact[0].shape)
-            return data._with(values=_masked(values, data), sigma=None if data.sigma is None else self._sigma)
+            sigma = self._sigma.reshape(exact[0].shape) if isinstance(self._sigma, np.ndarray) else self._sigma
+            values = exact[0] + sigma * self.rng.standard_normal(exact[0].shape)
+            return data._with(values=_masked(values, data), sigma=None if data.sigma is None else sigma)
         other = data.calibration
         if other is not None and len(exact) > 1:
             other = other._with(values=self._counts(other._with(shots=None), exact[1]), shots=None)
         return data._with(values=self._counts(data, exact[0]), calibration=other)
 
     def _counts(self, data: Dataset, exact: Array) -> Array:
-        if data.shots is not None:
+        if data.shots is not None and data.times is None:
             return _masked(draw_with_loss(self.rng, data.shots, exact), data)
-        shots = data._filled.sum(axis=1)
+        shots = data._filled.sum(axis=-1)
         if data._seen is not None:
-            shots = np.rint(shots / np.maximum((data._seen * exact).sum(axis=1), 1e-3)).astype(np.int64)
+            shots = np.rint(shots / np.maximum((data._seen * exact).sum(axis=-1), 1e-3)).astype(np.int64)
         return _masked(draw_counts(self.rng, shots, exact), data)
 
 
@@ -94,9 +95,9 @@ def widened(experiment: Experiment) -> Experiment:
     form = experiment.objective.form
     if fit.size < form.full_rank(design.dim) and not search.is_exact(fit):
         has_qubits = design.dims is not None and design._qubits is not None
-        if not has_qubits and fit.size < search.largest:
+        if not has_qubits and experiment.data.times is None and fit.size < search.largest:
             fit = search.descend(search.enlarged(fit, 1))
-        fit = with_floor(search, fit, unit_floor(form.name, design._qubits))
+        fit = with_floor(search, fit, unit_floor(form.name, experiment.data))
     wider = copy.copy(experiment)
     wider.point, wider.apparatus = fit.point, experiment.posed.calibrated(fit.point.apparatus)
     return wider

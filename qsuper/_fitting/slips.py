@@ -8,6 +8,7 @@ import numpy as np
 
 from qsuper._fitting.pose import pose
 from qsuper._fitting.start import find_start
+from qsuper._judging.refinement import Wanted
 from qsuper._judging.search import Search
 from qsuper._judging.verdict import unexplained_share
 from qsuper._solvers.objective import Site
@@ -21,11 +22,11 @@ from qsuper._values.paulis import AXES
 
 Correction = tuple[str, Dataset]
 
-_QUICK_RANK = 4
+_QUICK = Wanted(cap=4, floor=False)
 
 
 def _moved(data: Dataset, places: Array) -> Dataset:
-    return data._with(values=np.take_along_axis(data.values, np.broadcast_to(places, data.values.shape), axis=1))
+    return data._with(values=np.take_along_axis(data.values, np.broadcast_to(places, data.values.shape), axis=-1))
 
 
 def _of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
@@ -62,7 +63,7 @@ def _misfit(data: Dataset, site: Site, rng: np.random.Generator) -> float:
     """The share of the signal that a quick fit leaves unexplained."""
     data, objective, _ = pose(data, site.objective.form.name)
     search = Search(objective, rng)
-    return unexplained_share(search, search.descend(find_start(data, objective, _QUICK_RANK, rng).point))
+    return unexplained_share(search, search.descend(find_start(data, objective, _QUICK, rng).point))
 
 
 def likely_slip(data: Dataset, site: Site, rng: np.random.Generator) -> str | None:
@@ -87,5 +88,5 @@ def _scale(data: Dataset, site: Site, rng: np.random.Generator) -> float:
     if objective.form.name != "channel":
         return 1.0
     general = pose(data, "general").objective
-    start = find_start(data, general, _QUICK_RANK, rng)
+    start = find_start(data, general, _QUICK, rng)
     return abs(float(Search(general, rng).descend(start.point).point.core.weights.sum())) / model.dim or 1.0

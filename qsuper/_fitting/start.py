@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsuper._fitting.pose import pose
+from qsuper._judging.refinement import Wanted
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.models import sensor_of
 from qsuper._solvers.objective import Objective
@@ -15,11 +15,12 @@ from qsuper._values.factors import Factors
 
 
 def find_start(
-    data: Dataset, objective: Objective, cap: int | None, rng: np.random.Generator, guess: Factors | None = None
+    data: Dataset, objective: Objective, wanted: Wanted, rng: np.random.Generator, guess: Factors | None = None
 ) -> Start:
     """`guess` is a general map that one of the paper's methods found."""
     if data.times is not None:
-        return series_start(objective, lambda end: pose(data._until(end), objective.form.name).objective, cap, rng)
+        return series_start(objective, wanted, rng)
+    cap = wanted.cap
     if isinstance(sensor := sensor_of(data.design), BlockwiseSensor):
         return blockwise_start(objective, sensor, cap, rng, guess)
     if objective.scatter.is_quadratic:

@@ -10,12 +10,13 @@ from typing import Any
 
 from qsuper._fitting.fit import FitWarning
 from qsuper._interface.demo import run_demo
-from qsuper._interface.files.plan_csv import Sheet, blank_sheet, csv_lines, write_lines
+from qsuper._interface.files.plan_csv import Sheet, at_each_time, blank_sheet, csv_lines, write_lines
 from qsuper._interface.fit_command import run_fit
 from qsuper._interface.qiskit.records import PREPARATIONS
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
 from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import checked_times
 from qsuper._values.paulis import MAX_QUBITS
 from qsuper._version import __version__
 
@@ -41,8 +42,14 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
     if path is not None and path.exists() and not arguments.force:
         raise ValueError(f"{path} exists and may hold counts. Choose another name, or pass --force.")
     rank = min(4, dim**2) if arguments.rank is None else arguments.rank
-    design = CountsDesign.random(dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits)
-    settings = blank_sheet(design).settings
+    if arguments.times is None:
+        design = CountsDesign.random(dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits)
+        settings = blank_sheet(design).settings
+    else:
+        # A Hamiltonian is a map of rank 1, and every time adds to what is known of it.
+        design = CountsDesign.random(dim, rank=arguments.rank or 1, seed=arguments.seed, circuits=arguments.circuits)
+        design, times = at_each_time(design, checked_times(arguments.times))
+        settings = blank_sheet(design, times=times).settings
     if arguments.calibrate:
         settings += blank_sheet(CountsDesign.for_calibration(dim), calibrates=True).settings
     lines = csv_lines(Sheet(settings), arguments.layout)
@@ -72,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--rank", type=int, help="the highest rank to plan for (default 4)")
     plan.add_argument("--circuits", type=int, help="how many settings (default: enough for the rank)")
     plan.add_argument("--calibrate", action="store_true", help="add the settings to measure with no gate")
+    plan.add_argument("--times", type=float, nargs="+", metavar="T", help="delays for a Lindbladian; 0 calibrates")
     layouts = plan.add_mutually_exclusive_group()
     for name, meaning in (
         ("wide", "one column for each outcome"),

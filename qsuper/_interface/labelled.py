@@ -15,14 +15,18 @@ class Setting(NamedTuple):
     preparation: str
     basis: str
     calibrates: bool = False
+    time: float | None = None
 
 
-def settings_of(design: CountsDesign, calibrates: bool = False) -> list[Setting] | None:
+def settings_of(design: CountsDesign, calibrates: bool = False, times: Array | None = None) -> list[Setting] | None:
     """None if the design is not given by labels."""
     preparations, bases = design._prepared.given, design._measured.given
     if not (isinstance(preparations, tuple) and isinstance(bases, tuple)):
         return None
-    return [Setting(preparation, basis, calibrates) for preparation, basis in zip(preparations, bases, strict=True)]
+    moments = [None] * len(bases) if times is None else times.tolist()
+    return [
+        Setting(state, basis, calibrates, time) for state, basis, time in zip(preparations, bases, moments, strict=True)
+    ]
 
 
 def labelled_dataset(
@@ -43,4 +47,9 @@ def labelled_dataset(
     calibrates = np.array([setting.calibrates for setting in settings])
     if calibrates.all():
         raise ValueError(f"{source}: every row is a calibration. Add the rows that were measured with the gate.")
-    return part(~calibrates, calibration=part(calibrates) if calibrates.any() else None)
+    times = [setting.time for setting in settings if not setting.calibrates]
+    if len({time is None for time in times}) > 1:
+        raise ValueError(f"{source}: some rows have a time and some have none. Give every row its time.")
+    return part(
+        ~calibrates, times=times if any(times) else None, calibration=part(calibrates) if calibrates.any() else None
+    )

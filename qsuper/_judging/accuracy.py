@@ -13,7 +13,7 @@ from qsuper._solvers.uncertainty import Spread, bend, even_gain, exact_spread, f
 from qsuper._support.arrays import haar_isometry
 from qsuper._values.expansion import expanded
 from qsuper._values.factors import Factors, canonical, frobenius_norm
-from qsuper._values.floor import is_dissipator
+from qsuper._values.floor import dissipator, is_dissipator
 
 _EXACT_DIM = 4  # up to here the Fisher matrix costs no more than probes of it
 _MOST_COORDINATES = 1500  # for the matrix as a last resort
@@ -47,6 +47,16 @@ def expected_error(search: Search, fit: Fitted, generic: bool, complete: bool = 
         variance = max(variance, fit.loss / search.objective.parameters(fit.point))
     unitary = fit.point.core.dim if is_dissipator(fit.point.floor) else norm
     return max(math.sqrt((spread.gain + unitary**2 * floor_gain(site)) * variance) / norm, _ROUNDING)
+
+
+def sees_decay(search: Search, fit: Fitted) -> bool:
+    """A strong H hides the dissipator in the relative error, so that is judged on its own."""
+    if fit.size > search.smallest:
+        return True  # each jump has beaten chance
+    if not fit.point.floor.any():
+        return False
+    size = frobenius_norm(dissipator(fit.point.floor, dim := fit.point.core.dim))
+    return dim * math.sqrt(floor_gain(search.site(fit)) * search.variance(fit)) <= limits.SWAMPED * size
 
 
 def _whole(point: Point) -> Factors:

@@ -130,6 +130,14 @@ def times_too_coarse(gap: float) -> Diagnostic:
     )
 
 
+def times_too_short() -> Diagnostic:
+    return Diagnostic(
+        "times_too_short",
+        "The times are too short to show the decay. H can be trusted, but T1 and T2 cannot. Add later times.",
+        fatal=False,
+    )
+
+
 def no_constant_generator(ratio: float) -> Diagnostic:
     return Diagnostic(
         "no_constant_generator",

@@ -8,19 +8,23 @@ from qsuper._judging import chance
 from qsuper._judging import thresholds as limits
 from qsuper._judging.ladder import Ladder, climb
 from qsuper._judging.search import Fitted, Search
-from qsuper._sensing.model import NO_FLOOR, Point
+from qsuper._sensing.model import NO_FLOOR, NOTHING, Point
 from qsuper._solvers.objective import Site
 from qsuper._solvers.optimiser import SETTLED
 from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array, inner
 from qsuper._values import expansion, floor
+from qsuper._values.dataset import Dataset
 from qsuper._values.factors import frobenius_norm
 
 
-def unit_floor(kind: str, qubits: int | None) -> Array:
+def unit_floor(kind: str, data: Dataset) -> Array:
     """A floor with each rate at 1, for a map of this kind."""
+    qubits = data.design._qubits
     if kind == "lindbladian":
-        return NO_FLOOR if qubits is None else np.tile(np.eye(3, dtype=complex), (qubits, 1, 1))
+        # Where levels are far apart, no times show how their decays are phased. A ladder's floor then supplies that.
+        is_ladder = data.times is not None and len(data.design.dims or ()) <= 1
+        return np.tile(np.eye(3, dtype=complex), (qubits or 1, 1, 1)) if qubits or is_ladder else NO_FLOOR
     # On one qubit, global depolarisation is no different from the three rates.
     return np.r_[np.ones(3 * (qubits or 0)), float(qubits != 1)].reshape(-1, 1, 1)
 
@@ -77,10 +81,10 @@ def with_floor(search: Search, fit: Fitted, unit: Array) -> Fitted:
     return fit if fit.point.floor.size or not unit.size else search.descend(_first_guess(search, fit, unit)[0])
 
 
-def _beats_chance(search: Search, plain: Fitted, floored: Fitted, level: float) -> bool:
+def _beats_chance(search: Search, plain: Fitted, floored: Fitted, level: float, rates: int = 0) -> bool:
     if search.is_exact(plain):
         return False
-    added = (max(plain.dof - floored.dof, 1) + 1) / 2
+    added = (max(plain.dof - floored.dof, rates, 1) + 1) / 2
     # Each of the two fits may have stopped this short of its optimum.
     slack = 2 * SETTLED * search.objective.parameters(plain.point) * search.variance(floored)
     return search.over_chance(plain.loss - slack, plain.dof, floored, added, 1.0, level) > 1
@@ -103,8 +107,8 @@ def significant_floor(search: Search, fit: Fitted, unit: Array, level: float = l
 
 
 def _needed_terms(site: Site, variance: float) -> Array:
-    """The block of each term that is left after dropping as many as together gain only by chance."""
-    linear, rates, blocks = site.sides.terms()
+    """The terms of the floor that are left after dropping as many as together gain only by chance."""
+    linear, rates, _ = site.sides.terms()
     information = linear @ site.side_fisher() @ linear.T
     slopes, kept = information @ rates, list(range(len(rates)))
 
@@ -117,16 +121,34 @@ def _needed_terms(site: Site, variance: float) -> Array:
         if loss(fewer) > variance * _chance_gain(len(rates) - len(fewer), limits.RANK_LEVEL):
             break
         kept = fewer
-    return blocks[kept]
+    return np.array(kept, int)
+
+
+def _leanest_dissipator(search: Search, fit: Fitted, variance: float) -> Fitted:
+    """A term that turns fast leaves hardly a trace in a time series, so noise would fill it unless it is left out."""
+    plain = search.on(secular=True)
+    fewer = plain.descend(fit.point)
+    if not _beats_chance(search, fewer, fit, limits.RANK_LEVEL, 12 * len(fit.point.floor)):
+        search, fit = plain, fewer
+    site = search.site(fit)
+    kept, (linear, rates, _) = _needed_terms(site, variance), site.sides.terms()
+    if len(kept) > limits.FEW_RATES and not search.is_exact(fit):
+        return fit
+    blocks = site.sides.change(NOTHING, rates[kept] @ linear[kept]).floor
+    fewer = search.descend(fit.point._replace(floor=blocks if len(kept) else NO_FLOOR))
+    return fit if _beats_chance(search, fewer, fit, limits.RANK_LEVEL, 3 * (len(rates) - len(kept))) else fewer
 
 
 def simplest(search: Search, ladder: Ladder[Point], unit: Array) -> Ladder[Point]:
     """A ladder with a floor, or one without if a map of low rank does as well."""
     fit, form = ladder.best, search.objective.form
-    variance = max(search.variance(fit), limits.EXACT**2 * search.objective.signal / search.objective.scatter.count)
-    needed, blocks = _needed_terms(search.site(fit), variance), fit.point.floor
+    variance = max(search.variance(fit), search.exact_loss / search.objective.scatter.count)
+    if not search.objective.model.is_linear:
+        return _with(ladder, _leanest_dissipator(search, fit, variance))
+    site, blocks = search.site(fit), fit.point.floor
+    needed = site.sides.terms()[2][_needed_terms(site, variance)]
     is_global = not floor.is_dissipator(blocks) and len(blocks) - 1 in needed
-    if is_global or len(needed) > limits.FEW_RATES:
+    if is_global or (len(needed) > limits.FEW_RATES and not search.is_exact(fit)):
         return ladder
     qubits = np.arange(len(blocks)) // (1 if floor.is_dissipator(blocks) else 3)
     few = fit.point._replace(floor=blocks * np.isin(qubits, qubits[needed])[:, None, None])
@@ -139,13 +161,19 @@ def simplest(search: Search, ladder: Ladder[Point], unit: Array) -> Ladder[Point
     if (as_good or search.is_exact(plain.best)) and significant_floor(search, plain.best, unit) is None:
         return plain
     if few.floor.any() and not _beats_chance(search, fewer := search.descend(few), fit, limits.RANK_LEVEL):
-        return Ladder(fewer, fewer, ladder.rungs | {fewer.size: fewer}, capped=False)
+        return _with(ladder, fewer)
     return ladder
+
+
+def _with(ladder: Ladder[Point], fit: Fitted) -> Ladder[Point]:
+    return Ladder(fit, fit, ladder.rungs | {fit.size: fit}, capped=False)
 
 
 def floor_size(fit: Fitted) -> float:
     """The share of the map by which the floor changes it."""
     blocks = fit.point.floor
     if floor.is_dissipator(blocks):
-        return frobenius_norm(floor.dissipator(blocks)) / (frobenius_norm(fit.point.core) or math.inf)
+        return frobenius_norm(floor.dissipator(blocks, fit.point.core.dim)) / (
+            frobenius_norm(fit.point.core) or math.inf
+        )
     return float(-np.expm1(-blocks.sum()))

@@ -17,6 +17,7 @@ from qsuper._solvers.objective import Objective, Site
 from qsuper._solvers.optimiser import SETTLED, descend
 from qsuper._support.arrays import energy
 from qsuper._support.descent import StopReason
+from qsuper._values.floor import is_dissipator
 
 Fitted = Candidate[Point]
 
@@ -49,8 +50,8 @@ class Search(Problem[Point]):
         form, dim = objective.form, objective.model.dim
         self.smallest = form.smallest
         self.largest = max(self.smallest, min(largest, form.largest(dim, objective.scatter.count)))
-        if not objective.scatter.is_quadratic:
-            self.patience = 0  # shot noise is known, so a large residual hides no gain
+        if not (objective.scatter.is_quadratic and objective.model.is_linear):
+            self.patience = 0  # known shot noise hides no gain, and jumps could chip at a drift without end
         elif self.largest == form.full_rank(dim):
             self.patience = self.largest  # complete data are explained in the end, at full rank if not before
         self._sites: dict[Fitted, Site] = {}
@@ -84,7 +85,8 @@ class Search(Problem[Point]):
 
     def polished(self, fit: Fitted) -> Fitted:
         """A weak direction hides a long way behind a small gradient, so the last fit of a small design gets care."""
-        if not (self.eager and self.objective.scatter.is_quadratic) or not self.explains(fit):
+        is_trimmed = is_dissipator(fit.point.floor)  # a further descent would bring back the terms that were left out
+        if is_trimmed or not (self.eager and self.objective.scatter.is_quadratic and self.explains(fit)):
             return fit
         better = self.descend(fit.point, tolerance=SETTLED / 100)
         better.losses = fit.losses + better.losses[1:]
@@ -178,9 +180,13 @@ class Search(Problem[Point]):
             return stated * self.excess(candidate)
         return stated
 
-    def is_exact(self, candidate: Fitted) -> bool:
+    @property
+    def exact_loss(self) -> float:
         share = limits.EXACT if self.objective.model.is_linear else limits.EXACT_SERIES
-        return self.objective.scatter.is_quadratic and candidate.loss <= share**2 * self.objective.signal
+        return share**2 * self.objective.signal if self.objective.scatter.is_quadratic else 0.0
+
+    def is_exact(self, candidate: Fitted) -> bool:
+        return candidate.loss <= self.exact_loss
 
     def matches_stated_noise(self, candidate: Fitted) -> bool:
         stated = self.objective.scatter.variance

@@ -23,8 +23,8 @@ SIMULATIONS = 3
 SIMULATION_MARGIN = 1.3
 """A simulated gain is itself one draw, and may fall short of the mean."""
 
-MOST_SIMULATED = 600
-"""Parameters of one operator, about four qubits. Above it a simulation would double a long fit, for an operator
+MOST_SIMULATED = 150
+"""Parameters of one operator, about three qubits. Above it a simulation would double a long fit, for an operator
 that changes the map by less than its error."""
 
 FIRM = 30.0

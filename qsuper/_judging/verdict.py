@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from qsuper._judging import chance, findings
 from qsuper._judging import thresholds as limits
-from qsuper._judging.accuracy import could_see_more, expected_error
+from qsuper._judging.accuracy import could_see_more, expected_error, sees_decay
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import Ladder, climb
 from qsuper._judging.refinement import Wanted, hidden_floor
@@ -84,13 +84,17 @@ def _residual(search: Search, ladder: Ladder[Point], hints: Hints, slip: Callabl
     found = [] if hints.generic and search.explains(fit) else _wrong_kind(search, fit)
     if share > limits.GROSS and (found or _cannot_be_noise(search, fit, structured)):
         named = slip()
-        if named or not ladder.capped:
+        if named or not (ladder.capped or (structured and not objective.model.is_linear)):
             return [*found, findings.gross_residual(share, named)]
     if ladder.capped:
         return [findings.rank_too_low(fit.size)]
     if found:
         return found
-    if structured:
+    # Settings that change with time show no pattern, but shot noise is known, so a large excess is one in itself.
+    drifts = (
+        not (objective.model.is_linear or objective.scatter.is_quadratic) and search.excess(fit) > limits.CLEARLY**2
+    )
+    if structured or drifts:
         return [findings.unresolved(fit.size) if objective.model.is_linear else findings.no_constant_generator(share)]
     if objective.scatter.variance is None:
         return []
@@ -143,6 +147,8 @@ def _determination(search: Search, fit: Fitted, error: float, cap: int | None, h
         return [findings.untestable(fit.size)]
     if fit.dof <= 0 and search.objective.scatter.variance is None:
         return [findings.unknown_noise()]
+    if not search.objective.model.is_linear and not search.is_exact(fit) and not sees_decay(search, fit):
+        return [findings.times_too_short()]
     return []
 
 

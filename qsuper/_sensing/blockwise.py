@@ -87,10 +87,10 @@ class BlockwiseSensor(FactoredSensor):
         return Inputs(self.images(np.eye(self.dim, dtype=complex)[None])[:, 0], np.arange(self.shape[0]))
 
     def measure(self, outputs: Array, rows: Array | slice) -> Array:
-        return self.observables.traces(outputs)
+        return self.observables.traces(np.asarray(outputs, complex))
 
     def unmeasure(self, weights: Array, rows: Array | slice) -> Array:
-        return self.observables.combine(weights)
+        return self.observables.combine(np.asarray(weights, float))
 
     def depolarised(self) -> Array:
         return np.broadcast_to(self.observables.means, self.shape)

@@ -15,6 +15,8 @@ from qsuper._support.linalg import matmul
 from qsuper._values import apparatus
 from qsuper._values.counts import CountsDesign
 
+_FEW_LEVELS = 8
+
 
 def _as_key(rows: Array) -> Array:
     return rows if rows.dtype == np.uint8 else distinct(rows).of_row[:, None]
@@ -78,7 +80,18 @@ class CountsSensor(StatewiseSensor):
         projectors = (kets[..., :, None].conj() * kets[..., None, :]).reshape(*kets.shape[:3], 4)
         return apparatus.by_row(projectors, self._measured[rows])
 
+    @cached_property
+    def _packed_effects(self) -> Array | None:
+        """Re E + Im E for every effect, (rows, outcomes, N^2). For few qubits that is quicker than one at a time."""
+        if self.apparatus is None or self.dim > _FEW_LEVELS:
+            return None
+        kets = apparatus.product_bases(self.apparatus.axes, self._measured).swapaxes(1, 2)
+        effects = (kets[..., :, None] * kets[..., None, :].conj()).reshape(*self.shape, -1)
+        return effects.real + effects.imag
+
     def measure(self, outputs: Array, rows: Array | slice) -> Array:
+        if self._packed_effects is not None:
+            return (self._packed_effects[rows] @ (outputs.real + outputs.imag).reshape(len(outputs), -1, 1))[:, :, 0]
         if self.apparatus is None:
             given = self._measured[rows]
             if given.ndim == 4:
@@ -93,6 +106,9 @@ class CountsSensor(StatewiseSensor):
         return table.reshape(len(table), -1).real
 
     def unmeasure(self, weights: Array, rows: Array | slice) -> Array:
+        if self._packed_effects is not None:
+            turned = (1 + 1j) / 2 * (weights[:, None] @ self._packed_effects[rows]).reshape(-1, self.dim, self.dim)
+            return turned + dagger(turned)
         if self.apparatus is None:
             given = self._measured[rows]
             return (

@@ -5,19 +5,23 @@ import numpy as np
 from qsuper._sensing.model import Change, Derivative, Response
 from qsuper._support.arrays import Array, hermitian_part
 from qsuper._values.factors import sum_of_products
-from qsuper._values.floor import local_paulis
+from qsuper._values.floor import local_operators
 
 
 class WithDissipators(Response):
     """`whole` is the response to the sum of the core and the floor."""
 
-    def __init__(self, whole: Response, qubits: int) -> None:
-        self.whole, self._paulis = whole, local_paulis(qubits)
-        self.partners = np.concatenate([np.eye(2**qubits)[None], self._paulis.reshape(-1, 2**qubits, 2**qubits)])
+    def __init__(self, whole: Response, count: int, dim: int) -> None:
+        self.whole, self._paulis = whole, local_operators(count, dim)
+        self.partners = np.concatenate([np.eye(dim)[None], self._paulis.reshape(-1, dim, dim)])
 
     @property
     def values(self) -> Array:
         return self.whole.values
+
+    @property
+    def contrasts(self) -> Array:
+        return self.whole.contrasts
 
     def steps(self, blocks: Array) -> Array:
         steps = np.einsum("qkl,qkij->qlij", blocks, self._paulis).reshape(self.partners[1:].shape)
@@ -28,9 +32,9 @@ class WithDissipators(Response):
         pulled = (gradient[1:] - self.partners[1:] @ gradient[0]).reshape(self._paulis.shape)
         return hermitian_part(np.einsum("qkij,qlij->qkl", self._paulis.conj(), pulled))
 
-    def side_values(self, change: Change, rows: slice) -> Array:
+    def side_values(self, change: Change, rows: Array | slice) -> Array:
         steps = self.steps(change.floor)
-        moving = steps.any(axis=(1, 2))
+        moving = steps.any(axis=(1, 2)) | (np.arange(len(steps)) == 0)
         return self.whole.derivative(self.partners[moving], True).forward(Change(steps[moving]))[rows]
 
     def derivative(self, partners: Array, rough: bool) -> Derivative:

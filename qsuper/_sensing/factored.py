@@ -52,7 +52,7 @@ class _Response(Response):
         values = self.sensor.values(self._core)
         return values if self.factors is None else values * self.factors
 
-    def side_values(self, change: Change, rows: slice) -> Array:
+    def side_values(self, change: Change, rows: Array | slice) -> Array:
         assert self.exponents is not None
         return (self.values * -(change.floor.ravel() @ self.exponents))[rows]
 

@@ -1,6 +1,7 @@
 """Readout errors on top of any response of probabilities."""
 
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -36,12 +37,20 @@ class Misread(Response):
     def values(self) -> Array:
         return misread(self.ideal.values, self.readout)
 
-    def flipped(self, angles: Array, rows: slice) -> Array:
+    @property
+    def contrasts(self) -> Array:
+        return self.ideal.contrasts
+
+    @property
+    def sampled_rows(self) -> Any:
+        return self.ideal.sampled_rows
+
+    def flipped(self, angles: Array, rows: Array | slice) -> Array:
         assert self.rates is not None
         table, rates = self.values[rows], np.einsum("qk,qkb->qb", angles.reshape(-1, 2), self.rates)
         return local_sums.flipped(np.broadcast_to(rates, (len(table), *rates.shape)), table)
 
-    def side_values(self, change: Change, rows: slice) -> Array:
+    def side_values(self, change: Change, rows: Array | slice) -> Array:
         if change.apparatus.any():
             return self.flipped(change.apparatus, rows)
         return misread(self.ideal.side_values(change, rows), self.readout)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
     def summed(self) -> Factors:
         """A generator with its floor; for any other map, the core."""
-        return self.core.plus(dissipator(self.floor)) if is_dissipator(self.floor) else self.core
+        return self.core.plus(dissipator(self.floor, self.core.dim)) if is_dissipator(self.floor) else self.core
 
 
 class Change(NamedTuple):
@@ -72,15 +72,23 @@ class Response(ABC):
     def derivative(self, partners: Array, rough: bool) -> Derivative:
         """`rough` allows single precision inside."""
 
-    def side_values(self, change: Change, rows: slice) -> Array:
+    @property
+    def contrasts(self) -> Array:
+        """In a time series, how much the states still differ from one another at each time."""
+        raise NotImplementedError
+
+    @property
+    def sampled_rows(self) -> Any:
+        stride = min(self.values.size // _SAMPLED_VALUES, len(self.values) // _SAMPLED_ROWS)
+        return slice(None, None, stride | 1)  # odd, so as to miss no pattern
+
+    def side_values(self, change: Change, rows: Array | slice) -> Array:
         """Some rows of the derivative along a change that leaves the core alone."""
         raise NotImplementedError
 
     def side_information(self, changes: list[Change], information: Information) -> Array:
         """The Fisher information between such changes. A sample of the rows tells it well enough."""
-        values = self.values
-        stride = min(values.size // _SAMPLED_VALUES, len(values) // _SAMPLED_ROWS) | 1  # odd, so as to miss no pattern
-        rows = slice(None, None, stride)
+        values, rows = self.values, self.sampled_rows
         columns = np.array([self.side_values(change, rows) for change in changes], float)
         weighted = information.of_rows(rows).weigh(columns)
         return len(values) / columns.shape[1] * columns.reshape(len(changes), -1) @ weighted.reshape(len(changes), -1).T
@@ -88,6 +96,9 @@ class Response(ABC):
 
 class Frame:
     """F such that the Fisher information takes a step to about step @ F, if its partners are orthonormal."""
+
+    is_uniform = True
+    """Whether `divide` treats all the operators of a step alike."""
 
     def __init__(self, matrix: Array) -> None:
         self.mean = float(matrix.trace().real) / len(matrix) or 1.0
@@ -124,12 +135,12 @@ class Model(ABC):
     @abstractmethod
     def at(self, point: Point) -> Response: ...
 
-    def admits(self, core: Factors) -> bool:
+    def admits(self, point: Point) -> bool:
         """False for a map that is too far from any answer to be worth evaluating."""
         return True
 
     @abstractmethod
-    def frame(self, response: Response, weights: Array | None) -> Frame: ...
+    def frame(self, point: Point, response: Response, weights: Array | None) -> Frame: ...
 
     @abstractmethod
     def baseline(self) -> Array:

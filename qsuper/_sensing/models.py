@@ -2,13 +2,13 @@
 
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.counts import CountsSensor
-from qsuper._sensing.model import Model
+from qsuper._sensing.dynamics.readings import Readings
 from qsuper._sensing.pairs import pair_sensor
-from qsuper._sensing.protocol import Sensor
-from qsuper._sensing.snapshot import Snapshot
-from qsuper._sensing.trajectories import TrajectoryModel
+from qsuper._sensing.statewise import StatewiseSensor
 from qsuper._support.arrays import Array
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
@@ -16,10 +16,10 @@ from qsuper._values.design import Design
 from qsuper._values.pairs import PairDesign
 
 # A sensor must not refer to its design, or the entry would never be freed.
-_sensors: WeakKeyDictionary[Design, Sensor] = WeakKeyDictionary()
+_sensors: WeakKeyDictionary[Design, StatewiseSensor] = WeakKeyDictionary()
 
 
-def _build(design: Design) -> Sensor:
+def _build(design: Design) -> StatewiseSensor:
     if isinstance(design, BlockwiseDesign):
         return BlockwiseSensor(design)
     if isinstance(design, PairDesign):
@@ -28,15 +28,18 @@ def _build(design: Design) -> Sensor:
     return CountsSensor(design)
 
 
-def sensor_of(design: Design) -> Sensor:
+def sensor_of(design: Design) -> StatewiseSensor:
     if (sensor := _sensors.get(design)) is None:
         sensor = _sensors.setdefault(design, _build(design))
     return sensor
 
 
-def model_of(design: Design, times: Array | None = None, rough: bool = False) -> Model:
+def readings_of(design: Design, times: Array, each_row: bool) -> Readings:
+    """One time for each row of the design, or else all its rows at each time in turn."""
     sensor = sensor_of(design)
-    if times is None:
-        return Snapshot(sensor, rough)
-    assert isinstance(sensor, BlockwiseSensor)
-    return TrajectoryModel(sensor, times)
+    rows = sensor.row_of if isinstance(sensor, CountsSensor) else np.arange(design.shape[0])
+    return (
+        Readings(sensor, rows, times)
+        if each_row
+        else Readings(sensor, np.tile(rows, len(times)), np.repeat(times, len(rows)))
+    )

@@ -1,6 +1,7 @@
 """The probabilities of product circuits at one point, and their derivatives."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class ProductResponse(Response):
         own = partners is self.amplitudes.operators
         return _Derivative(self, self.amplitudes if own else _Amplitudes(self.circuits, partners))
 
-    def side_values(self, change: Change, rows: slice) -> Array:
+    def side_values(self, change: Change, rows: Any) -> Array:
         circuits, table = self.circuits, self.values[rows]
         generators = circuits.setup.generators(change)
         total = local_sums.flipped(by_row(generators.flips, circuits.bases[rows]).astype(table.dtype), table)

@@ -24,7 +24,7 @@ class Information(NamedTuple):
     weights: Array | None
     coupling: Array | None = None
 
-    def of_rows(self, rows: slice) -> "Information":
+    def of_rows(self, rows: Array | slice) -> "Information":
         return Information(*(part if part is None else part[rows] for part in self))
 
     def weigh(self, values: Array) -> Array:
@@ -70,6 +70,9 @@ class Scatter(ABC):
     def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Scatter":
         """The same experiment again, with new noise about a prediction."""
 
+    @abstractmethod
+    def of_rows(self, kept: Array) -> "Scatter": ...
+
     def standard_error(self, predicted: Array, loss: float, dof: float) -> float:
         """That of one value, as the residual shows it."""
         return math.sqrt(loss / dof) if dof > 0 else math.nan
@@ -88,7 +91,7 @@ class Gaussian(Scatter):
         self.values, self.sigma, self.seen = values, sigma, seen
         self.count = values.size if seen is None else int(np.count_nonzero(seen))
         self.weights, self._share = None if seen is None else seen.astype(float), 1.0
-        self.variance = None if sigma is None or not np.any(sigma) else float(np.max(sigma)) ** 2
+        self.variance = None if sigma is None or not np.any(sigma) or self.count == 0 else float(np.max(sigma)) ** 2
         if isinstance(sigma, np.ndarray) and self.variance is not None:
             present = sigma if seen is None else sigma[seen]
             self.least_sigma = _LEAST_SIGMA * float(np.median(present[present > 0]))
@@ -116,6 +119,10 @@ class Gaussian(Scatter):
         errors = scale if self.variance is None or self.sigma is None else scale * self.sigma
         values = predicted + errors * rng.standard_normal(predicted.shape)
         return Gaussian(values, None if self.variance is None else errors, self.seen)
+
+    def of_rows(self, kept: Array) -> "Gaussian":
+        sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
+        return Gaussian(self.values[kept], sigma, None if self.seen is None else self.seen[kept])
 
     def state_variances(self, states: int) -> Array:
         """The mean variance of each state's values in a blockwise design, relative to `variance`."""
@@ -151,6 +158,9 @@ class Multinomial(Scatter):
         outcomes = counts.shape[1] if seen is None else seen.sum(axis=1, keepdims=True)
         self.count = int(np.sum((self.shots > 0) * (outcomes - 1)))
         self.weights = self.shots * counts.shape[1]
+
+    def of_rows(self, kept: Array) -> "Multinomial":
+        return Multinomial(self.counts[kept], None if self.seen is None else self.seen[kept], self.blur)
 
     def blurred(self, blur: float) -> "Multinomial":
         return Multinomial(self.counts, self.seen, blur)
@@ -197,7 +207,7 @@ class Multinomial(Scatter):
     def noise_share(self, predicted: Array, rng: np.random.Generator) -> float:
         """Simulated, because a rare outcome adds less than the one unit of the large-sample rule."""
         rows = np.resize(rng.permutation(len(predicted)), max(_SAMPLE_CELLS // predicted.shape[1], 256))
-        sample = Multinomial(self.counts[rows], None if self.seen is None else self.seen[rows])
+        sample = self.of_rows(rows)
         loss = sample.redrawn(predicted[rows], 1.0, rng).misfit(predicted[rows])[0]
         return max(loss, 1.0) / max(sample.count, 1)
 
@@ -211,7 +221,7 @@ def _reciprocal(weights: Array) -> Array:
 
 def draw_counts(rng: np.random.Generator, shots: Array, probabilities: Array) -> Array:
     clipped = np.maximum(probabilities, 1e-300, dtype=float)
-    return rng.multinomial(shots, clipped / clipped.sum(axis=1, keepdims=True))
+    return rng.multinomial(shots, clipped / clipped.sum(axis=-1, keepdims=True))
 
 
 class WithLoss(Multinomial):

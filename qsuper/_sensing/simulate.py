@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from qsuper._sensing.counts import CountsSensor
+from qsuper._sensing.dynamics.series import Series
 from qsuper._sensing.model import Point
-from qsuper._sensing.models import model_of, sensor_of
+from qsuper._sensing.models import readings_of, sensor_of
 from qsuper._sensing.scatter import draw_counts
+from qsuper._sensing.snapshot import Snapshot
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
 from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset, checked_shots, checked_times, require_design
+from qsuper._values.dataset import Dataset, checked_shots, checked_times, require_design, times_each_row
 from qsuper._values.design import Design
 from qsuper._values.factors import dual_on_identity, frobenius_norm
-from qsuper._values.superoperator import as_superoperator
+from qsuper._values.superoperator import Superoperator, as_superoperator
 
 _ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
 
@@ -25,7 +27,8 @@ _ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the tr
 def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     """The exact values that a design gives for a map: expectations, or for counts the outcomes' probabilities.
 
-    With `times` the map is a generator, and the values have the shape that a Dataset with those times takes.
+    With `times` the map is a generator, and the values gain a leading axis. For counts and pairs, exactly as
+    many times as rows are instead one time for each row.
 
     >>> import qsuper as qs
     >>> predict([[0, 1], [1, 0]], qs.CountsDesign(["Z+"], ["Z"]))
@@ -34,24 +37,29 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     require_design(design)
     superoperator = as_superoperator("superoperator", superoperator)
     if times is not None:
-        times = checked_times(times, design)
+        times = checked_times(times)
         leak = np.linalg.norm(dual_on_identity(core := superoperator._parts[0]))
         if leak > _ROUNDED * frobenius_norm(core):
             raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if superoperator.dim != design.dim:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
-    size = math.prod(design.shape) * (1 if times is None else len(times))
-    require_memory(32 * size, f"An array of {size:,} values", "Use a smaller design.")
+    return _values(superoperator, design, times, times is not None and times_each_row(design, times))
+
+
+def predicted(superoperator: Superoperator, design: Design, data: Dataset) -> Array:
+    """The exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
+    return _values(superoperator, design, data.times, data._has_time_each_row)
+
+
+def _values(superoperator: Superoperator, design: Design, times: Array | None, each_row: bool) -> Array:
+    shape = design.shape if times is None or each_row else (len(times), *design.shape)
+    point = Point(*superoperator._parts)
+    require_memory(32 * math.prod(shape), f"An array of {math.prod(shape):,} values", "Use a smaller design.")
     with using_threads():
-        values = model_of(design, times).at(Point(*superoperator._parts)).values
-    return values[sensor.row_of] if isinstance(sensor := sensor_of(design), CountsSensor) else values
-
-
-def draw(rng: np.random.Generator, exact: Array, design: Design, spread: Any) -> Array:
-    """One noisy copy of exact values. `spread` holds the shots of each circuit, or else the standard errors."""
-    if isinstance(design, CountsDesign):
-        return draw_counts(rng, spread, exact)
-    return exact + spread * rng.standard_normal(exact.shape)
+        if times is not None:
+            return Series(readings_of(design, times, each_row), 0.0).exact_values(point).reshape(shape)
+        values = Snapshot(sensor := sensor_of(design)).at(point).values
+    return values[sensor.row_of] if isinstance(sensor, CountsSensor) else values
 
 
 def draw_with_loss(rng: np.random.Generator, attempts: Array, exact: Array) -> Array:
@@ -80,18 +88,20 @@ def simulate(
     if isinstance(design, CountsDesign):
         spread = _checked_shots(shots, errors, design)
         exact = predict(truth, design, times)
-        totals = exact.sum(axis=1)
+        totals = exact.sum(axis=-1)
         if (defect := max(-exact.min(), totals.max() - 1)) > _ROUNDED or not totals.any():
             raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect or 1:.2g}.")
         if totals.min() < 1 - _ROUNDED:
             return Dataset(design, draw_with_loss(rng, spread, exact), shots=spread)
-        return Dataset(design, draw(rng, exact, design, spread))
+        return Dataset(design, draw_counts(rng, spread, exact), times=times)
     if shots is not None:
         raise ValueError(f"shots needs a CountsDesign; got a {type(design).__name__}. Pass noise instead.")
     exact = predict(truth, design, times)
     if errors.shape not in ((), exact.shape):
         raise ValueError(f"noise must be a scalar or have the shape of the values, {exact.shape}; got {errors.shape}.")
-    return Dataset(design, draw(rng, exact, design, errors), sigma=errors if errors.all() else None, times=times)
+    return Dataset(
+        design, exact + errors * rng.standard_normal(exact.shape), sigma=errors if errors.all() else None, times=times
+    )
 
 
 def _checked_shots(shots: Any, noise: Array, design: CountsDesign) -> Array:

@@ -20,9 +20,9 @@ class Snapshot(Model):
         if not floor.is_dissipator(point.floor):
             return self.sensor.respond(point, self._rough)
         whole = Point(point.summed())
-        return WithDissipators(self.sensor.respond(whole, self._rough), len(point.floor))
+        return WithDissipators(self.sensor.respond(whole, self._rough), len(point.floor), self.dim)
 
-    def frame(self, response: Response, weights: Array | None) -> Frame:
+    def frame(self, point: Point, response: Response, weights: Array | None) -> Frame:
         if weights is None:
             return self.sensor.unweighted_frame
         if self._weighted is None or self._weighted[0] is not weights:

@@ -124,7 +124,7 @@ class StatewiseResponse(Response):
         products = np.einsum("sp,sp->p", pauli_basis.coefficients(effects).real, self._coefficients)
         return -self.sensor.dim * (_all_exponents(len(self.rates) // 3) @ products).reshape(-1, 1, 1)
 
-    def side_values(self, change: Change, rows: slice) -> Array:
+    def side_values(self, change: Change, rows: Array | slice) -> Array:
         return self.measured(self.rate_change(change.floor.ravel()))[rows]
 
     def derivative(self, partners: Array, rough: bool) -> Derivative:

@@ -66,7 +66,7 @@ class ConstrainedGuess(FrameGuess):
 
     def __init__(self, site: Site, dampings: Array | None = None) -> None:
         super().__init__(site, dampings)
-        if site.chart.keeps_trace:
+        if site.chart.keeps_trace and site.frame.is_uniform:
             partners, frame = site.chart.partners, site.frame
             whitened = times(partners, frame.root)
             mixed = _mixed(self._mixing, whitened)
@@ -77,8 +77,9 @@ class ConstrainedGuess(FrameGuess):
             self._sums = np.maximum(eigenvalues[:, None] + eigenvalues, 1e-12 * eigenvalues[-1])
 
     def _core(self, gradient: Array) -> Array:
-        if not self._site.chart.keeps_trace:
-            return super()._core(gradient)
+        chart = self._site.chart
+        if not (chart.keeps_trace and self._site.frame.is_uniform):
+            return chart.tangent(super()._core(chart.cotangent(gradient)))
         step = _mixed(self._mixing, times(gradient, self._into))
         leak = sum_of_products(self._partners, step)
         return times(step - times(self._mixed, (leak + dagger(leak)) / self._sums), dagger(self._into))

@@ -79,7 +79,7 @@ def back_projected(objective: Objective, count: int, rng: np.random.Generator) -
     """The strongest operators in the back-projected data of a linear model."""
     empty, scatter = zero_map(objective.model.dim), objective.scatter
     response = objective.model.at(Point(empty))
-    pull, frame = scatter.misfit(response.values)[1], objective.model.frame(response, scatter.weights)
+    pull, frame = scatter.misfit(response.values)[1], objective.model.frame(Point(empty), response, scatter.weights)
 
     def back_project(operator: Array) -> Array:
         return response.derivative(operator, rough=True).adjoint(pull).step

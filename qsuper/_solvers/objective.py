@@ -26,11 +26,13 @@ class Objective:
     form: Form
     calibration: Calibration | None = None
     """Further counts that depend on the apparatus alone."""
+    secular: bool = False
+    """Whether a generator's floor is held to decay, heating and dephasing."""
 
     def at(self, point: Point) -> "Site":
         if self.calibration is not None and not point.apparatus.size:
             point = point._replace(apparatus=self.calibration.start)
-        return Site(self, self.form.chart(point.core), Sides.of(point))
+        return Site(self, self.form.chart(point.core), Sides.of(point, self.secular))
 
     def parameters(self, point: Point) -> int:
         rates = np.count_nonzero(point.floor.any(axis=(1, 2))) * point.floor.shape[1] ** 2
@@ -61,7 +63,11 @@ class Site:
 
     @cached_property
     def response(self) -> Response:
-        return self._response or self.objective.model.at(Point(self.chart.core, self.sides.floor, self.sides.apparatus))
+        return self._response or self.objective.model.at(self._as_charted)
+
+    @property
+    def _as_charted(self) -> Point:
+        return Point(self.chart.core, self.sides.floor, self.sides.apparatus)
 
     @cached_property
     def _misfit(self) -> tuple[float, Array]:
@@ -69,7 +75,7 @@ class Site:
 
     @cached_property
     def loss(self) -> float:
-        if not self.objective.model.admits(self.chart.core):
+        if not self.objective.model.admits(self._as_charted):
             return math.inf
         calibration = self.objective.calibration
         return self._misfit[0] + (0.0 if calibration is None else calibration.loss(self.sides.apparatus))
@@ -98,7 +104,7 @@ class Site:
 
     @cached_property
     def frame(self) -> Frame:
-        return self.objective.model.frame(self.response, self.objective.scatter.weights)
+        return self.objective.model.frame(self._as_charted, self.response, self.objective.scatter.weights)
 
     @cached_property
     def ascent(self) -> Change:

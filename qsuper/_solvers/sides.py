@@ -7,6 +7,7 @@ import scipy.linalg
 
 from qsuper._sensing.model import NOTHING, Change, Point
 from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._values.floor import is_dissipator, secular_part
 
 
 def _raw(blocks: Array, leading: int = 0) -> Array:
@@ -17,20 +18,24 @@ def _function_of(blocks: Array, function: np.ufunc) -> Array:
     if blocks.shape[-1] == 1:
         return function(abs(blocks))
     eigenvalues, vectors = np.linalg.eigh(blocks)
+    eigenvalues[abs(eigenvalues) < 1e-14 * abs(eigenvalues).max(axis=1, keepdims=True)] = 0
     return (vectors * function(abs(eigenvalues))[:, None]) @ dagger(vectors)
 
 
 class Sides:
     """The models take `linear` coordinates: the entries of the blocks as real numbers, and then the apparatus."""
 
-    def __init__(self, roots: Array, apparatus: Array) -> None:
-        self._roots, self.apparatus = roots, apparatus
+    def __init__(self, roots: Array, apparatus: Array, secular: bool) -> None:
+        self._roots, self.apparatus, self._secular = roots, apparatus, secular
         self._floor_length = roots.size * roots.itemsize // 8
         self.length = self._floor_length + len(apparatus)
 
     @classmethod
-    def of(cls, point: Point) -> "Sides":
-        return cls(_function_of(point.floor, np.sqrt), point.apparatus)
+    def of(cls, point: Point, secular: bool = False) -> "Sides":
+        secular = secular and is_dissipator(point.floor)
+        return cls(
+            _function_of(secular_part(point.floor) if secular else point.floor, np.sqrt), point.apparatus, secular
+        )
 
     @cached_property
     def floor(self) -> Array:
@@ -43,15 +48,20 @@ class Sides:
             .reshape(*flat.shape[:-1], *self._roots.shape)
         )
 
+    def _moves(self, directions: Array) -> Array:
+        return secular_part(self._blocks(directions)) if self._secular else self._blocks(directions)
+
     def moved(self, direction: Array) -> "Sides":
-        return Sides(self._roots + self._blocks(direction), self.apparatus + direction[self._floor_length :])
+        return Sides(
+            self._roots + self._moves(direction), self.apparatus + direction[self._floor_length :], self._secular
+        )
 
     @cached_property
     def jacobian(self) -> Array:
         """Row i is the change of the linear coordinates along direction i."""
         matrix, count = np.eye(self.length), self._floor_length
         if count:
-            matrix[:count, :count] = _raw(2 * hermitian_part(self._blocks(np.eye(count)) @ dagger(self._roots)), 1)
+            matrix[:count, :count] = _raw(2 * hermitian_part(self._moves(np.eye(count)) @ dagger(self._roots)), 1)
         return matrix
 
     def change(self, step: Array, linear: Array) -> Change:
@@ -87,7 +97,8 @@ class Sides:
         """What the squares add to the Hessian, made positive. It alone holds a rate that is on its way to zero."""
         matrix, count = np.zeros((self.length, self.length)), self._floor_length
         if count:
-            matrix[:count, :count] = _raw(2 * _function_of(gradient.floor, np.abs) @ self._blocks(np.eye(count)), 1)
+            slopes = secular_part(gradient.floor) if self._secular else gradient.floor
+            matrix[:count, :count] = _raw(2 * _function_of(slopes, np.abs) @ self._blocks(np.eye(count)), 1)
         return matrix
 
 

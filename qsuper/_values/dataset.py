@@ -24,7 +24,9 @@ class Dataset(Frozen):
             Settings with no counts are dropped.
         sigma: Known standard errors: a scalar, or one for each value. An infinite one marks its value as
             missing, and zero is taken as very small.
-        times: For a time series on a BlockwiseDesign, the times. Values then have shape (times, S, M).
+        times: For a time series, the times since the preparation, in any unit. Values then gain a leading axis.
+            For counts and pairs they may instead keep their shape, with one time for each row. Counts at time 0
+            calibrate the apparatus.
         shots: For counts, the attempts of every circuit, or of each. Those that were not counted were lost,
             and the map may then lose trace.
         calibration: For counts, a Dataset measured with no gate, such as that of `CountsDesign.for_calibration`.
@@ -51,21 +53,27 @@ class Dataset(Frozen):
         calibration: Any = None,
     ) -> None:
         require_design(design)
-        moments = None if times is None else checked_times(times, design)
+        moments = None if times is None else checked_times(times)
         array, masked = _unmasked(values)
-        shape = design.shape if moments is None else (len(moments), *design.shape)
+        each_row = moments is None or (times_each_row(design, moments) and array.ndim == len(design.shape))
+        shape = design.shape if each_row or moments is None else (len(moments), *design.shape)
         if array.shape != shape:
             hint = " Transpose them." if array.shape == shape[::-1] else ""
             hint = " For a time series, pass times." if array.shape[1:] == shape else hint
+            if moments is not None and array.shape == design.shape and not isinstance(design, BlockwiseDesign):
+                hint = f" For one time in each row, give {design.shape[0]} times; got {len(moments)}."
             raise ValueError(f"values must have shape {shape} for this design; got shape {array.shape}.{hint}")
         if isinstance(design, CountsDesign):
             if sigma is not None:
                 raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
             array = _whole_counts(array)
             shots = None if shots is None else _attempts(shots, array)
-            if not (kept := _measured_rows(array, masked, shots)).all():
+            if each_row and not (kept := _measured_rows(array, masked, shots)).all():
                 design, array = design._rows(kept), array[kept]
-                masked, shots = (part if part is None else part[kept] for part in (masked, shots))
+                masked, shots, moments = (part if part is None else part[kept] for part in (masked, shots, moments))
+            if moments is not None:
+                checked_times(moments)
+                _require_no_loss(array, masked, shots)
             _require_calibration(calibration, design)
         elif shots is not None or calibration is not None:
             name = "shots" if calibration is None else "calibration"
@@ -86,11 +94,9 @@ class Dataset(Frozen):
     def _with(self, **changes: Any) -> "Dataset":
         return Dataset(**{"design": self.design} | self._contents() | changes)
 
-    def _until(self, end: float) -> "Dataset":
-        assert self.times is not None
-        kept = self.times <= end
-        sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
-        return self._with(values=self.values[kept], sigma=sigma, times=self.times[kept])
+    @property
+    def _has_time_each_row(self) -> bool:
+        return self.times is not None and self.values.ndim == len(self.design.shape)
 
 
 def _unmasked(values: Any) -> tuple[Array, Array | None]:
@@ -114,9 +120,16 @@ def require_design(design: Any) -> None:
     checks.instance("design", design, Design, "Use BlockwiseDesign, PairDesign or CountsDesign.")
 
 
-def checked_times(times: Any, design: Design) -> Array:
-    if not isinstance(design, BlockwiseDesign):
-        raise ValueError(f"times needs a BlockwiseDesign; got a {type(design).__name__}.")
+def times_each_row(design: Design, times: Array) -> bool:
+    return not isinstance(design, BlockwiseDesign) and len(times) == design.shape[0]
+
+
+def _require_no_loss(counts: Array, masked: Array | None, shots: Array | None) -> None:
+    if shots is not None and masked is None and (counts.sum(axis=-1) < shots).any():
+        raise ValueError("shots tell of lost shots, which no Lindbladian explains. With times, leave shots out.")
+
+
+def checked_times(times: Any) -> Array:
     moments = checks.real_array("times", times)
     if moments.ndim != 1:
         raise ValueError(f"times must be a list of numbers; got shape {moments.shape}.")
@@ -157,7 +170,8 @@ def checked_shots(shots: Any, rows: int) -> Array:
 
 
 def _attempts(shots: Any, counts: Array) -> Array:
-    attempts, totals = checked_shots(shots, len(counts)), counts.sum(axis=1)
+    attempts = checked_shots(shots, counts.shape[-2])
+    totals = counts.sum(axis=-1).reshape(-1, len(attempts)).max(axis=0)
     if (totals > attempts).any():
         row = int(np.argmax(totals > attempts))
         raise ValueError(

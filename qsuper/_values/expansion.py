@@ -45,7 +45,7 @@ def _strongest_terms(core: Factors, rates: Array, count: int) -> Factors:
 def expanded(core: Factors, blocks: Array) -> tuple[Factors, float]:
     """The whole map in canonical form, or its strongest terms, and the share of its weight that is left out."""
     if floor.is_dissipator(blocks):
-        return canonical(lindbladian(*lindblad_parts(core.plus(floor.dissipator(blocks))))), 0.0
+        return canonical(lindbladian(*lindblad_parts(core.plus(floor.dissipator(blocks, core.dim))))), 0.0
     rates, dim = blocks.ravel(), core.dim
     count, most = term_count(core, rates), max(most_operators(dim), core.size)
     if count == dim**2 <= most:

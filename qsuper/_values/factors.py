@@ -125,3 +125,10 @@ def lindblad_parts(factors: Factors) -> tuple[Array, Factors]:
     jumps = canonical(Factors(traceless, factors.weights))
     scale = abs(factors.weights) @ np.linalg.norm(factors.rows, axis=1) ** 2
     return hermitian_part(1j * drift), jumps.take(abs(jumps.weights) > ROUNDING * scale)
+
+
+def fastest_rates(generator: Factors) -> tuple[float, float]:
+    """The spread of the Hamiltonian's eigenvalues, and the fastest decay."""
+    hamiltonian, jumps = lindblad_parts(generator)
+    damping = dual_on_identity(Factors(jumps.operators, abs(jumps.weights)))
+    return float(np.ptp(np.linalg.eigvalsh(hamiltonian))), float(np.linalg.eigvalsh(damping)[-1])

@@ -2,7 +2,7 @@
 
 Solvers hold a floor as positive blocks. After a channel these are 1 x 1: the rates of X, Y and Z for each qubit in
 turn, and last that of global depolarisation, which is the only one without qubits. In a generator they are 3 x 3: one
-dissipator for each qubit, over X, Y and Z.
+dissipator for each qubit, over X, Y and Z. A single ladder of more levels, such as a transmon, has one such block.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,6 @@ from qsuper._support.arrays import Array, dagger, inner
 from qsuper._support.frozen import Frozen
 from qsuper._values import pauli_basis
 from qsuper._values.factors import Factors, lindbladian
-from qsuper._values.paulis import MATRICES
 
 ANTICOMMUTES = np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]])  # X, Y and Z against I, X, Y and Z
 
@@ -72,6 +71,13 @@ def is_dissipator(blocks: Array) -> bool:
     return blocks.shape[-1] == 3
 
 
+def secular_part(blocks: Array) -> Array:
+    """Of each dissipator, only decay, heating and dephasing: the terms that commute with a rotation about Z."""
+    vectors = np.array([[1, 1, 0], [1j, -1j, 0], [0, 0, 2**0.5]]) / 2**0.5
+    rates = np.einsum("ka,...kl,la->...a", vectors.conj(), blocks, vectors).real
+    return vectors * rates[..., None, :] @ dagger(vectors)
+
+
 def exponents(x: Array, z: Array, qubits: int) -> Array:
     """E such that the floor multiplies the string with masks (x, z) by exp(-rates @ E)."""
     bits = np.arange(qubits - 1, -1, -1)[:, None]
@@ -123,21 +129,21 @@ def convolved(rates: Array, chances: Array) -> Array:
 
 
 @cache
-def local_paulis(qubits: int) -> Array:
-    """X, Y and Z on each qubit, (qubits, 3, N, N)."""
-    operators = [
-        [np.kron(np.kron(np.eye(2**q), pauli), np.eye(2 ** (qubits - 1 - q))) for pauli in MATRICES[1:]]
-        for q in range(qubits)
-    ]
-    array = np.array(operators, complex)
+def local_operators(count: int, dim: int) -> Array:
+    """X, Y and Z for each of `count` qubits, (count, 3, N, N). For a ladder of levels they are a + a^H and its like."""
+    levels = 2 if 2**count == dim else dim
+    lower = np.diag(np.sqrt(np.arange(1, levels)), 1)
+    own = lower + lower.T, 1j * (lower.T - lower), np.diag(levels - 1 - 2.0 * np.arange(levels))
+    sides = [(np.eye(levels**place), np.eye(levels ** (count - 1 - place))) for place in range(count)]
+    array = np.array([[np.kron(np.kron(left, one), right) for one in own] for left, right in sides], complex)
     array.flags.writeable = False
     return array
 
 
-def dissipator(blocks: Array) -> Factors:
+def dissipator(blocks: Array, dim: int) -> Factors:
     """The generator that a floor adds."""
-    dim, (rates, vectors) = 2 ** len(blocks), np.linalg.eigh(blocks)
-    jumps = np.einsum("qka,qkij->qaij", vectors, local_paulis(len(blocks))).reshape(-1, dim, dim)
+    rates, vectors = np.linalg.eigh(blocks)
+    jumps = np.einsum("qka,qkij->qaij", vectors, local_operators(len(blocks), dim)).reshape(-1, dim, dim)
     kept = abs(rates).ravel() > 1e-12 * abs(rates).max()
     return lindbladian(np.zeros((dim, dim), complex), Factors(jumps[kept], rates.ravel()[kept]))
 

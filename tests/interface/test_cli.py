@@ -5,9 +5,12 @@ import re
 import sys
 
 import devices
+import hardware
 import numpy as np
 import pytest
+import reference as ref
 from matplotlib.figure import Figure
+from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._interface.cli import main
@@ -98,3 +101,17 @@ def test_a_target_in_the_other_qubit_order_is_pointed_out(capsys):
     np.savetxt("gate.csv", np.eye(4)[[0, 3, 2, 1]], delimiter=",")
     main(["fit", "counts.csv", "--target", "gate.csv", "--samples", "0"])
     assert "reversed order" in capsys.readouterr().err
+
+
+def test_a_delay_scan_from_plan_to_lifetimes(folder, capsys, rng):
+    assert main(["plan", "--qubits", "1", "--wide", "--times", "0", "1", "2", "5", "20", "-o", "plan.csv"]) == 0
+    header, *rows = (folder / "plan.csv").read_text().replace("time", "Delay (us)").splitlines()
+    matrix, lines = hardware.generator_matrix(0.2 * ref.Z, [ref.LOWER / 20**0.5]), [header]
+    for state, basis, time, *_ in (row.split(",") for row in rows):
+        output = hardware.applied(expm(float(time) * matrix), hardware.prepared([state]))
+        counts = hardware.counts(rng, hardware.chances(output, [basis], [[[0.97, 0.1], [0.03, 0.9]]]), 4000)[0]
+        lines.append(f"{state},{basis},{time},{counts[0]},{counts[1]}")
+    (folder / "plan.csv").write_text("\n".join(lines))
+    assert main(["fit", "plan.csv", "--samples", "8", "--plot", "curves.png"]) == 0
+    t1, low, high = map(float, re.search(r"T1 of qubit 0 +(\S+) +\((\S+) to (\S+)\)", capsys.readouterr().out).groups())
+    assert low < t1 < high and t1 == pytest.approx(20, rel=0.1)

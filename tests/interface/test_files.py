@@ -196,3 +196,8 @@ def test_calibration_and_lost_shots_go_both_ways(tmp_path, name):
 def test_hardware_tables(hardware_data):
     path = hardware_data / "ibm_belem_3q" / "first.csv"
     assert qs.load(path).values.sum() == hardware.read_table(path)[2].sum()
+
+
+def test_a_clock_is_no_delay(tmp_path):
+    (tmp_path / "counts.csv").write_text("time,prep,basis,0,1\n12:30,0,Z,5,1\n12:31,1,Z,1,5\n")
+    assert qs.load(tmp_path / "counts.csv").times is None

@@ -214,3 +214,11 @@ def test_composite_experiments_give_a_dataset_each(composite):
     parts = [ProcessTomography(one, physical_qubits=[2 * place]) for place, one in enumerate(gates)]
     result = composite(parts, flatten_results=False).run(BACKEND, shots=1000, analysis=None)
     assert max(map(infidelity, qs.from_qiskit(result), gates)) < 3e-3
+
+
+def test_delays_on_a_fake_backend_give_its_t1():
+    device = FakeManilaV2()
+    backend = AerSimulator.from_backend(device, seed_simulator=0)
+    design = qs.CountsDesign(["Z-", "Z+", "X+", "Y+"] * 3, [axis for axis in "XYZ" for _ in range(4)])
+    data = qs.qiskit_run(design, None, backend, shots=2000, qubits=[1], times=[2, 20, 60, 150])
+    assert qs.error_budget(qs.recover(data)).t1[0] == pytest.approx(device.qubit_properties(1).t1 * 1e6, rel=0.15)

@@ -6,15 +6,12 @@ import reference as ref
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._sensing.block_tangents import ByRows, ByStates
-from qsuper._sensing.model import Change, Point
-from qsuper._sensing.models import model_of, sensor_of
+from qsuper._sensing.models import sensor_of
 from qsuper._sensing.simulate import predict
 from qsuper._support.linalg import NormalEquations, exceeds_spectrum
-from qsuper._values.factors import moved
 
 SEEDS = st.integers(0, 2**32 - 1)
 FAMILIES = st.sampled_from(["pauli", "dense"])
@@ -147,24 +144,3 @@ def test_count_probabilities(seed, qubits, as_kets, misread):
     truth, outcomes = signed_map(rng, dim), np.array([ref.outcome_kets(basis) for basis in bases])
     ideal = np.einsum("soi,sij,soj->so", outcomes.conj(), ref.act(truth, ref.projectors(kets)), outcomes)
     assert_allclose(predict(truth, design), ideal @ ref.tensor(np.array(readout)).T, atol=1e-10)
-
-
-@pytest.mark.parametrize("family", ["pauli", "dense"])
-def test_trajectories_their_derivative_and_its_adjoint(rng, family):
-    observables, matrices = side(rng, family, 9, 2)
-    design, times = qs.BlockwiseDesign(observables, basis=ref.random_unitary(rng, 4)), np.array([0.7, 0, 0.1, 9.0, 0.7])
-    truth = qs.Superoperator.from_lindblad(ref.random_hermitians(rng, 1, 4)[0], 0.1 * ref.normal(rng, 2, 4, 4))
-
-    def evolved(generator):
-        matrix = sum(w * np.kron(a, a.conj()) for a, w in zip(generator.operators, generator.weights, strict=True))
-        states = np.array([ref.projectors(design.states).reshape(-1, 16) @ expm(t * matrix).T for t in times])
-        return np.einsum("mij,tsji->tsm", matrices, states.reshape(5, -1, 4, 4)).real
-
-    assert_allclose(qs.simulate(truth, design, times=times).values, evolved(truth), atol=1e-10)
-    (partners, step), weights = ref.normal(rng, 2, 2, 4, 4), rng.normal(size=(5, *design.shape))
-    derivative = model_of(design, times).at(Point(truth._factors)).derivative(partners, rough=False)
-    image = derivative.forward(Change(step))
-    assert np.vdot(weights, image) == pytest.approx(np.vdot(derivative.adjoint(weights).step, step).real)
-    ahead, behind = (evolved(moved(truth._factors, sign * 1e-6 * step, partners)) for sign in (1, -1))
-    slope = (ahead - behind) / 2e-6
-    assert np.linalg.norm(image - slope) < 1e-3 * np.linalg.norm(slope)

@@ -37,7 +37,7 @@ CASES = [
 def test_gradient_matches_finite_differences(rng, name, kind, masked, floored):
     data, point = posed(name, kind, 3 if name == "qutrit" else 4)
     if floored:
-        unit = unit_floor(kind, data.design._qubits)
+        unit = unit_floor(kind, data)
         point = point._replace(floor=unit * rng.uniform(0.01, 0.05, (len(unit), 1, 1)))
     if masked:
         data = data._with(values=np.ma.MaskedArray(data.values, rng.random(data.values.shape) < 0.2))

@@ -58,6 +58,28 @@ def outcome(cell: str, qubits: int) -> int:
     return int(match[1], 2)
 
 
+def is_time_heading(name: str) -> bool:
+    """Such as time, Delay (us) or wait_ns. The unit is the user's affair, since rates come out in its inverse."""
+    return (
+        re.fullmatch(r"(?:t|time|delay|wait|tau)(?:[ _/(\[]+(?:[pnum\u03bc]?s(?:ec)?|dt|\w*seconds?)[)\]]?)?", name)
+        is not None
+    )
+
+
+def time(cell: str) -> float | None:
+    if not (text := cleaned(cell)):
+        return None
+    if not re.fullmatch(r"\+?(?:[0-9]{1,30}[.,]?|[0-9]{0,30}[.,][0-9]{1,30})(?:[eE][+-]?[0-9]{1,2})?", text):
+        raise ValueError(
+            f"the time is {brief(cell)}, but must be a number that is not negative; put its unit in the header"
+        )
+    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
+        raise ValueError(
+            f"the time is {brief(cell)}, which may hold a decimal or a thousands mark; use a decimal point"
+        )
+    return float(text.replace(",", "."))
+
+
 def outcome_heading(cell: str) -> str | None:
     """The digits in the name of a column for one outcome, such as 01, n01 or count_01."""
     match = re.fullmatch(r"(?:COUNTS?|N)?_?([0-9]{1,14})(?:[.,]0+)?|([-+]{1,14}|[HV]{1,14})", _compact(cell))

@@ -87,6 +87,9 @@ class _Table:
     def __init__(self, header: _Header) -> None:
         self.header, self.tally = header, Tally()
         self._places = {name: header.names.index(name) for name in (*COLUMNS, "shots", "role") if name in header.names}
+        if timed := [place for place, name in enumerate(header.names) if cells.is_time_heading(name)]:
+            # Beside a delay, a column called time is a clock.
+            self._places["time"] = min(timed, key=lambda place: header.names[place].startswith("time"))
         self._settings, self._counts = _Parsed(self._setting), _Parsed(self._count)
         self._outcomes = _Parsed(lambda cell: cells.outcome(cell, self.tally.qubits))
         self._remarks: dict[tuple[str, ...], int] = {}
@@ -99,12 +102,13 @@ class _Table:
         used = {*self._places.values(), *self.header.outcomes}
         return [place for place in range(len(self.header.names)) if place not in used]
 
-    def _setting(self, key: tuple[str, str, str]) -> int:
+    def _setting(self, key: tuple[str, str, str, str]) -> int:
         basis = cells.basis(key[1])
         preparation = cells.preparation(key[0], len(basis))
         if (role := cells.cleaned(key[2]).lower()) not in ROLES:
             raise ValueError(f"role is {brief(key[2])}, but must be gate or calibration")
-        return self.tally.row(Setting(preparation, basis, ROLES[role]), len(preparation.split()), len(basis))
+        setting = Setting(preparation, basis, ROLES[role], None if ROLES[role] else cells.time(key[3]))
+        return self.tally.row(setting, len(preparation.split()), len(basis))
 
     def _count(self, cell: str) -> int:
         return _BLANK if (count := cells.count(cell, self.header.delimiter)) is None else checked_count(count)
@@ -120,12 +124,15 @@ class _Table:
         """A column may bear one of the optional names and yet hold notes."""
         if "role" in self._places and cells.cleaned(first[self._places["role"]]).lower() not in ROLES:
             del self._places["role"]
+        if "time" in self._places and re.search(r"\d[:/]\d|\d-\d\d?-\d", first[self._places["time"]]):
+            del self._places["time"]  # a date, or the time of day
 
     def parse(self, rows: list[list[str]]) -> tuple[Array, Array, Array, Array]:
         """The settings (rows, 1), the outcomes and the counts, and what else tells each row from its repeats."""
         columns = list(zip(*rows, strict=True))
         named = {name: columns[place] for name, place in self._places.items()}
-        settings = self._settings.all(zip(named["prep"], named["basis"], named.get("role", repeat("")), strict=False))
+        keys = (named.get(name, repeat("")) for name in ("prep", "basis", "role", "time"))
+        settings = self._settings.all(zip(*keys, strict=False))
         if self.header.outcomes:
             outcomes = self._outcome_columns()[None]
             counts = np.transpose([self._counts.all(columns[place]) for place in self.header.outcomes])
@@ -134,6 +141,12 @@ class _Table:
         shots = self._counts.all(named["shots"]) if "shots" in named else np.full(len(rows), _BLANK)
         remarks = np.zeros(len(rows), np.int64)
         if others := [columns[place] for place in self._others]:
+            if (
+                "role" in self.header.names
+                and "role" not in named
+                and "calibration" in map(str.lower, columns[self.header.names.index("role")])
+            ):
+                raise ValueError("role is 'calibration' here, so it must be gate or calibration in the first row too")
             remarks[:] = [self._remarks.setdefault(remark, len(self._remarks)) for remark in zip(*others, strict=True)]
         return settings[:, None], outcomes, counts, np.column_stack([shots, remarks])
 

@@ -20,13 +20,23 @@ class Sheet(NamedTuple):
     shots: Array | None = None
 
 
-def blank_sheet(design: CountsDesign, calibrates: bool = False) -> Sheet:
-    if (settings := settings_of(design, calibrates)) is None or design.readout is not None:
+def blank_sheet(design: CountsDesign, calibrates: bool = False, times: Array | None = None) -> Sheet:
+    """`times` has one for each row."""
+    if (settings := settings_of(design, calibrates, times)) is None or design.readout is not None:
         raise ValueError("A CSV holds neither kets nor readout matrices. Save this design as .npz.")
     return Sheet(settings)
 
 
+def at_each_time(design: CountsDesign, times: Array) -> tuple[CountsDesign, Array]:
+    """The design once for each time, and the time of each row."""
+    return design._rows(np.tile(np.arange(design.shape[0]), len(times))), np.repeat(times, design.shape[0])
+
+
 def filled_sheet(data: Dataset) -> Sheet:
+    if data.times is not None and not data._has_time_each_row:
+        assert isinstance(data.design, CountsDesign)
+        design, times = at_each_time(data.design, data.times)
+        data = data._with(design=design, values=data.values.reshape(design.shape), times=times, shots=None)
     parts = [data] if data.calibration is None else [data, data.calibration]
     settings = []
     for part in parts:
@@ -35,7 +45,7 @@ def filled_sheet(data: Dataset) -> Sheet:
             raise ValueError(
                 f"A CSV holds no missing counts, and none above {MAX_TEXT_COUNT:,}. Save the data as .npz."
             )
-        settings += blank_sheet(part.design, part is not data).settings
+        settings += blank_sheet(part.design, part is not data, part.times).settings
     shots = np.concatenate([part.values.sum(axis=1) if part.shots is None else part.shots for part in parts])
     has_shots = any(part.shots is not None for part in parts)
     return Sheet(settings, np.vstack([part.values for part in parts]), shots if has_shots else None)
@@ -48,6 +58,8 @@ def _leading_columns(sheet: Sheet) -> dict[str, list[str]]:
     }
     if any(setting.calibrates for setting in sheet.settings):
         columns["role"] = ["calibration" if setting.calibrates else "gate" for setting in sheet.settings]
+    if any(setting.time is not None for setting in sheet.settings):
+        columns["time"] = ["" if setting.time is None else repr(setting.time) for setting in sheet.settings]
     if sheet.shots is not None:
         columns["shots"] = list(map(str, sheet.shots.tolist()))
     return columns

@@ -119,7 +119,7 @@ def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
 
 def _floor(stored: Array, dim: int) -> Array:
     qubits = qubit_count(dim) or 0
-    if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits or -1, 3, 3)):
+    if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits, 3, 3), (1, 3, 3)) or not stored.size:
         raise ValueError(f"the array 'floor' cannot have shape {stored.shape} at dimension {dim}.")
     blocks = (checks.complex_array if is_dissipator(stored) else checks.real_array)("floor", stored)
     lowest = np.linalg.eigvalsh(blocks)[:, 0]

@@ -126,7 +126,9 @@ def _settings(design: Design, placement: Placement, inputs: list[int]) -> Iterat
     yield from ((first, *last) for first, last in zip(before, after, strict=True))
 
 
-def build_circuits(design: Design, placement: Placement, calibrates: bool = False) -> list[Any]:
+def build_circuits(
+    design: Design, placement: Placement, calibrates: bool = False, time: float | None = None
+) -> list[Any]:
     """With `calibrates` the gate is left out."""
     qiskit, gate = require("qiskit"), placement.gate
     template = gate.copy_empty_like()
@@ -142,7 +144,7 @@ def build_circuits(design: Design, placement: Placement, calibrates: bool = Fals
         whole = template.copy(f"qsuper_{'calibration_' if calibrates else ''}{index}")
         whole.metadata = {"clbits": list(range(gate.num_clbits, template.num_clbits))}
         if labels is not None:
-            whole.metadata["qsuper"] = list(labels[index])
+            whole.metadata["qsuper"] = list(labels[index]._replace(time=time))
         _extend(whole, before)
         whole.barrier(fence)
         if not calibrates:

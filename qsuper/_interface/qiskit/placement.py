@@ -1,5 +1,6 @@
 """A gate on its physical qubits. It is compiled once and as written, and so is each piece that goes around it."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,6 +61,14 @@ class Placement:
             outputs = [places[qubit] for qubit in circuit.layout.final_index_layout()]
         ((self.gate, moves),) = self.compiled([(_without_idle_bits(circuit), places)], optimise=False)
         self.outputs = [moves[qubit] for qubit in outputs]
+
+    def waiting(self, duration: float, unit: str) -> "Placement":
+        """The same qubits, with a delay in place of the gate."""
+        other = copy.copy(self)
+        other.gate = self.gate.copy_empty_like()
+        if duration:
+            other.gate.delay(duration, self.inputs, unit=unit)
+        return other
 
     def compiled(self, pieces: Sequence[tuple[Any, Sequence[int]]], optimise: bool) -> list[tuple[Any, list[int]]]:
         """Each circuit on its physical qubits, and where routing has moved every physical qubit."""

@@ -136,7 +136,8 @@ def _setting(kind: str, metadata: Mapping[str, Any]) -> tuple[Any, int, int]:
     valid = isinstance(own, list) and len(own) >= 3 and all(isinstance(label, str) for label in own[:2])
     if not (valid and re.fullmatch("[XYZ][+-](?: [XYZ][+-])*", own[0]) and re.fullmatch("[XYZ]+", own[1])):
         raise ValueError(f"its setting is {checks.brief(own)}, but must be a preparation, a basis and a role")
-    return Setting(own[0], own[1], bool(own[2])), len(own[0].split()), len(own[1])
+    time = None if len(own) < 4 or own[3] is None else float(checks.real_array("its time", own[3:4])[0])
+    return Setting(own[0], own[1], bool(own[2]), time), len(own[0].split()), len(own[1])
 
 
 def _experiments(source: str, records: Sequence[Any]) -> dict[tuple[int, ...], _Experiment]:
@@ -151,7 +152,7 @@ def _experiments(source: str, records: Sequence[Any]) -> dict[tuple[int, ...], _
                 if not path and _kind(own) in ("other", "readout"):
                     _indices("p_idx", None, 0)
                 found.setdefault(path, _Experiment(_kind(own))).add(own, clbits, body.get("counts"))
-        except (ValueError, OverflowError) as error:
+        except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"{source}, circuit {index}: {error}.") from None
     return found
 

@@ -70,11 +70,14 @@ def count_table(results: Any, dim: int) -> Array:
     return table
 
 
-def blockwise_dataset(design: BlockwiseDesign, table: Array, readout: Array | None = None) -> Dataset:
+def blockwise_dataset(
+    design: BlockwiseDesign, table: Array, readout: Array | None = None, times: Array | None = None
+) -> Dataset:
     """Means with their standard errors. A circuit without counts leaves its value missing."""
     strings, qubits = design._observables, design.dim.bit_length() - 1
     assert isinstance(strings, PauliStrings)
-    supports, counts = strings.x | strings.z, table.reshape(design.shape[0], -1, design.dim)
+    supports, shape = strings.x | strings.z, design.shape if times is None else (len(times), *design.shape)
+    counts = table.reshape(-1, np.count_nonzero(supports), design.dim)
     signs = np.tile([1.0, -1.0], (qubits, 1))
     if readout is not None:
         signs = np.linalg.solve(readout.swapaxes(1, 2), signs[:, :, None])[:, :, 0]
@@ -82,12 +85,12 @@ def blockwise_dataset(design: BlockwiseDesign, table: Array, readout: Array | No
     weights = np.array([reduce(np.kron, np.where(row[:, None], signs, 1)) for row in used])
     shots = np.maximum(counts.sum(axis=2), 1)
     means, squares = (np.einsum("smo,mo->sm", counts, weights**power) / shots for power in (1, 2))
-    values, sigma = np.ones(design.shape), np.full(design.shape, shots.max() ** -0.5)
+    values, sigma = np.ones((len(counts), shape[-1])), np.full((len(counts), shape[-1]), shots.max() ** -0.5)
     values[:, supports > 0] = means
     # Two imagined shots of each sign keep a mean of +-1 from claiming to be exact.
     errors = np.sqrt((squares - (means * shots / (shots + 4)) ** 2) / shots)
     sigma[:, supports > 0] = np.where(counts.any(axis=2), errors, np.inf)
-    return Dataset(design, values, sigma=sigma)
+    return Dataset(design, values.reshape(shape), sigma=sigma.reshape(shape), times=times)
 
 
 def qiskit_dataset(design: Design, results: Any) -> Dataset:

@@ -1,5 +1,6 @@
 """From a backend to a dataset in one call."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -17,10 +18,11 @@ from qsuper._support.progress import bar
 from qsuper._values.apparatus import adjusted
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
+from qsuper._values.dataset import Dataset, checked_times
 from qsuper._values.design import Design
 
 _CIRCUITS_IN_A_JOB = 300  # where the backend states no limit; a failure then costs little
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SHOTS_IN_A_JOB = 10**7  # over all its circuits, as IBM's service allows
 
 
@@ -71,6 +73,16 @@ def _collect(runner: _Runner, circuits: list[Any], dim: int, shots: int, needed:
     return table
 
 
+def _delays(times: Array, seconds: float, backend: Any) -> tuple[Array, list[tuple[float, str]]]:
+    """The times that the backend can keep, and each as a duration with its unit."""
+    if (tick := getattr(backend, "dt", None)) is None:
+        return times, [(time * seconds, "s") for time in times.tolist()]
+    limits = backend.target.timing_constraints()
+    step = math.lcm(limits.granularity, limits.pulse_alignment, limits.acquire_alignment)
+    ticks = step * np.rint(times * seconds / tick / step).astype(np.int64)
+    return ticks * tick / seconds, [(count, "dt") for count in ticks.tolist()]
+
+
 def _masked(table: Array) -> Array:
     return np.ma.MaskedArray(table, np.broadcast_to(~table.any(axis=1, keepdims=True), table.shape))
 
@@ -83,6 +95,8 @@ def qiskit_run(
     shots: int,
     qubits: Any = None,
     calibrate: bool = True,
+    times: Any = None,
+    unit: str = "us",
     progress: bool | None = None,
 ) -> Dataset:
     """Run a design around a circuit, in jobs within the backend's limits, and return the Dataset.
@@ -94,9 +108,16 @@ def qiskit_run(
         shots: For each circuit.
         qubits: As for `qiskit_circuits`.
         calibrate: Whether to run `CountsDesign.for_calibration` too. For a BlockwiseDesign it corrects the readout.
+        times: For a Lindbladian, the delays to wait in place of a gate; `circuit` must then be None or empty.
+            They are rounded to the backend's clock, and the dataset has the rounded ones.
+        unit: That of the times: "s", "ms", "us" or "ns".
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
     """
     runner, shots = _Runner(backend), checks.integer("shots", shots, 1)
+    if times is not None:
+        if circuit is not None and getattr(circuit, "data", True):
+            raise ValueError("With times, circuit must be None or empty, since the delays take its place.")
+        circuit = require("qiskit").QuantumCircuit(qubits_of(design))
     placement = Placement(circuit, qubits_of(design), runner.backend, qubits)
     if placement.gate.parameters:
         raise ValueError(
@@ -105,12 +126,19 @@ def qiskit_run(
     warn_of_entangling(design)
     plan = CountsDesign.for_calibration(design.dim)
     first = build_circuits(plan, placement, calibrates=True) if checks.optional_flag("calibrate", calibrate) else []
-    circuits = first + build_circuits(design, placement)
+    circuits = first.copy()
+    if times is None:
+        circuits += build_circuits(design, placement)
+    else:
+        times, delays = _delays(checked_times(times), _SECONDS[checks.choice("unit", unit, _SECONDS)], runner.backend)
+        for time, delay in zip(times.tolist(), delays, strict=True):
+            circuits += build_circuits(design, placement.waiting(*delay), time=time)
     table = _collect(runner, circuits, design.dim, shots, len(first), checks.optional_flag("progress", progress))
     known, counts = np.split(table, [len(first)])
     if not isinstance(design, BlockwiseDesign):
-        return Dataset(design, _masked(counts), calibration=Dataset(plan, known) if first else None)
+        values = _masked(counts).reshape(design.shape if times is None else (len(times), *design.shape))
+        return Dataset(design, values, times=times, calibration=Dataset(plan, known) if first else None)
     readout, nominal = None, plan._apparatus
     if first and nominal is not None:
         readout = adjusted(nominal, Calibration(nominal, [(plan, known)], tilted=False).start).readout
-    return blockwise_dataset(design, counts, readout)
+    return blockwise_dataset(design, counts, readout, times)

@@ -1,0 +1,1 @@
+"""Experiments in which the map is a generator, and each row has its own time."""

@@ -1,0 +1,85 @@
+"""Single quantities of a time series, to be drawn against time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._sensing.dynamics.readings import Readings
+from qsuper._sensing.dynamics.series import Series
+from qsuper._sensing.model import Point
+from qsuper._sensing.models import readings_of
+from qsuper._support.arrays import Array
+from qsuper._support.threads import using_threads
+from qsuper._values.counts import CountsDesign
+from qsuper._values.dataset import Dataset
+from qsuper._values.design import Design
+from qsuper._values.hermitians import PauliStrings
+from qsuper._values.superoperator import Superoperator
+
+
+class Trace(NamedTuple):
+    """The values of one row of the design, combined by `weights`, wherever that quantity was measured."""
+
+    label: str
+    row: int
+    weights: Array
+    times: Array
+    values: Array
+
+    def predicted(self, generator: Superoperator, design: Design, times: Array) -> Array:
+        whole = readings_of(design, np.zeros(design.shape[0]), each_row=True)
+        readings = Readings(whole.sensor, np.full(len(times), whole.rows[self.row]), times)
+        with using_threads():
+            return Series(readings, 0.0).exact_values(Point(*generator._parts)).reshape(len(times), -1) @ self.weights
+
+
+def _quantities(data: Dataset, readings: Readings) -> Iterator[tuple[Array, Array, list[str]]]:
+    """For each quantity: its weights, a key that is equal for the rows which measure it alike, and their names."""
+    design, places = data.design, np.arange(len(readings.rows)) % data.design.shape[0]
+    if isinstance(design, CountsDesign) and design._apparatus is not None:
+        labels, qubits = design._measured.given, len(design._apparatus.axes)
+        for qubit in range(qubits):
+            signs = 1.0 - 2 * (np.arange(design.dim) >> (qubits - 1 - qubit) & 1)
+            names = [labels[row][qubit] if isinstance(labels, tuple) else "axis" for row in places]
+            yield (
+                signs,
+                256 * readings.state_of + design._measured.rows[places, qubit],
+                [f"{name} of qubit {qubit}" for name in names],
+            )
+        return
+    strings = getattr(design, "_observables", None)
+    for column, weights in enumerate(np.eye(data.values.size // len(places))):
+        indices = places if len(design.shape) == 1 else np.full(len(places), column)
+        noun, keys = "observable" if strings is not None else "outcome", readings.rows
+        if isinstance(strings, PauliStrings):
+            yield (
+                weights,
+                readings.state_of * design.dim**2 + (strings.x * design.dim + strings.z)[indices],
+                [strings.given[i] for i in indices],
+            )
+        else:
+            yield weights, keys, [f"{noun} {index}" for index in indices]
+
+
+def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
+    """Those that are measured often and move most, each for another quantity where there are enough."""
+    assert data.times is not None
+    readings, design = readings_of(data.design, data.times, data._has_time_each_row), data.design
+    table = data._filled.reshape(len(readings.rows), -1).astype(float)
+    seen = np.ones(table.shape, bool) if data._seen is None else data._seen.reshape(table.shape)
+    if isinstance(design, CountsDesign):
+        seen = np.broadcast_to((seen.all(axis=1) & table.any(axis=1))[:, None], table.shape)
+        table = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
+    prepared, ranked = getattr(design, "preparations", None), []
+    for weights, keys, names in _quantities(data, readings):
+        usable, values = np.flatnonzero(seen[:, weights != 0].all(axis=1)), table @ weights
+        groups = [usable[keys[usable] == key] for key in np.unique(keys[usable])]
+        scores = [values[rows].std() * len(np.unique(readings.row_times[rows])) for rows in groups]
+        for place, best in enumerate(np.argsort(scores)[::-1][:count]):
+            rows = groups[best]
+            row = int(rows[0] % design.shape[0])
+            state = prepared[row] if isinstance(prepared, tuple) else f"state {readings.state_of[rows[0]]}"
+            trace = Trace(f"{names[rows[0]]} from {state}", row, weights, readings.row_times[rows], values[rows])
+            ranked.append((place, -scores[best], trace))
+    return [trace for *_, trace in sorted(ranked, key=lambda entry: entry[:2])[:count]]
