@@ -30,6 +30,19 @@ def row_problem(dim, family="pauli", seed=0):
     return truth, given, qs.simulate(truth, qs.BlockwiseDesign(given), noise=NOISE, seed=rng).values
 
 
+def noisy_channel(qubits, seed=0):
+    """A random unitary, and then a chance of 1% on each qubit to decay and as much to dephase."""
+    kraus = qs.random_channel(2**qubits, 1, seed=seed).to_kraus()
+    noise = np.array([np.diag([1, 0.99**0.5]), [[0, 0.1], [0, 0]]])
+    noise = np.array([0.99**0.5 * noise[0], noise[1], 0.1 * np.diag([1, -1]) @ noise[0]])
+    for qubit in range(qubits):
+        whole = [np.kron(np.kron(np.eye(2**qubit), each), np.eye(2 ** (qubits - qubit - 1))) for each in noise]
+        kraus = np.concatenate([each @ kraus for each in whole])
+        sizes = np.linalg.norm(kraus, axis=(1, 2)) ** 2 / 2**qubits
+        kraus = kraus[sizes > 1e-5]  # three errors at once are too rare to matter
+    return qs.Superoperator(kraus, np.ones(len(kraus)))
+
+
 def fit_row(given, values, **options):
     """Building the design counts as part of the fit."""
     return qs.recover(qs.Dataset(qs.BlockwiseDesign(given), values), rank=3, **options)

@@ -1,14 +1,14 @@
-"""pytest-benchmark cases. Each records its peak memory, its error, and a GEMM timed just before it."""
+"""pytest-benchmark cases. Each records its peak memory, its error, and the time of a GEMM beside it."""
 
 import os
-import time
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import qsuper as qs
 from benchmarks import numpy_als
-from benchmarks.common import fit_row, row_problem, seconds, traced
+from benchmarks.common import fit_row, noisy_channel, row_problem, seconds, traced
 from benchmarks.kernels import kernel_jobs
 from qsuper._support.threads import using_threads
 
@@ -18,10 +18,16 @@ SQUARE = np.full((384, 384), 1 + 1j)
 
 
 def measure(benchmark, job, truth=None, rounds=ROUNDS):
-    with using_threads():
-        benchmark.extra_info["yardstick"] = seconds(lambda: SQUARE @ SQUARE, 2 * ROUNDS)
-    result, benchmark.extra_info["mebibytes"] = traced(job)
-    benchmark.pedantic(job, rounds=rounds)
+    """On one core, with the GEMM timed before every round, so that both see the machine in the same mood."""
+    yardsticks = []
+
+    def time_yardstick():
+        yardsticks.append(seconds(lambda: SQUARE @ SQUARE, 3))
+
+    with threadpool_limits(1):
+        result, benchmark.extra_info["mebibytes"] = traced(job)
+        benchmark.pedantic(job, setup=time_yardstick, rounds=rounds)
+    benchmark.extra_info["yardstick"] = min(yardsticks)
     if truth is not None:
         assert getattr(result, "ok", True)
         benchmark.extra_info["error"] = qs.frobenius_error(getattr(result, "superoperator", result), truth)
@@ -30,7 +36,7 @@ def measure(benchmark, job, truth=None, rounds=ROUNDS):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernel(benchmark, name):
-    with using_threads():
+    with using_threads(1):
         measure(benchmark, KERNELS[name][0], rounds=3 * ROUNDS)
 
 
@@ -47,13 +53,38 @@ def test_numpy_als(benchmark, family):
     truth, given, values = row_problem(64, family)
     matrices = numpy_als.as_matrices(given)
     measure(benchmark, lambda: numpy_als.als_i(matrices, values, 3), truth, rounds=min(ROUNDS, 2))
-    time.sleep(0.3)  # NumPy's idle BLAS threads would slow the next case
 
 
-def test_counts(benchmark):
-    truth = qs.random_channel(16, 2, seed=0)
-    data = qs.simulate(truth, qs.CountsDesign.random(16, rank=2, seed=0), shots=4000, seed=0)
-    measure(benchmark, lambda: qs.recover(data, rank=2), truth)
+@pytest.mark.parametrize("dim", [16, 64])
+def test_channel_of_unknown_rank(benchmark, dim):
+    truth = qs.random_channel(dim, 3, seed=0)
+    data = qs.simulate(truth, qs.BlockwiseDesign.random(dim, rank=3, seed=0), noise=1e-4, seed=0)
+    measure(benchmark, lambda: qs.recover(data, kind="channel"), truth)
+
+
+@pytest.mark.parametrize(("dim", "rank"), [(16, 2), (64, 3)])
+def test_counts(benchmark, dim, rank):
+    truth = qs.random_channel(dim, rank, seed=0)
+    data = qs.simulate(truth, qs.CountsDesign.random(dim, rank=rank, seed=0), shots=4000, seed=0)
+    measure(benchmark, lambda: qs.recover(data, rank=rank), truth)
+
+
+def test_six_noisy_qubits(benchmark):
+    truth = noisy_channel(6)
+    data = qs.simulate(truth, qs.CountsDesign.random(64, rank=3, seed=0), shots=1000, seed=0)
+    measure(benchmark, lambda: qs.recover(data), truth)
+
+
+def test_counts_of_high_rank(benchmark):
+    truth = qs.random_channel(8, 12, seed=0)
+    data = qs.simulate(truth, qs.CountsDesign.random(8, rank=12, seed=0), shots=20_000, seed=0)
+    measure(benchmark, lambda: qs.recover(data), truth)
+
+
+def test_refits(benchmark):
+    data = qs.simulate(noisy_channel(2), qs.CountsDesign.random(4, rank=3, seed=0), shots=1000, seed=0)
+    fit = qs.recover(data)
+    measure(benchmark, lambda: qs.bootstrap(data, fit, qs.process_fidelity, samples=20))
 
 
 def test_pauli_pairs(benchmark):

@@ -85,6 +85,6 @@ def test_examples(name):
 
 def test_the_regression_check_catches_a_slowdown():
     reference = {"fit": {"ratio": 3.0, "mebibytes": 10, "error": 1e-3}}
-    assert regressions({"fit": reference["fit"] | {"ratio": 4.0}}, reference) == []
-    slow = {"fit": reference["fit"] | {"ratio": 9.0}}
-    assert regressions(slow, reference) == ["fit: ratio is 9, against 3"] and not regressions(slow, reference, False)
+    assert regressions({"fit": reference["fit"] | {"ratio": 3.5}}, reference) == []
+    slow = {"fit": reference["fit"] | {"ratio": 4.5}}
+    assert regressions(slow, reference) == ["fit: ratio is 4.5, against 3"] and not regressions(slow, reference, False)

@@ -49,3 +49,11 @@ def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1]
         elif top < bottom and first < last:
             gemm(op_b, op_a, last - first, bottom - top, k, one, <scalar*>&b[s % b.shape[0], 0, first], ldb,
                  <scalar*>&a[s % a.shape[0], top, 0], lda, zero, &out[s, top, first], n)
+
+
+def meet_openmp():
+    """Run an empty team. OpenMP pins a thread the first time it does so, and leaves it alone afterwards."""
+    cdef int turn, turns = 0
+    for turn in prange(1, nogil=True, num_threads=1):
+        turns += 1
+    return turns

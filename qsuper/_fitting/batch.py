@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sized
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options, checked_options
 from qsuper._fitting.recover import warn_unless_ok
-from qsuper._fitting.runners import runner_and_window
+from qsuper._fitting.runners import runner_for
 from qsuper._judging import findings
 from qsuper._support import checks
 from qsuper._support.progress import bar
@@ -28,12 +28,15 @@ def _failed(index: int, data: Any, options: Options, error: BaseException) -> Fi
 
 
 def _result_unless_lost(future: "Future[Any]") -> Fit | None:
-    return None if isinstance(future.exception(), BrokenExecutor) else future.result()
+    try:
+        return future.result()
+    except (BrokenExecutor, CancelledError):
+        return None
 
 
 def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int | None) -> Generator[Fit, None, None]:
     with ExitStack() as cleanup:
-        runner, window = runner_and_window(executor, options, total, cleanup)
+        runner = runner_for(executor, options, total, cleanup)
         pending: deque[tuple[int, Any, Future[Any]]] = deque()
         shown = cleanup.enter_context(bar(options.progress, "recover_many", " fits", total))
         cleanup.callback(lambda: [future.cancel() for _, _, future in pending])
@@ -59,7 +62,7 @@ def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int
         try:
             for index, data in enumerate(datasets):
                 pending.append((index, data, submit(data)))
-                if len(pending) >= window:
+                if len(pending) >= runner.window:
                     yield next_fit()
         except Exception:
             # The source or the executor broke; what was already under way is still owed.

@@ -1,8 +1,9 @@
 """Where the fits of a batch run: on threads, in other processes, or on whichever suits this machine."""
 
-import os
+import math
 import sys
 import threading
+import time
 import uuid
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -13,21 +14,28 @@ from weakref import WeakKeyDictionary
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options
 from qsuper._fitting.recover import fit_quietly
+from qsuper._support.cores import available_cores, unpin
 from qsuper._support.forks import forked_workers
 from qsuper._support.progress import stopped_by
-from qsuper._support.threads import available_cores, serial_blas
+from qsuper._support.threads import serial_blas
 from qsuper._values.dataset import Dataset
 from qsuper._values.design import Design
 
 _JOBS_PER_WORKER = 3
 _DESIGNS_KEPT = 2
 _FEW_FITS = 6
+_RECOUNT_SECONDS = 0.2
+_WORTH_SCATTERING = 20_000  # values
 _MOSTLY_KERNELS = 200_000  # values; a larger fit seldom holds the GIL, and costs more to copy to a process
 
 _designs: dict[str, Design] = {}  # in a worker process: the latest designs, which carry their shared work
 
 
 class Runner(Protocol):
+    @property
+    def window(self) -> int:
+        """How many jobs to keep under way."""
+
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
         """The future gives a Fit, or None to ask for the job again."""
 
@@ -51,8 +59,8 @@ class _RemoteJob:
 
 
 class _Threads:
-    def __init__(self, pool: Executor, options: Options, cleanup: ExitStack) -> None:
-        self._pool, self._options, self._stop = pool, options, threading.Event()
+    def __init__(self, pool: Executor, options: Options, window: int, cleanup: ExitStack) -> None:
+        self._pool, self._options, self.window, self._stop = pool, options, window, threading.Event()
         cleanup.callback(self._stop.set)
 
     def _run(self, data: Dataset) -> Fit:
@@ -65,13 +73,13 @@ class _Threads:
 
 class _Processes:
     def __init__(self, pool: Executor, options: Options, window: int) -> None:
-        self._pool, self._options, self._window = pool, options, window
+        self._pool, self._options, self.window = pool, options, window
         self._sent: WeakKeyDictionary[Design, tuple[str, int]] = WeakKeyDictionary()
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
         token, count = self._sent.get(data.design) or (uuid.uuid4().hex, 0)
         self._sent[data.design] = (token, count + 1)
-        design = data.design if again or count < self._window else None
+        design = data.design if again or count < self.window else None
         return self._pool.submit(_RemoteJob(token, design, data._contents(), self._options))
 
 
@@ -80,7 +88,9 @@ class _LocalCores:
 
     def __init__(self, workers: int, options: Options, total: int | None, cleanup: ExitStack) -> None:
         self._workers, self._options, self._cleanup = workers, options, cleanup
-        self._threads = _Threads(cleanup.enter_context(ThreadPoolExecutor(workers, "qsuper")), options, cleanup)
+        self.window = _JOBS_PER_WORKER * workers
+        pool = cleanup.enter_context(ThreadPoolExecutor(workers, "qsuper", unpin))
+        self._threads = _Threads(pool, options, self.window, cleanup)
         self._may_fork = workers > 1 and (total is None or total > _FEW_FITS)
         self._processes: _Processes | None = None
 
@@ -95,24 +105,68 @@ class _LocalCores:
     def _start(self, data: Dataset, again: bool) -> "Future[Any]":
         fork, self._may_fork = self._may_fork and data.values.size < _MOSTLY_KERNELS, False
         if fork and (pool := self._cleanup.enter_context(forked_workers(self._workers))):
-            self._processes = _Processes(pool, self._options, _JOBS_PER_WORKER * self._workers)
+            self._processes = _Processes(pool, self._options, self.window)
         if self._processes is not None:
             with suppress(BrokenExecutor):
                 return self._processes.submit(data, again)
         return self._threads.submit(data, again)
 
 
-def runner_and_window(executor: Any, options: Options, total: int | None, cleanup: ExitStack) -> tuple[Runner, int]:
-    """The window is how many jobs to keep under way."""
+class _Parcel:
+    """Dask would take a dict apart."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self.fields = fields
+
+
+def _fit_of_parts(design: Design, contents: _Parcel, options: Options) -> Fit:
+    return fit_quietly(Dataset(design, **contents.fields), options)
+
+
+class _Dask:
+    """Designs and large values go straight to the workers, since the scheduler would keep them in its graph."""
+
+    def __init__(self, client: Any, options: Options) -> None:
+        self._client, self._options, self._pool = client, options, client.get_executor(pure=False)
+        self._designs: WeakKeyDictionary[Design, Any] = WeakKeyDictionary()
+        self._threads, self._counted_at = 0, -math.inf
+
+    def _cluster_threads(self) -> int:
+        """Workers may arrive at any time."""
+        if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
+            self._threads, self._counted_at = sum(self._client.nthreads().values()), time.monotonic()
+        return self._threads
+
+    @property
+    def window(self) -> int:
+        return _JOBS_PER_WORKER * max(1, self._cluster_threads())
+
+    def _scattered(self, value: object) -> Any:
+        return self._client.scatter([value], hash=False)[0]
+
+    def submit(self, data: Dataset, again: bool) -> "Future[Any]":
+        design, contents = data.design, _Parcel(data._contents())
+        # Scattered data die with their worker, so a second try carries its own. So does a job with no worker yet.
+        if again or not self._cluster_threads():
+            return self._pool.submit(_fit_of_parts, design, contents, self._options)
+        if design not in self._designs or self._designs[design].status != "finished":
+            self._designs[design] = self._scattered(design)
+        parcel = self._scattered(contents) if data.values.size > _WORTH_SCATTERING else contents
+        future = self._pool.submit(_fit_of_parts, self._designs[design], parcel, self._options)
+        future.add_done_callback(lambda _, alive=(self._designs[design], parcel): None)
+        return future
+
+
+def runner_for(executor: Any, options: Options, total: int | None, cleanup: ExitStack) -> Runner:
     each = replace(options, progress=False, threads=1 if executor is None else options.threads or 1)
     if executor is None:
-        workers = min(options.threads or available_cores(), total or sys.maxsize)
-        return _LocalCores(workers, each, total, cleanup), _JOBS_PER_WORKER * workers
+        return _LocalCores(min(options.threads or available_cores(), total or sys.maxsize), each, total, cleanup)
+    if hasattr(executor, "scatter"):
+        return _Dask(executor, each)
     if hasattr(executor, "get_executor"):
-        pool, workers = executor.get_executor(pure=False), max(1, sum(executor.nthreads().values()))
-    else:
-        pool, workers = executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-    window = _JOBS_PER_WORKER * workers
-    if isinstance(pool, ThreadPoolExecutor):
-        return _Threads(pool, each, cleanup), window
-    return _Processes(pool, each, window), window
+        window = _JOBS_PER_WORKER * max(1, sum(executor.nthreads().values()))
+        return _Processes(executor.get_executor(pure=False), each, window)
+    window = _JOBS_PER_WORKER * (getattr(executor, "_max_workers", None) or available_cores())
+    if isinstance(executor, ThreadPoolExecutor):
+        return _Threads(executor, each, window, cleanup)
+    return _Processes(executor, each, window)

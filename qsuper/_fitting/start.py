@@ -4,6 +4,7 @@ import numpy as np
 
 from qsuper._judging.refinement import Wanted
 from qsuper._sensing.blockwise import BlockwiseSensor
+from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.models import sensor_of
 from qsuper._solvers.objective import Objective
 from qsuper._starts.blockwise import blockwise_start
@@ -25,4 +26,5 @@ def find_start(
         return blockwise_start(objective, sensor, cap, rng, guess)
     if objective.scatter.is_quadratic:
         return spectral_start(objective, cap, rng, guess)
-    return blurred_start(objective, cap, rng)
+    ample = isinstance(sensor, CountsSensor) and sensor.looks_random and data._seen is None
+    return blurred_start(objective, cap, rng, ample)

@@ -20,24 +20,26 @@ _MOST_COORDINATES = 1500  # for the matrix as a last resort
 _ROUNDING = 1e-14
 
 
-def _spread(site: Site, rng: np.random.Generator) -> Spread:
+def _spread(site: Site, rng: np.random.Generator, thorough: bool) -> Spread:
     if site.objective.model.dim <= _EXACT_DIM:
         return exact_spread(site)
-    spread = probed_spread(site, rng)
+    spread = probed_spread(site, rng, thorough)
     # A probe also fails where the information is merely very uneven.
     return exact_spread(site) if math.isinf(spread.gain) and site.length <= _MOST_COORDINATES else spread
 
 
-def expected_error(search: Search, fit: Fitted, generic: bool, complete: bool = True) -> float:
+def expected_error(search: Search, fit: Fitted, generic: bool, ample: bool, complete: bool = True) -> float:
     """The relative Frobenius error that noise causes; infinite where the data leave the map open.
 
     `generic` tells that the design is as good as random for this map, so that no direction need be searched for.
+    Where it is only `ample`, a short search is enough.
     Unless the fit is `complete`, its residual is no noise, and cannot tell whether noise has bent a valley.
     """
     site, variance, norm = search.site(fit), search.variance(fit), frobenius_norm(fit.point.summed())
     if norm == 0 or fit.dof < 0:
         return math.inf
-    spread = Spread(even_gain(site)) if generic else _spread(site, search.rng)
+    has_spare = fit.dof > limits.SPARE * search.objective.parameters(fit.point)
+    spread = Spread(even_gain(site)) if generic else _spread(site, search.rng, thorough=not (ample and has_spare))
     if math.isinf(spread.gain):
         return math.inf
     if complete and _is_bent(search, fit, spread):

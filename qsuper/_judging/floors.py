@@ -10,8 +10,7 @@ from qsuper._judging.ladder import Ladder, climb
 from qsuper._judging.search import Fitted, Search
 from qsuper._sensing.model import NO_FLOOR, NOTHING, Point
 from qsuper._solvers.objective import Site
-from qsuper._solvers.optimiser import SETTLED
-from qsuper._solvers.sides import Sides
+from qsuper._solvers.sides import Sides, inverse_of
 from qsuper._support.arrays import Array, inner
 from qsuper._values import expansion, floor
 from qsuper._values.dataset import Dataset
@@ -47,8 +46,8 @@ def _chance_gain(count: float, level: float) -> float:
     return chance.most_gain((count + 1) / 2, level)
 
 
-def _first_guess(search: Search, fit: Fitted, unit: Array) -> tuple[Point, float]:
-    """The fit with a floor from one linear step, and the gain that this promises."""
+def _first_guess(search: Search, fit: Fitted, unit: Array, needed: float = -math.inf) -> Point | None:
+    """The fit with a floor from one linear step; None unless that step promises the gain `needed`."""
     site = search.objective.at(fit.point._replace(floor=0 * unit))
     linear, _, _ = Sides.of(fit.point._replace(floor=unit)).terms()
     information, slopes = linear @ site.side_fisher() @ linear.T, linear @ site.sides.linear(site.ascent)
@@ -65,20 +64,26 @@ def _first_guess(search: Search, fit: Fitted, unit: Array) -> tuple[Point, float
         useful = information.diagonal() > limits.HARMLESS * whole
     useful &= information.diagonal() > 0
     if not useful.any():
-        return fit.point, 0.0
+        return None
     linear, information = linear[useful], information[np.ix_(useful, useful)]
+    if slopes[useful] @ inverse_of(information) @ slopes[useful] <= needed:
+        return None  # even negative rates would not do, which spares most fits the import of SciPy's optimisers
     rates, gain = _best_rates(information, slopes[useful])
+    if gain <= needed:
+        return None
     # A descent cannot start from zero, so every rate gets at least its own standard error.
     errors = np.sqrt((search.variance(fit) or fit.variance) / information.diagonal())
     if not floor.is_dissipator(unit):
         rates = np.minimum(rates, limits.SWAMPED)
         errors = np.clip(errors, limits.EXACT, limits.SWAMPED / len(errors))
     guess = site.sides.change(NO_FLOOR, np.maximum(rates, max(np.median(errors), rates.mean() / 4)) @ linear).floor
-    return fit.point._replace(floor=guess), gain
+    return fit.point._replace(floor=guess)
 
 
 def with_floor(search: Search, fit: Fitted, unit: Array) -> Fitted:
-    return fit if fit.point.floor.size or not unit.size else search.descend(_first_guess(search, fit, unit)[0])
+    if fit.point.floor.size or not unit.size:
+        return fit
+    return search.descend(_first_guess(search, fit, unit) or fit.point)
 
 
 def _beats_chance(search: Search, plain: Fitted, floored: Fitted, level: float, rates: int = 0) -> bool:
@@ -86,7 +91,7 @@ def _beats_chance(search: Search, plain: Fitted, floored: Fitted, level: float, 
         return False
     added = (max(plain.dof - floored.dof, rates, 1) + 1) / 2
     # Each of the two fits may have stopped this short of its optimum.
-    slack = 2 * SETTLED * search.objective.parameters(plain.point) * search.variance(floored)
+    slack = 2 * search.tolerance * search.objective.parameters(plain.point) * search.variance(floored)
     return search.over_chance(plain.loss - slack, plain.dof, floored, added, 1.0, level) > 1
 
 
@@ -96,11 +101,9 @@ def significant_floor(search: Search, fit: Fitted, unit: Array, level: float = l
         return None
     if not search.eager and search.explains(fit) and not search.leans_to_baseline(fit):
         return None
-    guess, gain = _first_guess(search, fit, unit)
-    promised = gain * search.objective.scatter.count / max(fit.dof, 1)  # the core has absorbed the rest
-    if limits.CLEARLY * promised <= min(search.variance(fit), fit.variance) * _chance_gain(
-        unit.size / len(unit[0]), level
-    ):
+    by_chance = min(search.variance(fit), fit.variance) * _chance_gain(unit.size / len(unit[0]), level)
+    unabsorbed = max(fit.dof, 1) / search.objective.scatter.count  # the core has taken up the rest of any floor
+    if (guess := _first_guess(search, fit, unit, by_chance * unabsorbed / limits.CLEARLY)) is None:
         return None
     floored = search.descend(guess)
     return floored if _beats_chance(search, fit, floored, level) else None
@@ -145,6 +148,8 @@ def simplest(search: Search, ladder: Ladder[Point], unit: Array) -> Ladder[Point
     variance = max(search.variance(fit), search.exact_loss / search.objective.scatter.count)
     if not search.objective.model.is_linear:
         return _with(ladder, _leanest_dissipator(search, fit, variance))
+    if fit.size > limits.FEW_RATES and not search.explains(fit):
+        return ladder  # this is no map of low rank in any guise
     site, blocks = search.site(fit), fit.point.floor
     needed = site.sides.terms()[2][_needed_terms(site, variance)]
     is_global = not floor.is_dissipator(blocks) and len(blocks) - 1 in needed

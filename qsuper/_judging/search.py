@@ -14,7 +14,7 @@ from qsuper._judging.ladder import Candidate, Problem
 from qsuper._sensing.model import Point
 from qsuper._solvers.growth import enlarged
 from qsuper._solvers.objective import Objective, Site
-from qsuper._solvers.optimiser import SETTLED, descend
+from qsuper._solvers.optimiser import NEARLY_SETTLED, SETTLED, descend
 from qsuper._support.arrays import energy
 from qsuper._support.descent import StopReason
 from qsuper._values.floor import is_dissipator
@@ -47,6 +47,7 @@ class Search(Problem[Point]):
         eager: bool = True,
     ) -> None:
         self.objective, self.rng, self.witness, self.eager = objective, rng, witness, eager
+        self.tolerance = SETTLED if eager else NEARLY_SETTLED
         form, dim = objective.form, objective.model.dim
         self.smallest = form.smallest
         self.largest = max(self.smallest, min(largest, form.largest(dim, objective.scatter.count)))
@@ -69,14 +70,14 @@ class Search(Problem[Point]):
         self.site(candidate)
         return candidate
 
-    def descend(self, start: Point, holder: Fitted | None = None, tolerance: float = SETTLED) -> Fitted:
+    def descend(self, start: Point, holder: Fitted | None = None, tolerance: float | None = None) -> Fitted:
         def is_beaten(site: Site, hope: float) -> bool:
             if holder is None or site.loss <= hope:
                 return False
             hoped = Candidate(start, start.size, site.loss - hope, self.objective.dof(start))
             return self._over_chance(holder, hoped, *self._least_chance(holder, hoped)) < 1
 
-        optimum = descend(self.objective.at(start), tolerance, is_beaten)
+        optimum = descend(self.objective.at(start), tolerance or self.tolerance, is_beaten)
         candidate = self._candidate(optimum.site)
         candidate.losses = optimum.losses
         if not self.is_exact(candidate):
@@ -95,7 +96,7 @@ class Search(Problem[Point]):
         return better
 
     def challenge(self, start: Point, holder: Fitted) -> Fitted:
-        return self.descend(start, holder if self.patience == 0 or self.explains(holder) else None)
+        return self.descend(start, holder if not self.objective.model.is_linear or self.explains(holder) else None)
 
     def enlarged(self, candidate: Fitted, count: int) -> Point:
         return enlarged(self.site(candidate), count, self.rng)
@@ -106,7 +107,16 @@ class Search(Problem[Point]):
         return Candidate(point, point.size, self.objective.at(point).loss, self.objective.dof(point))
 
     def may_grow(self, candidate: Fitted) -> bool:
-        return not self.is_exact(candidate) and (self.eager or not self.explains(candidate))
+        if self.is_exact(candidate) or self._leaves_no_room(candidate):
+            return False
+        return self.eager or not self.explains(candidate)
+
+    def _leaves_no_room(self, candidate: Fitted) -> bool:
+        """An operator beats chance only if it lifts the loss by N^2, and many counts would show that by themselves."""
+        lift = self.objective.model.dim**2
+        if self.objective.scatter.is_quadratic or lift < limits.SHARP * math.sqrt(2 * max(candidate.dof, lift)):
+            return False
+        return (self.excess(candidate) - 1) * candidate.dof < lift
 
     def evidence(self, low: Fitted, high: Fitted) -> float:
         """The rank test: the gain of the further operators, over the most that needless ones gain in this form."""
@@ -138,10 +148,17 @@ class Search(Problem[Point]):
         return self._over_chance(low, high, self._least_chance(low, high)[0] + limits.SIMULATION_MARGIN * max(gains), 1)
 
     def _over_chance(self, low: Fitted, high: Fitted, added: float, greed: float) -> float:
-        ratio = self.over_chance(low.loss, low.dof, high, added, greed, limits.RANK_LEVEL)
-        stated = self.objective.scatter.variance
-        is_noise = stated is None or chance.matches_noise(high.loss, high.dof, stated)
+        scatter = self.objective.scatter
+        is_noise = scatter.variance is None or chance.matches_noise(high.loss, high.dof, scatter.variance)
+        # Where shot noise shows that more is missing anyway, an operator need only be likelier to help than to harm.
+        is_wanted = not scatter.is_quadratic and self.objective.model.is_linear and self._far_above_noise(high)
+        ratio = self.over_chance(low.loss, low.dof, high, added, greed, 1 / 2 if is_wanted else limits.RANK_LEVEL)
         return ratio / limits.USEFUL if is_noise and low.point.floor.any() else ratio
+
+    @staticmethod
+    def _far_above_noise(fit: Fitted) -> bool:
+        """For counts, whose loss is about 1 for each spare value."""
+        return not chance.matches_noise(fit.loss, fit.dof, limits.LEAST_EXCESS)
 
     def over_chance(self, loss: float, dof: float, high: Fitted, added: float, greed: float, level: float) -> float:
         """The gain of a larger model on one with this loss and dof, over the most that chance gives."""

@@ -65,3 +65,9 @@ AMPLE_DOF = 600
 
 FEW_RATES = 3
 """A floor of which no more rates are needed, as many as one qubit has, may be a map of low rank in disguise."""
+
+SPARE = 3.0
+"""Random settings with this many spare values for each parameter see every direction, as random matrices do."""
+
+SHARP = 5.0
+"""Where an operator worth keeping lifts the residual by this many standard deviations, the residual alone tells."""

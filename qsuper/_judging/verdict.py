@@ -39,6 +39,8 @@ class Hints:
     """Whether it is large, and as good as random for this map."""
     flaw: Callable[[Factors, bool], Diagnostic | None] = lambda core, failed: None
     """A known weakness of the design that this map runs into, given whether the fit has failed otherwise."""
+    ample: bool = False
+    """Whether it has random settings to spare, so that no lone direction can go unseen."""
 
 
 def judge(
@@ -46,10 +48,11 @@ def judge(
 ) -> Verdict:
     """`slip` names the mistake behind a gross residual, if it can."""
     fit = ladder.chosen
-    error = expected_error(search, fit, hints.generic, complete=not ladder.capped)
+    size = hidden_floor(search, fit, wanted)
+    error = expected_error(search, fit, hints.generic, hints.ample, complete=not ladder.capped)
     error = math.hypot(error, _omitted(search, ladder))
     found = _residual(search, ladder, hints, slip)
-    if size := hidden_floor(search, fit, wanted):
+    if size:
         found = [finding for finding in found if finding.code in ("gross_residual", "wrong_kind")]
         found.append(findings.hidden_floor(size, wanted.floor is None or ladder.capped, ladder.capped))
         error = math.hypot(error, size)

@@ -1,6 +1,7 @@
 """The probabilities of outcomes: on the compiled kernels for kets in product bases, and else state by state."""
 
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from qsuper._support.linalg import matmul
 from qsuper._values import apparatus
 from qsuper._values.counts import CountsDesign
 
-_FEW_LEVELS = 8
+_FEW_LEVELS, _MANY_LEVELS = 8, 64
 
 
 def _as_key(rows: Array) -> Array:
@@ -41,7 +42,8 @@ class CountsSensor(StatewiseSensor):
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
         if len(self._first) == len(counts):
-            return counts[self._first], None if seen is None else seen[self._first]
+            narrow = counts.astype(np.int32) if counts.sum(axis=1).max() < 2**31 else counts
+            return narrow[self._first], None if seen is None else seen[self._first]
         totals = np.zeros((self.shape[0], counts.shape[1]), counts.dtype)
         np.add.at(totals, self.row_of, counts)
         if seen is None:
@@ -132,6 +134,35 @@ class CountsSensor(StatewiseSensor):
 
     def frame(self, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
+        if self._states is not None and self._prepared.ndim == 2 and self.dim >= _MANY_LEVELS:
+            return self._product_frame(shares / (2 * self.dim * self.shape[1]))
         states, of_row = self.inputs
         shares = np.bincount(of_row, shares) / (2 * self.dim * self.shape[1])
         return matmul(states.T * shares, states.conj()) if states.ndim == 2 else np.tensordot(shares, states, 1)
+
+    def _product_frame(self, shares: Array) -> Array:
+        """A few kets at a time, since all of them would take four times the memory of the counts."""
+        assert self._states is not None
+        total = np.zeros((self.dim, self.dim), complex)
+        for first in range(0, len(shares), self.dim):
+            rows = slice(first, first + self.dim)
+            kets = apparatus.product_kets(self._states, self._prepared[rows]).astype(np.complex64)
+            total += matmul(kets.T * shares[rows].astype(np.float32), kets.conj())
+        return total
+
+    @cached_property
+    def looks_random(self) -> bool:
+        """Whether each preparation or basis takes all its kinds, about evenly and whatever any other one takes."""
+        if not self.is_product or self.dim < _MANY_LEVELS or self._prepared.dtype != np.uint8:
+            return False
+        columns = np.column_stack([self._prepared, self._measured]).astype(int).T
+        kinds = [np.unique(column, return_inverse=True)[1] for column in columns]
+        counts = [int(column.max()) + 1 for column in kinds]
+        qubits = len(columns) // 2
+        if min(counts[:qubits]) < 4 or min(counts[qubits:]) < 3:
+            return False
+        for first, second in combinations(range(len(kinds)), 2):
+            pairs = np.bincount(kinds[first] * counts[second] + kinds[second], minlength=counts[first] * counts[second])
+            if pairs.min() < pairs.mean() / 3:
+                return False
+        return all(len(np.unique(side, axis=0)) >= 4 * self.dim for side in (self._prepared, self._measured))

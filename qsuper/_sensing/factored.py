@@ -23,10 +23,10 @@ class FactoredSensor(StatewiseSensor):
     @abstractmethod
     def around(self, partners: Array, rough: bool = False) -> Tangent: ...
 
-    def values(self, core: Factors) -> Array:
+    def values(self, core: Factors, rough: bool = False) -> Array:
         if core.size == 0:
             return np.zeros(self.shape)
-        return self.around(core.operators).forward(core.weights[:, None, None] * core.operators)
+        return self.around(core.operators, rough).forward(core.weights[:, None, None] * core.operators)
 
     @cached_property
     def exponents(self) -> Array:
@@ -36,20 +36,20 @@ class FactoredSensor(StatewiseSensor):
     def respond(self, point: Point, rough: bool) -> Response:
         if point.floor.size and not isinstance(self.measured, PauliStrings):
             return super().respond(point, rough)
-        return _Response(self, point)
+        return _Response(self, point, rough)
 
 
 class _Response(Response):
     """A floor only multiplies the value of each Pauli observable."""
 
-    def __init__(self, sensor: FactoredSensor, point: Point) -> None:
-        self.sensor, self._core, rates = sensor, point.core, point.floor.ravel()
+    def __init__(self, sensor: FactoredSensor, point: Point, rough: bool) -> None:
+        self.sensor, self._core, self._rough, rates = sensor, point.core, rough, point.floor.ravel()
         self.exponents = sensor.exponents[-len(rates) :] if len(rates) else None
         self.factors = None if self.exponents is None else np.exp(-rates @ self.exponents)
 
     @cached_property
     def values(self) -> Array:
-        values = self.sensor.values(self._core)
+        values = self.sensor.values(self._core, self._rough)
         return values if self.factors is None else values * self.factors
 
     def side_values(self, change: Change, rows: Array | slice) -> Array:

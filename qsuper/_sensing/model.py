@@ -8,7 +8,7 @@ import numpy as np
 
 from qsuper._sensing.scatter import Information
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import matmul, times
+from qsuper._support.linalg import matmul, rough_times
 from qsuper._values.factors import Factors
 from qsuper._values.floor import dissipator, is_dissipator
 
@@ -121,7 +121,7 @@ class Frame:
         return self.power(0.5)
 
     def divide(self, stack: Array) -> Array:
-        return times(stack, self.inverse)
+        return rough_times(stack, self.inverse)
 
 
 class Model(ABC):

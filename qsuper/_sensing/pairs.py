@@ -6,7 +6,7 @@ import numpy as np
 
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.pauli import PauliObservables
-from qsuper._sensing.protocol import Sensor, Tangent
+from qsuper._sensing.protocol import Tangent
 from qsuper._sensing.statewise import Inputs, distinct
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul, times
@@ -192,7 +192,7 @@ class _PauliTangent(Tangent):
         return model.strings.weigh(spread, self._kets).sum(axis=0).reshape(-1, model.dim, model.dim)
 
 
-def pair_sensor(design: PairDesign) -> Sensor:
+def pair_sensor(design: PairDesign) -> _PairSensor:
     if isinstance(design._states, np.ndarray):
         return KetPairs(design)
     if isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings):

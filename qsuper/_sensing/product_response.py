@@ -30,6 +30,9 @@ class _Amplitudes:
             self._kept[tile.start] = panels
         return panels
 
+    def release(self) -> None:
+        self._kept.clear()
+
     def take(self, tile: slice) -> Array:
         """For a caller that will overwrite them."""
         if (panels := self._kept.pop(tile.start, None)) is None:
@@ -59,8 +62,11 @@ class ProductResponse(Response):
         return table
 
     def derivative(self, partners: Array, rough: bool) -> Derivative:
-        own = partners is self.amplitudes.operators
-        return _Derivative(self, self.amplitudes if own else _Amplitudes(self.circuits, partners))
+        if partners is self.amplitudes.operators:
+            return _Derivative(self, self.amplitudes)
+        if "values" in self.__dict__ and not self.circuits.setup.has_turns:
+            self.amplitudes.release()
+        return _Derivative(self, _Amplitudes(self.circuits, partners))
 
     def side_values(self, change: Change, rows: Any) -> Array:
         circuits, table = self.circuits, self.values[rows]

@@ -81,7 +81,7 @@ class QubitSetup:
 
     def generators(self, change: Change) -> Generators:
         flat = np.concatenate([change.floor.ravel(), change.apparatus])
-        return Generators(*(np.tensordot(flat, part, 1) for part in self._jacobian))
+        return Generators(*((part.T @ flat).T for part in self._jacobian))
 
     def gradient(self, slopes: Generators) -> Change:
         """The adjoint of generators."""

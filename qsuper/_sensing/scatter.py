@@ -1,12 +1,13 @@
 """How measured values scatter about their prediction. One optimiser serves both families."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._support.arrays import Array, energy, inner
+from qsuper._support.arrays import Array, energy, inner, row_blocks
 
 _LEAST_SIGMA = 0.1  # share of the median; a few nearly exact values would otherwise decide every step and test
 _TINY_PROBABILITY = 1e-9  # share of an even one; it keeps the likelihood off its pole at zero
@@ -163,7 +164,9 @@ class Multinomial(Scatter):
         return Multinomial(self.counts[kept], None if self.seen is None else self.seen[kept], self.blur)
 
     def blurred(self, blur: float) -> "Multinomial":
-        return Multinomial(self.counts, self.seen, blur)
+        twin = copy.copy(self)
+        twin.blur = blur
+        return twin
 
     def _chances(self, predicted: Array) -> tuple[Array, Array | float]:
         """The probabilities given that the outcome is one of those seen, and the chance that it is."""
@@ -174,25 +177,35 @@ class Multinomial(Scatter):
         return self.seen * chances / total, total
 
     def misfit(self, predicted: Array) -> tuple[float, Array]:
-        (chances, total), lift = self._chances(predicted), self.blur / self.counts.shape[1]
-        observed, chances = self.values + lift, chances + lift
+        if self.seen is not None:
+            chances, total = self._chances(predicted)
+            loss, excess = self._deviance(slice(None), chances.copy())
+            return loss, self.seen * self.shots / total * (excess - (chances * excess).sum(axis=1, keepdims=True))
+        loss, pull = 0.0, np.empty(predicted.shape, np.result_type(predicted, self.shots))
+        for rows in row_blocks(predicted):
+            part, excess = self._deviance(rows, np.maximum(predicted[rows], 0))
+            np.multiply(self.shots[rows], excess, out=pull[rows])
+            loss += part
+        return loss, pull
+
+    def _deviance(self, rows: slice, chances: Array) -> tuple[float, Array]:
+        """The loss of some rows, and observed / chances - 1. It overwrites the chances."""
+        lift = self.blur / self.counts.shape[1]
+        observed = self.values[rows] + lift
+        chances += lift
         ratios = observed / chances
         # The last two terms cancel over a row, and take with them the first order of any rounding error.
         terms = np.log(ratios)
         terms *= observed
         terms += chances
         terms -= observed
-        loss = 2 * float(self.shots[:, 0] @ terms.sum(axis=1).astype(float))
-        if self.seen is None:
-            return loss, self.shots * (ratios - 1)
-        mean = ((chances - lift) * ratios).sum(axis=1, keepdims=True)
-        return loss, self.seen * self.shots / total * (ratios - mean)
+        ratios -= 1
+        return 2 * float(self.shots[rows, 0] @ np.einsum("mo->m", terms).astype(float)), ratios
 
     def information(self, predicted: Array) -> Information:
         chances, total = self._chances(predicted)
-        weights = (
-            self.shots / (chances + _LEAST_COUNT / np.maximum(self.shots, 1) + self.blur / chances.shape[1]) / total**2
-        )
+        chances += _LEAST_COUNT / np.maximum(self.shots, 1) + self.blur / chances.shape[1]
+        weights = np.divide(self.shots / total**2, chances, out=chances)
         if self.seen is None:
             return Information(weights)
         weights *= self.seen
@@ -206,7 +219,8 @@ class Multinomial(Scatter):
 
     def noise_share(self, predicted: Array, rng: np.random.Generator) -> float:
         """Simulated, because a rare outcome adds less than the one unit of the large-sample rule."""
-        rows = np.resize(rng.permutation(len(predicted)), max(_SAMPLE_CELLS // predicted.shape[1], 256))
+        count = max(_SAMPLE_CELLS // predicted.shape[1], 256, min(len(predicted) // 4, 600))
+        rows = np.resize(rng.permutation(len(predicted)), count)
         sample = self.of_rows(rows)
         loss = sample.redrawn(predicted[rows], 1.0, rng).misfit(predicted[rows])[0]
         return max(loss, 1.0) / max(sample.count, 1)

@@ -1,7 +1,7 @@
 """Three ways to turn a gradient into a step, from the cheapest to the most exact."""
 
 from collections.abc import Callable
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +11,11 @@ from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import matmul, times
+from qsuper._support.linalg import matmul, rough_times, times
 from qsuper._values.factors import sum_of_products
 
 _MAX_INNER_STEPS = 100
+_FAST = 0.6
 _FORCING = 1e-4  # an inner step that adds less than this share of the gain is lost in the outer step's own error
 
 
@@ -80,9 +81,9 @@ class ConstrainedGuess(FrameGuess):
         chart = self._site.chart
         if not (chart.keeps_trace and self._site.frame.is_uniform):
             return chart.tangent(super()._core(chart.cotangent(gradient)))
-        step = _mixed(self._mixing, times(gradient, self._into))
+        step = _mixed(self._mixing, rough_times(gradient, self._into))
         leak = sum_of_products(self._partners, step)
-        return times(step - times(self._mixed, (leak + dagger(leak)) / self._sums), dagger(self._into))
+        return rough_times(step - rough_times(self._mixed, (leak + dagger(leak)) / self._sums), dagger(self._into))
 
 
 class IteratedFisher:
@@ -106,13 +107,20 @@ class IteratedFisher:
         for iterate in islice(conjugate_gradients(self._curvature, gradient, self._guess), _MAX_INNER_STEPS):
             solution = iterate.solution
             gains.append(iterate.gain)
-            # Slow convergence hides much in small gains, so the window grows with the count.
-            recent = sum(gains[-1 - len(gains) // 5 :])
+            recent = _still_to_gain(gains)
             self.settled = len(gains) > 1 and recent <= self._negligible(sum(gains))
             if self.settled or recent <= _FORCING * sum(gains):
                 break
         self.cost += len(gains)
         return solution
+
+
+def _still_to_gain(gains: list[float]) -> float:
+    """The tail of a geometric series while the gains fall fast. Slow ones hide much, so then a growing window."""
+    ratios = [later / earlier for earlier, later in pairwise(gains)]
+    if len(ratios) > 1 and (ratio := max(ratios)) < _FAST:
+        return gains[-1] * ratio / (1 - ratio)
+    return sum(gains[-1 - len(gains) // 5 :])
 
 
 def _diagonal_damping(site: Site, dampings: Array) -> Array:

@@ -12,6 +12,7 @@ from qsuper._support.descent import Memory, StopReason, backtrack
 from qsuper._support.progress import tick
 
 SETTLED = 1e-3  # share of the loss that the parameters absorb from noise; its root is the error left by stopping
+NEARLY_SETTLED = 2.5e-2  # enough where all directions converge alike; it adds about 2% to the error
 _BUDGET = 2000  # passes over the data
 _ALWAYS_DENSE, _EVER_DENSE = 110, 600  # real coordinates
 _LEAST_CAUTION = 1e-10
@@ -95,7 +96,7 @@ class _ByMatrix(_Stepper):
         super().learn(site, trial, step, length, as_promised=False)
         self._age += 1
         self._caution = max(self._caution / 10, _LEAST_CAUTION) if length == 1 else self._caution / length**2
-        if not as_promised and self._age > site.length // 24:
+        if not as_promised and self._age > site.length // 8:
             self._fisher = None
             self.memory.clear()
 
@@ -150,7 +151,8 @@ def descend(
         trial, length = found
         losses.append(trial.loss)
         surprise = abs(site.loss - trial.loss - promised)
-        if stepper.settled and surprise <= negligible(trial.loss):
+        # Most of a surprise lies outside the span of the parameters, where no further step can gain it.
+        if stepper.settled and surprise <= 4 * negligible(trial.loss):
             return Optimum(trial, losses, StopReason.CONVERGED)
         stepper.learn(site, trial, length * direction, length, as_promised=surprise <= promised / 4)
         site = trial

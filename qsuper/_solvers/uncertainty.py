@@ -113,7 +113,7 @@ def probed_spread(site: Site, rng: np.random.Generator, thorough: bool = True) -
         if top * _ENOUGH_DIRECTIONS <= sum(gains):
             break
     gain = max(float(np.mean(gains)), top)
-    return Spread(gain, weakest, top / gain)
+    return Spread(gain, weakest if thorough else None, top / gain)
 
 
 def floor_gain(site: Site) -> float:

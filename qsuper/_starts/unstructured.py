@@ -12,12 +12,13 @@ from qsuper._sensing.model import Point
 from qsuper._sensing.scatter import Multinomial
 from qsuper._solvers.growth import back_projected
 from qsuper._solvers.objective import Objective
-from qsuper._solvers.optimiser import SETTLED, descend
+from qsuper._solvers.optimiser import descend
 from qsuper._starts.start import Start
 from qsuper._support.arrays import complex_normal
 from qsuper._values.factors import Factors, canonical
 
 _BLUR = 0.3
+_ROUGHLY = 0.1  # the tolerance of a descent that need only reach the right valley
 
 
 def _largest(objective: Objective) -> int:
@@ -42,7 +43,7 @@ def spectral_start(objective: Objective, cap: int | None, rng: np.random.Generat
     return Start(Point(form.project(guess, max(guess.size, form.smallest))), Hints(sys.maxsize), again=again)
 
 
-def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generator) -> Start:
+def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generator, ample: bool) -> Start:
     """The optimum of a blurred likelihood, from a random channel. The true one has many more local optima."""
     assert isinstance(objective.scatter, Multinomial)
     blurred = replace(objective, scatter=objective.scatter.blurred(_BLUR), calibration=None)
@@ -50,6 +51,6 @@ def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generato
     def of_size(size: int) -> Point:
         size = min(size, _largest(objective))
         core = objective.form.project(_drawn(objective.model.dim, size, rng), size)
-        return Point(descend(blurred.at(Point(core)), 50 * SETTLED).site.point.core)
+        return Point(descend(blurred.at(Point(core)), _ROUGHLY).site.point.core)
 
-    return Start(of_size(cap or 2), Hints(sys.maxsize), again=lambda fit: of_size(fit.size))
+    return Start(of_size(cap or 2), Hints(sys.maxsize, ample=ample), again=lambda fit: of_size(fit.size))

@@ -55,3 +55,9 @@ def hermitian_power(matrix: Array, power: float) -> Array:
     """A power of a positive semidefinite matrix, with eigenvalues held off zero."""
     eigenvalues, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(eigenvalues, 1e-14 * eigenvalues[-1]) ** power) @ dagger(vectors)
+
+
+def row_blocks(table: Array) -> list[slice]:
+    """Runs of rows that stay in the cache, and keep temporary arrays small."""
+    step = max(1, 2**15 // max(1, table[:1].size))
+    return [slice(first, first + step) for first in range(0, len(table), step)]

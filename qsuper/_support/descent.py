@@ -12,7 +12,7 @@ import numpy as np
 from qsuper._support.arrays import Array, inner
 from qsuper._support.progress import tick
 
-_MEMORY = 12
+_MEMORY, _LEAST_MEMORY, _MEMORY_BYTES = 12, 4, 2**25
 _BACKTRACKS = 12
 
 
@@ -67,6 +67,8 @@ class Memory:
     def remember(self, step: Array, change: Array) -> None:
         if (curvature := inner(step, change)) > 0:
             self._pairs.append((step, change, curvature))
+            if len(self._pairs) > _LEAST_MEMORY and 2 * len(self._pairs) * step.nbytes > _MEMORY_BYTES:
+                self._pairs.popleft()
 
     def scale(self, precondition: Callable[[Array], Array]) -> float:
         """The factor that makes a preconditioner agree with the latest step."""

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import ExitStack, contextmanager
 
+from qsuper._support.cores import unpin
 from qsuper._support.progress import stopped_by
 from qsuper._support.threads import serial_blas
 
@@ -46,6 +47,7 @@ def _serve_parent() -> None:
             parent.join()
             os._exit(1)
 
+    unpin()
     gc.freeze()  # the parent's garbage is not ours to finalise
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -10,6 +10,7 @@ from qsuper._ext import normal, sparse, substitution
 from qsuper._support.arrays import Array, complex_normal, inner, narrowed, widened
 from qsuper._support.threads import threads_for
 
+_WORTH_NARROWING = 128
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
 _FEW_SIDES = 16
@@ -39,6 +40,14 @@ def matmul(a: Array, b: Array) -> Array:
 def times(stack: Array, matrix: Array) -> Array:
     """stack @ matrix as one product, however many leading axes the stack has."""
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+def rough_times(stack: Array, matrix: Array) -> Array:
+    """`times` for a preconditioner, in single precision where that pays."""
+    if len(matrix) < _WORTH_NARROWING:
+        return times(stack, matrix)
+    (narrow_stack, stack_unit), (narrow_matrix, matrix_unit) = narrowed(stack, True), narrowed(matrix, True)
+    return widened(times(narrow_stack, narrow_matrix), stack_unit * matrix_unit)
 
 
 class SparseRows:

@@ -1,13 +1,12 @@
 """Memory: refuse work that cannot fit before it is allocated, and keep workspaces mapped."""
 
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
+from qsuper._support import cgroups
+
 _ALWAYS_FITS = 2**26
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -19,13 +18,10 @@ def available_bytes() -> int:
 
     process = psutil.Process()
     used = process.memory_info()
-    limits = [psutil.virtual_memory().available]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()) - used.rss)
+    limits = [psutil.virtual_memory().available, cgroups.memory_limit() - used.rss]
     if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(address_space - used.vms)
-    return max(0, min(limits))
+    return int(max(0, min(limits)))
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

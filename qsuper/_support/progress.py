@@ -1,6 +1,7 @@
 """Progress bars and cancellation. Solvers call `tick` once a step and need know no more."""
 
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -28,7 +29,10 @@ def _bar_type() -> Any:
     from tqdm.auto import tqdm
 
     # tqdm's monitor thread would outlive the bar, and keep later batches from forking.
-    return type("Bar", (tqdm,), {"monitor_interval": 0})
+    bar_type: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+    if not hasattr(bar_type, "_lock"):
+        bar_type.set_lock(threading.RLock())  # tqdm's own lock would fix the start method of multiprocessing
+    return bar_type
 
 
 def bar(wanted: bool | None, description: str, unit: str, total: int | None = None) -> AbstractContextManager[Any]:

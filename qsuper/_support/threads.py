@@ -1,20 +1,22 @@
 """One thread pool: BLAS is held to a single thread, and the kernels share work out with OpenMP.
 
 NumPy and SciPy each bring a BLAS whose idle threads spin, and overlapping threaded calls into one
-have returned wrong results. The limit is process-wide, so its users are counted.
+have returned wrong results. Where the limit is process-wide, its users are counted. MKL and OpenMP builds of OpenBLAS
+are limited thread by thread.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from qsuper._support.cores import available_cores, unpin
 from qsuper._support.progress import stopped_by, tick
 
 _Item = TypeVar("_Item")
@@ -43,20 +45,20 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _blas_libraries() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_libraries(per_thread: bool = False) -> Any:
+    libraries = ThreadpoolController().select(user_api="blas")
+    paths = [info["filepath"] for info in libraries.info() if _is_limited_per_thread(info) == per_thread]
+    return libraries.select(filepath=paths)
+
+
+def _is_limited_per_thread(info: dict[str, Any]) -> bool:
+    return info["internal_api"] == "mkl" or info.get("threading_layer") == "openmp"
 
 
 def _hand_over_control() -> None:
     """Recent threadpoolctl ignores all other threads until the one that last set a limit leaves a `with` block."""
     with _blas_libraries().limit(limits=None):
         pass
-
-
-def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    requested = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores, int(requested))) if requested.isdecimal() else cores
 
 
 @contextmanager
@@ -77,12 +79,17 @@ def serial_blas() -> Iterator[None]:
                 _hand_over_control()
 
 
+def _serial_blas_in_this_thread() -> AbstractContextManager[Any]:
+    libraries = _blas_libraries(per_thread=True)
+    return libraries.limit(limits=1) if libraries.lib_controllers else nullcontext()
+
+
 @contextmanager
 def using_threads(count: int | None = None) -> Iterator[None]:
     """Let the kernels called from this thread use `count` threads, by default all cores."""
     token = _allowed.set(count or available_cores())
     try:
-        with serial_blas():
+        with serial_blas(), _serial_blas_in_this_thread():
             yield
     finally:
         _allowed.reset(token)
@@ -105,10 +112,10 @@ def map_in_threads(job: Callable[[_Item], _Result], items: Sequence[_Item]) -> l
     stop = threading.Event()
 
     def run(item: _Item) -> _Result:
-        with stopped_by(stop):
+        with stopped_by(stop), _serial_blas_in_this_thread():
             return job(item)
 
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers, initializer=unpin) as pool:
         try:
             results = []
             for result in pool.map(run, items):

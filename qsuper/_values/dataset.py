@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._support import checks
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, row_blocks
 from qsuper._support.frozen import Frozen
 from qsuper._values.blockwise import BlockwiseDesign
 from qsuper._values.counts import CountsDesign
@@ -152,8 +152,10 @@ def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
 
 
 def _whole_counts(values: Array) -> Array:
-    counts = np.rint(np.clip(values, -1, 2 * MAX_COUNT)).astype(np.int64)
-    whole = (counts >= 0) & (counts <= MAX_COUNT) & (abs(values - counts) <= 1e-6)
+    counts, whole = np.empty(values.shape, np.int64), np.empty(values.shape, bool)
+    for rows in row_blocks(values):
+        counts[rows] = part = np.rint(np.clip(values[rows], -1, 2 * MAX_COUNT))
+        whole[rows] = (part >= 0) & (part <= MAX_COUNT) & (abs(values[rows] - part) <= 1e-6)
     checks.require_all("values", values, whole, "counts, whole and not negative", "Pass counts, not frequencies.")
     if not counts.any():
         raise ValueError("values must hold some counts; every setting is empty.")

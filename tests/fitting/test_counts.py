@@ -6,6 +6,7 @@ import pytest
 import reference as ref
 
 import qsuper as qs
+from qsuper._sensing.models import sensor_of
 
 TRUTH, DESIGN = devices.amplitude_damping(2, 0.2), qs.CountsDesign.random(4, rank=3, seed=0)
 DATA = qs.simulate(TRUTH, DESIGN, shots=4000, seed=0)
@@ -64,3 +65,19 @@ def test_published_hardware_results(hardware_data):
     for name in ("counts.csv", "qiskit_data.json"):
         fit = qs.recover(qs.load(hardware_data / "ibm_brisbane_1q" / name))
         assert qs.process_fidelity(fit.superoperator, ref.X) == pytest.approx(0.9526, abs=1e-3)
+
+
+@pytest.mark.parametrize(("weak", "rank"), [(0.0, 1), (0.02, 2)])
+def test_ample_counts_still_find_a_weak_operator(weak, rank):
+    first, second = (qs.random_channel(64, 1, seed=seed) for seed in (0, 1))
+    truth = (1 - weak) * first + weak * second
+    fit = qs.recover(qs.simulate(truth, qs.CountsDesign.random(64, rank=2, seed=0), shots=1000, seed=0))
+    assert fit.ok and fit.rank == rank
+    assert 0.5 < fit.error / qs.frobenius_error(fit.superoperator, truth) < 2
+
+
+def test_only_random_settings_are_spared_the_search_for_an_unseen_direction():
+    plan = qs.CountsDesign.random(64, rank=1, seed=0)
+    assert sensor_of(plan).looks_random
+    for tied in (["Z" + basis[1:] for basis in plan.bases], [basis[1] + basis[1:] for basis in plan.bases]):
+        assert not sensor_of(qs.CountsDesign(plan.preparations, tied)).looks_random

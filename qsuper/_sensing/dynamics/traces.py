@@ -69,7 +69,7 @@ def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
     table = data._filled.reshape(len(readings.rows), -1).astype(float)
     seen = np.ones(table.shape, bool) if data._seen is None else data._seen.reshape(table.shape)
     if isinstance(design, CountsDesign):
-        seen = np.broadcast_to((seen.all(axis=1) & table.any(axis=1))[:, None], table.shape)
+        seen = np.broadcast_to(seen.all(axis=1, keepdims=True) & table.any(axis=1, keepdims=True), table.shape)
         table = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
     prepared, ranked = getattr(design, "preparations", None), []
     for weights, keys, names in _quantities(data, readings):
