@@ -53,7 +53,7 @@ def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1]
 
 def meet_openmp():
     """Run an empty team. OpenMP pins a thread the first time it does so, and leaves it alone afterwards."""
-    cdef int turn, turns = 0
-    for turn in prange(1, nogil=True, num_threads=1):
+    cdef int _turn, turns = 0
+    for _turn in prange(1, nogil=True, num_threads=1):
         turns += 1
     return turns

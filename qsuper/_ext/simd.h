@@ -1,5 +1,6 @@
 /* The inner loops of the kernels. Each file in loops/ is compiled in single and in double precision, and each
- * of those for any processor and for AVX2 with FMA. */
+ * of those for any processor and for AVX2 with FMA. Without GCC's extensions, or under QSUPER_PLAIN_C, they are
+ * plain C11. */
 #ifndef QSUPER_SIMD_H
 #define QSUPER_SIMD_H
 
@@ -7,11 +8,22 @@
 #include <stdlib.h>
 #include <string.h>
 
+#if (defined(QSUPER_PLAIN_C) && QSUPER_PLAIN_C) || defined(_MSC_VER) || !defined(__GNUC__)
+#define QS_PLAIN 1
+#define QS_INLINE static inline
+#define QS_UNROLLED
+#define QS_PREFETCH(address) (void)(address)
+#else
+#define QS_PLAIN 0
 #define QS_INLINE static inline __attribute__((always_inline))
+#define QS_UNROLLED _Pragma("GCC unroll 8")
+#define QS_PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#endif
 
 static int qs_avx2 = 0;
 
-#if defined(__x86_64__)
+/* GCC on Windows does not align the stack for AVX. */
+#if defined(__x86_64__) && !defined(_WIN32) && !QS_PLAIN
 static inline int qs_choose_path(void) {
     const char *portable = getenv("QSUPER_PORTABLE");
     qs_avx2 = !(portable && portable[0] == '1') && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");

@@ -3,6 +3,21 @@
 
 #define QS_TILE (ptrdiff_t)(32 / sizeof(QS_REAL))
 
+#if QS_PLAIN
+/* The entries from `first` of the products with `count` kets. */
+QS_INLINE void QS(apply_tile)(const QS_REAL *matrix, const QS_REAL *kets, QS_REAL *out,
+                              ptrdiff_t dim, ptrdiff_t first, const int count) {
+    for (int a = 0; a < count; a++) {
+        QS_REAL by_re[2 * QS_TILE] = {0}, by_im[2 * QS_TILE] = {0}, *target = out + 2 * (a * dim + first);
+        for (ptrdiff_t j = 0; j < dim; j++) {
+            const QS_REAL *row = matrix + 2 * (j * dim + first), *ket = kets + 2 * (a * dim + j);
+            for (int k = 0; k < 2 * QS_TILE; k++) by_re[k] += ket[0] * row[k], by_im[k] += ket[1] * row[k];
+        }
+        for (int k = 0; k < 2 * QS_TILE; k += 2)
+            target[k] += by_re[k] + by_im[k + 1], target[k + 1] += by_im[k] - by_re[k + 1];
+    }
+}
+#else
 /* A cache line of entries, from `first`, of the products with `count` <= 3 kets. */
 QS_INLINE void QS(apply_tile)(const QS_REAL *matrix, const QS_REAL *kets, QS_REAL *out,
                               ptrdiff_t dim, ptrdiff_t first, const int count) {
@@ -22,6 +37,7 @@ QS_INLINE void QS(apply_tile)(const QS_REAL *matrix, const QS_REAL *kets, QS_REA
             ((QS_LANES *)(out + 2 * (a * dim + first)))[half] += (QS_LANES)QS_CONJUGATE(re) + (QS_LANES)QS_SWAP_PARTS(im);
         }
 }
+#endif
 
 /* out[a] += matrix kets[a], with the matrix read as its own adjoint. */
 QS_INLINE void QS(apply_body)(const QS_REAL *matrix, const QS_REAL *kets, QS_REAL *out, ptrdiff_t dim, ptrdiff_t count) {
@@ -32,7 +48,7 @@ QS_INLINE void QS(apply_body)(const QS_REAL *matrix, const QS_REAL *kets, QS_REA
             else QS(apply_tile)(matrix, kets + 2 * a * dim, out + 2 * a * dim, dim, first, 3);
             /* The tiles run down columns, which defeats the processor's own look-ahead to the next matrix. */
             size_t ahead = (size_t)matrix + 2 * sizeof(QS_REAL) * (dim + first) * dim;
-            for (ptrdiff_t line = 0; a == 0 && line < dim; line++) __builtin_prefetch((const void *)(ahead + 64 * line), 0, 2);
+            for (ptrdiff_t line = 0; a == 0 && line < dim; line++) QS_PREFETCH((const void *)(ahead + 64 * line));
         }
     for (ptrdiff_t a = 0; a < count; a++)
         for (ptrdiff_t i = dim - dim % QS_TILE; i < dim; i++)

@@ -19,14 +19,15 @@
 /* out[i] = sum_a conj(left[i,a]) right[j,a]. */
 QS_INLINE void QS(correlate_loop)(const QS_CELL *left, const QS_CELL *right, QS_CELL *out,
                                   ptrdiff_t dim, ptrdiff_t rank, ptrdiff_t x) {
-    for (ptrdiff_t i = 0; i < dim; i++) {
+    for (ptrdiff_t i = 0; i < dim; i++) QS_EACH_LANE {
         const QS_CELL *li = left + i * rank, *rj = right + (i ^ x) * rank;
-        QS_LANES re = li->re * rj->re + li->im * rj->im, im = li->re * rj->im - li->im * rj->re;
+        QS_LANES re = QS_RE(*li) * QS_RE(*rj) + QS_IM(*li) * QS_IM(*rj);
+        QS_LANES im = QS_RE(*li) * QS_IM(*rj) - QS_IM(*li) * QS_RE(*rj);
         for (ptrdiff_t a = 1; a < rank; a++) {
-            re += li[a].re * rj[a].re, im += li[a].re * rj[a].im;
-            re += li[a].im * rj[a].im, im -= li[a].im * rj[a].re;
+            re += QS_RE(li[a]) * QS_RE(rj[a]), im += QS_RE(li[a]) * QS_IM(rj[a]);
+            re += QS_IM(li[a]) * QS_IM(rj[a]), im -= QS_IM(li[a]) * QS_RE(rj[a]);
         }
-        out[i].re = re, out[i].im = im;
+        QS_RE(out[i]) = re, QS_IM(out[i]) = im;
     }
 }
 QS_DISPATCH_BY_RANK(correlate)
@@ -36,11 +37,11 @@ QS_INLINE void QS(exchange_loop)(const QS_CELL *h, const QS_CELL *kets, QS_CELL 
                                  ptrdiff_t dim, ptrdiff_t rank, ptrdiff_t x) {
     for (ptrdiff_t i = 0; i < dim; i++) {
         const QS_CELL *kj = kets + (i ^ x) * rank;
+        const QS_ROW h_re = h[i].re, h_im = h[i].im;
         QS_CELL *oi = out + i * rank;
-        QS_LANES re = h[i].re, im = h[i].im;
-        for (ptrdiff_t a = 0; a < rank; a++) {
-            QS_LANES jr = kj[a].re, ji = kj[a].im;
-            oi[a].re = oi[a].re + re * jr - im * ji, oi[a].im = oi[a].im + re * ji + im * jr;
+        for (ptrdiff_t a = 0; a < rank; a++) QS_EACH_LANE {
+            QS_LANES re = QS_AT(h_re), im = QS_AT(h_im), jr = QS_RE(kj[a]), ji = QS_IM(kj[a]);
+            QS_RE(oi[a]) = QS_RE(oi[a]) + re * jr - im * ji, QS_IM(oi[a]) = QS_IM(oi[a]) + re * ji + im * jr;
         }
     }
 }
@@ -49,17 +50,17 @@ QS_DISPATCH_BY_RANK(exchange)
 /* out[k] = sum_a conj(left[i,a]) right[j,a] + left[j,a] conj(right[i,a]), for the k-th pair. */
 QS_INLINE void QS(correlate_pairs_loop)(const QS_CELL *left, const QS_CELL *right, QS_CELL *out,
                                         ptrdiff_t pairs, ptrdiff_t rank, ptrdiff_t x) {
-    for (ptrdiff_t k = 0; k < pairs; k++) {
+    for (ptrdiff_t k = 0; k < pairs; k++) QS_EACH_LANE {
         ptrdiff_t i = QS_PAIR(k, x), j = i ^ x;
         const QS_CELL *li = left + i * rank, *lj = left + j * rank, *ri = right + i * rank, *rj = right + j * rank;
         QS_LANES re1 = {0}, re2 = {0}, im1 = {0}, im2 = {0};
         for (ptrdiff_t a = 0; a < rank; a++) {
-            re1 += li[a].re * rj[a].re, re2 += lj[a].re * ri[a].re;
-            im1 += li[a].re * rj[a].im, im2 += lj[a].im * ri[a].re;
-            re1 += li[a].im * rj[a].im, re2 += lj[a].im * ri[a].im;
-            im1 -= li[a].im * rj[a].re, im2 -= lj[a].re * ri[a].im;
+            re1 += QS_RE(li[a]) * QS_RE(rj[a]), re2 += QS_RE(lj[a]) * QS_RE(ri[a]);
+            im1 += QS_RE(li[a]) * QS_IM(rj[a]), im2 += QS_IM(lj[a]) * QS_RE(ri[a]);
+            re1 += QS_IM(li[a]) * QS_IM(rj[a]), re2 += QS_IM(lj[a]) * QS_IM(ri[a]);
+            im1 -= QS_IM(li[a]) * QS_RE(rj[a]), im2 -= QS_RE(lj[a]) * QS_IM(ri[a]);
         }
-        out[k].re = re1 + re2, out[k].im = im1 + im2;
+        QS_RE(out[k]) = re1 + re2, QS_IM(out[k]) = im1 + im2;
     }
 }
 QS_DISPATCH_BY_RANK(correlate_pairs)
@@ -70,12 +71,13 @@ QS_INLINE void QS(exchange_pairs_loop)(const QS_CELL *h, const QS_CELL *kets, QS
     for (ptrdiff_t k = 0; k < pairs; k++) {
         ptrdiff_t i = QS_PAIR(k, x), j = i ^ x;
         const QS_CELL *ki = kets + i * rank, *kj = kets + j * rank;
+        const QS_ROW h_re = h[k].re, h_im = h[k].im;
         QS_CELL *oi = out + i * rank, *oj = out + j * rank;
-        QS_LANES re = h[k].re, im = h[k].im;
-        for (ptrdiff_t a = 0; a < rank; a++) {
-            QS_LANES ir = ki[a].re, ii = ki[a].im, jr = kj[a].re, ji = kj[a].im;
-            oi[a].re = oi[a].re + re * jr - im * ji, oi[a].im = oi[a].im + re * ji + im * jr;
-            oj[a].re = oj[a].re + re * ir + im * ii, oj[a].im = oj[a].im + re * ii - im * ir;
+        for (ptrdiff_t a = 0; a < rank; a++) QS_EACH_LANE {
+            QS_LANES re = QS_AT(h_re), im = QS_AT(h_im);
+            QS_LANES ir = QS_RE(ki[a]), ii = QS_IM(ki[a]), jr = QS_RE(kj[a]), ji = QS_IM(kj[a]);
+            QS_RE(oi[a]) = QS_RE(oi[a]) + re * jr - im * ji, QS_IM(oi[a]) = QS_IM(oi[a]) + re * ji + im * jr;
+            QS_RE(oj[a]) = QS_RE(oj[a]) + re * ir + im * ii, QS_IM(oj[a]) = QS_IM(oj[a]) + re * ii - im * ir;
         }
     }
 }

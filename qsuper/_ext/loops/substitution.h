@@ -6,45 +6,45 @@
 /* Finish `rows` <= 4 unknowns of y R = sides, from `first`, and take them off all later sides. */
 QS_INLINE void QS(eliminate)(const QS_REAL *factor, QS_CELL *sides, ptrdiff_t order, ptrdiff_t first, const int rows) {
     QS_CELL known[4];
-    for (int n = 0; n < rows; n++) {
-        QS_LANES re = sides[first + n].re, im = sides[first + n].im;
+    for (int n = 0; n < rows; n++) QS_EACH_LANE {
+        QS_LANES re = QS_RE(sides[first + n]), im = QS_IM(sides[first + n]);
         for (int k = 0; k < n; k++) {
             const QS_REAL *entry = QS_ENTRY(first + k, first + n);
-            re = re - known[k].re * entry[0] + known[k].im * entry[1];
-            im = im - known[k].re * entry[1] - known[k].im * entry[0];
+            re = re - QS_RE(known[k]) * entry[0] + QS_IM(known[k]) * entry[1];
+            im = im - QS_RE(known[k]) * entry[1] - QS_IM(known[k]) * entry[0];
         }
         QS_REAL inverse = 1 / *QS_ENTRY(first + n, first + n);
-        sides[first + n].re = known[n].re = re * inverse, sides[first + n].im = known[n].im = im * inverse;
+        QS_RE(sides[first + n]) = QS_RE(known[n]) = re * inverse, QS_IM(sides[first + n]) = QS_IM(known[n]) = im * inverse;
     }
-    for (ptrdiff_t j = first + rows; j < order; j++) {
-        QS_LANES re = sides[j].re, im = sides[j].im;
+    for (ptrdiff_t j = first + rows; j < order; j++) QS_EACH_LANE {
+        QS_LANES re = QS_RE(sides[j]), im = QS_IM(sides[j]);
         for (int k = 0; k < rows; k++) {
             const QS_REAL *entry = QS_ENTRY(first + k, j);
-            re = re - known[k].re * entry[0] + known[k].im * entry[1];
-            im = im - known[k].im * entry[0] - known[k].re * entry[1];
+            re = re - QS_RE(known[k]) * entry[0] + QS_IM(known[k]) * entry[1];
+            im = im - QS_IM(known[k]) * entry[0] - QS_RE(known[k]) * entry[1];
         }
-        sides[j].re = re, sides[j].im = im;
+        QS_RE(sides[j]) = re, QS_IM(sides[j]) = im;
     }
 }
 
 /* Find `rows` <= 4 unknowns of x R^H = sides, from `first`, given all later ones. */
 QS_INLINE void QS(recall)(const QS_REAL *factor, QS_CELL *sides, ptrdiff_t order, ptrdiff_t first, const int rows) {
-    QS_LANES re[4], im[4];
+    QS_ROW re[4], im[4];
     for (int n = 0; n < rows; n++) re[n] = sides[first + n].re, im[n] = sides[first + n].im;
     for (ptrdiff_t j = first + rows; j < order; j++)
-        for (int n = 0; n < rows; n++) {
+        for (int n = 0; n < rows; n++) QS_EACH_LANE {
             const QS_REAL *entry = QS_ENTRY(first + n, j);
-            re[n] = re[n] - sides[j].re * entry[0] - sides[j].im * entry[1];
-            im[n] = im[n] - sides[j].im * entry[0] + sides[j].re * entry[1];
+            QS_AT(re[n]) = QS_AT(re[n]) - QS_RE(sides[j]) * entry[0] - QS_IM(sides[j]) * entry[1];
+            QS_AT(im[n]) = QS_AT(im[n]) - QS_IM(sides[j]) * entry[0] + QS_RE(sides[j]) * entry[1];
         }
-    for (int n = rows - 1; n >= 0; n--) {
+    for (int n = rows - 1; n >= 0; n--) QS_EACH_LANE {
         for (int k = n + 1; k < rows; k++) {
             const QS_REAL *entry = QS_ENTRY(first + n, first + k);
-            re[n] = re[n] - re[k] * entry[0] - im[k] * entry[1];
-            im[n] = im[n] - im[k] * entry[0] + re[k] * entry[1];
+            QS_AT(re[n]) = QS_AT(re[n]) - QS_AT(re[k]) * entry[0] - QS_AT(im[k]) * entry[1];
+            QS_AT(im[n]) = QS_AT(im[n]) - QS_AT(im[k]) * entry[0] + QS_AT(re[k]) * entry[1];
         }
         QS_REAL inverse = 1 / *QS_ENTRY(first + n, first + n);
-        sides[first + n].re = re[n] *= inverse, sides[first + n].im = im[n] *= inverse;
+        QS_RE(sides[first + n]) = QS_AT(re[n]) *= inverse, QS_IM(sides[first + n]) = QS_AT(im[n]) *= inverse;
     }
 }
 
