@@ -48,6 +48,18 @@ def sizes(largest, plot):
     figure.savefig(plot, dpi=90)
 
 
+def counts(largest):
+    """A random channel of rank 3, with shots in proportion to the outcomes."""
+    rows = []
+    for qubits in range(4, largest + 1, 2):
+        dim = 2**qubits
+        truth, design = qs.random_channel(dim, 3, seed=0), qs.CountsDesign.random(dim, rank=3, seed=0)
+        data = qs.simulate(truth, design, shots=16 * dim, seed=0)
+        took, _, mebibytes, error = measured(partial(qs.recover, data, rank=3), truth, 512)
+        rows.append([qubits, design.shape[0], 16 * dim, took, mebibytes, error])
+    print(table(["qubits", "circuits", "shots", "seconds", "peak MiB", "error"], rows))
+
+
 def shares():
     source = np.ones(2**25)
     target = source.copy()
@@ -70,7 +82,7 @@ def pairs():
     print(table(["Pauli pairs: seconds", "GEMMs of order 2048", "peak MiB", "error"], [figures]))
 
 
-def batch(rounds=9):
+def batch(rounds=3):
     """The settings take turns, since the machine's speed drifts. The times include starting the workers."""
     design, rows = qs.BlockwiseDesign(row_problem(64)[1]), []
     datasets = [qs.simulate(qs.random_channel(64, 3, seed=k), design, noise=NOISE, seed=k) for k in range(100)]
@@ -91,10 +103,11 @@ def batch(rounds=9):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["sizes", "shares", "pairs", "batch"])
+    parser.add_argument("parts", nargs="*", default=["sizes", "counts", "shares", "pairs", "batch"])
     parser.add_argument("--qubits", type=int, default=10, help="the largest size")
     parser.add_argument("--plot", default="docs/images/scaling.png")
     arguments = parser.parse_args()
     parts = {"sizes": lambda: sizes(arguments.qubits, arguments.plot), "shares": shares, "pairs": pairs, "batch": batch}
+    parts["counts"] = partial(counts, arguments.qubits)
     for part in arguments.parts:
         parts[part]()

@@ -105,8 +105,9 @@ def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
         ("incoherent", found.incoherent, flips, "C0"),
         ("coherent", found.coherent, rotations, "C1"),
     ):
-        ranked = dict(sorted(shares.items(), key=lambda item: -item[1]))
-        ranked[f"other {name}" if shares else name] = max(total - sum(shares.values()), 0)
+        visible = [item for item in shares.items() if item[1] > found.infidelity / 100]
+        ranked = dict(sorted(visible, key=lambda item: -item[1]))
+        ranked[f"other {name}" if visible else name] = max(total - sum(ranked.values()), 0)
         ax.barh(list(ranked), list(ranked.values()), color=colour, label=f"{name}: {total:.2g}")
     ax.invert_yaxis()
     ax.tick_params(axis="y", labelfontfamily="monospace")
@@ -122,10 +123,8 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
     expected = predicted(fit.superoperator, design, data)
     if isinstance(data.design, CountsDesign):
-        shots, chances = (
-            (data._filled.sum(axis=-1) if data.shots is None else data.shots)[..., None],
-            np.clip(expected, 0, 1),
-        )
+        shots = (data._filled.sum(axis=-1) if data.shots is None else data.shots)[..., None]
+        chances = np.clip(expected, 0, 1)
         expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
     elif data.sigma is None:
         errors, unit = np.asarray(fit.noise if fit.noise > 0 else 1.0), "estimated noise"

@@ -38,10 +38,10 @@ def tables(run, quick):
         for method in methods if dim == 8 or not quick else []:
             setting, index = Setting(method, dim, count, 3, kind, 1e-4, subset, diamond=dim == 8), METHODS.index(method)
             found = run([setting], 10)[setting]
-            diamond = f"{found['diamond'].mean():.2e} ({DIAMOND[kind][index]:.2e})" if dim == 8 else ""
+            diamond = f"{found['diamond'].mean() / 2:.2e} ({DIAMOND[kind][index]:.2e})" if dim == 8 else ""
             error = f"{found['error'].mean():.2e} ({errors[index]:.2e})"
             rows.append([kind, dim, method, error, diamond, f"{found['seconds'].mean():.3g} ({times[index]:g})"])
-    return table(["map", "N", "method", "Frobenius error", "diamond error", "seconds"], rows), None
+    return table(["map", "N", "method", "Frobenius error", "half the diamond error", "seconds"], rows), None
 
 
 def two_qubit_rates(run, quick):

@@ -80,9 +80,9 @@ def bootstrap(
     level = checks.number("level", level, 0, 0.9999, exclusive=True)
     kind = checks.choice("fit.kind", fit.kind, FORMS)
     rank = len(fit.core.to_lindblad()[1]) + 2 if kind == "lindbladian" else fit.core.rank
-    own = {"rank": rank, "kind": kind, "method": fit.method} | (
-        {} if fit.floor is None else {"floor": True, "refine": True}
-    )
+    own: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
+    if fit.floor is not None:
+        own |= {"floor": True, "refine": True}
     refit = checked_options(**own | options)
 
     def value_of(superoperator: Superoperator) -> Array:

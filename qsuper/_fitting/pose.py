@@ -11,7 +11,8 @@ from qsuper._sensing.calibration import Calibration, joint_readout
 from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.dynamics.series import Series
 from qsuper._sensing.models import readings_of, sensor_of
-from qsuper._sensing.scatter import Gaussian, Multinomial, WithLoss
+from qsuper._sensing.multinomial import Multinomial, WithLoss
+from qsuper._sensing.scatter import Gaussian
 from qsuper._sensing.simulate import predict
 from qsuper._sensing.snapshot import Snapshot
 from qsuper._solvers.forms import FORMS, LossyForm

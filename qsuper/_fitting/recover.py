@@ -121,10 +121,12 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         posed = pose(data, kind, options.tilted)
         outcome = _solve(posed.data, posed.objective, options, checks.generator(options.seed))
         superoperator = as_map(outcome.point, posed.objective.form, data.design.dims)
-    found = outcome.verdict.findings
+    first_of_each_code: dict[str, findings.Diagnostic] = {}
+    for finding in outcome.verdict.findings:
+        first_of_each_code.setdefault(finding.code, finding)
     return Fit(
         superoperator,
-        tuple({finding.code: finding for finding in reversed(found)}.values())[::-1],
+        tuple(first_of_each_code.values()),
         kind,
         options.method,
         outcome.stop,

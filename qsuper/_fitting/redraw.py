@@ -12,7 +12,8 @@ from qsuper._fitting.recover import as_map
 from qsuper._judging.floors import unit_floor, with_floor
 from qsuper._judging.search import Search
 from qsuper._sensing.model import Point
-from qsuper._sensing.scatter import Gaussian, draw_counts
+from qsuper._sensing.multinomial import draw_counts
+from qsuper._sensing.scatter import Gaussian
 from qsuper._sensing.simulate import draw_with_loss, predict, predicted
 from qsuper._sensing.variance_law import at_fitted_values
 from qsuper._support.arrays import Array

@@ -129,6 +129,7 @@ class _Dask:
     def __init__(self, client: Any, options: Options) -> None:
         self._client, self._options, self._pool = client, options, client.get_executor(pure=False)
         self._designs: WeakKeyDictionary[Design, Any] = WeakKeyDictionary()
+        self._in_use: WeakKeyDictionary[Future[Any], object] = WeakKeyDictionary()
         self._threads, self._counted_at = 0, -math.inf
 
     def _cluster_threads(self) -> int:
@@ -153,7 +154,8 @@ class _Dask:
             self._designs[design] = self._scattered(design)
         parcel = self._scattered(contents) if data.values.size > _WORTH_SCATTERING else contents
         future = self._pool.submit(_fit_of_parts, self._designs[design], parcel, self._options)
-        future.add_done_callback(lambda _, alive=(self._designs[design], parcel): None)
+        # Dask frees scattered data once nothing here refers to them.
+        self._in_use[future] = self._designs[design], parcel
         return future
 
 

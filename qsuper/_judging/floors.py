@@ -55,10 +55,8 @@ def _first_guess(search: Search, fit: Fitted, unit: Array, needed: float = -math
     if not search.objective.form.constrained:
         # A general core can shrink by itself, which takes that part from every rate.
         weighted = site.information.weigh(site.response.values)
-        shared, size = (
-            linear @ site.sides.linear(site.derivative.adjoint(weighted)),
-            inner(weighted, site.response.values),
-        )
+        shared = linear @ site.sides.linear(site.derivative.adjoint(weighted))
+        size = inner(weighted, site.response.values)
         whole, information = information.diagonal(), information - np.outer(shared, shared) / (size or math.inf)
         slopes = slopes - shared * inner(site.pull, site.response.values) / (size or math.inf)
         useful = information.diagonal() > limits.HARMLESS * whole
@@ -160,9 +158,8 @@ def simplest(search: Search, ladder: Ladder[Point], unit: Array) -> Ladder[Point
     whole = expansion.expanded(few.core, few.floor)[0] if few.floor.any() else few.core
     start = few._replace(core=form.project(whole, min(fit.size + len(needed), search.largest)), floor=NO_FLOOR)
     plain = climb(search, start, None)
-    as_good = plain.best.loss <= fit.loss + variance * _chance_gain(
-        0 if len(needed) else len(blocks), limits.RANK_LEVEL
-    )
+    idle_rates = 0 if len(needed) else len(blocks)
+    as_good = plain.best.loss <= fit.loss + variance * _chance_gain(idle_rates, limits.RANK_LEVEL)
     if (as_good or search.is_exact(plain.best)) and significant_floor(search, plain.best, unit) is None:
         return plain
     if few.floor.any() and not _beats_chance(search, fewer := search.descend(few), fit, limits.RANK_LEVEL):

@@ -61,7 +61,9 @@ class Search(Problem[Point]):
 
     def site(self, candidate: Fitted) -> Site:
         site = self._sites.pop(candidate, None) or self.objective.at(candidate.point)
-        self._sites = dict(list(self._sites.items())[1 - _SITES_KEPT :]) | {candidate: site}
+        self._sites[candidate] = site
+        for oldest in list(self._sites)[:-_SITES_KEPT]:
+            del self._sites[oldest]
         return site
 
     def _candidate(self, site: Site) -> Fitted:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qsuper._ext import outcomes, product
 from qsuper._sensing.qubit_setup import QubitSetup
-from qsuper._support.arrays import Array, dagger
+from qsuper._support.arrays import Array, dagger, products
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
 from qsuper._values.apparatus import by_row, eigenkets
@@ -44,10 +44,8 @@ class Circuits:
     def opposite_kets(self, tile: slice, qubit: int) -> Array:
         """The prepared kets, with one qubit in the opposite state."""
         factors = by_row(self._eigenkets, self.prepared[tile])
-        kets = np.ones((len(factors), 1), complex)
-        for place in range(factors.shape[1]):
-            kets = (kets[:, :, None] * factors[:, place, None, int(place == qubit)]).reshape(len(kets), -1)
-        return kets
+        factors[:, qubit, 0] = factors[:, qubit, 1]
+        return products(factors[:, :, :1])[:, 0]
 
     def bytes_for(self, rank: int) -> int:
         return len(self.bases) * rank * self.dim * 64 // self._lanes
@@ -99,10 +97,8 @@ class Circuits:
 
     def unread(self, weights: Array, left: Array, tile: slice, overwrite: bool) -> Array:
         """The adjoint of images -> read(left, amplitudes(images))."""
-        mixers, turns = (
-            _reals(self.setup.mixers.swapaxes(2, 3), self.dtype),
-            _reals(dagger(self.setup.bras), self.dtype),
-        )
+        mixers = _reals(self.setup.mixers.swapaxes(2, 3), self.dtype)
+        turns = _reals(dagger(self.setup.bras), self.dtype)
         out = left if overwrite else np.empty_like(left)
         outcomes.unread(self.bases[tile], mixers, turns, self.setup.keep, weights, left, out, self._threads(left))
         return out

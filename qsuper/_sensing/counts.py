@@ -42,7 +42,7 @@ class CountsSensor(StatewiseSensor):
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
         if len(self._first) == len(counts):
-            narrow = counts.astype(np.int32) if counts.sum(axis=1).max() < 2**31 else counts
+            narrow = counts.astype(np.min_scalar_type(-1 - int(counts.max())))
             return narrow[self._first], None if seen is None else seen[self._first]
         totals = np.zeros((self.shape[0], counts.shape[1]), counts.dtype)
         np.add.at(totals, self.row_of, counts)

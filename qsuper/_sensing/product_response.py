@@ -13,7 +13,7 @@ from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul
 from qsuper._values.apparatus import by_row
 
-_KEPT_BYTES = 2**30  # amplitudes beyond this are computed again when they are needed
+_KEPT_BYTES = 5 * 2**26  # amplitudes beyond this are computed again when they are needed
 
 
 class _Amplitudes:
@@ -21,12 +21,12 @@ class _Amplitudes:
 
     def __init__(self, circuits: Circuits, operators: Array) -> None:
         self._circuits, self.operators, self._kept = circuits, operators, dict[int, Array]()
-        self._keeps = circuits.bytes_for(len(operators)) <= _KEPT_BYTES
+        self._kept_rows = len(circuits.bases) * _KEPT_BYTES // max(circuits.bytes_for(len(operators)), 1)
         self.tiles = list(circuits.tiles(len(operators)))
 
     def __getitem__(self, tile: slice) -> Array:
         panels = self.take(tile)
-        if self._keeps:
+        if min(tile.stop, len(self._circuits.bases)) <= self._kept_rows:
             self._kept[tile.start] = panels
         return panels
 
@@ -56,9 +56,8 @@ class ProductResponse(Response):
         table = np.empty((len(self.circuits.bases), self.circuits.dim), self.circuits.dtype)
         for tile in self.amplitudes.tiles:
             left = self.amplitudes[tile]
-            self.circuits.read(
-                left, left if self.point.core.weights.min() >= 0 else self.weighted(tile), tile, table[tile]
-            )
+            right = left if self.point.core.weights.min() >= 0 else self.weighted(tile)
+            self.circuits.read(left, right, tile, table[tile])
         return table
 
     def derivative(self, partners: Array, rough: bool) -> Derivative:
@@ -91,10 +90,8 @@ class ProductResponse(Response):
             kets = circuits.unpacked(self.amplitudes[tile], tile)
             change = circuits.packed(local_sums.turned(by_row(generators.turns, circuits.bases[tile]), kets))
             if generators.tilts.any():
-                moved, tilts = (
-                    np.zeros((len(kets), circuits.dim), complex),
-                    by_row(generators.tilts, circuits.prepared[tile]),
-                )
+                moved = np.zeros((len(kets), circuits.dim), complex)
+                tilts = by_row(generators.tilts, circuits.prepared[tile])
                 for qubit in np.flatnonzero(tilts.any(axis=0)).tolist():
                     moved += tilts[:, qubit, None] * circuits.opposite_kets(tile, qubit)
                 images = matmul(moved, self.amplitudes.operators.reshape(-1, circuits.dim).T)
@@ -134,9 +131,8 @@ class _Derivative(Derivative):
         circuits, self._uses = self._circuits, self._uses + 1
         table = np.empty((len(circuits.bases), circuits.dim), circuits.dtype)
         for tile in self._partners.tiles:
-            circuits.read(
-                self._partners[tile], circuits.amplitudes(circuits.images(change.step, tile), tile), tile, table[tile]
-            )
+            moved = circuits.amplitudes(circuits.images(change.step, tile), tile)
+            circuits.read(self._partners[tile], moved, tile, table[tile])
         if change.floor.any() or change.apparatus.any():
             table += self._response.side_values(change, slice(None))
         return table

@@ -9,7 +9,7 @@ from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.dynamics.series import Series
 from qsuper._sensing.model import Point
 from qsuper._sensing.models import readings_of, sensor_of
-from qsuper._sensing.scatter import draw_counts
+from qsuper._sensing.multinomial import draw_counts
 from qsuper._sensing.snapshot import Snapshot
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import matmul, times
+from qsuper._support.arrays import Array, dagger, hermitian_part, narrowed, widened
+from qsuper._support.linalg import matmul, rough_times, times
 from qsuper._values.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 
 
@@ -75,11 +75,32 @@ class ChannelChart(Chart):
         return times(self.partners, -leak)
 
 
+class RoughChannelChart(ChannelChart):
+    """For many qubits and noisy counts: it steps in single precision, and restores the trace exactly at the end."""
+
+    @staticmethod
+    def _leak(kraus: Array, step: Array) -> Array:
+        (left, left_unit), (right, right_unit) = narrowed(kraus, True), narrowed(step, True)
+        return hermitian_part(widened(sum_of_products(left, right), left_unit * right_unit))
+
+    def canonical(self) -> Factors:
+        return canonical(Factors(trace_preserving(self.partners), self.signs))
+
+    def moved(self, step: Array) -> "RoughChannelChart":
+        return RoughChannelChart(trace_preserving((self.partners + step / 2).astype(np.complex64)).astype(complex))
+
+    def cotangent(self, gradient: Array) -> Array:
+        return gradient - rough_times(self.partners, self._leak(self.partners, gradient))
+
+    def tangent(self, step: Array) -> Array:
+        return self.cotangent(step)
+
+
 def trace_preserving(kraus: Array) -> Array:
     """After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
-    dim = kraus.shape[-1]
     triangle = scipy.linalg.cholesky(sum_of_products(kraus, kraus), check_finite=False)
-    return times(kraus, scipy.linalg.solve_triangular(triangle, np.eye(dim, dtype=complex), check_finite=False))
+    (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (triangle,))
+    return times(kraus, invert(triangle)[0])
 
 
 class LindbladChart(Chart):

@@ -9,12 +9,13 @@ import numpy as np
 from qsuper._sensing.calibration import Calibration
 from qsuper._sensing.model import NOTHING, Change, Derivative, Frame, Model, Point, Response
 from qsuper._sensing.scatter import Information, Scatter
-from qsuper._solvers.charts import Chart
+from qsuper._solvers.charts import ChannelChart, Chart, RoughChannelChart
 from qsuper._solvers.forms import Form
 from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array
 
 _SHARED_STEPS = 100
+_LARGE = 128  # from this dimension up, keeping the trace is a good part of each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,10 @@ class Objective:
     def at(self, point: Point) -> "Site":
         if self.calibration is not None and not point.apparatus.size:
             point = point._replace(apparatus=self.calibration.start)
-        return Site(self, self.form.chart(point.core), Sides.of(point, self.secular))
+        chart = self.form.chart(point.core)
+        if type(chart) is ChannelChart and self.model.dim >= _LARGE and self.scatter.values.dtype == np.float32:
+            chart = RoughChannelChart(chart.partners)
+        return Site(self, chart, Sides.of(point, self.secular))
 
     def parameters(self, point: Point) -> int:
         rates = np.count_nonzero(point.floor.any(axis=(1, 2))) * point.floor.shape[1] ** 2
@@ -181,6 +185,5 @@ class Site:
         derivative = self.response.derivative(self.chart.partners, rough=False)
         columns = np.array([derivative.forward(change) for change in changes], float)
         weighted = self.information.weigh(columns)
-        return columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T + self._calibration_fisher(
-            changes
-        )
+        from_values = columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T
+        return from_values + self._calibration_fisher(changes)

@@ -46,10 +46,8 @@ def _basis(site: Site) -> Array:
     sizes = np.repeat(np.sqrt(site.chart.overlaps.diagonal().real), 2 * site.chart.partners[0].size)
     units = np.array([site.tangent(unit) for unit in np.eye(len(sizes), site.length)])
     steps = np.array([site.steps(unit) for unit in units])
-    flat, pulled = (
-        steps.reshape(len(steps), -1).view(float),
-        map_metric(site, steps).reshape(len(steps), -1).view(float),
-    )
+    flat = steps.reshape(len(steps), -1).view(float)
+    pulled = map_metric(site, steps).reshape(len(steps), -1).view(float)
     metric = flat @ pulled.T / sizes / sizes[:, None]
     eigenvalues, vectors = np.linalg.eigh(metric)
     kept = eigenvalues > 1e-10 * eigenvalues[-1]

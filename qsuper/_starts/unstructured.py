@@ -9,7 +9,7 @@ import numpy as np
 from qsuper._judging.search import Fitted
 from qsuper._judging.verdict import Hints
 from qsuper._sensing.model import Point
-from qsuper._sensing.scatter import Multinomial
+from qsuper._sensing.multinomial import Multinomial
 from qsuper._solvers.growth import back_projected
 from qsuper._solvers.objective import Objective
 from qsuper._solvers.optimiser import descend

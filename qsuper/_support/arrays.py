@@ -51,13 +51,16 @@ def haar_isometry(rng: np.random.Generator, rows: int, columns: int) -> Array:
     return isometry * np.exp(1j * np.angle(triangle.diagonal()))
 
 
-def hermitian_power(matrix: Array, power: float) -> Array:
-    """A power of a positive semidefinite matrix, with eigenvalues held off zero."""
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(eigenvalues, 1e-14 * eigenvalues[-1]) ** power) @ dagger(vectors)
-
-
 def row_blocks(table: Array) -> list[slice]:
     """Runs of rows that stay in the cache, and keep temporary arrays small."""
     step = max(1, 2**15 // max(1, table[:1].size))
     return [slice(first, first + step) for first in range(0, len(table), step)]
+
+
+def products(factors: Array) -> Array:
+    """The Kronecker product along each row of (rows, qubits, a, b), as (rows, a^qubits, b^qubits)."""
+    total = factors[:, 0]
+    for factor in factors.swapaxes(0, 1)[1:]:
+        shape = total.shape[1] * factor.shape[1], total.shape[2] * factor.shape[2]
+        total = (total[:, :, None, :, None] * factor[:, None, :, None, :]).reshape(len(total), *shape)
+    return total

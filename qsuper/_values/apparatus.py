@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, products
 
 PAULI_STATES = np.array([[0, 0, 1], [0, 0, -1], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]], float)
 PAULI_AXES = PAULI_STATES[::2]
@@ -26,15 +26,6 @@ def eigenkets(vectors: Array) -> Array:
     first, second = np.where(z >= 0, 1 + z, x - 1j * y), np.where(z >= 0, x + 1j * y, 1 - z)
     kets = np.stack([first, second, -second.conj(), first.conj()], axis=-1) / np.sqrt(2 + 2 * abs(z))[..., None]
     return kets.reshape(*z.shape, 2, 2)
-
-
-def products(factors: Array) -> Array:
-    """The Kronecker product along each row of (rows, qubits, a, b), as (rows, a^qubits, b^qubits)."""
-    total = factors[:, 0]
-    for factor in factors.swapaxes(0, 1)[1:]:
-        shape = total.shape[1] * factor.shape[1], total.shape[2] * factor.shape[2]
-        total = (total[:, :, None, :, None] * factor[:, None, :, None, :]).reshape(len(total), *shape)
-    return total
 
 
 def by_row(table: Array, codes: Array) -> Array:

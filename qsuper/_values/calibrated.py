@@ -29,9 +29,10 @@ class Calibrated(NamedTuple):
             for qubit, matrix in enumerate(self.readout)
         ]
         for name, (meant, found) in (("states", self.states), ("axes", self.axes)):
-            for qubit, angles in enumerate(
-                np.arccos(np.clip((meant * found).sum(axis=-1), -1, 1)) if meant.size else ()
-            ):
+            if meant.size == 0:
+                continue
+            cosines = np.clip((meant * found).sum(axis=-1), -1, 1)
+            for qubit, angles in enumerate(np.arccos(cosines)):
                 lines[qubit] += f", {name} off by up to {angles.max():.2g} rad"
         return "\n".join(lines)
 

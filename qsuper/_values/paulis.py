@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._support import checks
-from qsuper._support.arrays import Array, Seed
+from qsuper._support.arrays import Array, Seed, products
 
 MAX_QUBITS = 14
 LETTERS = "IXYZ"
@@ -98,10 +98,7 @@ def digits(numbers: Array, base: int, width: int) -> Array:
 
 
 def product_kets(codes: Array) -> Array:
-    kets = np.ones((len(codes), 1), complex)
-    for column in codes.T:
-        kets = (kets[:, :, None] * KETS[column][:, None]).reshape(len(codes), -1)
-    return kets
+    return products(KETS[codes][:, :, None])[:, 0]
 
 
 def pauli_eigenstates(label: str, *, count: int | None = None, seed: Seed = None) -> tuple[tuple[str, ...], Array]:

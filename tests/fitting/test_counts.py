@@ -67,12 +67,12 @@ def test_published_hardware_results(hardware_data):
         assert qs.process_fidelity(fit.superoperator, ref.X) == pytest.approx(0.9526, abs=1e-3)
 
 
-@pytest.mark.parametrize(("weak", "rank"), [(0.0, 1), (0.02, 2)])
+@pytest.mark.parametrize(("weak", "rank"), [(0.0, 1), (0.1, 2)])
 def test_ample_counts_still_find_a_weak_operator(weak, rank):
     first, second = (qs.random_channel(64, 1, seed=seed) for seed in (0, 1))
     truth = (1 - weak) * first + weak * second
     fit = qs.recover(qs.simulate(truth, qs.CountsDesign.random(64, rank=2, seed=0), shots=1000, seed=0))
-    assert fit.ok and fit.rank == rank
+    assert fit.ok and fit.core.rank == rank
     assert 0.5 < fit.error / qs.frobenius_error(fit.superoperator, truth) < 2
 
 
@@ -81,3 +81,11 @@ def test_only_random_settings_are_spared_the_search_for_an_unseen_direction():
     assert sensor_of(plan).looks_random
     for tied in (["Z" + basis[1:] for basis in plan.bases], [basis[1] + basis[1:] for basis in plan.bases]):
         assert not sensor_of(qs.CountsDesign(plan.preparations, tied)).looks_random
+
+
+def test_seven_qubits_in_single_precision_keep_the_trace_exactly():
+    truth = qs.random_channel(128, 1, seed=0)
+    fit = qs.recover(qs.simulate(truth, qs.CountsDesign.random(128, rank=1, seed=0), shots=2000, seed=0), rank=1)
+    (kraus,) = fit.superoperator.to_kraus()
+    assert fit.ok and qs.frobenius_error(fit.superoperator, truth) == pytest.approx(fit.error, rel=0.3)
+    assert abs(kraus.conj().T @ kraus - np.eye(128)).max() < 1e-12

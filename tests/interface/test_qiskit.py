@@ -47,7 +47,7 @@ def test_experiments_on_subsets_of_settings_and_qubits(rng, tmp_path, basis):
         preparation_indices=[0, 2],
         measurement_indices=[0, 2],
     )
-    result = experiment.run(BACKEND, shots=1000, analysis=None)
+    result = experiment.run(BACKEND, backend_run=True, shots=1000, analysis=None)
     data = qs.from_qiskit(result)
     assert infidelity(data, gate()) < 2e-3
     (tmp_path / "saved.json").write_text(json.dumps(result.data(), default=str))
@@ -57,12 +57,12 @@ def test_experiments_on_subsets_of_settings_and_qubits(rng, tmp_path, basis):
 def test_fitter_drops_into_the_analysis():
     experiment = ProcessTomography(gate())
     experiment.analysis.set_options(fitter=qs.qiskit_fitter, fitter_options={"rank": 2})
-    results = experiment.run(BACKEND, shots=500).block_for_results()
+    results = experiment.run(BACKEND, backend_run=True, shots=500).block_for_results()
     assert results.analysis_results("process_fidelity", dataframe=True).iloc[0].value > 0.995
 
 
 def test_unequal_sizes_are_refused():
-    result = ProcessTomography(gate(), measurement_indices=[0]).run(BACKEND, shots=10, analysis=None)
+    result = ProcessTomography(gate(), measurement_indices=[0]).run(BACKEND, backend_run=True, shots=10, analysis=None)
     with pytest.raises(ValueError, match="circuit 0.*unequal input and output"):
         qs.from_qiskit(result)
 
@@ -190,7 +190,7 @@ def test_the_experiment_names_its_bases(tmp_path):
     axes = bases.LocalMeasurementBasis("own", [steps(1, ("h", 0)), steps(1, ("rx", 1.0, 0)), steps(1)])
     states = bases.LocalPreparationBasis("own", [steps(1, ("ry", 2.0 * k, 0), ("rz", 1.3 * k, 0)) for k in range(4)])
     experiment = ProcessTomography(gate(), measurement_basis=axes, preparation_basis=states, analysis=None)
-    result = experiment.run(BACKEND, shots=1000).block_for_results()
+    result = experiment.run(BACKEND, backend_run=True, shots=1000).block_for_results()
     assert infidelity(qs.from_qiskit(result), gate()) < 3e-3
     (tmp_path / "saved.json").write_text(json.dumps(result, cls=framework.ExperimentEncoder))
     with pytest.raises(ValueError, match="LocalMeasurementBasis.*from_qiskit"):
@@ -212,7 +212,7 @@ def test_readout_in_the_experiment_is_used(tmp_path, mitigated):
 def test_composite_experiments_give_a_dataset_each(composite):
     gates = [steps(1, ("x", 0)), steps(1, ("h", 0))]
     parts = [ProcessTomography(one, physical_qubits=[2 * place]) for place, one in enumerate(gates)]
-    result = composite(parts, flatten_results=False).run(BACKEND, shots=1000, analysis=None)
+    result = composite(parts, flatten_results=False).run(BACKEND, backend_run=True, shots=1000, analysis=None)
     assert max(map(infidelity, qs.from_qiskit(result), gates)) < 3e-3
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsuper._support.arrays import Array
-from qsuper._values import apparatus, paulis
+from qsuper._support.arrays import Array, products
+from qsuper._values import paulis
 from qsuper._values.counts import CountsDesign
 
 _PROJECTORS = np.einsum("si,sj->sij", paulis.KETS, paulis.KETS.conj())
@@ -59,7 +59,7 @@ def _preparations(placed: Placed, indices: Array) -> Any:
     if (labels := _labels(states, _PROJECTORS, paulis.STATES, " ")) is not None:
         return labels
     weights, vectors = np.linalg.eigh(states)
-    return apparatus.products(vectors[..., 1:])[:, :, 0] if weights[..., 0].max() < 1e-9 else apparatus.products(states)
+    return products(vectors[..., 1:])[:, :, 0] if weights[..., 0].max() < 1e-9 else products(states)
 
 
 def _measurements(placed: Placed, indices: Array) -> tuple[Any, Array | None]:
@@ -71,13 +71,11 @@ def _measurements(placed: Placed, indices: Array) -> tuple[Any, Array | None]:
             readout = np.stack([reads_zero, 1 - reads_zero], axis=1)
             first = vectors[..., 1]
             labels = _labels(first[..., :, None] * first[..., None, :].conj(), _PROJECTORS[::2], paulis.AXES, "")
-            return labels or apparatus.products(vectors[..., ::-1]), None if np.allclose(
-                readout, np.eye(2)
-            ) else readout
+            is_ideal = np.allclose(readout, np.eye(2))
+            return labels or products(vectors[..., ::-1]), None if is_ideal else readout
     outcomes = range(2 ** len(placed.qubits))
-    return [
-        [placed.basis.matrix(row, outcome, placed.qubits) for outcome in outcomes] for row in indices.tolist()
-    ], None
+    effects = [[placed.basis.matrix(row, outcome, placed.qubits) for outcome in outcomes] for row in indices.tolist()]
+    return effects, None
 
 
 def design_of(preparation: Placed, measurement: Placed, prepared: Array, measured: Array, readout: Any) -> CountsDesign:
