@@ -48,6 +48,16 @@ def sizes(largest, plot):
     figure.savefig(plot, dpi=90)
 
 
+def readme_call():
+    rows = []
+    for dim in (16, 64, 256):
+        truth, design = qs.random_channel(dim, rank=3, seed=0), qs.BlockwiseDesign.random(dim, rank=3, seed=1)
+        data = qs.simulate(truth, design, noise=NOISE, seed=2)
+        took, _, mebibytes, error = measured(partial(qs.recover, data, kind="channel"), truth, 512)
+        rows.append([dim, took, mebibytes, error])
+    print(table(["N", "seconds", "peak MiB", "error"], rows))
+
+
 def counts(largest):
     """A random channel of rank 3, with shots in proportion to the outcomes."""
     rows = []
@@ -103,11 +113,11 @@ def batch(rounds=3):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["sizes", "counts", "shares", "pairs", "batch"])
+    parser.add_argument("parts", nargs="*", default=["readme", "sizes", "counts", "shares", "pairs", "batch"])
     parser.add_argument("--qubits", type=int, default=10, help="the largest size")
     parser.add_argument("--plot", default="docs/images/scaling.png")
     arguments = parser.parse_args()
     parts = {"sizes": lambda: sizes(arguments.qubits, arguments.plot), "shares": shares, "pairs": pairs, "batch": batch}
-    parts["counts"] = partial(counts, arguments.qubits)
+    parts |= {"readme": readme_call, "counts": partial(counts, min(arguments.qubits, 8))}
     for part in arguments.parts:
         parts[part]()

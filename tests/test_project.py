@@ -33,7 +33,7 @@ LAYERS = [
     "plot",
     "_interface",
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_imports_point_only_downward():
@@ -63,7 +63,7 @@ def test_docstring_examples():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_and_links_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
+    text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -88,3 +88,10 @@ def test_the_regression_check_catches_a_slowdown():
     assert regressions({"fit": reference["fit"] | {"ratio": 3.5}}, reference) == []
     slow = {"fit": reference["fit"] | {"ratio": 4.5}}
     assert regressions(slow, reference) == ["fit: ratio is 4.5, against 3"] and not regressions(slow, reference, False)
+
+
+def test_the_papers_diamond_error_is_half_the_norm_for_channels():
+    from benchmarks.paper.diamond import positive_part
+
+    difference = qs.random_channel(3, 2, seed=0) - qs.random_channel(3, 3, seed=1)
+    assert positive_part(difference) == pytest.approx(qs.diamond_norm(difference) / 2, rel=2e-3)

@@ -26,7 +26,7 @@ from qsuper._sensing.models import sensor_of
 from qsuper._sensing.snapshot import Snapshot
 from qsuper._solvers.forms import Form
 from qsuper._solvers.objective import Objective
-from qsuper._solvers.optimiser import descend
+from qsuper._solvers.optimiser import SETTLED, descend
 from qsuper._starts.paper import PaperMethod
 from qsuper._starts.start import Start
 from qsuper._support import checks
@@ -153,7 +153,7 @@ def _solve(data: Dataset, objective: Objective, options: Options, rng: np.random
         return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
 
     if options.resume is not None:
-        optimum = descend(objective.at(options.resume))
+        optimum = descend(objective.at(options.resume), 10 * SETTLED)  # an interval needs only two digits
         verdict = Verdict(math.nan, math.nan, convergence(optimum.stop))
         return _Outcome(optimum.site.point, optimum.losses, optimum.stop, verdict)
 

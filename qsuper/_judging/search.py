@@ -57,6 +57,7 @@ class Search(Problem[Point]):
             self.patience = self.largest  # complete data are explained in the end, at full rank if not before
         self._sites: dict[Fitted, Site] = {}
         self._shares: WeakKeyDictionary[Fitted, float] = WeakKeyDictionary()
+        self._leanings: WeakKeyDictionary[Fitted, bool] = WeakKeyDictionary()
         self._simulated: dict[tuple[int, int], list[float]] = {}
 
     def site(self, candidate: Fitted) -> Site:
@@ -233,6 +234,11 @@ class Search(Problem[Point]):
 
     def leans_to_baseline(self, candidate: Fitted) -> bool:
         """Many weak operators hide one by one, but their mean is a single direction, and that can be tested."""
+        if candidate not in self._leanings:
+            self._leanings[candidate] = self._leans_to_baseline(candidate)
+        return self._leanings[candidate]
+
+    def _leans_to_baseline(self, candidate: Fitted) -> bool:
         site = self.site(candidate)
         if not (self.objective.model.is_linear and self.objective.scatter.is_quadratic) or candidate.dof < 3:
             return False

@@ -1,0 +1,50 @@
+"""Everything that a program can rely on in the installed qsuper: names, arguments, defaults and flags."""
+
+import contextlib
+import inspect
+import io
+import re
+
+import qsuper as qs
+from qsuper._interface.cli import main
+
+OPERATORS = ("__init__", "__add__", "__sub__", "__mul__", "__rmul__", "__neg__", "__truediv__", "__matmul__")
+
+
+def arguments(member):
+    if not (inspect.isfunction(member) or inspect.ismethod(member)):
+        return []
+    parameters = inspect.signature(member).parameters.values()
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)] for each in parameters
+    ]
+
+
+def members(owner):
+    """Attributes that are only annotated count too."""
+    names = set(dir(owner)).union(*(inspect.get_annotations(base) for base in owner.__mro__))
+    names -= set().union(*(dir(base) for base in owner.__mro__ if base.__module__ in ("builtins", "enum"))) - {
+        "__init__"
+    }
+    for name in sorted(names):
+        member = getattr(owner, name, None)
+        if not name.startswith("_") or (name in OPERATORS and inspect.isfunction(member)):
+            yield name, member
+
+
+def flags(command):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    return sorted(set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text.getvalue())))
+
+
+def describe():
+    found = {}
+    for name in qs.__all__:
+        found[name] = arguments(member := getattr(qs, name))
+        if inspect.isclass(member):
+            found |= {f"{name}.{inner}": arguments(value) for inner, value in members(member)}
+    for name, member in inspect.getmembers(qs.plot, inspect.isfunction):
+        if member.__module__ == qs.plot.__name__ and not name.startswith("_"):
+            found[f"plot.{name}"] = arguments(member)
+    return found | {f"qsuper {command} {flag}": [] for command in ("plan", "fit", "demo") for flag in flags(command)}
