@@ -19,7 +19,7 @@ def rng():
 
 @pytest.fixture
 def hardware_data():
-    """Public IBM counts, which are not part of the project. docs/lab-data.md gives their sources."""
+    """Public hardware counts, which are not part of the project. docs/lab-data.md gives their sources."""
     folder = Path(os.environ.get("QSUPER_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
     if not (folder / "ibm_boeblingen_2q").is_dir():
         pytest.skip("the hardware data are absent")

@@ -142,6 +142,7 @@ def test_times_too_short_for_the_decay_are_remarked_on(rng):
     assert fit.ok and "times_too_short" in [warning.code for warning in fit.warnings]
 
 
+@pytest.mark.slow
 def test_a_drift_in_counts_is_reported(rng):
     times = np.array([0, 0.5, 1, 3, 6, 9])
     data = scan(rng, COUPLED, IDLE, times + 0.02 * times**2, 2)

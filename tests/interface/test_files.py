@@ -54,12 +54,16 @@ def test_save_and_load_keep_everything(tmp_path_factory, seed):
         assert_same(qs.load(path), saved)
 
 
-@pytest.mark.parametrize("name", ["map", "blockwise", "blocks", "pairs", "counts", "series", "fit"])
-def test_version_1_files_open_whole(name):
-    path = FIXTURES / f"v1-{name}.npz"
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, name) for name in ("map", "blockwise", "blocks", "pairs", "counts", "series", "fit")]
+    + [(2, name) for name in ("counts", "design", "fit")],
+)
+def test_released_files_open_whole(version, name):
+    path = FIXTURES / f"v{version}-{name}.npz"
     loaded = flatten(qs.load(path))
     with np.load(path) as stored:
-        assert stored["qsuper_format"] == 1
+        assert stored["qsuper_format"] == version
         for key in set(stored) - {"qsuper_format"}:
             np.testing.assert_array_equal(loaded[key], stored[key])
 

@@ -128,6 +128,7 @@ def test_one_call_measures_a_folded_gate():
     assert 1 - infidelity(data, folded) == pytest.approx((1 + 15 * 0.95**3) / 16, abs=0.02)
 
 
+@pytest.mark.slow
 def test_one_call_through_a_sampler_on_a_fake_backend():
     design, flip = qs.CountsDesign.random(2, rank=2, seed=0), steps(1, ("x", 0))
     sampler = RuntimeSampler(FakeManilaV2(), options={"simulator": {"seed_simulator": 0}})

@@ -97,6 +97,7 @@ def test_weak_noise_on_one_qubit_gives_rank_4():
     assert fit.rank == 4 == len(fit.superoperator.weights)
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_infidelity_of_good_gates(rng):
     held = 0
     for _ in range(8):

@@ -39,6 +39,7 @@ def test_planned_experiments_raise_no_false_alarm(rng, name, stated):
     assert not fit.warnings and relative_to_noise(fit, truth) < 5
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_true_one_over_all_designs():
     trials = [trial(seed, most_qubits=3) for seed in range(500, 560)]
     ratios = [found.ratio for found in trials if found.ok]

@@ -34,6 +34,7 @@ def test_twelve_values_fix_a_one_qubit_channel():
     assert qs.frobenius_error(fit.superoperator, DEPOLARISED) < 2 * fit.error < 0.05
 
 
+@pytest.mark.slow
 def test_errors_taken_from_photon_counts_hide_no_operator_and_cause_no_bias(rng):
     errors = [np.eye(4), np.kron(ref.Z, ref.EYE), np.kron(ref.EYE, ref.X)]
     truth = qs.Superoperator(errors @ hardware.CNOT, [0.92, 0.05, 0.03])
@@ -141,6 +142,7 @@ def test_a_gross_residual_is_traced_to_its_slip(name):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_no_valid_dataset_raises(seed):
     rng = np.random.default_rng(seed)
     qubits = 1 + seed % 3

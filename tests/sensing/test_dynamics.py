@@ -72,6 +72,7 @@ def test_a_defective_generator(rng):
     assert qs.frobenius_error(fit.superoperator, cascade) < 2 * fit.error < 0.02
 
 
+@pytest.mark.slow
 def test_a_fit_by_splitting(monkeypatch):
     monkeypatch.setattr(series, "LARGEST_SPECTRAL", 1)
     truth = qs.Superoperator.from_lindblad(0.3 * np.kron(ref.X, ref.Z), [0.2 * np.kron(ref.LOWER, ref.EYE)])
