@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import scipy.optimize  # noqa: F401  (its import would count as the memory of the first case that needs it)
 from threadpoolctl import threadpool_limits
 
 import qsuper as qs

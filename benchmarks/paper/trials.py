@@ -52,14 +52,14 @@ def trial(setting, seed):
     values = qs.simulate(truth, design, noise=setting.noise, seed=rng).values
     enough = 3 * values.size * setting.noise**2 + 1e-14 * np.sum(values**2)
     controls = Controls(start="random", retries=setting.retries, max_iterations=300)
-    method, attempts, start = setting.method.split()[0], [], time.perf_counter()
+    method, attempts, start = setting.method.split()[0], [], time.process_time()
     with using_threads(1):
         solve = solver_for(method, sensor_of(design), values, setting.rank, setting.subset, rng)
         for _ in range(1 if method == "als-p" else 1 + setting.retries):
             attempts.append(Estimate(*solve(controls), np.nan))
             if attempts[-1].losses[-1] <= enough:
                 break
-        took, best = time.perf_counter() - start, min(attempts, key=lambda attempt: attempt.losses[-1])
+        took, best = time.process_time() - start, min(attempts, key=lambda attempt: attempt.losses[-1])
         found = qs.Superoperator._from_factors(best.core)
         error, diamond = qs.frobenius_error(found, truth), qs.diamond_norm(found - truth) if setting.diamond else np.nan
     return {"error": error, "seconds": took, "steps": len(best.losses), "diamond": diamond, "rate": error < 1e-5}

@@ -9,7 +9,7 @@ from qsuper._judging.search import Fitted, Search
 from qsuper._sensing.model import Point
 from qsuper._solvers.objective import Site
 from qsuper._solvers.rivals import distance_to_centre
-from qsuper._solvers.uncertainty import Spread, bend, even_gain, exact_spread, floor_gain, probed_spread
+from qsuper._solvers.uncertainty import Spread, bend, even_gain, exact_spread, floor_gain, probed_spread, unseen_floor
 from qsuper._support.arrays import haar_isometry
 from qsuper._values.expansion import expanded
 from qsuper._values.factors import Factors, canonical, frobenius_norm
@@ -48,7 +48,8 @@ def expected_error(search: Search, fit: Fitted, generic: bool, ample: bool, comp
         # What little is left need not be noise, so all of it may be the map's.
         variance = max(variance, fit.loss / search.objective.parameters(fit.point))
     unitary = fit.point.core.dim if is_dissipator(fit.point.floor) else norm
-    return max(math.sqrt((spread.gain + unitary**2 * floor_gain(site)) * variance) / norm, _ROUNDING)
+    from_noise = math.sqrt((spread.gain + unitary**2 * floor_gain(site)) * variance)
+    return max(math.hypot(from_noise, unitary * unseen_floor(site)) / norm, _ROUNDING)
 
 
 def sees_decay(search: Search, fit: Fitted) -> bool:

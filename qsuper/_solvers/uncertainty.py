@@ -126,6 +126,19 @@ def floor_gain(site: Site) -> float:
     return float(np.sum(spread * (1 + np.eye(len(rates)))))
 
 
+def unseen_floor(site: Site) -> float:
+    """How far the floor can move without changing any value. Only positivity holds such rates, whatever the noise."""
+    if not site.point.floor.any():
+        return 0.0
+    linear, rates, _ = site.sides.terms()
+    information = linear @ site.side_fisher() @ linear.T
+    scales = np.sqrt(np.maximum(information.diagonal(), _SINGULAR * information.diagonal().max()) + 1e-300)
+    eigenvalues, vectors = np.linalg.eigh(information / scales / scales[:, None])
+    shares = np.sum(vectors[:, eigenvalues < _SINGULAR**0.75] ** 2, axis=1)
+    free = rates[shares > 1 / 100]
+    return math.sqrt(len(free)) * float(free.max(initial=0.0))
+
+
 def even_gain(site: Site) -> float:
     """The gain in closed form, for a design whose settings are as good as random."""
     objective, frame = site.objective, site.frame

@@ -45,3 +45,9 @@ def test_the_stated_error_is_the_true_one_over_all_designs():
     ratios = [found.ratio for found in trials if found.ok]
     assert 0.8 < np.median(ratios) < 1.2 and np.mean(np.less(ratios, 2)) >= 0.95 and max(ratios) < 4
     assert np.mean([found.ok for found in trials if found.planned]) >= 0.95
+
+
+def test_rates_of_a_floor_that_no_value_sees_enter_the_error():
+    found = trial(10095)
+    assert "pairs, 4 qubits, lindbladian" in found.description
+    assert not found.ok or found.ratio < 3
