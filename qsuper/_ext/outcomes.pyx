@@ -8,7 +8,7 @@ from cython.parallel cimport prange, threadid
 
 from .guards cimport require, require_codes, team_size
 from .panels cimport MOST_LANES, share_of, workspace
-from .simd cimport choose_path, flows, lanes_in, mix, overlap, real, rotate, scale_cells
+from .simd cimport choose_path, flows, lanes_in, mix, overlap, real, rotate, scale_cells, transpose
 
 AVX2 = choose_path()
 
@@ -26,20 +26,38 @@ cdef inline Panel panel_of(const unsigned char[:, ::1] codes, Py_ssize_t index, 
 
 cdef inline void gather(const Panel* panel, const real* matrices, Py_ssize_t kinds, Py_ssize_t size, Py_ssize_t qubit,
                         real* out) noexcept nogil:
-    """Each lane's matrix for one qubit. Idle lanes repeat the first."""
-    cdef Py_ssize_t lanes = lanes_in(out), lane, entry
+    """Each lane's matrix for one qubit, of up to eight reals. Idle lanes repeat the first."""
+    cdef Py_ssize_t lanes = lanes_in(out), lane, entry, block
+    cdef real rows[8 * MOST_LANES]
     cdef const real* matrix
     for lane in range(lanes):
         matrix = matrices + size * (qubit * kinds + panel.codes[(lane < panel.used) * lane * panel.qubits + qubit])
-        for entry in range(size):
-            out[entry * lanes + lane] = matrix[entry]
+        for entry in range(8):
+            rows[8 * lane + entry] = matrix[entry] if entry < size else 0
+    for block in range(8 // lanes):
+        transpose(&rows[block * lanes], 8, out + block * lanes * lanes, lanes)
 
 
 cdef inline void load_table(const Panel* panel, const real* table, real* out) noexcept nogil:
     cdef Py_ssize_t lanes = lanes_in(out), lane, i
+    if panel.used == lanes <= panel.dim:
+        for i in range(panel.dim // lanes):
+            transpose(table + panel.first * panel.dim + i * lanes, panel.dim, out + i * lanes * lanes, lanes)
+        return
     for lane in range(lanes):
         for i in range(panel.dim):
             out[i * lanes + lane] = table[(panel.first + lane) * panel.dim + i] if lane < panel.used else 0
+
+
+cdef inline void store_table(const Panel* panel, const real* table, real* out) noexcept nogil:
+    cdef Py_ssize_t lanes = lanes_in(out), lane, i
+    if panel.used == lanes <= panel.dim:
+        for i in range(panel.dim // lanes):
+            transpose(table + i * lanes * lanes, lanes, out + panel.first * panel.dim + i * lanes, panel.dim)
+        return
+    for lane in range(panel.used):
+        for i in range(panel.dim):
+            out[(panel.first + lane) * panel.dim + i] = table[i * lanes + lane]
 
 
 cdef inline void rotate_all(const Panel* panel, const real* turns, Py_ssize_t kinds, real* kets,
@@ -52,7 +70,7 @@ cdef inline void rotate_all(const Panel* panel, const real* turns, Py_ssize_t ki
 
 
 cdef inline void mix_all(const Panel* panel, const real* mixers, Py_ssize_t kinds, real* table) noexcept nogil:
-    cdef real matrix[4 * MOST_LANES]
+    cdef real matrix[8 * MOST_LANES]
     cdef Py_ssize_t qubit
     for qubit in range(panel.qubits):
         gather(panel, mixers, kinds, 4, qubit, &matrix[0])
@@ -104,13 +122,10 @@ def turn(const unsigned char[:, ::1] codes, const real[:, :, ::1] turns, real[:,
 
 cdef void read_panel(real* table, Panel panel, const real* mixers, Py_ssize_t kinds, real keep, const real* left,
                      const real* right, Py_ssize_t rank, real* out) noexcept nogil:
-    cdef Py_ssize_t lanes = lanes_in(table), lane, i
     overlap(left, right, table, rank, panel.dim)
     spread(table, panel.dim, keep)
     mix_all(&panel, mixers, kinds, table)
-    for lane in range(panel.used):
-        for i in range(panel.dim):
-            out[(panel.first + lane) * panel.dim + i] = table[i * lanes + lane]
+    store_table(&panel, table, out)
 
 
 def read(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, double keep, const real[:, :, :, ::1] left,

@@ -7,93 +7,87 @@ the strings by x makes the most of that; any order is correct. `rough` works in 
 
 from cython.parallel cimport prange, threadid
 
+from .bands cimport Plan, String, plan_for, slot_cells
 from .guards cimport require, require_strings, team_size
 from .panels cimport MOST_LANES, clear, load, panel_count, share_of, unit_of, unload, workspace
-from .simd cimport Turn, choose_path, correlate_pairs, exchange_pairs, lanes_in, real, transform, turn_of
+from .simd cimport Band, choose_path, correlate_pairs, exchange_pairs, lanes_in, real, slot_of, transform
 
 AVX2 = choose_path()
 
 
-cdef inline Py_ssize_t frequency(long long x, long long z) noexcept nogil:
-    """z without the lowest set bit of x."""
-    cdef long long below = (x & -x) - 1
-    return (z & below) | ((z >> 1) & ~below)
-
-
-cdef void expect_panel(real* bras, Py_ssize_t panel, const long long[::1] x, const long long[::1] z,
-                       const long long[::1] column, const double complex[:, :, ::1] left,
+cdef void expect_panel(real* bras, Py_ssize_t panel, const Plan* plan, const double complex[:, :, ::1] left,
                        const double complex[:, :, ::1] right, double[:, ::1] out) noexcept nogil:
-    cdef Py_ssize_t rank = left.shape[1], dim = left.shape[2], lanes = lanes_in(bras), m, lane, pairs
+    cdef Py_ssize_t rank = left.shape[1], dim = left.shape[2], lanes = lanes_in(bras), index, member, lane
     cdef Py_ssize_t first = panel * lanes, used = min(lanes, left.shape[0] - first)
     cdef real* kets = bras + 2 * lanes * rank * dim
-    cdef real* cells = kets + 2 * lanes * rank * dim
-    cdef real* cell
+    cdef real* slots = kets + 2 * lanes * rank * dim
+    cdef real* cells
     cdef double units[MOST_LANES]
-    cdef double scale
-    cdef Turn turn
+    cdef const Band* band
+    cdef const String* string = plan.strings
     if used < lanes:
         clear(bras, 2 * rank * dim)
     for lane in range(used):
         units[lane] = load(&left[first + lane, 0, 0], rank, dim, bras + lane)
         units[lane] *= load(&right[first + lane, 0, 0], rank, dim, kets + lane)
-    for m in range(x.shape[0]):
-        if m == 0 or x[m] != x[m - 1]:
-            pairs = dim // 2 if x[m] else dim
-            correlate_pairs(bras, kets, cells, pairs, rank, x[m])
-            transform(cells, pairs)
-        turn = turn_of(x[m], z[m])
-        scale = turn.re_sign * (1.0 if x[m] else 0.5)
-        cell = cells + lanes * (2 * frequency(x[m], z[m]) + turn.swap)
-        for lane in range(used):
-            out[first + lane, column[m]] = scale * units[lane] * cell[lane]
+    for index in range(plan.band_count):
+        band = plan.bands + index
+        correlate_pairs(bras, kets, slots, band, rank)
+        for member in range(band.count):
+            cells = slots + 2 * lanes * member * slot_of(band[0])
+            transform(cells, band.pairs)
+            while string.band == index and string.member == member:
+                for lane in range(used):
+                    out[first + lane, string.column] = string.reading * units[lane] * cells[lanes * string.row + lane]
+                string += 1
 
 
-cdef void weigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, const long long[::1] z,
-                      const long long[::1] column, const double[:, ::1] weights,
+cdef void weigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const double[:, ::1] weights,
                       const double complex[:, :, ::1] states, double complex[:, :, ::1] out) noexcept nogil:
-    cdef Py_ssize_t rank = out.shape[1], dim = out.shape[2], lanes = lanes_in(total), m, lane, pairs
+    cdef Py_ssize_t rank = out.shape[1], dim = out.shape[2], lanes = lanes_in(total), index, member, lane
     cdef Py_ssize_t first = panel * lanes, used = min(lanes, out.shape[0] - first)
     cdef real* kets = total + 2 * lanes * rank * dim
-    cdef real* cells = kets + 2 * lanes * rank * dim
-    cdef real* cell
+    cdef real* slots = kets + 2 * lanes * rank * dim
+    cdef real* cells
     cdef double units[MOST_LANES]
     cdef double shrink[MOST_LANES]
-    cdef double scale
-    cdef Turn turn
+    cdef const Band* band
+    cdef const String* string = plan.strings
     clear(total, (2 if used < lanes else 1) * rank * dim)
     for lane in range(used):
-        shrink[lane] = 1 / unit_of(total, &weights[first + lane, 0], x.shape[0])
+        shrink[lane] = 1 / unit_of(total, &weights[first + lane, 0], weights.shape[1])
         units[lane] = load(&states[first + lane, 0, 0], rank, dim, kets + lane) / shrink[lane]
-    for m in range(x.shape[0]):
-        pairs = dim // 2 if x[m] else dim
-        if m == 0 or x[m] != x[m - 1]:
-            clear(cells, pairs)
-        turn = turn_of(x[m], z[m])
-        scale = turn.im_sign * (1.0 if x[m] else 0.5)
-        cell = cells + lanes * (2 * frequency(x[m], z[m]) + turn.swap)
-        for lane in range(used):
-            cell[lane] += <real>(scale * shrink[lane] * weights[first + lane, column[m]])
-        if m + 1 == x.shape[0] or x[m + 1] != x[m]:
-            transform(cells, pairs)
-            exchange_pairs(cells, kets, total, pairs, rank, x[m])
+    for index in range(plan.band_count):
+        band = plan.bands + index
+        for member in range(band.count):
+            cells = slots + 2 * lanes * member * slot_of(band[0])
+            clear(cells, band.pairs)
+            while string.band == index and string.member == member:
+                for lane in range(used):
+                    cells[lanes * string.row + lane] += <real>(
+                        string.writing * shrink[lane] * weights[first + lane, string.column])
+                string += 1
+            transform(cells, band.pairs)
+        exchange_pairs(slots, kets, total, band, rank)
     for lane in range(used):
         unload(total + lane, units[lane], rank, dim, &out[first + lane, 0, 0])
 
 
-cdef void reweigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, const long long[::1] z,
-                        const long long[::1] column, const double* weights, const double complex[:, :, ::1] left,
-                        const double complex[:, :, ::1] right, double complex[:, :, ::1] out) noexcept nogil:
-    cdef Py_ssize_t rank = out.shape[1], dim = out.shape[2], lanes = lanes_in(total), m, lane, pairs, place
-    cdef Py_ssize_t first = panel * lanes, used = min(lanes, out.shape[0] - first), count = x.shape[0]
+cdef void reweigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const double* weights,
+                        const double complex[:, :, ::1] left, const double complex[:, :, ::1] right,
+                        double complex[:, :, ::1] out) noexcept nogil:
+    cdef Py_ssize_t rank = out.shape[1], dim = out.shape[2], lanes = lanes_in(total), index, member, lane, slot
+    cdef Py_ssize_t first = panel * lanes, used = min(lanes, out.shape[0] - first), count = plan.string_count
     cdef real* bras = total + 2 * lanes * rank * dim
     cdef real* kets = bras + 2 * lanes * rank * dim
-    cdef real* values = kets + 2 * lanes * rank * dim
-    cdef real* kept = values + 2 * lanes * dim
+    cdef real* slots = kets + 2 * lanes * rank * dim
+    cdef real* kept
     cdef double units[MOST_LANES]
     cdef double shrink[MOST_LANES]
     cdef real factors[MOST_LANES]
-    cdef real scale
-    cdef Turn turn
+    cdef real picked[MOST_LANES]
+    cdef const Band* band
+    cdef const String* string = plan.strings
     clear(total, (3 if used < lanes else 1) * rank * dim)
     for lane in range(lanes):
         factors[lane] = 1
@@ -101,23 +95,26 @@ cdef void reweigh_panel(real* total, Py_ssize_t panel, const long long[::1] x, c
         shrink[lane] = 1 / unit_of(total, weights + (first + lane) * count, count) if weights else 1
         units[lane] = load(&left[first + lane, 0, 0], rank, dim, bras + lane)
         units[lane] *= units[lane] * load(&right[first + lane, 0, 0], rank, dim, kets + lane) / shrink[lane]
-    for m in range(count):
-        if m == 0 or x[m] != x[m - 1]:
-            pairs = dim // 2 if x[m] else dim
-            correlate_pairs(bras, kets, values, pairs, rank, x[m])
-            transform(values, pairs)
-            clear(kept, pairs)
-        turn = turn_of(x[m], z[m])
-        scale = turn.re_sign * turn.im_sign * (1.0 if x[m] else 0.25)
-        place = lanes * (2 * frequency(x[m], z[m]) + turn.swap)
-        if weights:
-            for lane in range(used):
-                factors[lane] = <real>(shrink[lane] * weights[(first + lane) * count + column[m]])
-        for lane in range(lanes):
-            kept[place + lane] += scale * factors[lane] * values[place + lane]
-        if m + 1 == count or x[m + 1] != x[m]:
-            transform(kept, pairs)
-            exchange_pairs(kept, bras, total, pairs, rank, x[m])
+    for index in range(plan.band_count):
+        band = plan.bands + index
+        slot = 2 * lanes * slot_of(band[0])
+        # The values of each mask lie one slot further on than what is kept of them.
+        correlate_pairs(bras, kets, slots + slot, band, rank)
+        for member in range(band.count):
+            kept = slots + member * slot
+            transform(kept + slot, band.pairs)
+            clear(kept, band.pairs)
+            while string.band == index and string.member == member:
+                if weights:
+                    for lane in range(used):
+                        factors[lane] = <real>(shrink[lane] * weights[(first + lane) * count + string.column])
+                for lane in range(lanes):
+                    picked[lane] = factors[lane] * kept[slot + lanes * string.row + lane]
+                for lane in range(lanes):
+                    kept[lanes * string.row + lane] += <real>(string.reading * string.writing) * picked[lane]
+                string += 1
+            transform(kept, band.pairs)
+        exchange_pairs(slots, bras, total, band, rank)
     for lane in range(used):
         unload(total + lane, units[lane], rank, dim, &out[first + lane, 0, 0])
 
@@ -131,14 +128,16 @@ def expect(const long long[::1] x, const long long[::1] z, const long long[::1] 
     require(right.shape[0] == states == out.shape[0] and right.shape[1] == rank > 0 and right.shape[2] == dim,
             "left, right and out must agree in shape")
     threads = team_size(threads, panel_count(states, rough))
-    cdef Py_ssize_t cells = (2 * rank + 1) * dim
+    cdef Py_ssize_t cells = 2 * rank * dim + slot_cells(dim)
+    cdef Plan plan
+    cdef bytes _plan_owner = plan_for(x, z, column, dim, &plan)
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for panel in prange(panel_count(states, rough), nogil=True, num_threads=threads, schedule="dynamic"):
         if rough:
-            expect_panel(<float*>share_of(work, threadid(), cells), panel, x, z, column, left, right, out)
+            expect_panel(<float*>share_of(work, threadid(), cells), panel, &plan, left, right, out)
         else:
-            expect_panel(<double*>share_of(work, threadid(), cells), panel, x, z, column, left, right, out)
+            expect_panel(<double*>share_of(work, threadid(), cells), panel, &plan, left, right, out)
 
 
 def weigh(const long long[::1] x, const long long[::1] z, const long long[::1] column,
@@ -150,14 +149,16 @@ def weigh(const long long[::1] x, const long long[::1] z, const long long[::1] c
     require(weights.shape[0] == states == out.shape[0] and out.shape[1] == rank > 0 and out.shape[2] == dim,
             "weights, kets and out must agree in shape")
     threads = team_size(threads, panel_count(states, rough))
-    cdef Py_ssize_t cells = (2 * rank + 1) * dim
+    cdef Py_ssize_t cells = 2 * rank * dim + slot_cells(dim)
+    cdef Plan plan
+    cdef bytes _plan_owner = plan_for(x, z, column, dim, &plan)
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for panel in prange(panel_count(states, rough), nogil=True, num_threads=threads, schedule="dynamic"):
         if rough:
-            weigh_panel(<float*>share_of(work, threadid(), cells), panel, x, z, column, weights, kets, out)
+            weigh_panel(<float*>share_of(work, threadid(), cells), panel, &plan, weights, kets, out)
         else:
-            weigh_panel(<double*>share_of(work, threadid(), cells), panel, x, z, column, weights, kets, out)
+            weigh_panel(<double*>share_of(work, threadid(), cells), panel, &plan, weights, kets, out)
 
 
 def reweigh(const long long[::1] x, const long long[::1] z, const long long[::1] column,
@@ -173,11 +174,13 @@ def reweigh(const long long[::1] x, const long long[::1] z, const long long[::1]
     if weights is not None:
         given = &weights[0, 0]
     threads = team_size(threads, panel_count(states, rough))
-    cdef Py_ssize_t cells = (3 * rank + 2) * dim
+    cdef Py_ssize_t cells = 3 * rank * dim + slot_cells(dim)
+    cdef Plan plan
+    cdef bytes _plan_owner = plan_for(x, z, column, dim, &plan)
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for panel in prange(panel_count(states, rough), nogil=True, num_threads=threads, schedule="dynamic"):
         if rough:
-            reweigh_panel(<float*>share_of(work, threadid(), cells), panel, x, z, column, given, left, right, out)
+            reweigh_panel(<float*>share_of(work, threadid(), cells), panel, &plan, given, left, right, out)
         else:
-            reweigh_panel(<double*>share_of(work, threadid(), cells), panel, x, z, column, given, left, right, out)
+            reweigh_panel(<double*>share_of(work, threadid(), cells), panel, &plan, given, left, right, out)

@@ -8,42 +8,54 @@ cdef extern from "simd.h" nogil:
     """
     #define QS_EITHER(name, first, ...) \
         _Generic(*(first), float: qs_##name##_single, double: qs_##name##_double)(first, __VA_ARGS__)
-    #define qs_transform(...) QS_EITHER(transform, __VA_ARGS__)
+    #define QS_EITHER_WIDEST(name, first, ...) \
+        _Generic(*(first), float: QS_WIDEST(name), double: qs_##name##_double)(first, __VA_ARGS__)
+    #define qs_transpose(first, ...) \
+        _Generic(*(first), float: QS_TRANSPOSE_SINGLE, double: qs_transpose_double)(first, __VA_ARGS__)
+    #define qs_transform(...) QS_EITHER_WIDEST(transform, __VA_ARGS__)
     #define qs_correlate(...) QS_EITHER(correlate, __VA_ARGS__)
     #define qs_exchange(...) QS_EITHER(exchange, __VA_ARGS__)
-    #define qs_correlate_pairs(...) QS_EITHER(correlate_pairs, __VA_ARGS__)
-    #define qs_exchange_pairs(...) QS_EITHER(exchange_pairs, __VA_ARGS__)
+    #define qs_correlate_pairs(...) QS_EITHER_WIDEST(correlate_pairs, __VA_ARGS__)
+    #define qs_exchange_pairs(...) QS_EITHER_WIDEST(exchange_pairs, __VA_ARGS__)
     #define qs_apply(...) QS_EITHER(apply, __VA_ARGS__)
     #define qs_substitute(...) QS_EITHER(substitute, __VA_ARGS__)
-    #define qs_descend(...) QS_EITHER(descend, __VA_ARGS__)
-    #define qs_ascend(...) QS_EITHER(ascend, __VA_ARGS__)
-    #define qs_rotate(...) QS_EITHER(rotate, __VA_ARGS__)
+    #define qs_descend(...) QS_EITHER_WIDEST(descend, __VA_ARGS__)
+    #define qs_ascend(...) QS_EITHER_WIDEST(ascend, __VA_ARGS__)
+    #define qs_rotate(...) QS_EITHER_WIDEST(rotate, __VA_ARGS__)
     #define qs_mix(...) QS_EITHER(mix, __VA_ARGS__)
     #define qs_overlap(...) QS_EITHER(overlap, __VA_ARGS__)
     #define qs_scale(...) QS_EITHER(scale, __VA_ARGS__)
+    #define qs_deviance(...) QS_EITHER(deviance, __VA_ARGS__)
     #define qs_flows(...) QS_EITHER(flows, __VA_ARGS__)
     """
+    ctypedef struct Band "qs_band":
+        Py_ssize_t pairs, pivot, count
+        Py_ssize_t x[8]
+    Py_ssize_t slot_of "QS_SLOT"(Band band)
     bint choose_path "qs_choose_path"()
     int quarter_turns "qs_turns"(unsigned long long bits)
+    void transpose "qs_transpose"(const void* source, Py_ssize_t source_stride, void* target, Py_ssize_t target_stride)
     void transform "qs_transform"(void* cells, Py_ssize_t count)
     void correlate "qs_correlate"(const void* left, const void* right, void* out,
                                   Py_ssize_t dim, Py_ssize_t rank, Py_ssize_t x)
     void exchange "qs_exchange"(const void* h, const void* kets, void* out,
                                 Py_ssize_t dim, Py_ssize_t rank, Py_ssize_t x)
-    void correlate_pairs "qs_correlate_pairs"(const void* left, const void* right, void* out,
-                                              Py_ssize_t pairs, Py_ssize_t rank, Py_ssize_t x)
-    void exchange_pairs "qs_exchange_pairs"(const void* h, const void* kets, void* out,
-                                            Py_ssize_t pairs, Py_ssize_t rank, Py_ssize_t x)
+    void correlate_pairs "qs_correlate_pairs"(const void* left, const void* right, void* out, const Band* band,
+                                              Py_ssize_t rank)
+    void exchange_pairs "qs_exchange_pairs"(const void* h, const void* kets, void* out, const Band* band,
+                                            Py_ssize_t rank)
     void apply_hermitian "qs_apply"(const void* matrix, const void* kets, void* out, Py_ssize_t dim, Py_ssize_t count)
     void substitute "qs_substitute"(const void* factor, void* sides, Py_ssize_t order)
-    void descend "qs_descend"(void* tree, const void* kets, const unsigned char* codes, Py_ssize_t first,
+    void descend "qs_descend"(void* tree, void* leaf, const void* kets, const unsigned char* codes, Py_ssize_t first,
                               Py_ssize_t qubits, Py_ssize_t kinds)
-    void ascend "qs_ascend"(void* tree, const void* kets, const unsigned char* codes, Py_ssize_t last,
+    void ascend "qs_ascend"(void* tree, const void* leaf, const void* kets, const unsigned char* codes, Py_ssize_t last,
                             Py_ssize_t qubits, Py_ssize_t kinds, unsigned long filled)
     void rotate "qs_rotate"(void* kets, const void* matrix, Py_ssize_t count, Py_ssize_t half)
     void mix "qs_mix"(void* entries, const void* matrix, Py_ssize_t count, Py_ssize_t half)
     void overlap "qs_overlap"(const void* left, const void* right, void* out, Py_ssize_t rank, Py_ssize_t dim)
     void scale_cells "qs_scale"(const void* weights, const void* kets, void* out, Py_ssize_t dim)
+    void deviance_of_row "qs_deviance"(const void* observed, const void* predicted, void* pull, Py_ssize_t count,
+                                       double shots, double lift, double* loss)
     void flows "qs_flows"(const void* weights, const void* entries, void* out, Py_ssize_t count, Py_ssize_t half)
 
 cdef enum:

@@ -1,43 +1,41 @@
-"""A sparse matrix times a dense one. Unlike SciPy's product it takes threads, and transposed views without a copy."""
+"""A sparse matrix times a dense one. Unlike SciPy's product it takes threads, and skips parts that are zero."""
 
 from cython.parallel cimport prange
+from libc.string cimport memset
 
 from .guards cimport require, team_size
 
-cdef enum:
-    STRIP = 8  # columns at a time: two cache lines of a row, or as many rows of a transposed view as stay in cache
 
-
-cdef void multiply_strip(const long long[::1] starts, const long long[::1] columns, const double complex[::1] entries,
-                         const double complex[:, :] dense, double complex[:, :] out, Py_ssize_t first,
-                         Py_ssize_t width) noexcept nogil:
-    cdef double complex total[STRIP]
-    cdef Py_ssize_t row, place, c
-    for row in range(out.shape[0]):
-        for c in range(STRIP):
-            total[c] = 0
-        for place in range(starts[row], starts[row + 1]):
+cdef void multiply_row(const long long* columns, const double complex* entries, Py_ssize_t count, const double* dense,
+                       double* out, Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t place, c
+    cdef const double* source
+    cdef double re, im
+    memset(out, 0, 2 * width * sizeof(double))
+    for place in range(count):
+        source, re, im = dense + 2 * width * columns[place], entries[place].real, entries[place].imag
+        if re != 0:
+            for c in range(2 * width):
+                out[c] += re * source[c]
+        if im != 0:
             for c in range(width):
-                total[c] = total[c] + entries[place] * dense[columns[place], first + c]
-        for c in range(width):
-            out[row, first + c] = total[c]
+                out[2 * c] -= im * source[2 * c + 1]
+                out[2 * c + 1] += im * source[2 * c]
 
 
 def multiply(const long long[::1] starts, const long long[::1] columns, const double complex[::1] entries,
-             const double complex[:, :] dense, double complex[:, :] out, int threads):
+             const double complex[:, ::1] dense, double complex[:, ::1] out, int threads):
     """out = A @ dense, for A in compressed sparse rows."""
-    cdef Py_ssize_t width = out.shape[1], strips = (width + STRIP - 1) // STRIP, index
-    require(starts.shape[0] == out.shape[0] + 1 and columns.shape[0] == entries.shape[0] and dense.shape[1] == width,
-            "the sparse matrix, dense and out must agree in shape")
+    cdef Py_ssize_t width = out.shape[1], index
+    require(starts.shape[0] == out.shape[0] + 1 and columns.shape[0] == entries.shape[0] > 0
+            and dense.shape[1] == width > 0, "the sparse matrix, dense and out must agree in shape")
     for index in range(starts.shape[0]):
         if not 0 <= starts[index] <= columns.shape[0]:
             require(False, "rows must start within the entries")
     for index in range(columns.shape[0]):
         if not 0 <= columns[index] < dense.shape[0]:
             require(False, "columns must lie below the height of dense")
-    threads = team_size(threads, strips)
-    for index in prange(strips, nogil=True, num_threads=threads, schedule="static"):
-        if (index + 1) * STRIP <= width:
-            multiply_strip(starts, columns, entries, dense, out, index * STRIP, STRIP)
-        else:
-            multiply_strip(starts, columns, entries, dense, out, index * STRIP, width % STRIP)
+    threads = team_size(threads, out.shape[0])
+    for index in prange(out.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
+        multiply_row(&columns[0] + starts[index], &entries[0] + starts[index], starts[index + 1] - starts[index],
+                     <const double*>&dense[0, 0], <double*>&out[index, 0], width)

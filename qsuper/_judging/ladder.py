@@ -50,8 +50,16 @@ class Problem(ABC, Generic[Point]):
     def descend(self, start: Point) -> Candidate[Point]: ...
 
     def challenge(self, start: Point, holder: Candidate[Point]) -> Candidate[Point]:
-        """A descent that may give up once it clearly will not beat the holder."""
+        """A descent that may stop once it is clear whether it beats the holder."""
         return self.descend(start)
+
+    def is_sketch(self, candidate: Candidate[Point]) -> bool:
+        """Whether its descent stopped short of the optimum."""
+        return False
+
+    def finished(self, candidate: Candidate[Point]) -> Candidate[Point]:
+        """The optimum itself, for a sketch."""
+        return candidate
 
     @abstractmethod
     def enlarged(self, candidate: Candidate[Point], count: int) -> Point: ...
@@ -104,12 +112,20 @@ def climb(
             rungs[candidate.size] = candidate
         return rungs[candidate.size]
 
+    def finished(candidate: Candidate[Point]) -> Candidate[Point]:
+        if problem.is_sketch(candidate):
+            candidate = problem.finished(candidate)
+            rungs[candidate.size] = candidate
+        return candidate
+
     best = last = rungs.setdefault(start.size, start) if isinstance(start, Candidate) else fitted(start)
     idle = 0
     while last.size < problem.largest and (cap is None or best.size <= cap) and problem.may_grow(best):
         ceiling = problem.largest if cap is None else min(problem.largest, max(cap, last.size) + 1)
         added = min(max(1, last.size // 4), ceiling - last.size)
         previous, last = last, fitted(problem.enlarged(last, added), best)
+        if not problem.is_sketch(last):
+            best = finished(best)  # or the challenger would be credited with what the holder left
         if problem.evidence(best, last) > 1:
             best, idle = last, 0
         elif (idle := idle + 1) > problem.patience or problem.explains(best):
@@ -117,7 +133,7 @@ def climb(
         if last.size <= previous.size:
             break
 
-    top = best
+    top = best = finished(best)
     while prune and best.size > problem.smallest:
         trimmed = problem.reduced(best, best.size - 1)
         # An extra operator may only have led the others out of a local optimum, so a grown top is always tested.
@@ -130,5 +146,5 @@ def climb(
         best = smaller
     chosen = best
     if cap is not None and best.size > cap:
-        chosen = rungs[cap] if cap in rungs else fitted(problem.reduced(best, cap).point)
+        chosen = finished(rungs[cap]) if cap in rungs else fitted(problem.reduced(best, cap).point)
     return Ladder(best, chosen, rungs, chosen is not best)

@@ -29,11 +29,12 @@ def choose(search: Search, start: Point, wanted: Wanted) -> Ladder[Point]:
     """The floor goes first, since it takes the place of many weak operators. It is tried again at the final rank."""
     # Positivity keeps needless operators small in a likelihood, so there a given rank is kept.
     prune = wanted.cap is None or search.objective.scatter.is_quadratic
-    fit = search.descend(start)
     if wanted.floor:
-        fit = with_floor(search, fit, wanted.unit_floor)
-    elif wanted.tests_floor and not fit.point.floor.size:
-        fit = significant_floor(search, _firm_part(search, fit), wanted.unit_floor) or fit
+        fit = with_floor(search, search.descend(start), wanted.unit_floor)
+    elif wanted.tests_floor and not start.floor.size:
+        fit = _first_fit(search, start, wanted.unit_floor)
+    else:
+        fit = search.descend(start)
     ladder = climb(search, fit, wanted.cap, prune=prune and (search.eager or fit.point.floor.size > 0))
     if not wanted.tests_floor:
         return ladder
@@ -43,15 +44,23 @@ def choose(search: Search, start: Point, wanted: Wanted) -> Ladder[Point]:
     return simplest(search, ladder, wanted.unit_floor) if ladder.best.point.floor.size else ladder
 
 
+def _first_fit(search: Search, start: Point, unit_floor: Array) -> Fitted:
+    """A floor is tried without the doubtful operators, which may only be standing in for it."""
+    fit = search.sketch(start)
+    if (firm := _firm_part(search, fit)) is fit:
+        fit = search.finished(fit)
+        return significant_floor(search, fit, unit_floor) or fit
+    return significant_floor(search, search.descend(firm.point), unit_floor) or search.finished(fit)
+
+
 def _firm_part(search: Search, fit: Fitted) -> Fitted:
-    """The fit without its doubtful operators, which may only be standing in for a floor."""
     firm = fit
     while search.eager and firm.size > search.smallest and not search.is_exact(fit):
         fewer = search.reduced(firm, firm.size - 1)
         if search.evidence(fewer, firm) > limits.FIRM:
             break
         firm = fewer
-    return fit if firm is fit else search.descend(firm.point)
+    return firm
 
 
 def refine(
@@ -63,7 +72,7 @@ def refine(
         old = ladder.best
         if again is None or ladder.capped or (search.explains(old) and old.stop is StopReason.CONVERGED):
             break
-        other = search.descend(old.point._replace(core=again(old).core))
+        other = search.sketch(old.point._replace(core=again(old).core))
         if not search.prefers(other, old) or other.agrees_with(old):
             break
         ladder = choose(search, other.point, wanted)

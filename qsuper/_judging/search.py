@@ -4,7 +4,7 @@ import math
 import sys
 from dataclasses import replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from qsuper._judging.ladder import Candidate, Problem
 from qsuper._sensing.model import Point
 from qsuper._solvers.growth import enlarged
 from qsuper._solvers.objective import Objective, Site
-from qsuper._solvers.optimiser import NEARLY_SETTLED, SETTLED, descend
+from qsuper._solvers.optimiser import NEARLY_SETTLED, SETTLED, GiveUp, descend, never
 from qsuper._support.arrays import energy
 from qsuper._support.descent import StopReason
 from qsuper._values.floor import is_dissipator
@@ -58,6 +58,7 @@ class Search(Problem[Point]):
         self._sites: dict[Fitted, Site] = {}
         self._shares: WeakKeyDictionary[Fitted, float] = WeakKeyDictionary()
         self._leanings: WeakKeyDictionary[Fitted, bool] = WeakKeyDictionary()
+        self._sketches: WeakSet[Fitted] = WeakSet()
         self._simulated: dict[tuple[int, int], list[float]] = {}
 
     def site(self, candidate: Fitted) -> Site:
@@ -73,14 +74,8 @@ class Search(Problem[Point]):
         self.site(candidate)
         return candidate
 
-    def descend(self, start: Point, holder: Fitted | None = None, tolerance: float | None = None) -> Fitted:
-        def is_beaten(site: Site, hope: float) -> bool:
-            if holder is None or site.loss <= hope:
-                return False
-            hoped = Candidate(start, start.size, site.loss - hope, self.objective.dof(start))
-            return self._over_chance(holder, hoped, *self._least_chance(holder, hoped)) < 1
-
-        optimum = descend(self.objective.at(start), tolerance or self.tolerance, is_beaten)
+    def descend(self, start: Point, tolerance: float | None = None, give_up: GiveUp = never) -> Fitted:
+        optimum = descend(self.objective.at(start), tolerance or self.tolerance, give_up)
         candidate = self._candidate(optimum.site)
         candidate.losses = optimum.losses
         if not self.is_exact(candidate):
@@ -99,7 +94,53 @@ class Search(Problem[Point]):
         return better
 
     def challenge(self, start: Point, holder: Fitted) -> Fitted:
-        return self.descend(start, holder if not self.objective.model.is_linear or self.explains(holder) else None)
+        def at_loss(loss: float) -> Fitted:
+            return Candidate(start, start.size, loss, self.objective.dof(start))
+
+        def is_beaten(site: Site, hope: float) -> bool:
+            hoped = at_loss(site.loss - hope)
+            return site.loss > hope and self._over_chance(holder, hoped, *self._least_chance(holder, hoped)) < 1
+
+        def has_won(loss: float) -> bool:
+            reached = at_loss(loss)
+            ratio = self._over_chance(holder, reached, holder.dof - reached.dof, limits.GREED)
+            return ratio > limits.CLEARLY and self._far_above_noise(reached)
+
+        def is_far_enough(site: Site, hope: float) -> bool:
+            return hope < limits.SKETCHY * (holder.loss - site.loss) and has_won(site.loss)
+
+        if not self.objective.model.is_linear or self.explains(holder):
+            return self.descend(start, give_up=is_beaten)
+        if not self._may_sketch:
+            return self.descend(start)
+        challenger = self.descend(start, give_up=is_far_enough)
+        if has_won(challenger.loss):
+            self._sketches.add(challenger)
+        return challenger
+
+    @property
+    def _may_sketch(self) -> bool:
+        """Large fits of counts spend most of their steps on the last few percent of the gain."""
+        objective = self.objective
+        is_large = objective.model.dim**2 > limits.MOST_SIMULATED
+        return is_large and objective.model.is_linear and not objective.scatter.is_quadratic
+
+    def sketch(self, start: Point) -> Fitted:
+        """A descent that may stop short, for a fit that will probably be set aside."""
+        if not self._may_sketch:
+            return self.descend(start)
+        self._sketches.add(fit := self.descend(start, NEARLY_SETTLED))
+        return fit
+
+    def is_sketch(self, candidate: Fitted) -> bool:
+        return candidate in self._sketches
+
+    def finished(self, candidate: Fitted) -> Fitted:
+        if not self.is_sketch(candidate):
+            return candidate
+        better = self.descend(candidate.point)
+        better.losses = candidate.losses + better.losses[1:]
+        return better
 
     def enlarged(self, candidate: Fitted, count: int) -> Point:
         return enlarged(self.site(candidate), count, self.rng)

@@ -30,6 +30,10 @@ that changes the map by less than its error."""
 FIRM = 30.0
 """No refit makes up for dropping an operator whose gain is this many times above chance, so none is tried."""
 
+SKETCHY = 0.25
+"""A new operator that has clearly beaten chance need not be fitted further once at most this share of its gain is left.
+The next one carries on from there, and only the last is finished."""
+
 PATIENCE = 2
 """Idle operators to look past while the residual is not noise: the first of several alike may gain little alone."""
 

@@ -15,17 +15,20 @@ class ByStates(Tangent):
     """Each state meets the observables on its own."""
 
     def __init__(self, model: "BlockwiseSensor", partners: Array, rough: bool) -> None:
-        self._model, self._images, self._rough = model, model.images(partners), rough
+        self._model, self._images, self._rough = model, model.images(partners, rough), rough
 
     def forward(self, step: Array) -> Array:
-        return self._model.observables.expect(self._images, self._model.images(step), self._rough)
+        model, rough = self._model, self._rough
+        return model.observables.expect(self._images, model.images(step, rough), rough)
 
     def adjoint(self, weights: Array) -> Array:
-        return self._model.images_adjoint(self._model.observables.weigh(weights, self._images, self._rough))
+        model, rough = self._model, self._rough
+        return model.images_adjoint(model.observables.weigh(weights, self._images, rough), rough)
 
     def normal(self, step: Array, weights: Array | None) -> Array:
-        model = self._model
-        return model.images_adjoint(model.observables.reweigh(weights, self._images, model.images(step), self._rough))
+        model, rough = self._model, self._rough
+        images = model.observables.reweigh(weights, self._images, model.images(step, rough), rough)
+        return model.images_adjoint(images, rough)
 
 
 class ByRows(Tangent):

@@ -12,7 +12,7 @@ from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import Observables, Tangent
 from qsuper._sensing.statewise import Inputs
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import SparseRows, matmul, times
+from qsuper._support.linalg import SparseRows, matmul, rough_times, times
 from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
 from qsuper._values.hermitians import PauliStrings
 
@@ -46,30 +46,26 @@ class BlockwiseSensor(FactoredSensor):
         """Each k that comes first in some block (k, l)."""
         return np.unique(self.edges[:, 0])
 
-    def _in_basis(self, operators: Array) -> Array:
-        return operators if self.basis is None else times(operators, self.basis)
-
-    def _from_basis(self, operators: Array) -> Array:
-        return operators if self.basis is None else times(operators, dagger(self.basis))
+    def _in_basis(self, operators: Array, rough: bool = False) -> Array:
+        return operators if self.basis is None else (rough_times if rough else times)(operators, self.basis)
 
     def columns(self, operators: Array) -> Array:
         """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
         return self._in_basis(operators).transpose(2, 0, 1)
 
-    def operators(self, columns: Array) -> Array:
+    def operators(self, columns: Array, rough: bool = False) -> Array:
         """The inverse of columns, and its adjoint."""
-        return self._from_basis(np.ascontiguousarray(columns.transpose(1, 2, 0)))
+        operators = np.ascontiguousarray(columns.transpose(1, 2, 0))
+        return operators if self.basis is None else (rough_times if rough else times)(operators, dagger(self.basis))
 
-    def images(self, operators: Array) -> Array:
+    def images(self, operators: Array, rough: bool = False) -> Array:
         """The images of all the states, (S, r, N)."""
-        out = np.empty((self.shape[0], len(operators) * self.dim), complex)
-        self._superpositions[0].multiply(self._in_basis(operators).reshape(-1, self.dim).T, out)
-        return out.reshape(len(out), -1, self.dim)
+        images = self._superpositions[0] @ self._in_basis(operators, rough).reshape(-1, self.dim).T
+        return images.reshape(len(images), -1, self.dim)
 
-    def images_adjoint(self, images: Array) -> Array:
-        out = np.empty((images[0].size, self.dim), complex)
-        self._superpositions[1].multiply(images.reshape(len(images), -1), out.T)
-        return self._from_basis(out.reshape(-1, self.dim, self.dim))
+    def images_adjoint(self, images: Array, rough: bool = False) -> Array:
+        columns = self._superpositions[1] @ images.reshape(len(images), -1)
+        return self.operators(columns.reshape(self.dim, -1, self.dim), rough)
 
     def around(self, partners: Array, rough: bool = False) -> Tangent:
         by_rows = len(self.heads) * self.observables.row_cost(len(partners)) < len(self.edges)

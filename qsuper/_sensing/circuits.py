@@ -7,10 +7,10 @@ import numpy as np
 
 from qsuper._ext import outcomes, product
 from qsuper._sensing.qubit_setup import QubitSetup
-from qsuper._support.arrays import Array, dagger, products
+from qsuper._support.arrays import Array, aligned_empty, dagger, products
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
-from qsuper._values.apparatus import by_row, eigenkets
+from qsuper._values.apparatus import by_row
 
 _TILE_BYTES = 2**23
 
@@ -33,9 +33,9 @@ class Circuits:
         self.prepared, self.bases, self.setup = prepared, bases, setup
         self.dim = 2 ** bases.shape[1]
         self.dtype: type[np.floating[Any]] = np.float32 if rough else np.float64
+        self.complex_dtype = np.complex64 if rough else np.complex128
         self._lanes, self._is_product = 8 if rough else 4, prepared.dtype == np.uint8
-        self._eigenkets = eigenkets(setup.apparatus.states)
-        self._kets = _reals(self._eigenkets[:, :, 0], self.dtype) if self._is_product else prepared
+        self._kets = _reals(setup.kets[:, :, 0], self.dtype) if self._is_product else prepared
         self._turns, self._mixers = _reals(setup.bras, self.dtype), _reals(setup.mixers, self.dtype)
 
     def of_rows(self, rows: slice) -> "Circuits":
@@ -43,7 +43,7 @@ class Circuits:
 
     def opposite_kets(self, tile: slice, qubit: int) -> Array:
         """The prepared kets, with one qubit in the opposite state."""
-        factors = by_row(self._eigenkets, self.prepared[tile])
+        factors = by_row(self.setup.kets, self.prepared[tile])
         factors[:, qubit, 0] = factors[:, qubit, 1]
         return products(factors[:, :, :1])[:, 0]
 
@@ -72,17 +72,17 @@ class Circuits:
 
     def images(self, operators: Array, tile: slice) -> Array:
         """Each operator times each prepared ket."""
-        rows, matrix = self.prepared[tile], np.ascontiguousarray(operators).reshape(-1, self.dim)
+        rows, matrix = self.prepared[tile], np.ascontiguousarray(operators, self.complex_dtype).reshape(-1, self.dim)
         if not self._is_product:
-            return self.packed(matmul(rows, matrix.T))
-        panels = np.empty((-(-len(rows) // self._lanes), len(matrix), 2, self._lanes), self.dtype)
-        product.prepare(rows, self._kets, matrix, panels, self._threads(panels))
+            return self.packed(matmul(rows, matrix.T.astype(complex)))
+        panels = aligned_empty((-(-len(rows) // self._lanes), len(matrix), 2, self._lanes), self.dtype)
+        product.prepare(rows, self._kets, matrix.view(self.dtype), panels, self._threads(panels))
         return panels
 
     def add_images_adjoint(self, panels: Array, tile: slice, total: Array) -> None:
         rows, matrix = self.prepared[tile], total.reshape(-1, self.dim)
         if self._is_product:
-            product.unprepare(rows, self._kets, panels, matrix, self._threads(panels))
+            product.unprepare(rows, self._kets, panels, matrix.view(self.dtype), self._threads(panels))
         else:
             matrix += matmul(self.unpacked(panels, tile).reshape(len(rows), -1).T, rows.conj())
 
@@ -95,10 +95,21 @@ class Circuits:
         """The probabilities Re sum_a conj(left_a) right_a, after the floor and the misreading."""
         outcomes.read(self.bases[tile], self._mixers, self.setup.keep, left, right, out, self._threads(left))
 
+    def mixing_matrices(self) -> Array:
+        """What `read` does to the probabilities of each row, as (rows, N, N)."""
+        keep = self.setup.keep
+        return products(by_row(self.setup.mixers, self.bases)) @ (keep * np.eye(self.dim) + (1 - keep) / self.dim)
+
+    def transitions(self) -> Array:
+        """(rows, N, N^2): the amplitudes of an operator are these times its entries."""
+        kets = products(by_row(self.setup.kets[:, :, :1], self.prepared))[:, 0] if self._is_product else self.prepared
+        bras = products(by_row(self.setup.bras, self.bases))
+        return (bras[:, :, :, None] * kets[:, None, None, :]).reshape(len(kets), self.dim, -1)
+
     def unread(self, weights: Array, left: Array, tile: slice, overwrite: bool) -> Array:
         """The adjoint of images -> read(left, amplitudes(images))."""
         mixers = _reals(self.setup.mixers.swapaxes(2, 3), self.dtype)
         turns = _reals(dagger(self.setup.bras), self.dtype)
-        out = left if overwrite else np.empty_like(left)
+        out = left if overwrite else aligned_empty(left.shape, left.dtype)
         outcomes.unread(self.bases[tile], mixers, turns, self.setup.keep, weights, left, out, self._threads(left))
         return out

@@ -37,7 +37,7 @@ class CountsSensor(StatewiseSensor):
         self.dim, self.shape = design.dim, (len(self._first), design.shape[1])
         self._prepared, self._measured = prepared[self._first], measured[self._first]
         self._states, self.apparatus, self._readout = design._prepared.table, design._apparatus, design.readout
-        self.is_product = self.apparatus is not None and prepared.ndim == 2
+        self.is_product = self.takes_single = self.apparatus is not None and prepared.ndim == 2
 
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsuper._sensing.scatter import Information
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import matmul, rough_times
+from qsuper._support.linalg import matmul, rough_times, times
 from qsuper._values.factors import Factors
 from qsuper._values.floor import dissipator, is_dissipator
 
@@ -55,6 +55,10 @@ class Derivative(ABC):
     @abstractmethod
     def adjoint(self, weights: Array, sides: bool = True) -> Change:
         """Without `sides`, only the step is wanted."""
+
+    def columns(self, steps: Array) -> Array:
+        """`forward` along each of many steps of the core."""
+        return np.array([self.forward(Change(step)) for step in steps], float)
 
     def normal(self, change: Change, information: Information) -> Change:
         """The Fisher information times a change."""
@@ -120,7 +124,13 @@ class Frame:
     def root(self) -> Array:
         return self.power(0.5)
 
+    @cached_property
+    def _single_inverse(self) -> Array:
+        return self.inverse.astype(np.complex64)
+
     def divide(self, stack: Array) -> Array:
+        if stack.dtype == np.complex64:
+            return times(stack, self._single_inverse)
         return rough_times(stack, self.inverse)
 
 
@@ -131,6 +141,8 @@ class Model(ABC):
     shape: tuple[int, ...]
     is_linear: bool
     """Whether the values are linear in the core."""
+    takes_single = False
+    """Whether a core may be in single precision."""
 
     @abstractmethod
     def at(self, point: Point) -> Response: ...

@@ -4,8 +4,10 @@ import copy
 
 import numpy as np
 
+from qsuper._ext import deviance
 from qsuper._sensing.scatter import Information, Scatter
-from qsuper._support.arrays import Array, energy, row_blocks
+from qsuper._support.arrays import Array, energy
+from qsuper._support.threads import threads_for
 
 _TINY_PROBABILITY = 1e-9  # share of an even one; it keeps the likelihood off its pole at zero
 _LEAST_COUNT = 1e-3  # expected; it bounds the information of an outcome that should never occur
@@ -56,30 +58,19 @@ class Multinomial(Scatter):
         return self.seen * chances / total, total
 
     def misfit(self, predicted: Array) -> tuple[float, Array]:
-        if self.seen is not None:
-            chances, total = self._chances(predicted)
-            loss, excess = self._deviance(slice(None), chances.copy())
-            return loss, self.seen * self.shots / total * (excess - (chances * excess).sum(axis=1, keepdims=True))
-        loss, pull = 0.0, np.empty(predicted.shape, np.result_type(predicted, self.shots))
-        for rows in row_blocks(predicted):
-            part, excess = self._deviance(rows, np.maximum(predicted[rows], 0))
-            np.multiply(self.shots[rows], excess, out=pull[rows])
-            loss += part
-        return loss, pull
+        if self.seen is None:
+            return self._deviance(predicted)
+        chances, total = self._chances(predicted)
+        loss, pull = self._deviance(chances)
+        return loss, self.seen / total * (pull - (chances * pull).sum(axis=1, keepdims=True))
 
-    def _deviance(self, rows: slice, chances: Array) -> tuple[float, Array]:
-        """The loss of some rows, and observed / chances - 1. It overwrites the chances."""
-        lift = self.blur / self.counts.shape[1]
-        observed = self.values[rows] + lift
-        chances += lift
-        ratios = observed / chances
-        # The last two terms cancel over a row, and take with them the first order of any rounding error.
-        terms = np.log(ratios)
-        terms *= observed
-        terms += chances
-        terms -= observed
-        ratios -= 1
-        return 2 * float(self.shots[rows, 0] @ np.einsum("mo->m", terms).astype(float)), ratios
+    def _deviance(self, chances: Array) -> tuple[float, Array]:
+        """The loss, and shots (observed / chances - 1)."""
+        dtype = np.result_type(chances, self.values)
+        observed, chances, shots = (np.ascontiguousarray(part, dtype) for part in (self.values, chances, self.shots))
+        lift, losses, pull = self.blur / chances.shape[1], np.empty(len(chances)), np.empty(chances.shape, dtype)
+        deviance.by_row(observed, chances, shots[:, 0], lift, losses, pull, threads_for(200 * chances.size))
+        return float(losses.sum()), pull
 
     def information(self, predicted: Array) -> Information:
         chances, total = self._chances(predicted)

@@ -11,6 +11,8 @@ from qsuper._support.arrays import Array, narrowed
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
 
+_FLOPS_PER_ENTRY = 48  # of a matrix product, in the time that one entry of a ket takes to meet one mask
+
 
 class PauliObservables:
     def __init__(self, x: Array, z: Array, dim: int) -> None:
@@ -21,7 +23,7 @@ class PauliObservables:
 
     def run(self, kernel: Callable[..., None], inputs: list[Any], out: Array, lanes: int, rough: bool) -> Array:
         """Call a kernel that works on this many lanes of kets like those of its last input."""
-        threads = threads_for(8 * lanes * inputs[-1][0].size * min(self.dim, self.count))
+        threads = threads_for(_FLOPS_PER_ENTRY * lanes * inputs[-1][0].size * min(self.dim, self.count))
         inputs = [array if array is None else np.ascontiguousarray(array) for array in inputs]
         kernel(self._x, self._z, self._order, *inputs, out, rough, threads)
         return out

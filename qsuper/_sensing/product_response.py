@@ -14,6 +14,7 @@ from qsuper._support.linalg import matmul
 from qsuper._values.apparatus import by_row
 
 _KEPT_BYTES = 5 * 2**26  # amplitudes beyond this are computed again when they are needed
+_FEW_ENTRIES = 128  # of the operators; up to here the whole Jacobian costs less than a call for each column
 
 
 class _Amplitudes:
@@ -83,6 +84,10 @@ class ProductResponse(Response):
             self._samples[rows.step] = ProductResponse(self.circuits.of_rows(rows), self.point)
         return self._samples[rows.step]
 
+    @cached_property
+    def _stacked(self) -> Array:
+        return np.asarray(self.amplitudes.operators, complex).reshape(-1, self.circuits.dim)
+
     def _tilted(self, generators: Generators) -> Array:
         """What moving the axes and the states does to the probabilities."""
         circuits, table = self.circuits, np.empty_like(self.values)
@@ -94,7 +99,7 @@ class ProductResponse(Response):
                 tilts = by_row(generators.tilts, circuits.prepared[tile])
                 for qubit in np.flatnonzero(tilts.any(axis=0)).tolist():
                     moved += tilts[:, qubit, None] * circuits.opposite_kets(tile, qubit)
-                images = matmul(moved, self.amplitudes.operators.reshape(-1, circuits.dim).T)
+                images = matmul(moved, self._stacked.T)
                 change += circuits.amplitudes(circuits.packed(images), tile)
             circuits.read(self.weighted(tile), 2 * change, tile, table[tile])
         return table
@@ -110,9 +115,7 @@ class ProductResponse(Response):
             pulled = circuits.unread(2 * weights[tile], self.weighted(tile), tile, overwrite=False)
             if circuits.setup.has_tilts and tilts.size:
                 outputs = circuits.unpacked(pulled, tile)
-                inputs = matmul(
-                    outputs.reshape(len(outputs), -1), self.amplitudes.operators.reshape(-1, circuits.dim).conj()
-                )
+                inputs = matmul(outputs.reshape(len(outputs), -1), self._stacked.conj())
                 slopes = [np.vecdot(circuits.opposite_kets(tile, qubit), inputs) for qubit in range(len(axes))]
                 tilts += local_sums.by_kind(np.transpose(slopes), circuits.prepared[tile], states.shape[1])
             pair = (
@@ -129,13 +132,24 @@ class _Derivative(Derivative):
 
     def forward(self, change: Change) -> Array:
         circuits, self._uses = self._circuits, self._uses + 1
-        table = np.empty((len(circuits.bases), circuits.dim), circuits.dtype)
-        for tile in self._partners.tiles:
+        table = np.zeros((len(circuits.bases), circuits.dim), circuits.dtype)
+        for tile in self._partners.tiles if change.step.any() else ():
             moved = circuits.amplitudes(circuits.images(change.step, tile), tile)
             circuits.read(self._partners[tile], moved, tile, table[tile])
         if change.floor.any() or change.apparatus.any():
             table += self._response.side_values(change, slice(None))
         return table
+
+    def columns(self, steps: Array) -> Array:
+        circuits, partners = self._circuits, self._partners.operators
+        if partners.size > _FEW_ENTRIES:
+            return super().columns(steps)
+        transitions = circuits.transitions()
+        amplitudes = transitions @ partners.reshape(len(partners), -1).T
+        jacobian = amplitudes[:, :, :, None] * transitions.conj()[:, :, None, :]
+        jacobian = circuits.mixing_matrices() @ jacobian.view(float).reshape(*transitions.shape[:2], -1)
+        flat_steps = np.ascontiguousarray(steps).view(float).reshape(len(steps), -1)
+        return matmul(flat_steps, jacobian.reshape(-1, flat_steps.shape[1]).T).reshape(len(steps), -1, circuits.dim)
 
     def adjoint(self, weights: Array, sides: bool = True) -> Change:
         circuits, weights = self._circuits, np.ascontiguousarray(weights, self._circuits.dtype)
@@ -143,8 +157,8 @@ class _Derivative(Derivative):
         has_sides = sides and (point.floor.size or point.apparatus.size)
         gradient = self._response.side_gradient(weights) if has_sides else Change(NOTHING)
         # Most derivatives give one gradient and no more, and can spend their amplitudes on it.
-        step, spend = np.zeros(self._partners.operators.shape, complex), self._uses == 0
+        step, spend = np.zeros(self._partners.operators.shape, circuits.complex_dtype), self._uses == 0
         for tile in self._partners.tiles:
             left = self._partners.take(tile) if spend else self._partners[tile]
             circuits.add_images_adjoint(circuits.unread(weights[tile], left, tile, spend), tile, step)
-        return gradient._replace(step=step)
+        return gradient._replace(step=step.astype(self._partners.operators.dtype, copy=False))

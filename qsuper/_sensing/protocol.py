@@ -95,6 +95,8 @@ class Sensor(ABC):
 
     dim: int
     shape: tuple[int, ...]
+    takes_single = False
+    """Whether a rough response takes a core in single precision."""
 
     @abstractmethod
     def respond(self, point: Point, rough: bool) -> Response:

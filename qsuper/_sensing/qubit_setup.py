@@ -1,18 +1,19 @@
 """What the circuits of a product design do to each qubit, floor included, and how that changes with its parameters."""
 
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from qsuper._sensing.misreading import flip_rates
 from qsuper._sensing.model import NOTHING, Change, Point
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, products
 from qsuper._values.apparatus import Apparatus, adjusted, eigenkets
 from qsuper._values.floor import ANTICOMMUTES
 from qsuper._values.paulis import MATRICES
 
 _STEP = 1e-6
+_CONTRAST = np.array([[0.5, -0.5], [-0.5, 0.5]])
 
 
 class Generators(NamedTuple):
@@ -27,9 +28,21 @@ class Generators(NamedTuple):
     depolarisation: Array
 
 
+@lru_cache(maxsize=8)
+def _remembered_eigenkets(vectors: bytes, shape: tuple[int, ...]) -> Array:
+    """Most steps of a fit leave the states and the axes as they were."""
+    kets = eigenkets(np.frombuffer(vectors).reshape(shape))
+    kets.flags.writeable = False
+    return kets
+
+
+def _eigenkets(vectors: Array) -> Array:
+    return _remembered_eigenkets(np.asarray(vectors, float).tobytes(), vectors.shape)
+
+
 def _across(vectors: Array, moves: Array) -> Array:
     """<along| moves . sigma |against> / 2, for the eigenkets of unit vectors."""
-    kets = eigenkets(vectors)
+    kets = _eigenkets(vectors)
     return (moves * np.einsum("qai,kij,qaj->qak", kets[:, :, 0].conj(), MATRICES[1:], kets[:, :, 1])).sum(axis=-1) / 2
 
 
@@ -43,18 +56,19 @@ class QubitSetup:
         self._shrinking = np.ones((len(axes), 1, 3))
         if self._is_local:
             self._shrinking = np.maximum(np.exp(-2 * rates[:-1].reshape(-1, 1, 3) @ ANTICOMMUTES[:, 1:]), 1e-100)
-        self._lengths = np.linalg.norm(axes * self._shrinking, axis=-1)
-        self._directions = axes * self._shrinking / self._lengths[..., None]
-        self.keep, self.bras = float(np.exp(-rates[-1])), eigenkets(self._directions).conj()
-        flips = (1 - self._lengths)[..., None, None] / 2
-        self.mixers = self.apparatus.readout[:, None] @ (np.eye(2) + flips * np.array([[-1, 1], [1, -1]]))
+        shrunk = axes * self._shrinking
+        self._lengths = np.sqrt(np.vecdot(shrunk, shrunk))
+        self._directions = shrunk / self._lengths[..., None]
+        self.keep = float(np.exp(-rates[-1]))
+        self.kets, self.bras = _eigenkets(self.apparatus.states), _eigenkets(self._directions).conj()
+        self.mixers = self.apparatus.readout[:, None] @ (0.5 + self._lengths[..., None, None] * _CONTRAST)
         self.has_tilts = point.apparatus.size > 2 * len(axes)
         self.has_turns = self.has_tilts or (self._is_local and np.count_nonzero(axes) > axes.size // 3)
 
     @cached_property
     def forgotten(self) -> Array:
         """The probabilities that the maximally mixed state gives."""
-        return reduce(np.kron, self.apparatus.readout.mean(axis=2))
+        return products(self.apparatus.readout.sum(axis=2)[None, :, None] / 2)[0, 0]
 
     @cached_property
     def _jacobian(self) -> Generators:
@@ -73,9 +87,8 @@ class QubitSetup:
         flips = -(moves * self._directions).sum(axis=-1, keepdims=True) / 2 * (1 + lean)
         if len(parameters):
             rates = flip_rates(readout, parameters.reshape(qubits, -1)[:, :2])
-            flips += np.einsum("uqk,qkb->uqb", units[:, split:].reshape(len(units), qubits, -1)[..., :2], rates)[
-                :, :, None
-            ]
+            angles = units[:, split:].reshape(len(units), qubits, -1)[..., :2]
+            flips += np.einsum("uqk,qkb->uqb", angles, rates)[:, :, None]
         turns = _across(self._directions, moves) if self.has_turns else np.zeros(moves.shape[:-1])
         return Generators(flips, turns, tilts, units[:, split - 1] if split else np.zeros(len(units)))
 
@@ -85,7 +98,10 @@ class QubitSetup:
 
     def gradient(self, slopes: Generators) -> Change:
         """The adjoint of generators."""
-        total, split = np.zeros(len(self._jacobian.flips)), self._point.floor.size
-        for part, slope in zip(self._jacobian, slopes, strict=True):
-            total += (part.reshape(len(part), np.size(slope)).conj() @ np.ravel(slope)).real
+        jacobian, split = self._jacobian, self._point.floor.size
+        total = jacobian.flips.reshape(len(jacobian.flips), -1) @ slopes.flips.ravel()
+        total += jacobian.depolarisation * slopes.depolarisation
+        if self.has_turns:
+            for part, slope in ((jacobian.turns, slopes.turns), (jacobian.tilts, slopes.tilts)):
+                total += (part.reshape(len(part), slope.size).conj() @ slope.ravel()).real
         return Change(NOTHING, total[:split].reshape(self._point.floor.shape), total[split:])

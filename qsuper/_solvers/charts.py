@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from qsuper._support.arrays import Array, dagger, hermitian_part, narrowed, widened
-from qsuper._support.linalg import matmul, rough_times, times
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 
 
@@ -56,6 +56,11 @@ class Chart:
             return step
         return step + self.repair(hermitian_part(sum_of_products(self.partners, step)))
 
+    def tangents(self) -> Array:
+        """The tangent step for each real coordinate."""
+        units = np.eye(2 * self.partners.size).view(complex).reshape(-1, *self.partners.shape)
+        return np.array([self.tangent(unit) for unit in units]) if self.keeps_trace else units
+
 
 class ChannelChart(Chart):
     """The partners are Kraus operators."""
@@ -66,7 +71,7 @@ class ChannelChart(Chart):
         super().__init__(kraus, np.ones(len(kraus)))
 
     def moved(self, step: Array) -> "ChannelChart":
-        return ChannelChart(trace_preserving(self.partners + step / 2))
+        return type(self)(trace_preserving(self.partners + 0.5 * step))
 
     def multiplier(self, gradient: Array) -> Array:
         return hermitian_part(sum_of_products(self.partners, gradient))
@@ -74,32 +79,25 @@ class ChannelChart(Chart):
     def repair(self, leak: Array) -> Array:
         return times(self.partners, -leak)
 
+    def tangents(self) -> Array:
+        stacked = self.partners.reshape(-1, self.partners.shape[-1])
+        units = np.eye(2 * stacked.size).view(complex).reshape(-1, *stacked.shape)
+        return (units - stacked @ hermitian_part(dagger(stacked) @ units)).reshape(-1, *self.partners.shape)
+
 
 class RoughChannelChart(ChannelChart):
-    """For many qubits and noisy counts: it steps in single precision, and restores the trace exactly at the end."""
-
-    @staticmethod
-    def _leak(kraus: Array, step: Array) -> Array:
-        (left, left_unit), (right, right_unit) = narrowed(kraus, True), narrowed(step, True)
-        return hermitian_part(widened(sum_of_products(left, right), left_unit * right_unit))
+    """Kraus operators in single precision. The trace is restored exactly at the end."""
 
     def canonical(self) -> Factors:
-        return canonical(Factors(trace_preserving(self.partners), self.signs))
-
-    def moved(self, step: Array) -> "RoughChannelChart":
-        return RoughChannelChart(trace_preserving((self.partners + step / 2).astype(np.complex64)).astype(complex))
-
-    def cotangent(self, gradient: Array) -> Array:
-        return gradient - rough_times(self.partners, self._leak(self.partners, gradient))
-
-    def tangent(self, step: Array) -> Array:
-        return self.cotangent(step)
+        return canonical(Factors(trace_preserving(self.partners.astype(complex)), self.signs))
 
 
 def trace_preserving(kraus: Array) -> Array:
     """After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
-    triangle = scipy.linalg.cholesky(sum_of_products(kraus, kraus), check_finite=False)
-    (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (triangle,))
+    factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (kraus,))
+    triangle, failed = factorise(sum_of_products(kraus, kraus))
+    if failed:
+        raise np.linalg.LinAlgError("The Kraus operators lose a whole state.")
     return times(kraus, invert(triangle)[0])
 
 

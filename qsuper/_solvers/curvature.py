@@ -4,18 +4,18 @@ from collections.abc import Callable
 from itertools import islice, pairwise
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import dgetrf, dgetrs
 
-from qsuper._sensing.model import Change
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
-from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import matmul, rough_times, times
+from qsuper._support.arrays import Array, dagger, hermitian_part, narrowed, widened
+from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import sum_of_products
 
 _MAX_INNER_STEPS = 100
 _FAST = 0.6
+_WORTH_NARROWING = 64  # the dimension from which a guess works in single precision
 _FORCING = 1e-4  # an inner step that adds less than this share of the gain is lost in the outer step's own error
 
 
@@ -25,8 +25,8 @@ def damping(site: Site) -> Array:
     It vanishes at the optimum for an operator that is needed, and is all that holds one that is dying away.
     """
     gradient, chart = site.steps(site.gradient), site.chart
-    slopes = np.einsum("aij,aij->a", gradient.conj(), site.frame.divide(gradient)).real
-    strengths = np.maximum(chart.overlaps.diagonal().real, 1e-300)
+    slopes = np.vecdot(gradient.reshape(len(gradient), -1), site.frame.divide(gradient).reshape(len(gradient), -1)).real
+    strengths = np.maximum(chart.overlaps.diagonal().real, 1e-300, dtype=float)
     sizes = np.sqrt(np.maximum(slopes, 0) / strengths / site.frame.mean) / 2
     sizes[: chart.linear_slots] = 0
     return sizes
@@ -35,7 +35,8 @@ def damping(site: Site) -> Array:
 def _mixing(site: Site, dampings: Array | float) -> Array:
     """The inverse of the partners' Gram matrix: a weak operator needs a long step to move the map."""
     overlaps = site.chart.overlaps
-    return np.linalg.inv(overlaps + np.diag(1e-12 * overlaps.diagonal().real + 1e-300 + dampings))
+    ridge = max(1e-12, 10 * float(np.finfo(overlaps.dtype).eps)) * overlaps.diagonal().real.astype(float)
+    return np.linalg.inv(overlaps + np.diag(ridge + 1e-300 + dampings)).astype(overlaps.dtype)
 
 
 def _mixed(mixing: Array, stack: Array) -> Array:
@@ -67,23 +68,29 @@ class ConstrainedGuess(FrameGuess):
 
     def __init__(self, site: Site, dampings: Array | None = None) -> None:
         super().__init__(site, dampings)
-        if site.chart.keeps_trace and site.frame.is_uniform:
-            partners, frame = site.chart.partners, site.frame
-            whitened = times(partners, frame.root)
-            mixed = _mixed(self._mixing, whitened)
-            eigenvalues, vectors = np.linalg.eigh(hermitian_part(sum_of_products(whitened, mixed)))
-            self._into = matmul(frame.inverse_root, vectors)
-            self._partners = times(whitened, vectors)
-            self._mixed = times(mixed, vectors)
-            self._sums = np.maximum(eigenvalues[:, None] + eigenvalues, 1e-12 * eigenvalues[-1])
+        self._is_exact = site.chart.keeps_trace and site.frame.is_uniform
+        if not self._is_exact:
+            return
+        frame, self._rough = site.frame, site.chart.partners.shape[-1] >= _WORTH_NARROWING
+        whitened = times(site.chart.partners, frame.root)
+        eigenvalues, vectors = np.linalg.eigh(hermitian_part(sum_of_products(whitened, _mixed(self._mixing, whitened))))
+        self._into, into_unit = narrowed(matmul(frame.inverse_root, vectors), self._rough)
+        self._out_of = dagger(self._into)
+        self._partners, unit = narrowed(times(whitened, vectors), self._rough)
+        self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._rough)
+        self._mixed = _mixed(self._narrow_mixing, self._partners)
+        sums = np.maximum(eigenvalues[:, None] + eigenvalues, 1e-12 * eigenvalues[-1])
+        self._over_sums = (unit**2 * mixing_unit / sums).astype(self._into.real.dtype)
+        self._unit = into_unit**2 * mixing_unit
 
     def _core(self, gradient: Array) -> Array:
-        chart = self._site.chart
-        if not (chart.keeps_trace and self._site.frame.is_uniform):
-            return chart.tangent(super()._core(chart.cotangent(gradient)))
-        step = _mixed(self._mixing, rough_times(gradient, self._into))
+        if not self._is_exact:
+            return self._site.chart.tangent(super()._core(self._site.chart.cotangent(gradient)))
+        gradient, unit = narrowed(gradient, self._rough)
+        step = _mixed(self._narrow_mixing, times(gradient, self._into))
         leak = sum_of_products(self._partners, step)
-        return rough_times(step - rough_times(self._mixed, (leak + dagger(leak)) / self._sums), dagger(self._into))
+        step -= times(self._mixed, (leak + dagger(leak)) * self._over_sums)
+        return widened(times(step, self._out_of), unit * self._unit)
 
 
 class IteratedFisher:
@@ -133,11 +140,10 @@ class DenseFisher:
     def __init__(self, site: Site) -> None:
         # The sides are held in linear coordinates, in which their information changes least.
         basis, partners = site.sides.basis(), site.chart.partners
-        steps = np.eye(site.core_length).view(complex).reshape(-1, *partners.shape)
-        changes = [Change(site.chart.tangent(step)) for step in steps]
-        changes += [site.sides.change(np.zeros_like(partners), row) for row in basis]
-        spread = scipy.linalg.block_diag(np.eye(site.core_length), basis)[: len(changes), : site.length]
-        self._fisher = spread.T @ site.fisher_matrix(changes) @ spread
+        sides = [site.sides.change(np.zeros_like(partners), row) for row in basis]
+        spread = np.eye(site.core_length + len(basis), site.length)
+        spread[site.core_length :, site.core_length :] = basis
+        self._fisher = spread.T @ site.fisher_matrix(site.chart.tangents(), sides) @ spread
 
     def at(self, site: Site, caution: float) -> Callable[[Array], Array]:
         matrix = self._fisher.copy()
@@ -145,14 +151,16 @@ class DenseFisher:
         matrix[split:] = jacobian @ matrix[split:]
         matrix[:, split:] = matrix[:, split:] @ jacobian.T
         matrix[split:, split:] += site.sides.curvature(site.ascent)
-        matrix[range(split), range(split)] += _diagonal_damping(site, damping(site))
-        scales = np.sqrt(matrix.diagonal())
-        scales[:split] = np.maximum(scales[:split], 1e-8 * np.median(scales[:split]))
+        diagonal = matrix.reshape(-1)[:: site.length + 1]
+        diagonal[:split] += _diagonal_damping(site, damping(site))
+        scales = np.sqrt(diagonal)
+        scales[:split] = np.maximum(scales[:split], 1e-8 * np.sort(scales[:split])[split // 2])
         scales[scales == 0] = np.inf
-        matrix = matrix / scales / scales[:, None] + caution * np.eye(site.length)
-        factor = scipy.linalg.lu_factor(matrix, check_finite=False)
+        matrix *= np.outer(1 / scales, 1 / scales)
+        diagonal += caution
+        factor, pivots, _ = dgetrf(matrix.T, overwrite_a=True)  # lu_factor's checks would take as long again
 
         def solve(gradient: Array) -> Array:
-            return site.tangent(scipy.linalg.lu_solve(factor, gradient / scales, check_finite=False) / scales)
+            return site.tangent(dgetrs(factor, pivots, gradient / scales)[0] / scales)
 
         return solve

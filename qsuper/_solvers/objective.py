@@ -1,6 +1,7 @@
 """A posed problem, and its loss and derivatives at one point."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array
 
 _SHARED_STEPS = 100
-_LARGE = 128  # from this dimension up, keeping the trace is a good part of each step
+_WORTH_NARROWING = 2048  # real coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,7 @@ class Objective:
     def at(self, point: Point) -> "Site":
         if self.calibration is not None and not point.apparatus.size:
             point = point._replace(apparatus=self.calibration.start)
-        chart = self.form.chart(point.core)
-        if type(chart) is ChannelChart and self.model.dim >= _LARGE and self.scatter.values.dtype == np.float32:
-            chart = RoughChannelChart(chart.partners)
-        return Site(self, chart, Sides.of(point, self.secular))
+        return Site(self, self.form.chart(point.core), Sides.of(point, self.secular))
 
     def parameters(self, point: Point) -> int:
         rates = np.count_nonzero(point.floor.any(axis=(1, 2))) * point.floor.shape[1] ** 2
@@ -121,8 +119,9 @@ class Site:
         return -self.flat(self.ascent._replace(step=self.chart.cotangent(self.ascent.step)))
 
     def steps(self, direction: Array) -> Array:
-        """The part of a direction that moves the core."""
-        return direction[: self.core_length].view(complex).reshape(self.chart.partners.shape)
+        """The part of a direction, or of each of several, that moves the core."""
+        partners = self.chart.partners
+        return direction[..., : self.core_length].view(partners.dtype).reshape(*direction.shape[:-1], *partners.shape)
 
     def change(self, direction: Array) -> Change:
         if not self.sides.length:
@@ -131,11 +130,12 @@ class Site:
 
     def flat(self, gradient: Change) -> Array:
         """The adjoint of `change`."""
-        core = np.ascontiguousarray(gradient.step).reshape(-1).view(float)
+        core = np.ascontiguousarray(gradient.step).reshape(-1).view(gradient.step.real.dtype)
         if not self.sides.length:
             return core
         linear = self.sides.linear(gradient)
-        return np.concatenate([core, self.sides.jacobian @ linear if linear.size else np.zeros(self.sides.length)])
+        sides = self.sides.jacobian @ linear if linear.size else np.zeros(self.sides.length)
+        return np.concatenate([core, sides], dtype=core.dtype)
 
     def side_fisher(self) -> Array:
         """The Fisher information of the sides in linear coordinates. It changes slowly, so some steps share it."""
@@ -146,7 +146,7 @@ class Site:
             self._side_fisher = basis.T @ matrix @ basis, 0
         return self._side_fisher[0]
 
-    def _calibration_fisher(self, changes: list[Change]) -> Array | float:
+    def _calibration_fisher(self, changes: Sequence[Change]) -> Array | float:
         if self.objective.calibration is None:
             return 0.0
         moves = np.array(
@@ -168,11 +168,18 @@ class Site:
         return kept
 
     def moved(self, direction: Array) -> "Site":
-        sides = self.sides.moved(direction[self.core_length :]) if self.sides.length else self.sides
+        sides = self.sides.moved(direction[self.core_length :].astype(float)) if self.sides.length else self.sides
         site = Site(self.objective, self.chart.moved(self.steps(direction)), sides)
         if self._side_fisher is not None and self._side_fisher[1] < _SHARED_STEPS:
             site._side_fisher = self._side_fisher[0], self._side_fisher[1] + 1
         return site
+
+    def roughened(self) -> "Site":
+        """The same point, from which steps are in single precision if the values are, and if that pays."""
+        is_large_channel = type(self.chart) is ChannelChart and self.core_length >= _WORTH_NARROWING
+        if not (is_large_channel and self.objective.model.takes_single):
+            return self
+        return Site(self.objective, RoughChannelChart(self.chart.partners.astype(np.complex64)), self.sides)
 
     def straightened(self) -> "Site":
         """The same point, on orthogonal operators."""
@@ -180,10 +187,14 @@ class Site:
         site.__dict__.update(_misfit=self._misfit, point=self.point)
         return site
 
-    def fisher_matrix(self, changes: list[Change]) -> Array:
-        """The Fisher information between some changes, in double precision."""
+    def fisher_matrix(self, steps: Array, sides: Sequence[Change] = ()) -> Array:
+        """The Fisher information, in double precision, between steps of the core and then changes of the sides."""
         derivative = self.response.derivative(self.chart.partners, rough=False)
-        columns = np.array([derivative.forward(change) for change in changes], float)
+        columns = derivative.columns(steps)
+        if sides:
+            columns = np.concatenate([columns, [derivative.forward(change) for change in sides]])
         weighted = self.information.weigh(columns)
-        from_values = columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T
-        return from_values + self._calibration_fisher(changes)
+        matrix = columns.reshape(len(columns), -1) @ weighted.reshape(len(columns), -1).T
+        if sides:
+            matrix[len(steps) :, len(steps) :] += self._calibration_fisher(sides)
+        return matrix

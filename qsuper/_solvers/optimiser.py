@@ -17,6 +17,9 @@ _BUDGET = 2000  # passes over the data
 _ALWAYS_DENSE, _EVER_DENSE = 110, 600  # real coordinates
 _LEAST_CAUTION = 1e-10
 
+GiveUp = Callable[[Site, float], bool]
+"""It gets the site, and a generous guess at the gain still to come."""
+
 
 class Optimum(NamedTuple):
     site: Site
@@ -114,12 +117,15 @@ def _stepper(site: Site, negligible: Callable[[float], float]) -> _Stepper:
     return _ByConjugateGradients(negligible) if objective.scatter.is_quadratic else _ByFrame()
 
 
-def descend(
-    site: Site, tolerance: float = SETTLED, give_up: Callable[[Site, float], bool] = lambda site, hope: False
-) -> Optimum:
-    """Go down to an optimum, or until `give_up(site, a generous guess at the gain still to come)`."""
+def never(site: Site, hope: float) -> bool:
+    return False
+
+
+def descend(site: Site, tolerance: float = SETTLED, give_up: GiveUp = never) -> Optimum:
+    """Go down to an optimum, or until `give_up` says so."""
     objective = site.objective
     parameters, dof = objective.parameters(site.point), objective.dof(site.point)
+    site = site.roughened()
     share, rounding = tolerance * min(1.0, parameters / max(dof, 1)), 1e-27 * objective.signal
 
     def negligible(loss: float) -> float:

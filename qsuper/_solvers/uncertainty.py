@@ -44,9 +44,9 @@ def squared_change(site: Site, direction: Array) -> float:
 def _basis(site: Site) -> Array:
     """Directions that change the map by orthonormal amounts, and span all that the form allows."""
     sizes = np.repeat(np.sqrt(site.chart.overlaps.diagonal().real), 2 * site.chart.partners[0].size)
-    units = np.array([site.tangent(unit) for unit in np.eye(len(sizes), site.length)])
-    steps = np.array([site.steps(unit) for unit in units])
+    steps = site.chart.tangents()
     flat = steps.reshape(len(steps), -1).view(float)
+    units = np.pad(flat, ((0, 0), (0, site.sides.length)))
     pulled = map_metric(site, steps).reshape(len(steps), -1).view(float)
     metric = flat @ pulled.T / sizes / sizes[:, None]
     eigenvalues, vectors = np.linalg.eigh(metric)
@@ -56,7 +56,7 @@ def _basis(site: Site) -> Array:
 
 def exact_spread(site: Site) -> Spread:
     basis = _basis(site)
-    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix([site.change(row) for row in basis]))
+    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix(site.steps(basis)))
     if not eigenvalues[0] > _SINGULAR * eigenvalues[-1]:
         return Spread(math.inf)
     gain = float(np.sum(1 / eigenvalues))
@@ -66,7 +66,7 @@ def exact_spread(site: Site) -> Spread:
 def unseen_directions(site: Site) -> Array:
     """Directions that change the map by orthonormal amounts, and no value at all."""
     basis = _basis(site)
-    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix([site.change(row) for row in basis]))
+    eigenvalues, vectors = np.linalg.eigh(site.fisher_matrix(site.steps(basis)))
     return vectors[:, eigenvalues <= _SINGULAR * eigenvalues[-1]].T @ basis
 
 

@@ -19,6 +19,7 @@ from qsuper._values.factors import Factors, canonical
 
 _BLUR = 0.3
 _ROUGHLY = 0.1  # the tolerance of a descent that need only reach the right valley
+_VERY_ROUGHLY = 0.4  # the same where many random settings leave no plateau to rest on
 
 
 def _largest(objective: Objective) -> int:
@@ -47,10 +48,11 @@ def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generato
     """The optimum of a blurred likelihood, from a random channel. The true one has many more local optima."""
     assert isinstance(objective.scatter, Multinomial)
     blurred = replace(objective, scatter=objective.scatter.blurred(_BLUR), calibration=None)
+    tolerance = _VERY_ROUGHLY if ample else _ROUGHLY
 
     def of_size(size: int) -> Point:
         size = min(size, _largest(objective))
         core = objective.form.project(_drawn(objective.model.dim, size, rng), size)
-        return Point(descend(blurred.at(Point(core)), _ROUGHLY).site.point.core)
+        return Point(descend(blurred.at(Point(core)), tolerance).site.point.core)
 
     return Start(of_size(cap or 2), Hints(sys.maxsize, ample=ample), again=lambda fit: of_size(fit.size))

@@ -1,5 +1,6 @@
 """Array types and small array idioms."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+_CACHE_LINE = 64
+
 
 def dagger(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
 def hermitian_part(matrices: Array) -> Array:
-    return (matrices + dagger(matrices)) / 2
+    return (matrices + dagger(matrices)) * 0.5  # NumPy would do a whole complex division
 
 
 def inner(first: Array, second: Array) -> float:
@@ -39,6 +42,14 @@ def widened(array: Array, unit: float) -> Array:
     """The inverse of narrowed."""
     double = complex if array.dtype.kind == "c" else float
     return array if unit == 1 and array.dtype == double else np.multiply(array, unit, dtype=double)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An array that begins on a cache line. NumPy's own begin 16 bytes in, so that wide loads straddle two lines."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -room.__array_interface__["data"][0] % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Array:

@@ -57,9 +57,11 @@ class SparseRows:
         rows = matrix.tocsr()
         self._parts = (rows.indptr.astype(np.longlong), rows.indices.astype(np.longlong), rows.data.astype(complex))
 
-    def multiply(self, dense: Array, out: Array) -> None:
-        """out = self @ dense. Either may be a transposed view."""
-        sparse.multiply(*self._parts, dense, out, threads_for(64 * out.size + 64 * dense.size))
+    def __matmul__(self, dense: Array) -> Array:
+        out = np.empty((len(self._parts[0]) - 1, dense.shape[1]), complex)
+        if out.size:
+            sparse.multiply(*self._parts, np.ascontiguousarray(dense), out, threads_for(32 * (out.size + dense.size)))
+        return out
 
 
 def gram(rows: Array) -> Array:

@@ -22,7 +22,7 @@ from qsuper._support.progress import stopped_by, tick
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_FLOPS_PER_THREAD = 12_000_000  # below this, waking a thread costs more than it saves
+_FLOPS_PER_THREAD = 8_000_000  # below this, waking a thread costs more than it saves
 
 _allowed: ContextVar[int] = ContextVar("threads", default=1)
 

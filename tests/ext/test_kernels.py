@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from qsuper._ext import (
     dense,
+    deviance,
     hermitian,
     local,
     matmul,
@@ -26,6 +27,7 @@ from qsuper._ext import (
 )
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3), (4, 17, 4), (3, 3, 5)]
+BANDS = [(4, 3, 6), (5, 9, 7), (7, 2, 2), (8, 1, 8), (9, 1, 1)]
 
 
 @pytest.fixture(params=[1, 3])
@@ -52,19 +54,34 @@ def strings(rng, qubits, ordered):
 
 
 @pytest.mark.parametrize(("ordered", "scale"), [(True, 1), (False, 1e-45), (True, 1e45), (True, 0)])
-@pytest.mark.parametrize(("qubits", "states", "rank"), SHAPES)
+@pytest.mark.parametrize(("qubits", "states", "rank"), SHAPES + BANDS[:3])
 def test_pauli_expectations_and_their_adjoint(threads, dtype, qubits, states, rank, ordered, scale):
     rng, rough = np.random.default_rng(0), dtype is np.complex64
     masks, matrices = strings(rng, qubits, ordered)
     left, right = scale * ref.normal(rng, 2, states, rank, 2**qubits)
     values, weights, images = np.ones((states, 41)), scale * rng.normal(size=(states, 41)), np.ones_like(left)
     pauli.expect(*masks, left, right, values, rough, threads)
-    close(values, np.einsum("sai,mij,saj->sm", left.conj(), matrices, right).real, dtype)
+    of_left, of_right = (np.moveaxis(matrices @ kets.reshape(-1, 2**qubits).T, 2, 1) for kets in (left, right))
+    close(values, np.einsum("sai,msai->sm", left.conj(), of_right.reshape(41, *left.shape)).real, dtype)
     pauli.weigh(*masks, weights, right, images, rough, threads)
-    close(images, np.einsum("sm,mij,saj->sai", weights, matrices, right), dtype)
+    close(images, np.einsum("sm,msai->sai", weights, of_right.reshape(41, *left.shape)), dtype)
     for given, weighted in ((None, values), (weights, weights * values)):
         pauli.reweigh(*masks, given, left, right, images, rough, threads)
-        close(images / (scale**2 or 1), np.einsum("sm,mij,saj->sai", weighted / (scale**2 or 1), matrices, left), dtype)
+        expected = np.einsum("sm,msai->sai", weighted / (scale**2 or 1), of_left.reshape(41, *left.shape))
+        close(images / (scale**2 or 1), expected, dtype)
+
+
+@pytest.mark.parametrize(("qubits", "states", "rank"), BANDS)
+def test_pauli_strings_that_fill_their_bands(dtype, qubits, states, rank):
+    rng, dim = np.random.default_rng(12), 2**qubits
+    x, z = np.sort(rng.integers(dim, size=3 * dim)), rng.integers(dim, size=3 * dim)
+    left, right = ref.normal(rng, 2, states, rank, dim)
+    partners = x[:, None] ^ np.arange(dim)
+    phases = (-1j) ** np.bitwise_count(x & z)[:, None] * hadamard(dim)[z]
+    values = np.einsum("sai,mi,sami->sm", left.conj(), phases, right[..., partners]).real
+    images = np.ones_like(left)
+    pauli.reweigh(x, z, np.arange(len(x)), None, left, right, images, dtype is np.complex64, 1)
+    close(images, np.einsum("sm,mi,sami->sai", values, phases, left[..., partners]), dtype)
 
 
 @pytest.mark.parametrize(("ordered", "scale", "rows"), [(True, 1, 1), (False, 1e-45, 2), (True, 1e45, 3), (True, 0, 1)])
@@ -153,13 +170,13 @@ def test_dense_observables_and_their_adjoint(threads, dtype, dim, rank):
     close(total, np.einsum("mij,maj->ai", matrices, stacks), dtype)
 
 
-@pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("width", [1, 8, 27])
-def test_sparse_product(threads, width, order):
+def test_sparse_product(threads, width):
     rng = np.random.default_rng(10)
     matrix, factor = ref.normal(rng, 9, 6) * (rng.random((9, 6)) < 0.25), ref.normal(rng, 6, width)
-    rows, out = csr_array(matrix), np.ones((9, width), complex, order)
-    sparse.multiply(rows.indptr.astype(int), rows.indices.astype(int), rows.data, factor.copy(order), out, threads)
+    matrix[:2], matrix[2:4] = matrix[:2].real, 1j * matrix[2:4].imag
+    rows, out = csr_array(matrix), np.ones((9, width), complex)
+    sparse.multiply(rows.indptr.astype(int), rows.indices.astype(int), rows.data, factor, out, threads)
     close(out, matrix @ factor)
 
 
@@ -197,16 +214,16 @@ def products(table, codes):
 
 
 @pytest.mark.parametrize("ordered", [True, False])
-@pytest.mark.parametrize(("qubits", "width"), [(1, 2), (2, 33), (4, 70)])
+@pytest.mark.parametrize(("qubits", "width"), [(1, 2), (2, 33), (3, 40), (4, 70)])
 def test_product_states(threads, dtype, qubits, width, ordered):
     rng = np.random.default_rng(6)
     codes, table = rng.integers(5, size=(50, qubits), dtype=np.uint8), ref.normal(rng, qubits, 5, 2)
     codes = codes[np.lexsort(codes.T[::-1])] if ordered else codes
     matrix, rows, kets = ref.normal(rng, width, 2**qubits), ref.normal(rng, 50, width), products(table, codes)
-    prepared, gathered = np.full_like(in_panels(rows, dtype), np.nan), matrix.copy()
-    product.prepare(codes, as_reals(table, dtype), matrix, prepared, threads)
+    prepared, gathered = np.full_like(in_panels(rows, dtype), np.nan), matrix.astype(dtype)
+    product.prepare(codes, as_reals(table, dtype), gathered.view(prepared.dtype), prepared, threads)
     close(prepared, in_panels(kets @ matrix.T, dtype), dtype)
-    product.unprepare(codes, as_reals(table, dtype), in_panels(rows, dtype), gathered, threads)
+    product.unprepare(codes, as_reals(table, dtype), in_panels(rows, dtype), gathered.view(prepared.dtype), threads)
     close(gathered, matrix + rows.T @ kets.conj(), dtype)
 
 
@@ -227,6 +244,21 @@ def test_product_outcomes(threads, dtype, qubits, rows, rank, keep):
     outcomes.unread(codes, *tables, keep, weights.astype(real), in_panels(left, dtype), panels, threads)
     scaled = np.einsum("moi,mi->mo", spread @ products(mixers, codes), weights)[:, None] * left
     close(panels, in_panels(scaled @ products(turns, codes).swapaxes(1, 2), dtype), dtype)
+
+
+@pytest.mark.parametrize("count", [1, 3, 16, 300])
+def test_deviance(threads, dtype, count):
+    rng, real = np.random.default_rng(11), np.finfo(dtype).dtype
+    observed, predicted = (rng.random((2, 5, count)) ** 8).astype(real)
+    observed[0, 0], predicted[1, 0] = 0, -1e-7
+    shots, losses, pull = np.arange(10, 15, dtype=real), np.empty(5), np.empty_like(observed)
+    deviance.by_row(observed, predicted, shots, 1e-9, losses, pull, threads)
+    seen, chances = observed.astype(float) + 1e-9, np.maximum(predicted.astype(float), 0) + 1e-9
+    close(losses, 2 * shots * (seen * np.log(seen / chances) + chances - seen).sum(axis=1), dtype)
+    close(pull, shots[:, None] * (seen / chances - 1), dtype)
+    predicted[2, 0] = np.nan
+    deviance.by_row(observed, predicted, shots, 1e-9, losses, pull, threads)
+    assert np.isnan(losses).tolist() == [False, False, True, False, False]
 
 
 @pytest.mark.parametrize(("qubits", "rows"), [(1, 1), (3, 11)])
@@ -294,10 +326,13 @@ def test_inconsistent_arguments_are_refused(threads):
         (hermitian.copy, kets, kets, np.ones(1), np.ones(1)),
         (hermitian.pack, kets, np.ones((1, 1, 1))),
         (hermitian.narrow, square, 1, square.astype(np.complex64), np.ones((4, 3), np.float32)),
-        (product.prepare, codes + 6, table, square, panels),
-        (product.prepare, codes, table, square[:3], panels),
-        (product.unprepare, codes[:0], table, panels[:0], square),
-        (product.unprepare, codes, table[:1], panels, square),
+        (product.prepare, codes + 6, table, square.view(float), panels),
+        (product.prepare, codes, table, np.ones((3, 8)), panels),
+        (product.prepare, codes, table, np.ones((4, 9)), panels),
+        (product.unprepare, codes[:0], table, panels[:0], square.view(float)),
+        (product.unprepare, codes, table[:1], panels, square.view(float)),
+        (deviance.by_row, values, values, np.ones(1), 0, np.ones(2), values),
+        (deviance.by_row, values, np.ones((1, 2)), np.ones(1), 0, np.ones(1), values),
         (local.add_image, np.ones((4, 8)), 2, np.ones((4, 4, 2)), np.ones((4, 4, 2))),
         (local.add_image, np.ones((4, 8)), 0, np.ones((4, 4, 2)), np.ones((4, 4, 4))),
         (local.gather, 0, np.ones((4, 4, 2)), np.ones((2, 4, 2))),
@@ -313,11 +348,16 @@ def test_inconsistent_arguments_are_refused(threads):
         walsh.hadamard(np.ones((2, 2)), -threads)
 
 
-def test_portable_path():
-    if os.environ.get("QSUPER_PORTABLE") == "1":
-        assert not any(module.AVX2 for module in (pauli, pauli_blocks, walsh, dense, substitution, product, outcomes))
-        return
-    chosen = "pauli or hadamard or twirl or dense or normal or product or portable"
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", [{"QSUPER_PORTABLE": "1"}, {"QSUPER_AVX512": "0"}], ids=["portable", "avx2"])
+def test_narrower_paths(setting):
+    chosen = "pauli or hadamard or twirl or dense or normal or product or deviance"
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
-    run = subprocess.run(command, env={**os.environ, "QSUPER_PORTABLE": "1"}, capture_output=True, text=True)
+    run = subprocess.run(command, env=os.environ | setting, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
+
+
+def test_the_portable_path_can_be_chosen():
+    code = "from qsuper._ext import pauli; print(pauli.AVX2)"
+    run = subprocess.run([sys.executable, "-c", code], env=os.environ | {"QSUPER_PORTABLE": "1"}, capture_output=True)
+    assert run.stdout.strip() == b"False"

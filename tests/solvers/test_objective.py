@@ -7,9 +7,11 @@ import reference as ref
 import qsuper as qs
 from qsuper._fitting.pose import pose
 from qsuper._judging.floors import unit_floor
-from qsuper._sensing.model import Point
+from qsuper._sensing.model import Change, Point
+from qsuper._solvers.charts import Chart
+from qsuper._solvers.curvature import ConstrainedGuess
 from qsuper._solvers.uncertainty import even_gain, exact_spread, probed_spread
-from qsuper._values.factors import canonical
+from qsuper._values.factors import canonical, dual_on_identity
 
 
 def posed(name, kind, dim=4):
@@ -47,6 +49,39 @@ def test_gradient_matches_finite_differences(rng, name, kind, masked, floored):
     assert site.gradient @ direction == pytest.approx(slope, rel=2e-3)
     image, weights = site.derivative.forward(site.change(direction)), rng.normal(size=site.pull.shape)
     assert np.vdot(image, weights) == pytest.approx(site.flat(site.derivative.adjoint(weights)) @ direction, rel=1e-4)
+
+
+@pytest.mark.parametrize("entangled", [False, True])
+def test_the_whole_jacobian_of_counts_matches_its_columns(rng, entangled):
+    data, point = posed("counts", "channel")
+    states = ref.normal(rng, len(data.values), 4)
+    states = states / np.linalg.norm(states, axis=1, keepdims=True) if entangled else data.design.preparations
+    design = qs.CountsDesign(states, data.design.bases, readout=[[[0.9, 0.2], [0.1, 0.8]], [[1, 0.05], [0, 0.95]]])
+    point = point._replace(floor=rng.uniform(0.01, 0.05, (7, 1, 1)))
+    site = pose(qs.Dataset(design, data.values), "channel").objective.at(point)
+    steps = site.chart.tangents()
+    assert np.allclose(steps, Chart.tangents(site.chart))
+    assert np.allclose(site.derivative.columns(steps), [site.derivative.forward(Change(step)) for step in steps])
+
+
+def test_steps_in_single_precision_follow_those_in_double(rng):
+    data, point = posed("counts", "channel", dim=32)
+    site = pose(data, "channel").objective.at(point._replace(floor=rng.uniform(0.001, 0.005, (16, 1, 1))))
+    rough = site.roughened()
+    assert rough.gradient.dtype == np.float32
+    assert np.linalg.norm(rough.gradient - site.gradient) < 1e-4 * np.linalg.norm(site.gradient)
+    step = -1e-7 * rough.gradient
+    moved = rough.moved(step)
+    assert moved.loss - rough.loss == pytest.approx(site.moved(step.astype(float)).loss - site.loss, rel=1e-3)
+    assert abs(dual_on_identity(moved.point.core) - np.eye(32)).max() < 1e-13
+
+
+@pytest.mark.parametrize("kind", ["channel", "lindbladian"])
+def test_the_guess_keeps_the_trace_in_single_precision(rng, kind):
+    data, point = posed("blockwise", kind, dim=64)
+    site = pose(data, kind).objective.at(point)
+    step = ConstrainedGuess(site)(1e-50 * rng.normal(size=site.length))
+    assert np.linalg.norm(site.tangent(step) - step) < 1e-4 * np.linalg.norm(step)
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)

@@ -26,10 +26,12 @@ typedef struct { QS_ROW re, im; } QS_CELL;
 #define QS_IM(cell) QS_AT((cell).im)
 
 #include "dense.h"
+#include "deviance.h"
 #include "outcomes.h"
 #include "pauli.h"
 #include "product.h"
 #include "substitution.h"
+#include "transpose.h"
 #include "walsh.h"
 
 #undef QS

@@ -27,30 +27,35 @@ QS_INLINE void QS(expand_body)(const QS_REAL *from, QS_REAL *to, const QS_REAL *
     }
 }
 
-/* Level k of a tree holds the dim >> k strips that remain once k qubits are contracted. */
-#define QS_LEVEL(tree, dim, k) ((tree) + (2 * (dim) - (2 * (dim) >> (k))) * QS_STRIP * 2 * QS_WIDTH)
+/* Level k of a tree holds the dim >> k strips that remain once k qubits are contracted. It begins at this cell. */
+#define QS_LEVEL(dim, k) ((2 * (dim) - (2 * (dim) >> (k))) * QS_STRIP)
 
-/* Go down the tree for one row, from the first qubit in which it differs from the row before. */
-QS_INLINE void QS(descend_body)(QS_REAL *tree, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t first,
-                                ptrdiff_t qubits, ptrdiff_t kinds) {
+/* Go down the tree for one row, from the qubit `first`. The last level goes to `leaf`. */
+QS_INLINE void QS(descend_body)(QS_REAL *tree, QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes,
+                                ptrdiff_t first, ptrdiff_t qubits, ptrdiff_t kinds) {
     ptrdiff_t dim = (ptrdiff_t)1 << qubits;
-    for (ptrdiff_t q = first; q < qubits; q++)
-        QS(contract_body)(QS_LEVEL(tree, dim, q), QS_LEVEL(tree, dim, q + 1), kets + 4 * (q * kinds + codes[q]),
+    for (ptrdiff_t q = first; q < qubits; q++) {
+        QS_REAL *target = q + 1 < qubits ? tree + QS_LEVEL(dim, q + 1) * 2 * QS_WIDTH : leaf;
+        QS(contract_body)(tree + QS_LEVEL(dim, q) * 2 * QS_WIDTH, target, kets + 4 * (q * kinds + codes[q]),
                           (dim >> (q + 1)) * QS_STRIP);
-}
-QS_DISPATCH(descend, (QS_REAL *tree, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t first,
-                      ptrdiff_t qubits, ptrdiff_t kinds), (tree, kets, codes, first, qubits, kinds))
-
-/* Go up the tree as far as level `last`. Bit k of `filled` tells whether level k holds a sum. */
-QS_INLINE void QS(ascend_body)(QS_REAL *tree, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t last,
-                               ptrdiff_t qubits, ptrdiff_t kinds, unsigned long filled) {
-    ptrdiff_t dim = (ptrdiff_t)1 << qubits;
-    for (ptrdiff_t q = qubits - 1; q >= last; q--) {
-        const QS_REAL *ket = kets + 4 * (q * kinds + codes[q]);
-        ptrdiff_t count = (dim >> (q + 1)) * QS_STRIP;
-        if (filled >> q & 1) QS(expand_body)(QS_LEVEL(tree, dim, q + 1), QS_LEVEL(tree, dim, q), ket, count, 0);
-        else QS(expand_body)(QS_LEVEL(tree, dim, q + 1), QS_LEVEL(tree, dim, q), ket, count, 1);
     }
 }
-QS_DISPATCH(ascend, (QS_REAL *tree, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t last, ptrdiff_t qubits,
-                     ptrdiff_t kinds, unsigned long filled), (tree, kets, codes, last, qubits, kinds, filled))
+QS_DISPATCH(descend, (QS_REAL *tree, QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t first,
+                      ptrdiff_t qubits, ptrdiff_t kinds), (tree, leaf, kets, codes, first, qubits, kinds))
+
+/* Go up the tree from `leaf` as far as level `last`. Bit k of `filled` tells whether level k holds a sum. */
+QS_INLINE void QS(ascend_body)(QS_REAL *tree, const QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes,
+                               ptrdiff_t last, ptrdiff_t qubits, ptrdiff_t kinds, unsigned long filled) {
+    ptrdiff_t dim = (ptrdiff_t)1 << qubits;
+    const QS_REAL *source = leaf;
+    for (ptrdiff_t q = qubits - 1; q >= last; q--) {
+        const QS_REAL *ket = kets + 4 * (q * kinds + codes[q]);
+        QS_REAL *level = tree + QS_LEVEL(dim, q) * 2 * QS_WIDTH;
+        if (filled >> q & 1) QS(expand_body)(source, level, ket, (dim >> (q + 1)) * QS_STRIP, 0);
+        else QS(expand_body)(source, level, ket, (dim >> (q + 1)) * QS_STRIP, 1);
+        source = level;
+    }
+}
+QS_DISPATCH(ascend, (QS_REAL *tree, const QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t last,
+                     ptrdiff_t qubits, ptrdiff_t kinds, unsigned long filled),
+            (tree, leaf, kets, codes, last, qubits, kinds, filled))

@@ -1,0 +1,7 @@
+from qsuper._support.arrays import Array
+
+AVX2: bool
+
+def by_row(
+    observed: Array, predicted: Array, shots: Array, lift: float, losses: Array, pull: Array, threads: int
+) -> None: ...
