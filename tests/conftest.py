@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=3000)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def same_environment():
+    """A Dask cluster leaves OMP_NUM_THREADS=1 behind, which the subprocesses of later tests would inherit."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture

@@ -61,6 +61,7 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_and_links_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text("utf-8"), {}
@@ -79,6 +80,7 @@ def test_the_api_page_lists_every_export():
 
 
 @pytest.mark.parametrize("name", ["gate_from_aer", "lindbladian_from_mesolve", "batch"])
+@pytest.mark.slow
 def test_examples(name):
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](qubits=2) < 0.05
 

@@ -30,17 +30,21 @@ def _places() -> frozenset[int]:
     return frozenset(cores)
 
 
+def _limit_in(variable: str) -> float:
+    outermost = os.environ.get(variable, "").split(",")[0]
+    return int(outermost) if outermost.isdecimal() else math.inf
+
+
 _cpu_quota = cache(cgroups.cpu_quota)
+# Read once, as OpenMP does. A local Dask cluster later sets these in the user's process, though they are meant for its
+# workers.
+_LIMIT_AT_IMPORT = min(_limit_in("OMP_NUM_THREADS"), _limit_in("OMP_THREAD_LIMIT"))
 
 
 def available_cores() -> int:
     """OpenMP's count for the calling thread follows threadpool_limits."""
     cores = len(os.sched_getaffinity(0) | _places()) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = [cores, _cpu_quota(), *(runtime.num_threads for runtime in _openmp_runtimes())]
-    for variable in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT"):
-        outermost = os.environ.get(variable, "").split(",")[0]
-        if outermost.isdecimal():
-            limits.append(int(outermost))
+    limits = [cores, _cpu_quota(), _LIMIT_AT_IMPORT, *(runtime.num_threads for runtime in _openmp_runtimes())]
     return max(1, math.ceil(min(limits)))
 
 

@@ -150,6 +150,7 @@ def test_refusals(call, message):
 
 
 @pytest.mark.filterwarnings("ignore::qsuper.FitWarning")
+@pytest.mark.slow
 def test_two_fits_of_hardware_predict_their_composition(hardware_data):
     def load(name):
         return qs.load(hardware_data / "ibm_belem_3q" / f"{name}.csv")

@@ -151,6 +151,7 @@ def test_a_drift_in_counts_is_reported(rng):
 
 
 @pytest.mark.parametrize("each_row", [True, False])
+@pytest.mark.slow
 def test_times_on_pairs(rng, each_row):
     design = qs.PairDesign(*hardware.random_settings(rng, 2, 600))
     times = rng.choice([0.1, 0.3, 1, 2], 600) if each_row else [0.1, 0.4, 1.5]

@@ -103,6 +103,7 @@ def test_a_target_in_the_other_qubit_order_is_pointed_out(capsys):
     assert "reversed order" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_delay_scan_from_plan_to_lifetimes(folder, capsys, rng):
     assert main(["plan", "--qubits", "1", "--wide", "--times", "0", "1", "2", "5", "20", "-o", "plan.csv"]) == 0
     header, *rows = (folder / "plan.csv").read_text().replace("time", "Delay (us)").splitlines()

@@ -143,6 +143,7 @@ def test_json_does_not_guess_the_preparation_basis(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
+@pytest.mark.slow
 def test_readers_survive_fuzzing():
     run = subprocess.run([sys.executable, FIXTURES.with_name("fuzz.py"), "4"], capture_output=True, text=True)
     assert run.returncode == 0 and re.search(r"[1-9]\d* loaded, [1-9]\d* refused", run.stdout), run.stderr

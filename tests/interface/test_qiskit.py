@@ -122,6 +122,7 @@ def test_compiled_circuits_measure_the_gate(rng, case):
     assert infidelity(qs.qiskit_dataset(design, BACKEND.run(circuits, shots=2000).result()), gate()) < 3e-3
 
 
+@pytest.mark.slow
 def test_one_call_measures_a_folded_gate():
     folded = steps(2, *3 * [("cx", 0, 1)])
     data = qs.qiskit_run(qs.CountsDesign.random(4, rank=4, seed=0), folded, misreading_backend(0.05), shots=4000)

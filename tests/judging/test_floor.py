@@ -120,6 +120,7 @@ def test_intervals_for_every_entry_of_the_ptm():
 
 
 @pytest.mark.parametrize(("circuits", "shots", "most", "floored"), [(600, 1000, 5, True), (3000, None, 1.9, False)])
+@pytest.mark.slow
 def test_four_qubits_of_hardware(rng, hardware_data, circuits, shots, most, floored):
     preparations, bases, counts = hardware.read_table(hardware_data / "zhejiang_4q" / "counts.csv")
     known, _, seen = hardware.read_table(hardware_data / "zhejiang_4q" / "calibration.csv")

@@ -17,6 +17,7 @@ def relative_to_noise(fit, truth):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_never_wrong_in_silence(rng, name):
     truth, kind = MODELS[name]
     basis = qs.BlockwiseDesign.random(truth.dim, rank=1, seed=rng).basis

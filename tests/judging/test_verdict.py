@@ -61,7 +61,7 @@ def test_photon_loss_is_found_in_a_cavity(rng):
     [
         (devices.amplitude_damping(5, 0.05), (0, 1, 2, 3, 5, 9, 12, 17, 19, 23, 27), 0),
         (devices.amplitude_damping(5, 0.05), (0, 1, 2, 3, 5, 9, 12, 17, 19, 23, 27), 1e-4),
-        (devices.decaying_chain(6), (0, 59, 43, 62, 56, 13, 27, 54, 22, 48), 1e-4),
+        pytest.param(devices.decaying_chain(6), (0, 59, 43, 62, 56, 13, 27, 54, 22, 48), 1e-4, marks=pytest.mark.slow),
     ],
     ids=["a free phase", "a free phase under noise", "a singular normal matrix"],
 )
@@ -135,6 +135,7 @@ def slipped(name):
 
 
 @pytest.mark.parametrize("name", ["reversed qubit order", "sign of Y", "transposed", "unscaled", "sign of every"])
+@pytest.mark.slow
 def test_a_gross_residual_is_traced_to_its_slip(name):
     fit = qs.recover(slipped(name), kind="channel")
     (message,) = (warning.message for warning in fit.warnings if warning.code == "gross_residual")

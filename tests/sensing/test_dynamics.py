@@ -39,7 +39,9 @@ def design_of(rng, name, qubits):
     return qs.BlockwiseDesign(ref.random_labels(rng, 9, qubits), basis=ref.random_unitary(rng, 2**qubits))
 
 
-@pytest.mark.parametrize(("name", "qubits"), [("blockwise", 2), ("counts", 2), ("counts", 4)])
+@pytest.mark.parametrize(
+    ("name", "qubits"), [("blockwise", 2), ("counts", 2), pytest.param("counts", 4, marks=pytest.mark.slow)]
+)
 def test_values_derivative_and_adjoint(rng, method, name, qubits):
     design, dim, roots = design_of(rng, name, qubits), 2**qubits, 0.05 * ref.normal(rng, qubits, 3, 3)
     core = qs.Superoperator.from_lindblad(

@@ -43,6 +43,7 @@ def assert_same(fits, expected):
         assert qs.frobenius_error(fit.superoperator, other.superoperator) < 1e-9
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(expected):
     assert_same(qs.recover_many(DATASETS, rank=2, threads=3), expected)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -50,6 +51,7 @@ def test_results_do_not_depend_on_the_workers(expected):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
+@pytest.mark.slow
 def test_local_workers():
     """In a new interpreter, since any thread that other tests leave would rightly stop the fork."""
     script = Path(__file__).with_name("local_workers.py")
@@ -75,6 +77,7 @@ def test_a_worker_that_lacks_the_design_is_sent_it(expected):
         assert_same(qs.recover_many(DATASETS, rank=2, executor=Forgetful()), expected)
 
 
+@pytest.mark.slow
 def test_dask_survives_the_loss_of_a_worker(expected):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 60}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:

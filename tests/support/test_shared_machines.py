@@ -41,9 +41,15 @@ def test_threadpool_limits_hold_the_kernels_and_are_left_as_they_were():
 
 
 @pytest.mark.parametrize("setting", [("OMP_THREAD_LIMIT", "1"), ("OMP_NUM_THREADS", "1,4")])
-def test_the_variables_of_openmp_hold(setting, monkeypatch):
-    monkeypatch.setenv(*setting)
-    assert cores.available_cores() == 1
+def test_the_variables_of_openmp_hold(setting):
+    code = "from qsuper._support import cores; print(cores.available_cores())"
+    assert printed_by(code, **dict([setting])) == "1"
+
+
+@needs_teams
+def test_a_variable_that_dask_sets_for_its_workers_does_not_slow_the_caller(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert cores.available_cores() > 1
 
 
 @needs_teams
