@@ -3,9 +3,9 @@
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport fabs
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
-from .simd cimport CELL_BYTES, lanes_in, real
+from .simd cimport CELL_BYTES, lanes_in, real, transpose
 
 cdef enum:
     MOST_LANES = 8
@@ -34,15 +34,19 @@ cdef inline void clear(real* cells, Py_ssize_t count) noexcept nogil:
 
 cdef inline double unit_of(const real* cells, const double* numbers, Py_ssize_t count) noexcept nogil:
     """What to divide the numbers by before they go into cells of this precision."""
-    cdef double even = 0, odd = 0
-    cdef Py_ssize_t i
+    cdef double sums[8]
+    cdef double total = 0
+    cdef Py_ssize_t i, k
     if real is float:
-        for i in range(count // 2):
-            even += fabs(numbers[2 * i])
-            odd += fabs(numbers[2 * i + 1])
-        if count % 2:
-            even += fabs(numbers[count - 1])
-    return (even + odd) / count if even + odd > 1e-290 else 1
+        memset(&sums[0], 0, sizeof(sums))
+        for i in range(count // 8):
+            for k in range(8):
+                sums[k] += fabs(numbers[8 * i + k])
+        for i in range(count - count % 8, count):
+            total += fabs(numbers[i])
+        for k in range(8):
+            total += sums[k]
+    return total / count if total > 1e-290 else 1
 
 
 cdef inline double load(const double complex* kets, Py_ssize_t rank, Py_ssize_t dim, real* lane) noexcept nogil:
@@ -64,3 +68,43 @@ cdef inline void unload(const real* lane, double unit, Py_ssize_t rank, Py_ssize
         for i in range(dim):
             parts[2 * (a * dim + i)] = unit * lane[2 * lanes * (i * rank + a)]
             parts[2 * (a * dim + i) + 1] = unit * lane[2 * lanes * (i * rank + a) + lanes]
+
+
+cdef inline void load_panel(const double complex* kets, Py_ssize_t used, Py_ssize_t rank, Py_ssize_t dim, real* cells,
+                            double* units, real* spare) noexcept nogil:
+    """`load` for all lanes at once. Idle lanes become zero. `spare` has room for max(dim, 4) cells."""
+    cdef Py_ssize_t lanes = lanes_in(cells), width = max(2 * dim, lanes), lane, a, i, block
+    cdef real square[MOST_LANES * MOST_LANES]
+    cdef const double* parts
+    cdef double scale
+    if used < lanes or width > 2 * dim:
+        memset(spare, 0, lanes * width * sizeof(real))
+    for lane in range(used):
+        units[lane] = unit_of(cells, <const double*>(kets + lane * rank * dim), 2 * rank * dim)
+    for a in range(rank):
+        for lane in range(used):
+            parts, scale = <const double*>(kets + (lane * rank + a) * dim), 1 / units[lane]
+            for i in range(2 * dim):
+                spare[lane * width + i] = <real>(scale * parts[i])
+        for block in range(width // lanes):
+            transpose(spare + block * lanes, width, &square[0], lanes)
+            for i in range(min(lanes // 2, dim)):
+                memcpy(cells + 2 * lanes * ((block * lanes // 2 + i) * rank + a), &square[2 * lanes * i], CELL_BYTES)
+
+
+cdef inline void unload_panel(const real* cells, const double* units, Py_ssize_t used, Py_ssize_t rank, Py_ssize_t dim,
+                              double complex* kets, real* spare) noexcept nogil:
+    cdef Py_ssize_t lanes = lanes_in(cells), width = max(2 * dim, lanes), lane, a, i, block
+    cdef real square[MOST_LANES * MOST_LANES]
+    cdef double* parts
+    cdef double unit
+    memset(&square[0], 0, sizeof(square))
+    for a in range(rank):
+        for block in range(width // lanes):
+            for i in range(min(lanes // 2, dim)):
+                memcpy(&square[2 * lanes * i], cells + 2 * lanes * ((block * lanes // 2 + i) * rank + a), CELL_BYTES)
+            transpose(&square[0], lanes, spare + block * lanes, width)
+        for lane in range(used):
+            parts, unit = <double*>(kets + (lane * rank + a) * dim), units[lane]
+            for i in range(2 * dim):
+                parts[i] = unit * spare[lane * width + i]

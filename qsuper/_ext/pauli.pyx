@@ -9,7 +9,7 @@ from cython.parallel cimport prange, threadid
 
 from .bands cimport Plan, String, plan_for, slot_cells
 from .guards cimport require, require_strings, team_size
-from .panels cimport MOST_LANES, clear, load, panel_count, share_of, unit_of, unload, workspace
+from .panels cimport MOST_LANES, clear, load_panel, panel_count, share_of, unit_of, unload_panel, workspace
 from .simd cimport Band, choose_path, correlate_pairs, exchange_pairs, lanes_in, real, slot_of, transform
 
 AVX2 = choose_path()
@@ -25,11 +25,11 @@ cdef void expect_panel(real* bras, Py_ssize_t panel, const Plan* plan, const dou
     cdef double units[MOST_LANES]
     cdef const Band* band
     cdef const String* string = plan.strings
-    if used < lanes:
-        clear(bras, 2 * rank * dim)
+    cdef double ket_units[MOST_LANES]
+    load_panel(&left[first, 0, 0], used, rank, dim, bras, &units[0], slots)
+    load_panel(&right[first, 0, 0], used, rank, dim, kets, &ket_units[0], slots)
     for lane in range(used):
-        units[lane] = load(&left[first + lane, 0, 0], rank, dim, bras + lane)
-        units[lane] *= load(&right[first + lane, 0, 0], rank, dim, kets + lane)
+        units[lane] *= ket_units[lane]
     for index in range(plan.band_count):
         band = plan.bands + index
         correlate_pairs(bras, kets, slots, band, rank)
@@ -53,10 +53,11 @@ cdef void weigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const dou
     cdef double shrink[MOST_LANES]
     cdef const Band* band
     cdef const String* string = plan.strings
-    clear(total, (2 if used < lanes else 1) * rank * dim)
+    clear(total, rank * dim)
+    load_panel(&states[first, 0, 0], used, rank, dim, kets, &units[0], slots)
     for lane in range(used):
         shrink[lane] = 1 / unit_of(total, &weights[first + lane, 0], weights.shape[1])
-        units[lane] = load(&states[first + lane, 0, 0], rank, dim, kets + lane) / shrink[lane]
+        units[lane] /= shrink[lane]
     for index in range(plan.band_count):
         band = plan.bands + index
         for member in range(band.count):
@@ -69,8 +70,7 @@ cdef void weigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const dou
                 string += 1
             transform(cells, band.pairs)
         exchange_pairs(slots, kets, total, band, rank)
-    for lane in range(used):
-        unload(total + lane, units[lane], rank, dim, &out[first + lane, 0, 0])
+    unload_panel(total, &units[0], used, rank, dim, &out[first, 0, 0], slots)
 
 
 cdef void reweigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const double* weights,
@@ -88,13 +88,15 @@ cdef void reweigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const d
     cdef real picked[MOST_LANES]
     cdef const Band* band
     cdef const String* string = plan.strings
-    clear(total, (3 if used < lanes else 1) * rank * dim)
+    cdef double ket_units[MOST_LANES]
+    clear(total, rank * dim)
+    load_panel(&left[first, 0, 0], used, rank, dim, bras, &units[0], slots)
+    load_panel(&right[first, 0, 0], used, rank, dim, kets, &ket_units[0], slots)
     for lane in range(lanes):
         factors[lane] = 1
     for lane in range(used):
         shrink[lane] = 1 / unit_of(total, weights + (first + lane) * count, count) if weights else 1
-        units[lane] = load(&left[first + lane, 0, 0], rank, dim, bras + lane)
-        units[lane] *= units[lane] * load(&right[first + lane, 0, 0], rank, dim, kets + lane) / shrink[lane]
+        units[lane] *= units[lane] * ket_units[lane] / shrink[lane]
     for index in range(plan.band_count):
         band = plan.bands + index
         slot = 2 * lanes * slot_of(band[0])
@@ -115,8 +117,7 @@ cdef void reweigh_panel(real* total, Py_ssize_t panel, const Plan* plan, const d
                 string += 1
             transform(kept, band.pairs)
         exchange_pairs(slots, bras, total, band, rank)
-    for lane in range(used):
-        unload(total + lane, units[lane], rank, dim, &out[first + lane, 0, 0])
+    unload_panel(total, &units[0], used, rank, dim, &out[first, 0, 0], slots)
 
 
 def expect(const long long[::1] x, const long long[::1] z, const long long[::1] column,

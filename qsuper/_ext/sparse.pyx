@@ -11,10 +11,14 @@ cdef void multiply_row(const long long* columns, const double complex* entries, 
     cdef Py_ssize_t place, c
     cdef const double* source
     cdef double re, im
-    memset(out, 0, 2 * width * sizeof(double))
+    if count == 0:
+        memset(out, 0, 2 * width * sizeof(double))
     for place in range(count):
         source, re, im = dense + 2 * width * columns[place], entries[place].real, entries[place].imag
-        if re != 0:
+        if place == 0:
+            for c in range(2 * width):
+                out[c] = re * source[c]
+        elif re != 0:
             for c in range(2 * width):
                 out[c] += re * source[c]
         if im != 0:

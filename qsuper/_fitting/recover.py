@@ -18,7 +18,7 @@ from qsuper._judging.floors import unit_floor
 from qsuper._judging.ladder import RankTrial
 from qsuper._judging.refinement import Wanted, refine, refine_at_rank
 from qsuper._judging.search import Search
-from qsuper._judging.thresholds import HARMLESS
+from qsuper._judging.thresholds import ABOVE_ROUNDING
 from qsuper._judging.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.model import Point
@@ -192,8 +192,8 @@ def _as_started(start: Start) -> _Outcome:
 def _refined(data: Dataset, objective: Objective, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
     largest = max(start.hints.largest, start.point.size + 2)
     search = Search(objective, rng, witness=start.witness, largest=largest, eager=not start.hints.generic)
-    if start.hints.generic and start.estimate is not None and start.estimate.error > HARMLESS:
-        search = search.on(model=Snapshot(sensor_of(data.design), rough=True))  # the noise dwarfs single precision
+    if start.hints.generic and start.estimate is not None and start.estimate.error > ABOVE_ROUNDING:
+        search = search.on(model=Snapshot(sensor_of(data.design), rough=True))
     if start.capped and not wanted.floor:
         ladder = refine_at_rank(search, start.point)
     else:

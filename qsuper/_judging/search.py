@@ -58,6 +58,7 @@ class Search(Problem[Point]):
         self._sites: dict[Fitted, Site] = {}
         self._shares: WeakKeyDictionary[Fitted, float] = WeakKeyDictionary()
         self._leanings: WeakKeyDictionary[Fitted, bool] = WeakKeyDictionary()
+        self._structures: WeakKeyDictionary[Fitted, bool] = WeakKeyDictionary()
         self._sketches: WeakSet[Fitted] = WeakSet()
         self._simulated: dict[tuple[int, int], list[float]] = {}
 
@@ -257,6 +258,11 @@ class Search(Problem[Point]):
 
     def is_structured(self, candidate: Fitted) -> bool:
         """Whether the residual shows by itself that it is not noise, whatever the size of that."""
+        if candidate not in self._structures:
+            self._structures[candidate] = self._is_structured(candidate)
+        return self._structures[candidate]
+
+    def _is_structured(self, candidate: Fitted) -> bool:
         if candidate.dof <= 0:
             return False
         if self.witness is not None and 0 < self.witness.dof < candidate.dof:
@@ -266,7 +272,9 @@ class Search(Problem[Point]):
                 return True
         site, scatter = self.site(candidate), self.objective.scatter
         weights = site.information.weights
-        residual = scatter.residual(site.response.values) * (1.0 if weights is None else np.sqrt(weights))
+        residual = scatter.residual(site.response.values)
+        if weights is not None:
+            residual = residual * np.sqrt(weights)
         pooled = self.objective.model.pooled(residual)
         variance = energy(residual) / candidate.dof * scatter.count / residual.size
         if pooled.size and energy(pooled) > pooled.size * variance * chance.variance_limit(pooled.size, candidate.dof):

@@ -46,6 +46,9 @@ EXACT = 1e-7
 EXACT_SERIES = 1e-5
 """The same for a time series, where solvers of differential equations leave smooth errors of this size."""
 
+ABOVE_ROUNDING = 1e-4
+"""Noise that causes a larger error than this is hundreds of times the rounding of values in single precision."""
+
 HARMLESS = 1e-3
 """A residual that implies a smaller error than this cannot hide an operator that matters."""
 

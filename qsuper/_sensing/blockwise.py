@@ -73,7 +73,11 @@ class BlockwiseSensor(FactoredSensor):
 
     def frame(self, weights: Array | None) -> Array:
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
-        total = (self._amplitudes.T @ self._amplitudes.conj().multiply(shares[:, None])).toarray()
+        real, imaginary = np.split(shares[self.dim :] / 2, 2)
+        total = np.zeros((self.dim, self.dim), complex)
+        total[self.edges[:, 0], self.edges[:, 1]] = real + 1j * imaginary
+        total += dagger(total)
+        total += np.diag(shares[: self.dim] + np.bincount(self.edges.ravel(), np.repeat(real + imaginary, 2), self.dim))
         if self.basis is not None:
             total = matmul(matmul(self.basis, total), dagger(self.basis))
         return self.observables.gain / (2 * self.dim) * total

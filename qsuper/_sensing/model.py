@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import zpotrf, ztrtri
 
 from qsuper._sensing.scatter import Information
 from qsuper._support.arrays import Array, dagger
@@ -15,6 +16,7 @@ from qsuper._values.floor import dissipator, is_dissipator
 NOTHING = np.empty(0)
 NO_FLOOR = np.empty((0, 1, 1))
 _SAMPLED_VALUES, _SAMPLED_ROWS = 4000, 300
+_RIDGE = 1e-6
 
 
 class Point(NamedTuple):
@@ -106,23 +108,33 @@ class Frame:
 
     def __init__(self, matrix: Array) -> None:
         self.mean = float(matrix.trace().real) / len(matrix) or 1.0
-        eigenvalues, self._vectors = np.linalg.eigh(matrix)
-        self.eigenvalues = np.maximum(eigenvalues, 0) + 1e-6 * self.mean
+        self._matrix = matrix
 
-    def power(self, exponent: float) -> Array:
-        return matmul(self._vectors * self.eigenvalues**exponent, dagger(self._vectors))
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        eigenvalues, vectors = np.linalg.eigh(self._matrix)
+        return np.maximum(eigenvalues, 0) + _RIDGE * self.mean, vectors
+
+    def _power(self, exponent: float) -> Array:
+        eigenvalues, vectors = self._spectrum
+        return matmul(vectors * eigenvalues**exponent, dagger(vectors))
 
     @cached_property
     def inverse(self) -> Array:
-        return self.power(-1)
+        """By Cholesky where rounding allows, since many fits need nothing else of the spectrum."""
+        triangle, failed = zpotrf(self._matrix + _RIDGE * self.mean * np.eye(len(self._matrix)))
+        if failed:
+            return self._power(-1)
+        half = ztrtri(triangle)[0]
+        return matmul(half, dagger(half))
 
     @cached_property
     def inverse_root(self) -> Array:
-        return self.power(-0.5)
+        return self._power(-0.5)
 
     @cached_property
     def root(self) -> Array:
-        return self.power(0.5)
+        return self._power(0.5)
 
     @cached_property
     def _single_inverse(self) -> Array:

@@ -65,10 +65,10 @@ class Site:
 
     @cached_property
     def response(self) -> Response:
-        return self._response or self.objective.model.at(self._as_charted)
+        return self._response or self.objective.model.at(self.as_charted)
 
     @property
-    def _as_charted(self) -> Point:
+    def as_charted(self) -> Point:
         return Point(self.chart.core, self.sides.floor, self.sides.apparatus)
 
     @cached_property
@@ -77,7 +77,7 @@ class Site:
 
     @cached_property
     def loss(self) -> float:
-        if not self.objective.model.admits(self._as_charted):
+        if not self.objective.model.admits(self.as_charted):
             return math.inf
         calibration = self.objective.calibration
         return self._misfit[0] + (0.0 if calibration is None else calibration.loss(self.sides.apparatus))
@@ -106,7 +106,7 @@ class Site:
 
     @cached_property
     def frame(self) -> Frame:
-        return self.objective.model.frame(self._as_charted, self.response, self.objective.scatter.weights)
+        return self.objective.model.frame(self.as_charted, self.response, self.objective.scatter.weights)
 
     @cached_property
     def ascent(self) -> Change:

@@ -124,7 +124,7 @@ def never(site: Site, hope: float) -> bool:
 def descend(site: Site, tolerance: float = SETTLED, give_up: GiveUp = never) -> Optimum:
     """Go down to an optimum, or until `give_up` says so."""
     objective = site.objective
-    parameters, dof = objective.parameters(site.point), objective.dof(site.point)
+    parameters, dof = objective.parameters(site.as_charted), objective.dof(site.as_charted)
     site = site.roughened()
     share, rounding = tolerance * min(1.0, parameters / max(dof, 1)), 1e-27 * objective.signal
 

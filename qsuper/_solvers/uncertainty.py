@@ -144,7 +144,7 @@ def even_gain(site: Site) -> float:
     objective, frame = site.objective, site.frame
     parameters, dof = objective.parameters(site.point), objective.dof(site.point)
     crowding = (parameters + dof) / max(dof, 1)
-    return parameters / 2 * float(np.mean(1 / frame.eigenvalues)) * crowding
+    return parameters / 2 * float(frame.inverse.diagonal().real.mean()) * crowding
 
 
 def bend(site: Site, spread: Spread, variance: float, rng: np.random.Generator) -> float:

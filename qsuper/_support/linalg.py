@@ -60,7 +60,7 @@ class SparseRows:
     def __matmul__(self, dense: Array) -> Array:
         out = np.empty((len(self._parts[0]) - 1, dense.shape[1]), complex)
         if out.size:
-            sparse.multiply(*self._parts, np.ascontiguousarray(dense), out, threads_for(32 * (out.size + dense.size)))
+            sparse.multiply(*self._parts, np.ascontiguousarray(dense), out, threads_for(400 * (out.size + dense.size)))
         return out
 
 
