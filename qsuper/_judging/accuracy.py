@@ -9,7 +9,16 @@ from qsuper._judging.search import Fitted, Search
 from qsuper._sensing.model import Point
 from qsuper._solvers.objective import Site
 from qsuper._solvers.rivals import distance_to_centre
-from qsuper._solvers.uncertainty import Spread, bend, even_gain, exact_spread, floor_gain, probed_spread, unseen_floor
+from qsuper._solvers.uncertainty import (
+    Spread,
+    bend,
+    dissipator_spread,
+    even_gain,
+    exact_spread,
+    floor_gain,
+    probed_spread,
+    unseen_floor,
+)
 from qsuper._support.arrays import haar_isometry
 from qsuper._values.expansion import expanded
 from qsuper._values.factors import Factors, canonical, frobenius_norm
@@ -47,9 +56,16 @@ def expected_error(search: Search, fit: Fitted, generic: bool, ample: bool, comp
     if search.is_exact(fit):
         # What little is left need not be noise, so all of it may be the map's.
         variance = max(variance, fit.loss / search.objective.parameters(fit.point))
-    unitary = fit.point.core.dim if is_dissipator(fit.point.floor) else norm
-    from_noise = math.sqrt((spread.gain + unitary**2 * floor_gain(site)) * variance)
-    return max(math.hypot(from_noise, unitary * unseen_floor(site)) / norm, _ROUNDING)
+    return max(math.sqrt(spread.gain * variance + _from_floor(site, variance, norm)) / norm, _ROUNDING)
+
+
+def _from_floor(site: Site, variance: float, norm: float) -> float:
+    """The squared error that the floor adds."""
+    blocks, dim = site.point.floor, site.objective.model.dim
+    if is_dissipator(blocks) and blocks.any() and dim <= _EXACT_DIM:
+        return dissipator_spread(site, variance)
+    unitary = dim if is_dissipator(blocks) else norm
+    return unitary**2 * (floor_gain(site) * variance + unseen_floor(site) ** 2)
 
 
 def sees_decay(search: Search, fit: Fitted) -> bool:

@@ -9,8 +9,9 @@ from qsuper._judging import thresholds as limits
 from qsuper._judging.ladder import Ladder, climb
 from qsuper._judging.search import Fitted, Search
 from qsuper._sensing.model import NO_FLOOR, NOTHING, Point
+from qsuper._solvers.nonnegative import nonnegative_minimum
 from qsuper._solvers.objective import Site
-from qsuper._solvers.sides import Sides, inverse_of
+from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array, inner
 from qsuper._values import expansion, floor
 from qsuper._values.dataset import Dataset
@@ -30,14 +31,11 @@ def unit_floor(kind: str, data: Dataset) -> Array:
 
 def _best_rates(information: Array, slopes: Array) -> tuple[Array, float]:
     """The rates that are not negative and gain most on a quadratic loss, and that gain."""
-    from scipy.optimize import nnls
-
-    scales = np.sqrt(np.maximum(information.diagonal(), 1e-300))
     if len(slopes) == 0:
         return slopes, 0.0
+    scales = np.sqrt(np.maximum(information.diagonal(), 1e-300))
     eigenvalues, vectors = np.linalg.eigh(information / scales / scales[:, None])
-    roots = np.sqrt(np.maximum(eigenvalues, 1e-9))
-    rates = nnls(roots[:, None] * vectors.T, (slopes / scales) @ vectors / roots, maxiter=100 * len(slopes))[0] / scales
+    rates = nonnegative_minimum(np.maximum(eigenvalues, 1e-9), vectors, slopes / scales) / scales
     return rates, float(2 * rates @ slopes - rates @ information @ rates)
 
 
@@ -64,8 +62,6 @@ def _first_guess(search: Search, fit: Fitted, unit: Array, needed: float = -math
     if not useful.any():
         return None
     linear, information = linear[useful], information[np.ix_(useful, useful)]
-    if slopes[useful] @ inverse_of(information) @ slopes[useful] <= needed:
-        return None  # even negative rates would not do, which spares most fits the import of SciPy's optimisers
     rates, gain = _best_rates(information, slopes[useful])
     if gain <= needed:
         return None

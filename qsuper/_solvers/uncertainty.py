@@ -13,11 +13,14 @@ from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, complex_normal, dagger, hermitian_part, inner
 from qsuper._support.linalg import matmul
+from qsuper._values.factors import Factors
+from qsuper._values.floor import dissipator
 
 _MAX_STEPS = 600
 _SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
 _MOST_TURN = 0.1
 _MOST_PROBES = 6
+_REACH = 1 / 4  # about how far an entry of a random positive 3 x 3 matrix strays, as a share of the trace
 _ENOUGH_DIRECTIONS = 50  # a trace that this many share is known to 20% from one probe
 
 
@@ -137,6 +140,37 @@ def unseen_floor(site: Site) -> float:
     shares = np.sum(vectors[:, eigenvalues < _SINGULAR**0.75] ** 2, axis=1)
     free = rates[shares > 1 / 100]
     return math.sqrt(len(free)) * float(free.max(initial=0.0))
+
+
+def dissipator_spread(site: Site, variance: float) -> float:
+    """The squared error that a generator's floor adds, where it and the core can make up for each other.
+
+    Where the values tell little, positivity still keeps each qubit's block within a share of its trace.
+    """
+    steps, sides, partners = site.steps(_basis(site)), site.sides, site.chart.partners
+    traces = np.trace(sides.floor, axis1=1, axis2=2).real[:, None, None]
+    changes = [sides.change(np.zeros_like(partners), row) for row in sides.basis()]
+    of_apparatus = [change for change in changes if not change.floor.any()]
+    of_floor = [change._replace(floor=_REACH * traces * change.floor) for change in changes if change.floor.any()]
+    fisher = site.fisher_matrix(steps, of_apparatus + of_floor)
+
+    halves = steps.reshape(*steps.shape[:2], -1).swapaxes(1, 2) @ partners.reshape(len(partners), -1).conj()
+    core_moves = hermitian_part(halves).reshape(len(steps), -1)
+    floor_moves = np.array([_choi(dissipator(change.floor, partners.shape[-1])).ravel() for change in of_floor])
+
+    # The core and the apparatus follow each change of the floor as far as that hides it from the values.
+    free = len(steps) + len(of_apparatus)
+    following = np.linalg.lstsq(fisher[:free, :free], fisher[:free, free:], rcond=_SINGULAR / 100)[0].T
+    information, directions = np.linalg.eigh(fisher[free:, free:] - following @ fisher[:free, free:])
+    moves = directions.T @ (floor_moves - following[:, : len(steps)] @ core_moves)
+    is_seen = information > _SINGULAR * fisher.diagonal()[free:].max()
+    variances = np.ones(len(information))
+    variances[is_seen] = variance / (variance + information[is_seen])
+    return float(variances @ np.linalg.norm(moves, axis=1) ** 2)
+
+
+def _choi(factors: Factors) -> Array:
+    return (factors.rows.T * factors.weights) @ factors.rows.conj()
 
 
 def even_gain(site: Site) -> float:
