@@ -220,7 +220,9 @@ class Search(Problem[Point]):
         scatter = self.objective.scatter.redrawn(self.site(low).response.values, variance, self.rng)
         twin = self.objective.with_scatter(scatter)
         before = descend(twin.at(low.point)).site.straightened()
-        after = descend(twin.at(enlarged(before, high.size - low.size, self.rng))).site
+        # With many parameters the last few percent of the gain take most of the steps, and the margin covers them.
+        tolerance = 10 * SETTLED if low.dof - high.dof > limits.MOST_SIMULATED / 2 else SETTLED
+        after = descend(twin.at(enlarged(before, high.size - low.size, self.rng)), tolerance).site
         return max(0.0, before.loss - after.loss) / (variance if scatter.is_quadratic else 1.0)
 
     def _share(self, candidate: Fitted) -> float:

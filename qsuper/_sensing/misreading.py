@@ -1,21 +1,25 @@
 """Readout errors on top of any response of probabilities."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qsuper._sensing import local_sums
 from qsuper._sensing.model import NOTHING, Change, Derivative, Response
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, products
 from qsuper._support.linalg import times
+
+_FEW_QUBITS = 4  # up to here one joint matrix is quicker than two halves
 
 
 def misread(table: Array, readout: Array) -> Array:
     """Probabilities (rows, outcomes) after one joint matrix, or after a matrix for each qubit."""
     if readout.ndim == 2:
         return table @ readout.T.astype(table.dtype)
-    high, low = (reduce(np.kron, [np.ones((1, 1)), *half]) for half in np.array_split(readout, [len(readout) // 2]))
+    if len(readout) <= _FEW_QUBITS:
+        return table @ products(readout[None])[0].T
+    high, low = (products(half[None])[0] for half in np.split(readout, [len(readout) // 2]))
     return (high @ times(np.asarray(table, float).reshape(len(table), len(high), len(low)), low.T)).reshape(table.shape)
 
 

@@ -93,10 +93,12 @@ class SpectralFlow(Response):
     @cached_property
     def differences(self) -> Array:
         """The divided differences of exp(t x) between each two eigenvalues, (times, N^2, N^2)."""
-        times, gaps = self.readings.times[:, None, None], self._rates[:, None] - self._rates
-        close = abs(gaps) * times < 1e-5
-        exact = (self._phases[:, :, None] - self._phases[:, None]) / np.where(gaps == 0, 1, gaps)
-        return np.where(close, times * (self._phases[:, :, None] + self._phases[:, None]) / 2, exact)
+        times, phases, gaps = self.readings.times, self._phases, self._rates[:, None] - self._rates
+        differences = phases[:, :, None] - phases[:, None]
+        differences *= 1 / np.where(abs(gaps) < 1e-300, 1, gaps)
+        time, first, second = np.nonzero(abs(gaps) * times[:, None, None] < 1e-5)
+        differences[time, first, second] = times[time] / 2 * (phases[time, first] + phases[time, second])
+        return differences
 
     def derivative(self, partners: Array, rough: bool) -> Derivative:
         return _Derivative(self, partners)
