@@ -109,7 +109,7 @@ def deficient_anchor() -> Diagnostic:
 def residual_above_noise(ratio: float) -> Diagnostic:
     return Diagnostic(
         "residual_above_noise",
-        f"The residual is {ratio:.3g} times the stated or shot noise, and no higher rank removes it. "
+        f"The residual is {ratio:.3g} times the stated or shot noise, and no further operator was worth keeping. "
         "Check sigma, drift, and errors in preparation and readout; intervals will be too narrow.",
         fatal=False,
     )
