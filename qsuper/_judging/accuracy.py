@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from qsuper._judging import thresholds as limits
+from qsuper._judging.chance import student_factor
 from qsuper._judging.search import Fitted, Search
 from qsuper._sensing.model import Point
 from qsuper._solvers.objective import Site
@@ -17,6 +18,7 @@ from qsuper._solvers.uncertainty import (
     exact_spread,
     floor_gain,
     probed_spread,
+    unseen_coherences,
     unseen_floor,
 )
 from qsuper._support.arrays import haar_isometry
@@ -53,10 +55,16 @@ def expected_error(search: Search, fit: Fitted, generic: bool, ample: bool, comp
         return math.inf
     if complete and _is_bent(search, fit, spread):
         return math.inf
+    if search.objective.scatter.variance is None and fit.dof > 0:
+        variance *= student_factor(fit.dof) ** 2
     if search.is_exact(fit):
         # What little is left need not be noise, so all of it may be the map's.
         variance = max(variance, fit.loss / search.objective.parameters(fit.point))
-    return max(math.sqrt(spread.gain * variance + _from_floor(site, variance, norm)) / norm, _ROUNDING)
+    squared = spread.gain * variance + _from_floor(site, variance, norm)
+    # Pauli values each see few terms of a local error. Counts and random designs see them all.
+    if not generic and search.objective.scatter.is_quadratic and not is_dissipator(fit.point.floor):
+        squared += unseen_coherences(site, variance, negligible=squared)
+    return max(math.sqrt(squared) / norm, _ROUNDING)
 
 
 def _from_floor(site: Site, variance: float, norm: float) -> float:

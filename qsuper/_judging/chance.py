@@ -2,7 +2,7 @@
 
 import math
 
-from scipy.special import chdtri, fdtri
+from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
 from qsuper._judging.thresholds import ALARM_LEVEL, LEAST_EXCESS, RANK_LEVEL
 
@@ -18,6 +18,11 @@ def variance_limit(dof: float, reference_dof: float = math.inf) -> float:
 
 def matches_noise(loss: float, dof: float, variance: float) -> bool:
     return loss <= variance * max(dof, 1) * variance_limit(max(dof, 1))
+
+
+def student_factor(dof: float) -> float:
+    """How much wider a 95% interval must be when the noise is estimated from this many spare values."""
+    return float(stdtrit(dof, 0.975) / ndtri(0.975))
 
 
 def most_gain(added: float, level: float) -> float:

@@ -1,19 +1,19 @@
 """How far noise moves the fitted map: the trace of the inverse Fisher information, in the Frobenius norm."""
 
 import math
-from itertools import islice
+from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._sensing.model import Change
+from qsuper._sensing.model import Change, Point
 from qsuper._solvers.curvature import ConstrainedGuess
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, complex_normal, dagger, hermitian_part, inner
 from qsuper._support.linalg import matmul
-from qsuper._values.factors import Factors
+from qsuper._values.factors import Factors, canonical, composed, frobenius_norm
 from qsuper._values.floor import dissipator
 
 _MAX_STEPS = 600
@@ -140,6 +140,25 @@ def unseen_floor(site: Site) -> float:
     shares = np.sum(vectors[:, eigenvalues < _SINGULAR**0.75] ** 2, axis=1)
     free = rates[shares > 1 / 100]
     return math.sqrt(len(free)) * float(free.max(initial=0.0))
+
+
+def unseen_coherences(site: Site, variance: float, negligible: float) -> float:
+    """The squared error from the terms that a channel's floor leaves out, where the values could not show them.
+
+    Decay, for one, is X and Y errors with a coherence between them, which positivity holds below their mean rate.
+    """
+    core, objective = site.point.core, site.objective
+    rates, size, total = site.point.floor[:-1].reshape(-1, 3), frobenius_norm(core), 0.0
+    for qubit, (first, second), phase in product(range(len(rates)), combinations(range(3), 2), (1, 1j)):
+        reach = math.sqrt(rates[qubit, first] * rates[qubit, second])
+        if (2 * reach * size) ** 2 <= negligible:
+            continue
+        blocks = np.zeros((len(rates), 3, 3), complex)
+        blocks[qubit, first, second] = 2 * reach * phase
+        move = canonical(composed(dissipator(hermitian_part(blocks), core.dim), core))
+        if objective.scatter.energy(objective.model.at(Point(move)).values) <= variance:
+            total += frobenius_norm(move) ** 2
+    return total
 
 
 def dissipator_spread(site: Site, variance: float) -> float:

@@ -58,3 +58,15 @@ def test_rates_of_a_floor_that_no_value_sees_enter_the_error():
 def test_a_hamiltonian_and_a_floor_that_make_up_for_each_other_enter_the_error(seed):
     """Series on one qubit that lack some observables. Each part alone seems to be known 30 times better."""
     assert 0.3 < trial(seed).ratio < 2
+
+
+def test_decay_that_no_pair_tells_from_a_pauli_floor_enters_the_error():
+    found = trial(10239)
+    assert "pairs, 4 qubits, channel" in found.description
+    assert not found.ok or found.ratio < 2
+
+
+def test_noise_that_one_spare_value_tells_widens_the_error():
+    found = trial(20052)
+    assert "1 qubits" in found.description and "sigma None" in found.description
+    assert not found.ok or found.ratio < 3
