@@ -83,13 +83,17 @@ class Search(Problem[Point]):
             candidate.stop = optimum.stop
         return candidate
 
+    def _continued(self, fit: Fitted, tolerance: float | None = None) -> Fitted:
+        better = self.descend(fit.point, tolerance)
+        better.losses = fit.losses + better.losses[1:]
+        return better
+
     def polished(self, fit: Fitted) -> Fitted:
         """A weak direction hides a long way behind a small gradient, so the last fit of a small design gets care."""
         is_trimmed = is_dissipator(fit.point.floor)  # a further descent would bring back the terms that were left out
         if is_trimmed or not (self.eager and self.objective.scatter.is_quadratic and self.explains(fit)):
             return fit
-        better = self.descend(fit.point, tolerance=SETTLED / 100)
-        better.losses = fit.losses + better.losses[1:]
+        better = self._continued(fit, SETTLED / 100)
         if fit.stop is StopReason.CONVERGED and fit.loss - better.loss <= self.variance(fit):
             better.stop = fit.stop
         return better
@@ -137,11 +141,7 @@ class Search(Problem[Point]):
         return candidate in self._sketches
 
     def finished(self, candidate: Fitted) -> Fitted:
-        if not self.is_sketch(candidate):
-            return candidate
-        better = self.descend(candidate.point)
-        better.losses = candidate.losses + better.losses[1:]
-        return better
+        return self._continued(candidate) if self.is_sketch(candidate) else candidate
 
     def enlarged(self, candidate: Fitted, count: int) -> Point:
         return enlarged(self.site(candidate), count, self.rng)

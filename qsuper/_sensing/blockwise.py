@@ -12,7 +12,7 @@ from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import Observables, Tangent
 from qsuper._sensing.statewise import Inputs
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import SparseRows, matmul, rough_times, times
+from qsuper._support.linalg import SparseRows, matmul, times
 from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
 from qsuper._values.hermitians import PauliStrings
 
@@ -47,7 +47,7 @@ class BlockwiseSensor(FactoredSensor):
         return np.unique(self.edges[:, 0])
 
     def _in_basis(self, operators: Array, rough: bool = False) -> Array:
-        return operators if self.basis is None else (rough_times if rough else times)(operators, self.basis)
+        return operators if self.basis is None else times(operators, self.basis, rough)
 
     def columns(self, operators: Array) -> Array:
         """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
@@ -56,7 +56,7 @@ class BlockwiseSensor(FactoredSensor):
     def operators(self, columns: Array, rough: bool = False) -> Array:
         """The inverse of columns, and its adjoint."""
         operators = np.ascontiguousarray(columns.transpose(1, 2, 0))
-        return operators if self.basis is None else (rough_times if rough else times)(operators, dagger(self.basis))
+        return operators if self.basis is None else times(operators, dagger(self.basis), rough)
 
     def images(self, operators: Array, rough: bool = False) -> Array:
         """The images of all the states, (S, r, N)."""

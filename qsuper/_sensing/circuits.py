@@ -10,7 +10,7 @@ from qsuper._sensing.qubit_setup import QubitSetup
 from qsuper._support.arrays import Array, aligned_empty, dagger, products
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
-from qsuper._values.apparatus import by_row
+from qsuper._values.apparatus import by_row, product_kets
 
 _TILE_BYTES = 2**23
 
@@ -102,7 +102,7 @@ class Circuits:
 
     def transitions(self) -> Array:
         """(rows, N, N^2): the amplitudes of an operator are these times its entries."""
-        kets = products(by_row(self.setup.kets[:, :, :1], self.prepared))[:, 0] if self._is_product else self.prepared
+        kets = product_kets(self.setup.apparatus.states, self.prepared) if self._is_product else self.prepared
         bras = products(by_row(self.setup.bras, self.bases))
         return (bras[:, :, :, None] * kets[:, None, None, :]).reshape(len(kets), self.dim, -1)
 

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import zpotrf, ztrtri
 
 from qsuper._sensing.scatter import Information
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import matmul, rough_times, times
+from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import Factors
 from qsuper._values.floor import dissipator, is_dissipator
 
@@ -143,7 +143,7 @@ class Frame:
     def divide(self, stack: Array) -> Array:
         if stack.dtype == np.complex64:
             return times(stack, self._single_inverse)
-        return rough_times(stack, self.inverse)
+        return times(stack, self.inverse, rough=True)
 
 
 class Model(ABC):

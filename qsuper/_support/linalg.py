@@ -37,17 +37,12 @@ def matmul(a: Array, b: Array) -> Array:
     return out if max(a.ndim, b.ndim) == 3 else out[0]
 
 
-def times(stack: Array, matrix: Array) -> Array:
-    """stack @ matrix as one product, however many leading axes the stack has."""
+def times(stack: Array, matrix: Array, rough: bool = False) -> Array:
+    """stack @ matrix as one product, however many leading axes the stack has. `rough` allows single precision."""
+    if rough and len(matrix) >= _WORTH_NARROWING:
+        (narrow_stack, stack_unit), (narrow_matrix, matrix_unit) = narrowed(stack, True), narrowed(matrix, True)
+        return widened(times(narrow_stack, narrow_matrix), stack_unit * matrix_unit)
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
-
-
-def rough_times(stack: Array, matrix: Array) -> Array:
-    """`times` for a preconditioner, in single precision where that pays."""
-    if len(matrix) < _WORTH_NARROWING:
-        return times(stack, matrix)
-    (narrow_stack, stack_unit), (narrow_matrix, matrix_unit) = narrowed(stack, True), narrowed(matrix, True)
-    return widened(times(narrow_stack, narrow_matrix), stack_unit * matrix_unit)
 
 
 class SparseRows:
