@@ -25,7 +25,7 @@ def distance_to_centre(inside: Site, core: Factors, slack: float, enough: float)
     # Only the part of the Choi matrix that the squared operators span has to be positive.
     span = np.linalg.qr(rows[inside.chart.linear_slots :].T)[0]
     changes = dagger(span) @ hermitian_part(steps.swapaxes(1, 2) @ rows.conj()) @ span
-    matrix = dagger(span) @ (core.rows.T * core.weights) @ core.rows.conj() @ span + slack * np.eye(span.shape[1])
+    matrix = dagger(span) @ core.choi() @ span + slack * np.eye(span.shape[1])
     place = np.zeros(len(changes))
     for _ in range(_MAX_STEPS):
         eigenvalues, vectors = np.linalg.eigh(matrix + np.tensordot(place, changes, 1))

@@ -13,7 +13,7 @@ from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, complex_normal, dagger, hermitian_part, inner
 from qsuper._support.linalg import matmul
-from qsuper._values.factors import Factors, canonical, composed, frobenius_norm
+from qsuper._values.factors import canonical, composed, frobenius_norm
 from qsuper._values.floor import dissipator
 
 _MAX_STEPS = 600
@@ -175,7 +175,7 @@ def dissipator_spread(site: Site, variance: float) -> float:
 
     halves = steps.reshape(*steps.shape[:2], -1).swapaxes(1, 2) @ partners.reshape(len(partners), -1).conj()
     core_moves = hermitian_part(halves).reshape(len(steps), -1)
-    floor_moves = np.array([_choi(dissipator(change.floor, partners.shape[-1])).ravel() for change in of_floor])
+    floor_moves = np.array([dissipator(change.floor, partners.shape[-1]).choi().ravel() for change in of_floor])
 
     # The core and the apparatus follow each change of the floor as far as that hides it from the values.
     free = len(steps) + len(of_apparatus)
@@ -186,10 +186,6 @@ def dissipator_spread(site: Site, variance: float) -> float:
     variances = np.ones(len(information))
     variances[is_seen] = variance / (variance + information[is_seen])
     return float(variances @ np.linalg.norm(moves, axis=1) ** 2)
-
-
-def _choi(factors: Factors) -> Array:
-    return (factors.rows.T * factors.weights) @ factors.rows.conj()
 
 
 def even_gain(site: Site) -> float:

@@ -39,6 +39,10 @@ class Factors(NamedTuple):
     def plus(self, other: "Factors") -> "Factors":
         return Factors(np.concatenate([self.operators, other.operators]), np.concatenate([self.weights, other.weights]))
 
+    def choi(self) -> Array:
+        """The N^2 x N^2 matrix on flattened operators."""
+        return (self.rows.T * self.weights) @ self.rows.conj()
+
     def roots(self) -> Array:
         """The operators with the sizes of their weights folded in."""
         return np.sqrt(abs(self.weights))[:, None, None] * self.operators
