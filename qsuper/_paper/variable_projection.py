@@ -133,7 +133,7 @@ class ColumnSpace(Problem[Array]):
         anchors, count, _ = self.blocks.shape
         # The ideal greed of a rank-one fit; with few spare values, U bends V's projection and takes more.
         greed = (anchors**0.5 + count**0.5) ** 2 / (anchors + count) * (1.1 + 0.2 * (1 - high.dof / low.dof))
-        stated = self.variance if high.dof > 0 and self.explains(high) else None
+        stated = self.variance if self.variance is not None and high.dof > 0 and self.explains(high) else None
         return chance.gain_over_chance(low.loss, high.loss, low.dof - high.dof, high.dof, greed, stated)
 
     def explains(self, candidate: Candidate[Array]) -> bool:
