@@ -6,7 +6,7 @@ import qsuper as qs
 from benchmarks.common import observables
 from qsuper._sensing.model import Point
 from qsuper._sensing.models import sensor_of
-from qsuper._support.arrays import complex_normal
+from qsuper._support.arrays import complex_normal, narrowed
 from qsuper._support.linalg import NormalEquations, gram, matmul
 
 
@@ -23,15 +23,16 @@ def kernel_jobs(dim=256, rank=3):
     twirl_flops = 8 * order**2 + rank * (rank + 1) * dim**2 * (2 * bits + 1)
     block_flops, equations = states * dim**2 * (8 * rank + 2 * bits), NormalEquations(positive.copy)
     single, rough, sides = positive.astype(np.complex64), strings.around(kets[:1], rough=True), square[:8].copy()
+    double, narrow = narrowed(kets, False), narrowed(kets, True)
     return {
         "matmul": (lambda: matmul(square, square), 8 * order**3, "flops"),
         "gram": (lambda: gram(square), 4 * order**3, "flops"),
         "cholesky": (lambda: NormalEquations(positive.copy), 4 * order**3 / 3, "flops"),
         "cholesky, single": (lambda: NormalEquations(single.copy), 4 * order**3 / 3, "single flops"),
         "substitution": (lambda: equations.solve(sides), 8 * len(sides) * order**2, "flops"),
-        "pauli forward": (lambda: strings.expect(kets, kets), pauli_flops, "flops"),
-        "pauli adjoint": (lambda: strings.weigh(weights, kets), pauli_flops, "flops"),
-        "pauli both, single": (lambda: strings.reweigh(None, kets, kets, True), 2 * pauli_flops, "single flops"),
+        "pauli forward": (lambda: strings.expect(double, double), pauli_flops, "flops"),
+        "pauli adjoint": (lambda: strings.weigh(weights, double), pauli_flops, "flops"),
+        "pauli both, single": (lambda: strings.reweigh(None, narrow, narrow), 2 * pauli_flops, "single flops"),
         "pauli blocks, single": (lambda: rough.forward(kets), block_flops, "single flops"),
         "pauli normal matrix": (stacked.normal, twirl_flops, "flops"),
         "dense images": (lambda: dense.around(few), 16 * 450 * 64**2, "bytes"),

@@ -1,5 +1,5 @@
-# Panels: several kets side by side, one in each lane of the cells. The arrays outside are always in double
-# precision; a lane in single precision is scaled to lie within its range.
+# Panels: several kets side by side, one in each lane of the cells. A whole panel comes from kets of its own
+# precision. A single lane comes from double precision, and is scaled to lie within the range of the cells.
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport fabs
@@ -70,34 +70,30 @@ cdef inline void unload(const real* lane, double unit, Py_ssize_t rank, Py_ssize
             parts[2 * (a * dim + i) + 1] = unit * lane[2 * lanes * (i * rank + a) + lanes]
 
 
-cdef inline void load_panel(const double complex* kets, Py_ssize_t used, Py_ssize_t rank, Py_ssize_t dim, real* cells,
-                            double* units, real* spare) noexcept nogil:
-    """`load` for all lanes at once. Idle lanes become zero. `spare` has room for max(dim, 4) cells."""
+cdef inline void load_panel(const real* kets, Py_ssize_t used, Py_ssize_t rank, Py_ssize_t dim, real* cells,
+                            real* spare) noexcept nogil:
+    """Put kets (used, rank, dim) into the lanes; idle lanes become zero. `spare` has room for max(dim, 4) cells."""
     cdef Py_ssize_t lanes = lanes_in(cells), width = max(2 * dim, lanes), lane, a, i, block
+    cdef bint is_full = used == lanes and width == 2 * dim
     cdef real square[MOST_LANES * MOST_LANES]
-    cdef const double* parts
-    cdef double scale
-    if used < lanes or width > 2 * dim:
+    if not is_full:
         memset(spare, 0, lanes * width * sizeof(real))
-    for lane in range(used):
-        units[lane] = unit_of(cells, <const double*>(kets + lane * rank * dim), 2 * rank * dim)
     for a in range(rank):
-        for lane in range(used):
-            parts, scale = <const double*>(kets + (lane * rank + a) * dim), 1 / units[lane]
-            for i in range(2 * dim):
-                spare[lane * width + i] = <real>(scale * parts[i])
+        for lane in range(0 if is_full else used):
+            memcpy(spare + lane * width, kets + 2 * (lane * rank + a) * dim, 2 * dim * sizeof(real))
         for block in range(width // lanes):
-            transpose(spare + block * lanes, width, &square[0], lanes)
+            if is_full:
+                transpose(kets + a * width + block * lanes, rank * width, &square[0], lanes)
+            else:
+                transpose(spare + block * lanes, width, &square[0], lanes)
             for i in range(min(lanes // 2, dim)):
                 memcpy(cells + 2 * lanes * ((block * lanes // 2 + i) * rank + a), &square[2 * lanes * i], CELL_BYTES)
 
 
-cdef inline void unload_panel(const real* cells, const double* units, Py_ssize_t used, Py_ssize_t rank, Py_ssize_t dim,
-                              double complex* kets, real* spare) noexcept nogil:
+cdef inline void unload_panel(const real* cells, Py_ssize_t used, Py_ssize_t rank, Py_ssize_t dim, real* kets,
+                              real* spare) noexcept nogil:
     cdef Py_ssize_t lanes = lanes_in(cells), width = max(2 * dim, lanes), lane, a, i, block
     cdef real square[MOST_LANES * MOST_LANES]
-    cdef double* parts
-    cdef double unit
     memset(&square[0], 0, sizeof(square))
     for a in range(rank):
         for block in range(width // lanes):
@@ -105,6 +101,4 @@ cdef inline void unload_panel(const real* cells, const double* units, Py_ssize_t
                 memcpy(&square[2 * lanes * i], cells + 2 * lanes * ((block * lanes // 2 + i) * rank + a), CELL_BYTES)
             transpose(&square[0], lanes, spare + block * lanes, width)
         for lane in range(used):
-            parts, unit = <double*>(kets + (lane * rank + a) * dim), units[lane]
-            for i in range(2 * dim):
-                parts[i] = unit * spare[lane * width + i]
+            memcpy(kets + 2 * (lane * rank + a) * dim, spare + lane * width, 2 * dim * sizeof(real))

@@ -4,17 +4,18 @@ from cython.parallel cimport prange
 from libc.string cimport memset
 
 from .guards cimport require, team_size
+from .simd cimport real
 
 
-cdef void multiply_row(const long long* columns, const double complex* entries, Py_ssize_t count, const double* dense,
-                       double* out, Py_ssize_t width) noexcept nogil:
+cdef void multiply_row(const long long* columns, const double complex* entries, Py_ssize_t count, const real* dense,
+                       real* out, Py_ssize_t width) noexcept nogil:
     cdef Py_ssize_t place, c
-    cdef const double* source
-    cdef double re, im
+    cdef const real* source
+    cdef real re, im
     if count == 0:
-        memset(out, 0, 2 * width * sizeof(double))
+        memset(out, 0, 2 * width * sizeof(real))
     for place in range(count):
-        source, re, im = dense + 2 * width * columns[place], entries[place].real, entries[place].imag
+        source, re, im = dense + 2 * width * columns[place], <real>entries[place].real, <real>entries[place].imag
         if place == 0:
             for c in range(2 * width):
                 out[c] = re * source[c]
@@ -28,11 +29,12 @@ cdef void multiply_row(const long long* columns, const double complex* entries, 
 
 
 def multiply(const long long[::1] starts, const long long[::1] columns, const double complex[::1] entries,
-             const double complex[:, ::1] dense, double complex[:, ::1] out, int threads):
-    """out = A @ dense, for A in compressed sparse rows."""
-    cdef Py_ssize_t width = out.shape[1], index
+             const real[:, ::1] dense, real[:, ::1] out, int threads):
+    """out = A @ dense, for A in compressed sparse rows. The others have their real and imaginary parts interleaved."""
+    cdef Py_ssize_t width = out.shape[1] // 2, index
     require(starts.shape[0] == out.shape[0] + 1 and columns.shape[0] == entries.shape[0] > 0
-            and dense.shape[1] == width > 0, "the sparse matrix, dense and out must agree in shape")
+            and dense.shape[1] == out.shape[1] == 2 * width > 0,
+            "the sparse matrix, dense and out must agree in shape")
     for index in range(starts.shape[0]):
         if not 0 <= starts[index] <= columns.shape[0]:
             require(False, "rows must start within the entries")
@@ -42,4 +44,4 @@ def multiply(const long long[::1] starts, const long long[::1] columns, const do
     threads = team_size(threads, out.shape[0])
     for index in prange(out.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
         multiply_row(&columns[0] + starts[index], &entries[0] + starts[index], starts[index + 1] - starts[index],
-                     <const double*>&dense[0, 0], <double*>&out[index, 0], width)
+                     &dense[0, 0], &out[index, 0], width)

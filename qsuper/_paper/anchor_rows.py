@@ -15,7 +15,7 @@ from qsuper._paper.precision import ROUNDING
 from qsuper._paper.variable_projection import ColumnSpace
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.scatter import Gaussian
-from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner
+from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 from qsuper._values.factors import Factors
@@ -91,8 +91,12 @@ class AnchorRows(ColumnSpace):
         if point.size:
             # The error of K spreads over N^2 blocks, of which N are diagonal.
             expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
-            columns, rough = model.columns(point.operators), expected > ROUNDING * energy(residual)
-            residual = residual - model.observables.expect(columns, point.weights[:, None] * columns, rough)
+            columns, rough = (
+                np.ascontiguousarray(model.columns(point.operators)),
+                expected > ROUNDING * energy(residual),
+            )
+            bras, kets = narrowed(columns, rough), narrowed(point.weights[:, None] * columns, rough)
+            residual = residual - model.observables.expect(bras, kets)
         floor = EXACT**2 * energy(data.values)
         excess = math.sqrt(energy(residual) / (expected + floor))
         return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))

@@ -22,6 +22,7 @@ class Projection:
     equations: NormalEquations
     factorised_at: Array
     rough: bool
+    """Whether a shortcut may show in it."""
 
     def solve(self, blocks: Array) -> Array:
         return self.equations.solve(self.stacked.adjoint(blocks.conj()))

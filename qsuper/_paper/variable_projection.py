@@ -7,8 +7,8 @@ import numpy as np
 
 from qsuper._judging import chance
 from qsuper._judging.ladder import Candidate, Problem
-from qsuper._judging.thresholds import EXACT, SWAMPED
-from qsuper._paper.precision import Precision
+from qsuper._judging.thresholds import EXACT, SUSPECT, SWAMPED
+from qsuper._paper.precision import ROUNDING, Precision
 from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
 from qsuper._paper.spectral import leading_columns, may_hide_operator
 from qsuper._sensing.protocol import Observables
@@ -84,6 +84,13 @@ class ColumnSpace(Problem[Array]):
         gradient = -2 * fit.stacked.pull_back(fit.residual, fit.right)
         return Slope(loss, gradient, partial(np.matmul, inverse), extra=fit.rough)
 
+    def _noise_hides_rounding(self, fit: Projection) -> bool:
+        """Whether a projection in single precision is as good as one in double."""
+        if not fit.rough or fit.factorised_at is not fit.left:
+            return False
+        inflation = fit.equations.inflation(self.rng)
+        return 0 < inflation <= SUSPECT and energy(fit.residual) > ROUNDING * inflation * self.signal
+
     def descend(self, start: Array) -> Candidate[Array]:
         size = start.shape[1]
         absorbed = min(1.0, 2 * start.size / max(self.dof(size), 1))
@@ -92,12 +99,15 @@ class ColumnSpace(Problem[Array]):
 
         def finished(slope: Slope, expected: float, _losses: list[float]) -> bool:
             negligible = self._tolerance * absorbed * slope.loss + 1e-25 * self.signal
-            precision.require_gain(expected, _LAST_STEP * negligible)
+            precision.require_gain(expected, 0.0)
+            precision.reuse = precision.reuse and expected > _LAST_STEP * negligible
             return expected <= negligible
 
         descent = lbfgs(objective, orthonormal(start), finished, _MAX_STEPS)
         losses = descent.losses
-        if descent.slope.extra:  # it ended in single precision, which cannot vouch for an optimum
+        if (last := self._latest) is not None and last.left is descent.point and self._noise_hides_rounding(last):
+            last.rough = False
+        elif descent.slope.extra:  # it ended on a shortcut, which cannot vouch for an optimum
             precision.rough = False
             descent = lbfgs(objective, descent.point, finished, _MAX_STEPS + 1 - len(losses))
             losses = losses[:-1] + descent.losses

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qsuper._sensing.protocol import Tangent
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, narrowed, widened
 
 if TYPE_CHECKING:
     from qsuper._sensing.blockwise import BlockwiseSensor
@@ -18,17 +18,14 @@ class ByStates(Tangent):
         self._model, self._images, self._rough = model, model.images(partners, rough), rough
 
     def forward(self, step: Array) -> Array:
-        model, rough = self._model, self._rough
-        return model.observables.expect(self._images, model.images(step, rough), rough)
+        return self._model.observables.expect(self._images, self._model.images(step, self._rough))
 
     def adjoint(self, weights: Array) -> Array:
-        model, rough = self._model, self._rough
-        return model.images_adjoint(model.observables.weigh(weights, self._images, rough), rough)
+        return widened(*self._model.images_adjoint(self._model.observables.weigh(weights, self._images)))
 
     def normal(self, step: Array, weights: Array | None) -> Array:
-        model, rough = self._model, self._rough
-        images = model.observables.reweigh(weights, self._images, model.images(step, rough), rough)
-        return model.images_adjoint(images, rough)
+        images = self._model.observables.reweigh(weights, self._images, self._model.images(step, self._rough))
+        return self._model.images_adjoint(images).like(step)
 
 
 class ByRows(Tangent):
@@ -40,12 +37,13 @@ class ByRows(Tangent):
 
     def __init__(self, model: "BlockwiseSensor", partners: Array, rough: bool) -> None:
         self._model, self._columns, self._rough = model, np.ascontiguousarray(model.columns(partners)), rough
+        self._narrow = narrowed(self._columns, rough)
         self._stacked = model.observables.around(self._columns[model.heads], rough)
         self._places = (np.searchsorted(model.heads, model.edges[:, 0]), model.edges[:, 1])
 
     def forward(self, step: Array) -> Array:
         model, columns = self._model, np.ascontiguousarray(self._model.columns(step))
-        diagonal = model.observables.expect(self._columns, columns, self._rough)
+        diagonal = model.observables.expect(self._narrow, narrowed(columns, self._rough))
         swapped = model.observables.around(columns[model.heads], self._rough)
         blocks = (self._stacked.forward(columns) + swapped.forward(self._columns))[self._places]
         shared = diagonal[model.edges[:, 0]] + diagonal[model.edges[:, 1]]
@@ -56,7 +54,7 @@ class ByRows(Tangent):
         real, imaginary = np.split(weights[model.dim :] / 2, 2)
         blocks = np.zeros((len(model.heads), model.dim, weights.shape[1]), complex)
         blocks[self._places] = real + 1j * imaginary
-        columns = model.observables.weigh(model.populations @ weights, self._columns, self._rough)
+        columns = widened(*model.observables.weigh(model.populations @ weights, self._narrow))
         columns += self._stacked.adjoint(blocks)
         columns[model.heads] += self._stacked.pull_back(blocks.conj(), self._columns)
         return model.operators(columns)

@@ -11,13 +11,15 @@ from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import Observables, Tangent
 from qsuper._sensing.statewise import Inputs
-from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import SparseRows, matmul, times
+from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
+from qsuper._support.linalg import SparseRows, matmul
 from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
 from qsuper._values.hermitians import PauliStrings
 
 
 class BlockwiseSensor(FactoredSensor):
+    takes_single_steps = True
+
     def __init__(self, design: BlockwiseDesign) -> None:
         given = self.measured = design._observables
         self.observables: Observables = (
@@ -46,26 +48,36 @@ class BlockwiseSensor(FactoredSensor):
         """Each k that comes first in some block (k, l)."""
         return np.unique(self.edges[:, 0])
 
-    def _in_basis(self, operators: Array, rough: bool = False) -> Array:
-        return operators if self.basis is None else times(operators, self.basis, rough)
+    @cached_property
+    def _bases(self) -> dict[bool, tuple[Array, Array]]:
+        """The basis and its inverse, by whether they are in single precision."""
+        assert self.basis is not None
+        single = self.basis.astype(np.complex64)
+        return {False: (self.basis, dagger(self.basis)), True: (single, dagger(single))}
 
     def columns(self, operators: Array) -> Array:
         """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
-        return self._in_basis(operators).transpose(2, 0, 1)
+        if self.basis is None:
+            return operators.transpose(2, 0, 1)
+        basis = self._bases[is_single(operators)][0]
+        return matmul(basis.T, operators.reshape(-1, self.dim).T).reshape(self.dim, -1, self.dim)
 
-    def operators(self, columns: Array, rough: bool = False) -> Array:
+    def operators(self, columns: Array) -> Array:
         """The inverse of columns, and its adjoint."""
-        operators = np.ascontiguousarray(columns.transpose(1, 2, 0))
-        return operators if self.basis is None else times(operators, dagger(self.basis), rough)
+        if self.basis is None:
+            return np.ascontiguousarray(columns.transpose(1, 2, 0))
+        inverse = self._bases[is_single(columns)][1]
+        return matmul(columns.reshape(self.dim, -1).T, inverse).reshape(-1, self.dim, self.dim)
 
-    def images(self, operators: Array, rough: bool = False) -> Array:
+    def images(self, operators: Array, rough: bool = False) -> Scaled:
         """The images of all the states, (S, r, N)."""
-        images = self._superpositions[0] @ self._in_basis(operators, rough).reshape(-1, self.dim).T
-        return images.reshape(len(images), -1, self.dim)
+        operators, unit = narrowed(operators, rough)
+        images = self._superpositions[0] @ self.columns(operators).reshape(self.dim, -1)
+        return Scaled(images.reshape(len(images), -1, self.dim), unit)
 
-    def images_adjoint(self, images: Array, rough: bool = False) -> Array:
-        columns = self._superpositions[1] @ images.reshape(len(images), -1)
-        return self.operators(columns.reshape(self.dim, -1, self.dim), rough)
+    def images_adjoint(self, images: Scaled) -> Scaled:
+        columns = self._superpositions[1] @ images.array.reshape(len(images.array), -1)
+        return Scaled(self.operators(columns.reshape(self.dim, -1, self.dim)), images.unit)
 
     def around(self, partners: Array, rough: bool = False) -> Tangent:
         by_rows = len(self.heads) * self.observables.row_cost(len(partners)) < len(self.edges)
@@ -84,7 +96,7 @@ class BlockwiseSensor(FactoredSensor):
 
     @cached_property
     def inputs(self) -> Inputs:
-        return Inputs(self.images(np.eye(self.dim, dtype=complex)[None])[:, 0], np.arange(self.shape[0]))
+        return Inputs(self.images(np.eye(self.dim, dtype=complex)[None]).array[:, 0], np.arange(self.shape[0]))
 
     def measure(self, outputs: Array, rows: Array | slice) -> Array:
         return self.observables.traces(np.asarray(outputs, complex))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._ext import dense, hermitian
-from qsuper._support.arrays import Array, narrowed, widened
+from qsuper._support.arrays import Array, Scaled, narrowed, widened
 from qsuper._support.linalg import gram, matmul
 from qsuper._support.threads import threads_for
 from qsuper._values.hermitians import HermitianMatrices
@@ -57,22 +57,21 @@ class DenseObservables:
         (weights, weight_unit), (packed, unit) = narrowed(weights, rough), self._packed(rough)
         return matmul(weights, packed).reshape(-1, self.dim, self.dim), weight_unit * unit
 
-    def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
-        (left, left_unit), (right, right_unit) = narrowed(left, rough), narrowed(right, rough)
-        turned, others = (1 - 1j) * np.concatenate([right, left], axis=1), np.concatenate([left, right], axis=1)
-        states = matmul(_split(turned).swapaxes(1, 2), _split(others)).reshape(len(left), -1)
-        packed, unit = self._packed(rough)
-        return widened(matmul(states, packed.T), left_unit * right_unit * unit / 2)
+    def expect(self, left: Scaled, right: Scaled) -> Array:
+        turned = (1 - 1j) * np.concatenate([right.array, left.array], axis=1)
+        others = np.concatenate([left.array, right.array], axis=1)
+        states = matmul(_split(turned).swapaxes(1, 2), _split(others)).reshape(len(others), -1)
+        packed, unit = self._packed(left.rough)
+        return widened(matmul(states, packed.T), left.unit * right.unit * unit / 2)
 
-    def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
-        (sums, unit), (kets, ket_unit) = self._sums(weights, rough), narrowed(kets, rough)
-        parts = _split(kets)
+    def weigh(self, weights: Array, kets: Scaled) -> Scaled:
+        (sums, unit), parts = self._sums(weights, kets.rough), _split(kets.array)
         direct, transposed = _join(matmul(parts, sums.swapaxes(1, 2))), _join(matmul(parts, sums))
-        return (1 + 1j) * unit * ket_unit / 2 * (direct - 1j * transposed)
+        return Scaled((0.5 + 0.5j) * (direct - 1j * transposed), unit * kets.unit)
 
-    def reweigh(self, weights: Array | None, left: Array, right: Array, rough: bool = False) -> Array:
-        values = self.expect(left, right, rough)
-        return self.weigh(values if weights is None else weights * values, left, rough)
+    def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
+        values = self.expect(left, right)
+        return self.weigh(values if weights is None else weights * values, left)
 
     def traces(self, matrices: Array) -> Array:
         return matmul((matrices.real + matrices.imag).reshape(len(matrices), -1), self._double.T)
@@ -80,7 +79,7 @@ class DenseObservables:
     def combine(self, weights: Array, rough: bool = False) -> Array:
         sums, unit = self._sums(np.concatenate([weights.real, weights.imag]), rough)
         packed = _join(sums.reshape(1, 2, -1)).reshape(-1, self.dim, self.dim)
-        return (1 + 1j) * unit / 2 * (packed - 1j * packed.swapaxes(1, 2))
+        return widened((0.5 + 0.5j) * (packed - 1j * packed.swapaxes(1, 2)), unit)
 
     def around(self, fixed: Array, rough: bool = False) -> "_Stacked":
         return _Stacked(self, fixed, rough)
@@ -95,7 +94,7 @@ def _split(kets: Array) -> Array:
 
 def _join(parts: Array) -> Array:
     half = parts.shape[1] // 2
-    joined = np.empty((len(parts), half, parts.shape[2]), complex)
+    joined = np.empty((len(parts), half, parts.shape[2]), np.result_type(parts, np.complex64))
     joined.real, joined.imag = parts[:, :half], parts[:, half:]
     return joined
 

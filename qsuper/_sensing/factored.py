@@ -11,7 +11,6 @@ from qsuper._sensing.scatter import Information
 from qsuper._sensing.statewise import StatewiseSensor
 from qsuper._support.arrays import Array
 from qsuper._values import floor
-from qsuper._values.factors import Factors
 from qsuper._values.hermitians import Hermitians, PauliStrings
 
 
@@ -22,11 +21,6 @@ class FactoredSensor(StatewiseSensor):
 
     @abstractmethod
     def around(self, partners: Array, rough: bool = False) -> Tangent: ...
-
-    def values(self, core: Factors, rough: bool = False) -> Array:
-        if core.size == 0:
-            return np.zeros(self.shape)
-        return self.around(core.operators, rough).forward(core.weights[:, None, None] * core.operators)
 
     @cached_property
     def exponents(self) -> Array:
@@ -48,8 +42,15 @@ class _Response(Response):
         self.factors = None if self.exponents is None else np.exp(-rates @ self.exponents)
 
     @cached_property
+    def _tangent(self) -> Tangent:
+        return self.sensor.around(self._core.operators, self._rough)
+
+    @cached_property
     def values(self) -> Array:
-        values = self.sensor.values(self._core, self._rough)
+        operators, weights = self._core
+        if not len(weights):
+            return np.zeros(self.sensor.shape)
+        values = self._tangent.forward(weights[:, None, None] * operators)
         return values if self.factors is None else values * self.factors
 
     def side_values(self, change: Change, rows: Array | slice) -> Array:
@@ -62,7 +63,8 @@ class _Response(Response):
         return (slopes * squares.reshape(-1, squares.shape[-1]).sum(axis=0)) @ slopes.T
 
     def derivative(self, partners: Array, rough: bool) -> Derivative:
-        return _Derivative(self, self.sensor.around(partners, rough))
+        is_shared = partners is self._core.operators and rough == self._rough
+        return _Derivative(self, self._tangent if is_shared else self.sensor.around(partners, rough))
 
 
 class _Derivative(Derivative):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import zpotrf, ztrtri
 
 from qsuper._sensing.scatter import Information
-from qsuper._support.arrays import Array, dagger
+from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
 from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import Factors
 from qsuper._values.floor import dissipator, is_dissipator
@@ -17,6 +17,7 @@ NOTHING = np.empty(0)
 NO_FLOOR = np.empty((0, 1, 1))
 _SAMPLED_VALUES, _SAMPLED_ROWS = 4000, 300
 _RIDGE = 1e-6
+_WORTH_NARROWING = 64  # the dimension from which a frame works in single precision
 
 
 class Point(NamedTuple):
@@ -137,13 +138,13 @@ class Frame:
         return self._power(0.5)
 
     @cached_property
-    def _single_inverse(self) -> Array:
-        return self.inverse.astype(np.complex64)
+    def _single_inverse(self) -> Scaled:
+        return narrowed(self.inverse, True)
 
     def divide(self, stack: Array) -> Array:
-        if stack.dtype == np.complex64:
-            return times(stack, self._single_inverse)
-        return times(stack, self.inverse, rough=True)
+        single, unit = narrowed(stack, len(self._matrix) >= _WORTH_NARROWING)
+        inverse = self._single_inverse if is_single(single) else Scaled(self.inverse)
+        return Scaled(times(single, inverse.array), unit * inverse.unit).like(stack)
 
 
 class Model(ABC):
@@ -155,6 +156,8 @@ class Model(ABC):
     """Whether the values are linear in the core."""
     takes_single = False
     """Whether a core may be in single precision."""
+    takes_single_steps = False
+    """Whether the steps that the Fisher information is applied to may be."""
 
     @abstractmethod
     def at(self, point: Point) -> Response: ...

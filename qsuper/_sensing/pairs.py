@@ -8,7 +8,7 @@ from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import Tangent
 from qsuper._sensing.statewise import Inputs, distinct
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, Scaled
 from qsuper._support.linalg import matmul, times
 from qsuper._values.hermitians import Hermitians, PauliStrings
 from qsuper._values.pairs import PairDesign
@@ -184,12 +184,12 @@ class _PauliTangent(Tangent):
 
     def forward(self, step: Array) -> Array:
         model, left = self._model, np.broadcast_to(step.reshape(len(step), -1), self._kets.shape)
-        return model.signs * model.strings.expect(left, self._kets)[model.entries]
+        return model.signs * model.strings.expect(Scaled(left), Scaled(self._kets))[model.entries]
 
     def adjoint(self, weights: Array) -> Array:
         model, spread = self._model, np.zeros((len(self._kets), len(weights)))
         spread[model.entries] = model.signs * weights
-        return model.strings.weigh(spread, self._kets).sum(axis=0).reshape(-1, model.dim, model.dim)
+        return model.strings.weigh(spread, Scaled(self._kets)).array.sum(axis=0).reshape(-1, model.dim, model.dim)
 
 
 def pair_sensor(design: PairDesign) -> _PairSensor:

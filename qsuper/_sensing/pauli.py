@@ -1,5 +1,6 @@
 """Pauli observables, from their bit masks."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._ext import pauli, pauli_blocks, walsh
-from qsuper._support.arrays import Array, narrowed
+from qsuper._support.arrays import Array, Scaled, interleaved, narrowed, typical_size
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
 
@@ -21,21 +22,31 @@ class PauliObservables:
         self._order = np.argsort(x, kind="stable")
         self._x, self._z = x[self._order], z[self._order]
 
-    def run(self, kernel: Callable[..., None], inputs: list[Any], out: Array, lanes: int, rough: bool) -> Array:
-        """Call a kernel that works on this many lanes of kets like those of its last input."""
-        threads = threads_for(_FLOPS_PER_ENTRY * lanes * inputs[-1][0].size * min(self.dim, self.count))
-        inputs = [array if array is None else np.ascontiguousarray(array) for array in inputs]
-        kernel(self._x, self._z, self._order, *inputs, out, rough, threads)
+    def run(self, kernel: Callable[..., None], arguments: list[Any], kets: Array, lanes: int) -> None:
+        """Call a kernel that works on this many lanes of such kets."""
+        threads = threads_for(_FLOPS_PER_ENTRY * lanes * kets[0].size * min(self.dim, self.count))
+        arguments = [np.ascontiguousarray(given) if isinstance(given, np.ndarray) else given for given in arguments]
+        kernel(self._x, self._z, self._order, *arguments, threads)
+
+    def expect(self, left: Scaled, right: Scaled) -> Array:
+        out = np.empty((len(left.array), self.count))
+        arguments = [interleaved(left.array), interleaved(right.array), left.unit * right.unit, out]
+        self.run(pauli.expect, arguments, left.array, len(out))
         return out
 
-    def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
-        return self.run(pauli.expect, [left, right], np.empty((len(left), self.count)), len(left), rough)
+    def _weighted(self, kernel: Callable[..., None], weights: Array | None, *kets: Scaled) -> Scaled:
+        unit = typical_size(weights) if weights is not None and kets[0].rough else 1.0
+        out = np.empty(kets[0].array.shape, kets[0].array.dtype)
+        arguments = [weights, 1 / unit, *(interleaved(stack.array) for stack in kets), interleaved(out)]
+        self.run(kernel, arguments, out, len(out))
+        return Scaled(out, unit * math.prod(stack.unit for stack in kets))
 
-    def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
-        return self.run(pauli.weigh, [weights, kets], np.empty(kets.shape, complex), len(kets), rough)
+    def weigh(self, weights: Array, kets: Scaled) -> Scaled:
+        return self._weighted(pauli.weigh, weights, kets)
 
-    def reweigh(self, weights: Array | None, left: Array, right: Array, rough: bool = False) -> Array:
-        return self.run(pauli.reweigh, [weights, left, right], np.empty(left.shape, complex), len(left), rough)
+    def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
+        images, unit = self._weighted(pauli.reweigh, weights, left, right)
+        return Scaled(images, unit * left.unit)
 
     def traces(self, matrices: Array) -> Array:
         ordered, out = np.empty((2, len(matrices), self.count))
@@ -78,12 +89,13 @@ class _Stacked:
 
     def forward(self, free: Array) -> Array:
         out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
-        return self._observables.run(pauli_blocks.elements, [free, self._fixed], out, len(out) * len(free), self._rough)
+        self._observables.run(pauli_blocks.elements, [free, self._fixed, out, self._rough], free, len(out) * len(free))
+        return out
 
     def _sum_images(self, weights: Array, kets: Array) -> Array:
         """sum_km weights[k, l, m] P_m kets[k]."""
         out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
-        self._observables.run(pauli_blocks.images, [weights, kets], out, len(kets) * len(weights[0]), self._rough)
+        self._observables.run(pauli_blocks.images, [weights, kets, out, self._rough], kets, len(kets) * len(weights[0]))
         return out[0] if len(out) == 1 else out.sum(axis=0)
 
     def adjoint(self, weights: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from qsuper._sensing.model import Frame, Point, Response
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, Scaled
 
 
 class Stacked(Protocol):
@@ -33,7 +33,7 @@ class Stacked(Protocol):
 
 
 class Observables(Protocol):
-    """A list of observables, applied to many states. `rough` allows single precision inside."""
+    """A list of observables, applied to many states. Kets set the precision; elsewhere `rough` allows single."""
 
     dim: int
     count: int
@@ -46,13 +46,13 @@ class Observables(Protocol):
     def is_generic(self) -> bool:
         """Whether the list shows no pattern that a structured map could hide behind."""
 
-    def expect(self, left: Array, right: Array, rough: bool = False) -> Array:
+    def expect(self, left: Scaled, right: Scaled) -> Array:
         """Re sum_a <left[s, a]| O_m |right[s, a]>, of shape (S, M)."""
 
-    def weigh(self, weights: Array, kets: Array, rough: bool = False) -> Array:
+    def weigh(self, weights: Array, kets: Scaled) -> Scaled:
         """sum_m weights[s, m] O_m kets[s, a]: the adjoint of expect."""
 
-    def reweigh(self, weights: Array | None, left: Array, right: Array, rough: bool = False) -> Array:
+    def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
         """weigh(weights * expect(left, right), left)."""
 
     def traces(self, matrices: Array) -> Array:
@@ -79,8 +79,8 @@ class Tangent(ABC):
         """sum_i weights[i] A_i Y."""
 
     def normal(self, step: Array, weights: Array | None) -> Array:
-        """The operator of weighted least squares."""
-        values = self.forward(step)
+        """The operator of weighted least squares. The step may be in single precision, and then so may the result."""
+        values = self.forward(np.asarray(step, complex))
         return self.adjoint(values if weights is None else weights * values)
 
     def complex_forward(self, step: Array) -> Array:
@@ -97,6 +97,7 @@ class Sensor(ABC):
     shape: tuple[int, ...]
     takes_single = False
     """Whether a rough response takes a core in single precision."""
+    takes_single_steps = False
 
     @abstractmethod
     def respond(self, point: Point, rough: bool) -> Response:

@@ -15,6 +15,7 @@ class Snapshot(Model):
     def __init__(self, sensor: Sensor, rough: bool = False) -> None:
         self.sensor, self.dim, self.shape, self._rough = sensor, sensor.dim, sensor.shape, rough
         self.takes_single = rough and sensor.takes_single
+        self.takes_single_steps = rough and sensor.takes_single_steps
         self._weighted: tuple[Array, Frame] | None = None
 
     def at(self, point: Point) -> Response:

@@ -9,13 +9,14 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
-from qsuper._support.arrays import Array, dagger, hermitian_part, narrowed, widened
+from qsuper._support.arrays import Array, Scaled, dagger, hermitian_part, narrowed, widened
 from qsuper._support.linalg import matmul, times
 from qsuper._values.factors import sum_of_products
 
 _MAX_INNER_STEPS = 100
 _FAST = 0.6
 _WORTH_NARROWING = 64  # the dimension from which a guess works in single precision
+_SINGLE_RANGE = 1e10
 _FORCING = 1e-4  # an inner step that adds less than this share of the gain is lost in the outer step's own error
 
 
@@ -40,7 +41,7 @@ def _mixing(site: Site, dampings: Array | float) -> Array:
 
 
 def _mixed(mixing: Array, stack: Array) -> Array:
-    return matmul(mixing, stack.reshape(len(stack), -1)).reshape(stack.shape)
+    return matmul(mixing.astype(stack.dtype), stack.reshape(len(stack), -1)).reshape(stack.shape)
 
 
 class FrameGuess:
@@ -86,11 +87,11 @@ class ConstrainedGuess(FrameGuess):
     def _core(self, gradient: Array) -> Array:
         if not self._is_exact:
             return self._site.chart.tangent(super()._core(self._site.chart.cotangent(gradient)))
-        gradient, unit = narrowed(gradient, self._rough)
-        step = _mixed(self._narrow_mixing, times(gradient, self._into))
+        narrow, unit = narrowed(gradient, self._rough)
+        step = _mixed(self._narrow_mixing, times(narrow, self._into))
         leak = sum_of_products(self._partners, step)
         step -= times(self._mixed, (leak + dagger(leak)) * self._over_sums)
-        return widened(times(step, self._out_of), unit * self._unit)
+        return Scaled(times(step, self._out_of), unit * self._unit).like(gradient)
 
 
 class IteratedFisher:
@@ -98,7 +99,8 @@ class IteratedFisher:
 
     def __init__(self, site: Site, negligible: Callable[[float], float]) -> None:
         self._site, self._negligible, dampings = site, negligible, damping(site)
-        self._guess, self._diagonal = ConstrainedGuess(site, dampings), _diagonal_damping(site, dampings)
+        self._guess, self._rough = ConstrainedGuess(site, dampings), _solves_in_single(site)
+        self._diagonal = _diagonal_damping(site, dampings).astype(np.float32 if self._rough else float)
         self._sides = site.sides.curvature(site.ascent)
         self.settled, self.cost = False, 0
 
@@ -109,17 +111,28 @@ class IteratedFisher:
         return image
 
     def __call__(self, gradient: Array) -> Array:
-        solution, gains = np.zeros_like(gradient), []
+        side, unit = narrowed(gradient, self._rough)
+        solution, gains = np.zeros_like(side), []
         self.settled = True
-        for iterate in islice(conjugate_gradients(self._curvature, gradient, self._guess), _MAX_INNER_STEPS):
+        for iterate in islice(conjugate_gradients(self._curvature, side, self._guess), _MAX_INNER_STEPS):
             solution = iterate.solution
-            gains.append(iterate.gain)
+            gains.append(iterate.gain * unit**2)
             recent = _still_to_gain(gains)
             self.settled = len(gains) > 1 and recent <= self._negligible(sum(gains))
             if self.settled or recent <= _FORCING * sum(gains):
                 break
         self.cost += len(gains)
-        return solution
+        return widened(solution, unit)
+
+
+def _solves_in_single(site: Site) -> bool:
+    """Where the values are in single precision anyway, and the factors of the curvature lie well within its range."""
+    model = site.objective.model
+    if not model.takes_single_steps or model.dim < _WORTH_NARROWING or site.sides.length:
+        return False
+    return all(
+        1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in (site.frame.mean, *site.chart.overlaps.diagonal().real)
+    )
 
 
 def _still_to_gain(gains: list[float]) -> float:

@@ -24,8 +24,8 @@ class Iterate(NamedTuple):
 def conjugate_gradients(
     operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], Array]
 ) -> Iterator[Iterate]:
-    """Yield the iterates of operator(x) = side. The caller decides when to stop."""
-    residual, direction = side, precondition(side)
+    """Yield the iterates of operator(x) = side, each in the place of the last. The caller decides when to stop."""
+    residual, direction = side.copy(), precondition(side).copy()
     solution, product = np.zeros_like(side), inner(residual, direction)
     first = product
     while product > 1e-13 * first:  # single-precision operators have no more to give
@@ -34,11 +34,13 @@ def conjugate_gradients(
         if not (curvature := inner(direction, image)) > 0:
             return
         length = product / curvature
-        solution, residual = solution + length * direction, residual - length * image
+        solution += length * direction
+        residual -= length * image
         suggested = precondition(residual)
         previous, product = product, inner(residual, suggested)
         yield Iterate(solution, length * previous, product / first)
-        direction = suggested + product / previous * direction
+        direction *= product / previous
+        direction += suggested
 
 
 def ritz_pairs(operator: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from qsuper._sensing.scatter import Information, Scatter
 from qsuper._solvers.charts import ChannelChart, Chart, RoughChannelChart
 from qsuper._solvers.forms import Form
 from qsuper._solvers.sides import Sides
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, interleaved
 
 _SHARED_STEPS = 100
 _WORTH_NARROWING = 2048  # real coordinates
@@ -120,8 +120,8 @@ class Site:
 
     def steps(self, direction: Array) -> Array:
         """The part of a direction, or of each of several, that moves the core."""
-        partners = self.chart.partners
-        return direction[..., : self.core_length].view(partners.dtype).reshape(*direction.shape[:-1], *partners.shape)
+        steps = direction[..., : self.core_length].view(direction.dtype.char.upper())
+        return steps.reshape(direction.shape[:-1] + self.chart.partners.shape)
 
     def change(self, direction: Array) -> Change:
         if not self.sides.length:
@@ -130,7 +130,7 @@ class Site:
 
     def flat(self, gradient: Change) -> Array:
         """The adjoint of `change`."""
-        core = np.ascontiguousarray(gradient.step).reshape(-1).view(gradient.step.real.dtype)
+        core = interleaved(gradient.step).reshape(-1)
         if not self.sides.length:
             return core
         linear = self.sides.linear(gradient)

@@ -1,7 +1,7 @@
 """Array types and small array idioms."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,13 +29,41 @@ def energy(array: Array) -> float:
     return inner(array, array)
 
 
-def narrowed(array: Array, rough: bool) -> tuple[Array, float]:
-    """If rough, the array in single precision, and the unit that keeps it within that range."""
-    if not rough:
-        return array, 1.0
-    unit = (energy(array) / array.size) ** 0.5 or 1.0
+def is_single(array: Array) -> bool:
+    return array.dtype.char in "fF"
+
+
+def interleaved(array: Array) -> Array:
+    """The real and imaginary parts in turn along the last axis. It is a view if the array is contiguous."""
+    return np.ascontiguousarray(array).view(array.dtype.char.lower())
+
+
+class Scaled(NamedTuple):
+    """Numbers in multiples of a unit, which keeps them within the range of single precision."""
+
+    array: Array
+    unit: float = 1.0
+
+    @property
+    def rough(self) -> bool:
+        return is_single(self.array)
+
+    def like(self, other: Array) -> Array:
+        """The numbers themselves, in the precision of another array."""
+        return self.array * self.unit if is_single(other) else widened(*self)
+
+
+def typical_size(array: Array) -> float:
+    return (energy(array) / array.size) ** 0.5 or 1.0
+
+
+def narrowed(array: Array, rough: bool) -> Scaled:
+    """The array, in single precision if rough."""
+    if not rough or is_single(array):
+        return Scaled(array)
+    unit = typical_size(array)
     single = np.empty(array.shape, np.complex64 if array.dtype.kind == "c" else np.float32)
-    return np.multiply(array, 1 / unit, out=single), unit
+    return Scaled(np.multiply(array, 1 / unit, out=single), unit)
 
 
 def widened(array: Array, unit: float) -> Array:

@@ -7,13 +7,13 @@ import numpy as np
 
 from qsuper._ext import matmul as matmul_kernel
 from qsuper._ext import normal, sparse, substitution
-from qsuper._support.arrays import Array, complex_normal, inner, narrowed, widened
+from qsuper._support.arrays import Array, complex_normal, inner, interleaved, narrowed, widened
 from qsuper._support.threads import threads_for
 
-_WORTH_NARROWING = 128
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
 _FEW_SIDES = 16
+_FLOPS_PER_BYTE = 25  # of a matrix product, in the time that a byte takes to move
 _CACHED_ORDER = 256  # up to here a factor stays in cache, so reading it again for each few sides costs nothing
 
 
@@ -37,11 +37,8 @@ def matmul(a: Array, b: Array) -> Array:
     return out if max(a.ndim, b.ndim) == 3 else out[0]
 
 
-def times(stack: Array, matrix: Array, rough: bool = False) -> Array:
-    """stack @ matrix as one product, however many leading axes the stack has. `rough` allows single precision."""
-    if rough and len(matrix) >= _WORTH_NARROWING:
-        (narrow_stack, stack_unit), (narrow_matrix, matrix_unit) = narrowed(stack, True), narrowed(matrix, True)
-        return widened(times(narrow_stack, narrow_matrix), stack_unit * matrix_unit)
+def times(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix as one product, however many leading axes the stack has."""
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 
@@ -53,9 +50,10 @@ class SparseRows:
         self._parts = (rows.indptr.astype(np.longlong), rows.indices.astype(np.longlong), rows.data.astype(complex))
 
     def __matmul__(self, dense: Array) -> Array:
-        out = np.empty((len(self._parts[0]) - 1, dense.shape[1]), complex)
+        out = np.empty((len(self._parts[0]) - 1, dense.shape[1]), dense.dtype)
         if out.size:
-            sparse.multiply(*self._parts, np.ascontiguousarray(dense), out, threads_for(400 * (out.size + dense.size)))
+            threads = threads_for(_FLOPS_PER_BYTE * (out.nbytes + dense.nbytes))
+            sparse.multiply(*self._parts, interleaved(dense), interleaved(out), threads)
         return out
 
 

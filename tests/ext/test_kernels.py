@@ -53,34 +53,34 @@ def strings(rng, qubits, ordered):
     return (x[order], z[order], order), ref.paulis(labels)
 
 
-@pytest.mark.parametrize(("ordered", "scale"), [(True, 1), (False, 1e-45), (True, 1e45), (True, 0)])
+@pytest.mark.parametrize(("ordered", "scale"), [(True, 1), (False, 1e-45), (True, 1e45)])
 @pytest.mark.parametrize(("qubits", "states", "rank"), SHAPES + BANDS[:3])
 def test_pauli_expectations_and_their_adjoint(threads, dtype, qubits, states, rank, ordered, scale):
-    rng, rough = np.random.default_rng(0), dtype is np.complex64
+    rng = np.random.default_rng(0)
     masks, matrices = strings(rng, qubits, ordered)
-    left, right = scale * ref.normal(rng, 2, states, rank, 2**qubits)
-    values, weights, images = np.ones((states, 41)), scale * rng.normal(size=(states, 41)), np.ones_like(left)
-    pauli.expect(*masks, left, right, values, rough, threads)
-    of_left, of_right = (np.moveaxis(matrices @ kets.reshape(-1, 2**qubits).T, 2, 1) for kets in (left, right))
-    close(values, np.einsum("sai,msai->sm", left.conj(), of_right.reshape(41, *left.shape)).real, dtype)
-    pauli.weigh(*masks, weights, right, images, rough, threads)
-    close(images, np.einsum("sm,msai->sai", weights, of_right.reshape(41, *left.shape)), dtype)
-    for given, weighted in ((None, values), (weights, weights * values)):
-        pauli.reweigh(*masks, given, left, right, images, rough, threads)
-        expected = np.einsum("sm,msai->sai", weighted / (scale**2 or 1), of_left.reshape(41, *left.shape))
-        close(images / (scale**2 or 1), expected, dtype)
+    kets = ref.normal(rng, 3, states, rank, 2**qubits).astype(dtype)
+    (left, right, images), (left_parts, right_parts, out) = kets, kets.view(kets.real.dtype)
+    values, weights = np.ones((states, 41)), rng.normal(size=(states, 41))
+    of_left, of_right = (np.einsum("mij,saj->msai", matrices, side, optimize=True) for side in (left, right))
+    expected = np.einsum("sai,msai->sm", left.conj(), of_right).real
+    pauli.expect(*masks, left_parts, right_parts, scale, values, threads)
+    close(values, scale * expected, dtype)
+    pauli.weigh(*masks, weights / scale, scale, right_parts, out, threads)
+    close(images, np.einsum("sm,msai->sai", weights, of_right), dtype)
+    for given, factor, weighted in ((None, 2, 2 * expected), (weights / scale, scale, weights * expected)):
+        pauli.reweigh(*masks, given, factor, left_parts, right_parts, out, threads)
+        close(images, np.einsum("sm,msai->sai", weighted, of_left), dtype)
 
 
 @pytest.mark.parametrize(("qubits", "states", "rank"), BANDS)
 def test_pauli_strings_that_fill_their_bands(dtype, qubits, states, rank):
     rng, dim = np.random.default_rng(12), 2**qubits
     x, z = np.sort(rng.integers(dim, size=3 * dim)), rng.integers(dim, size=3 * dim)
-    left, right = ref.normal(rng, 2, states, rank, dim)
+    left, right, images = kets = ref.normal(rng, 3, states, rank, dim).astype(dtype)
     partners = x[:, None] ^ np.arange(dim)
     phases = (-1j) ** np.bitwise_count(x & z)[:, None] * hadamard(dim)[z]
     values = np.einsum("sai,mi,sami->sm", left.conj(), phases, right[..., partners]).real
-    images = np.ones_like(left)
-    pauli.reweigh(x, z, np.arange(len(x)), None, left, right, images, dtype is np.complex64, 1)
+    pauli.reweigh(x, z, np.arange(len(x)), None, 1, *kets.view(kets.real.dtype), 1)
     close(images, np.einsum("sm,mi,sami->sai", values, phases, left[..., partners]), dtype)
 
 
@@ -171,13 +171,14 @@ def test_dense_observables_and_their_adjoint(threads, dtype, dim, rank):
 
 
 @pytest.mark.parametrize("width", [1, 8, 27])
-def test_sparse_product(threads, width):
+def test_sparse_product(threads, dtype, width):
     rng = np.random.default_rng(10)
     matrix, factor = ref.normal(rng, 9, 6) * (rng.random((9, 6)) < 0.25), ref.normal(rng, 6, width)
     matrix[:2], matrix[2:4] = matrix[:2].real, 1j * matrix[2:4].imag
-    rows, out = csr_array(matrix), np.ones((9, width), complex)
-    sparse.multiply(rows.indptr.astype(int), rows.indices.astype(int), rows.data, factor, out, threads)
-    close(out, matrix @ factor)
+    rows, out, real = csr_array(matrix), np.ones((9, width), dtype), np.finfo(dtype).dtype
+    arguments = rows.indptr.astype(int), rows.indices.astype(int), rows.data, factor.astype(dtype).view(real)
+    sparse.multiply(*arguments, out.view(real), threads)
+    close(out, matrix @ factor, dtype)
 
 
 def test_hermitian_copies_and_packing(threads):
@@ -289,27 +290,30 @@ def test_local_maps(threads, dtype, qubits, qubit, count):
 def test_inconsistent_arguments_are_refused(threads):
     one, kets, values = np.array([0]), np.ones((1, 1, 4), complex), np.ones((1, 1))
     square, codes = np.ones((4, 4), complex), np.zeros((1, 2), np.uint8)
-    table, panels = np.ones((2, 6, 4)), np.ones((1, 4, 2, 4))
+    table, panels, parts = np.ones((2, 6, 4)), np.ones((1, 4, 2, 4)), kets.view(float)
     for kernel, *arguments in [
-        (pauli.expect, one + 4, one, one, kets, kets, values, False),
-        (pauli.expect, one, one - 1, one, kets, kets, values, True),
-        (pauli.expect, one, one, one + 1, kets, kets, values, False),
-        (pauli.expect, one, one, one, kets, kets[..., :2], values, True),
-        (pauli.expect, one, one, one, kets[:, :0], kets[:, :0], values, True),
-        (pauli.weigh, one, one, one, values, kets[..., :3], kets, False),
-        (pauli.weigh, one, one, one, np.ones((2, 1)), kets, kets, True),
-        (pauli.weigh, one[:0], one[:0], one[:0], values[:, :0], kets, kets, True),
+        (pauli.expect, one + 4, one, one, parts, parts, 1, values),
+        (pauli.expect, one, one - 1, one, parts, parts, 1, values),
+        (pauli.expect, one, one, one + 1, parts, parts, 1, values),
+        (pauli.expect, one, one, one, parts, parts[..., :4], 1, values),
+        (pauli.expect, one, one, one, parts[..., :5], parts[..., :5], 1, values),
+        (pauli.expect, one, one, one, parts[:, :0], parts[:, :0], 1, values),
+        (pauli.expect, one, one, one, parts, parts, 1, values[:0]),
+        (pauli.weigh, one, one, one, values, 1, parts[..., :6], parts),
+        (pauli.weigh, one, one, one, np.ones((2, 1)), 1, parts, parts),
+        (pauli.weigh, one[:0], one[:0], one[:0], values[:, :0], 1, parts, parts),
         (pauli_blocks.elements, one, one + 4, one, kets, kets, kets[..., :1], True),
         (pauli_blocks.elements, one, one, one, kets, kets, kets, False),
         (pauli_blocks.elements, one, one, one, kets, square[:, None], kets[..., :1], False),
         (pauli_blocks.images, one, one, one - 1, kets[..., :1], kets, kets[None], True),
         (pauli_blocks.images, one, one, one, kets[..., :1], kets, square[None, None], False),
-        (pauli.reweigh, one, one, one, np.ones((2, 1)), kets, kets, kets, True),
-        (pauli.reweigh, one, one, one + 1, None, kets, kets, kets, False),
-        (pauli.reweigh, one, one, one, None, kets, kets, square[:, None], False),
-        (sparse.multiply, np.array([0, 2]), one, square[0, :1], square, square[:1]),
-        (sparse.multiply, np.array([0, 1]), one + 4, square[0, :1], square, square[:1]),
-        (sparse.multiply, np.array([0, 1]), one, square[0, :1], square, square),
+        (pauli.reweigh, one, one, one, np.ones((2, 1)), 1, parts, parts, parts),
+        (pauli.reweigh, one, one, one + 1, None, 1, parts, parts, parts),
+        (pauli.reweigh, one, one, one, None, 1, parts, parts, np.ones((4, 1, 8))),
+        (sparse.multiply, np.array([0, 2]), one, square[0, :1], np.ones((4, 8)), parts[0]),
+        (sparse.multiply, np.array([0, 1]), one + 4, square[0, :1], np.ones((4, 8)), parts[0]),
+        (sparse.multiply, np.array([0, 1]), one, square[0, :1], np.ones((4, 8)), np.ones((4, 8))),
+        (sparse.multiply, np.array([0, 1]), one, square[0, :1], np.ones((4, 3)), np.ones((1, 3))),
         (substitution.solve, square, square, square[:2]),
         (substitution.solve, square[:2], square, square),
         (walsh.hadamard, np.ones((3, 1))),

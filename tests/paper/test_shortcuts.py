@@ -5,19 +5,20 @@ import pytest
 import reference as ref
 
 import qsuper as qs
-from qsuper._paper import precision, projection
+from qsuper._paper import precision, projection, variable_projection
 from qsuper._paper.nesterov import Controls, alternate
 from qsuper._sensing.models import sensor_of
+from qsuper._solvers import curvature
 
 DIM = 32
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
 UNREFINED = [{"refine": False}, {"method": "als-i"}, {"method": "als-n"}]
 
 
-def problem(family, kind="channel", noise=0.0):
-    rng = np.random.default_rng(0)
-    given = ref.random_labels(rng, 9 * DIM, 5) if family == "pauli" else ref.random_hermitians(rng, 7 * DIM, DIM)
-    truth, design = MAPS[kind](DIM, 3, seed=rng), qs.BlockwiseDesign(given)
+def problem(family, kind="channel", noise=0.0, dim=DIM):
+    rng, qubits = np.random.default_rng(0), dim.bit_length() - 1
+    given = ref.random_labels(rng, 9 * dim, qubits) if family == "pauli" else ref.random_hermitians(rng, 7 * dim, dim)
+    truth, design = MAPS[kind](dim, 3, seed=rng), qs.BlockwiseDesign(given)
     return truth, qs.Dataset(design, qs.simulate(truth, design, noise=noise, seed=rng).values)
 
 
@@ -54,6 +55,40 @@ def test_units_beyond_the_range_of_single_precision(family, scale, options):
     plain = qs.recover(data, rank=3, **options).superoperator
     scaled = qs.recover(qs.Dataset(design, scale * data.values), rank=3, **options).superoperator
     assert qs.frobenius_error(scaled, factor * plain) < 0.1 * qs.frobenius_error(plain, truth)
+
+
+@pytest.mark.parametrize(("noise", "in_single"), [(1e-4, True), (1e-7, False)])
+def test_the_start_ends_in_single_precision_only_where_noise_hides_that(monkeypatch, family, noise, in_single):
+    project, asked = projection.project, []
+    monkeypatch.setattr(variable_projection, "project", lambda *given: asked.append(given[-1]) or project(*given))
+    assert qs.recover(problem(family, noise=noise)[1], rank=3).ok
+    assert all(asked) == in_single
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "scale", "in_single"),
+    [
+        ("pauli", "channel", 1, True),
+        ("pauli", "lindbladian", 1, True),
+        ("dense", "general", 1e3, True),
+        ("pauli", "general", 1e-9, True),
+        ("pauli", "general", 1e-40, False),
+        ("dense", "general", 1e40, False),
+    ],
+)
+def test_conjugate_gradients_in_single_precision_reach_the_same_map(monkeypatch, family, kind, scale, in_single):
+    truth, data = problem(family, kind if kind in MAPS else "channel", 1e-4, dim=64)
+    if family == "dense":
+        data = qs.Dataset(qs.BlockwiseDesign(data.design.observables / scale), data.values)
+    else:
+        data = qs.Dataset(data.design, scale * data.values)
+    decide, decisions = curvature._solves_in_single, []
+    monkeypatch.setattr(curvature, "_solves_in_single", lambda site: decisions.append(decide(site)) or decisions[-1])
+    quick = qs.recover(data, rank=3, kind=kind).superoperator
+    monkeypatch.setattr(curvature, "_solves_in_single", lambda site: False)
+    plain = qs.recover(data, rank=3, kind=kind).superoperator
+    assert set(decisions) == {in_single}
+    assert qs.frobenius_error(quick, plain) < 1e-3 * qs.frobenius_error(plain, scale * truth)
 
 
 @pytest.mark.parametrize("refine", [False, True])
