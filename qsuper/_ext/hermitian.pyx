@@ -50,9 +50,9 @@ def pack(const double complex[:, :, ::1] matrices, double[:, :, ::1] out, int th
 
 def narrow(const double complex[:, ::1] rows, double scale, float complex[:, ::1] out, float[:, ::1] packed,
            int threads):
-    """Flattened Hermitian matrices times scale, in single precision: as they are, and packed."""
+    """Flattened Hermitian matrices times scale, in single precision: as they are, and packed into padded rows."""
     cdef Py_ssize_t count = rows.shape[0], width = rows.shape[1], m, i
-    require(out.shape[0] == packed.shape[0] == count and out.shape[1] == packed.shape[1] == width > 0,
+    require(out.shape[0] == packed.shape[0] == count and 0 < out.shape[1] == width <= packed.shape[1],
             "rows, out and packed must agree in shape")
     threads = team_size(threads, count)
     cdef const double* source

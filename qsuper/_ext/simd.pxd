@@ -17,7 +17,7 @@ cdef extern from "simd.h" nogil:
     #define qs_exchange(...) QS_EITHER(exchange, __VA_ARGS__)
     #define qs_correlate_pairs(...) QS_EITHER_WIDEST(correlate_pairs, __VA_ARGS__)
     #define qs_exchange_pairs(...) QS_EITHER_WIDEST(exchange_pairs, __VA_ARGS__)
-    #define qs_apply(...) QS_EITHER(apply, __VA_ARGS__)
+    #define qs_apply(...) QS_EITHER_WIDEST(apply, __VA_ARGS__)
     #define qs_substitute(...) QS_EITHER(substitute, __VA_ARGS__)
     #define qs_descend(...) QS_EITHER_WIDEST(descend, __VA_ARGS__)
     #define qs_ascend(...) QS_EITHER_WIDEST(ascend, __VA_ARGS__)

@@ -296,7 +296,8 @@ class Search(Problem[Point]):
         fitted, weigh = site.response.values, site.information.weigh
         direction = self.objective.model.baseline() - fitted
         if not self.objective.form.constrained:
-            direction -= np.vdot(direction, weigh(fitted)) / (np.vdot(fitted, weigh(fitted)) or math.inf) * fitted
+            weighted = weigh(fitted)
+            direction -= np.vdot(direction, weighted) / (np.vdot(fitted, weighted) or math.inf) * fitted
         size = np.vdot(direction, weigh(direction))
         gain = np.vdot(direction, site.pull) ** 2 / size if size > limits.EXACT**2 * self.objective.signal else 0.0
         rest = (candidate.loss - gain) / (candidate.dof - 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import ztrtrs
 
 from qsuper._judging import chance
 from qsuper._judging.ladder import Candidate, Ladder, climb
@@ -37,7 +37,7 @@ class RowData:
     def mixed(self, mixing: Array) -> Array:
         """Combinations of blocks, made to carry white noise. They share U with the blocks themselves."""
         root = np.linalg.cholesky(matmul(matmul(mixing, self.covariance), dagger(mixing)))
-        return matmul(scipy.linalg.solve_triangular(root, mixing, lower=True, check_finite=False), self.blocks)
+        return matmul(ztrtrs(root, mixing, lower=True)[0], self.blocks)
 
     def sketch(self, count: int, rng: np.random.Generator) -> Array:
         """Unlike a subset of the blocks, random combinations cannot miss an operator that acts on few of them."""

@@ -7,7 +7,7 @@ import numpy as np
 from qsuper._paper.projection import as_rows
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part
-from qsuper._support.linalg import matmul
+from qsuper._support.linalg import matmul, thin_qr
 from qsuper._values.factors import Factors, diagonalised
 
 
@@ -21,7 +21,7 @@ class Completion(NamedTuple):
 
 def complete(model: BlockwiseSensor, left: Array, right: Array, entry_error: float = 0.0) -> Completion:
     """`entry_error` is the standard error of an entry of V; eigenvalues of C within reach of it are dropped."""
-    basis, triangle = np.linalg.qr(as_rows(left).T)
+    basis, triangle = thin_qr(as_rows(left).T)
     rows = matmul(triangle.conj(), as_rows(right))
     anchored = rows.reshape(len(rows), model.dim, model.dim)[:, model.anchors].reshape(len(rows), -1)
     eigenvalues, rotation = np.linalg.eigh(hermitian_part(dagger(basis) @ anchored.T))

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import zgesv
 
 from qsuper._sensing.protocol import Observables, Stacked
 from qsuper._support.arrays import Array, dagger, energy
-from qsuper._support.linalg import NormalEquations
+from qsuper._support.linalg import NormalEquations, thin_qr
 
 _NEAR = 0.1  # how far U may move, relative to its norm, while one factorisation serves
 
@@ -30,9 +31,8 @@ class Projection:
     def inverse_strengths(self) -> Array:
         """The inverse of V's Gram matrix, r x r, to which the error of U is proportional."""
         rows = as_rows(self.right)
-        strengths = rows @ dagger(rows)
-        strengths.reshape(-1)[:: len(rows) + 1] += 1e-14 * energy(rows) or 1.0
-        return np.linalg.inv(strengths)
+        identity = np.eye(len(rows))
+        return zgesv(rows @ dagger(rows) + (1e-14 * energy(rows) or 1.0) * identity, identity)[2]
 
     def reaches(self, left: Array) -> bool:
         return left.shape == self.left.shape and energy(left - self.factorised_at) <= _NEAR**2 * energy(left)
@@ -62,4 +62,4 @@ def as_factor(rows: Array, dim: int) -> Array:
 
 
 def orthonormal(left: Array) -> Array:
-    return as_factor(np.linalg.qr(as_rows(left).T)[0].T, left.shape[2])
+    return as_factor(thin_qr(as_rows(left).T)[0].T, left.shape[2])

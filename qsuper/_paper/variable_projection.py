@@ -14,7 +14,7 @@ from qsuper._paper.spectral import leading_columns, may_hide_operator
 from qsuper._sensing.protocol import Observables
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Slope, StopReason, lbfgs
-from qsuper._support.linalg import matmul
+from qsuper._support.linalg import matmul, thin_qr
 
 _MAX_STEPS = 400
 _LAST_STEP = 10.0  # a step that promises less than this many negligible gains is likely the last
@@ -122,7 +122,7 @@ class ColumnSpace(Problem[Array]):
     def reduced(self, candidate: Candidate[Array], size: int) -> Candidate[Array]:
         """Its loss is an estimate, which saves a factorisation."""
         anchors, _, dim = candidate.point.shape
-        basis, triangle = np.linalg.qr(as_rows(candidate.point).T)
+        basis, triangle = thin_qr(as_rows(candidate.point).T)
         weighted = triangle @ as_rows(self.projection(candidate.point).right).conj()
         strengths, rotation = np.linalg.eigh(matmul(weighted, dagger(weighted)))
         spare = max(1 - size * dim / (anchors * self.observables.count), 0.0)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from qsuper._sensing.block_tangents import ByRows, ByStates
 from qsuper._sensing.dense import DenseObservables
@@ -31,17 +32,15 @@ class BlockwiseSensor(FactoredSensor):
         self.edges, self.anchors = design._edges, design._anchors
 
     @cached_property
-    def _amplitudes(self) -> Any:
-        return state_amplitudes(self.dim, self.edges)
-
-    @cached_property
     def _superpositions(self) -> tuple[SparseRows, SparseRows]:
-        return SparseRows(self._amplitudes), SparseRows(self._amplitudes.conj().T)
+        amplitudes = state_amplitudes(self.dim, self.edges)
+        return amplitudes, amplitudes.adjoint(self.dim)
 
     @cached_property
     def populations(self) -> Any:
         """The share of each basis ket in each state, as a sparse matrix (N, S)."""
-        return abs(self._amplitudes).power(2).T.tocsr()
+        entries, *places = self._superpositions[1]
+        return scipy.sparse.csr_array((abs(entries) ** 2, *places), shape=(self.dim, self.shape[0]))
 
     @cached_property
     def heads(self) -> Array:
@@ -116,8 +115,8 @@ class BlockwiseSensor(FactoredSensor):
         which = np.flatnonzero((self.edges == row).any(axis=1))
         columns = self.edges[which].sum(axis=1) - row
         signs = np.where(self.edges[which, 0] == row, 1.0, -1.0)[:, None]
-        mean = (values[row] + values[columns]) / 2
-        ordered = np.sort(np.r_[row, columns])
+        mean = (values[row] + values[columns]) * 0.5
+        ordered = np.sort(np.append(row, columns))
         places = np.searchsorted(ordered, columns)
         blocks = np.empty((len(ordered), values.shape[1]), complex)
         blocks[np.searchsorted(ordered, row)] = values[row]
@@ -133,8 +132,8 @@ class BlockwiseSensor(FactoredSensor):
     def block_row_covariance(self, variances: Array, row: int) -> Array:
         """E[e_l conj(e_l')] for the errors e of block_row, given the variance of each state's values."""
         which = np.flatnonzero((self.edges == row).any(axis=1))
-        columns = np.r_[row, self.edges[which].sum(axis=1) - row]
-        shared = np.r_[1, np.where(self.edges[which, 0] == row, -1 + 1j, -1 - 1j) / 2]
+        columns = np.append(row, self.edges[which].sum(axis=1) - row)
+        shared = np.append(1, np.where(self.edges[which, 0] == row, -1 + 1j, -1 - 1j) / 2)
         own = variances[self.dim + which] + variances[self.dim + len(self.edges) + which] + variances[columns[1:]] / 2
         order = np.argsort(columns)
-        return variances[row] * np.outer(shared[order], shared[order].conj()) + np.diag(np.r_[0, own][order])
+        return variances[row] * np.outer(shared[order], shared[order].conj()) + np.diag(np.append(0, own)[order])

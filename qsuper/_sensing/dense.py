@@ -12,6 +12,7 @@ from qsuper._support.threads import threads_for
 from qsuper._values.hermitians import HermitianMatrices
 
 _FLOPS_PER_ENTRY = 16  # as long as it takes to fetch an entry from memory
+_PADDING = 16  # rows that lie a power of two apart would compete for the same few sets of the cache
 
 
 class _Single(NamedTuple):
@@ -35,9 +36,12 @@ class DenseObservables:
     @cached_property
     def _single(self) -> _Single:
         rows, unit = self._given.reshape(self.count, -1), self.gain**0.5
-        matrices, packed = np.empty(rows.shape, np.complex64), np.empty(rows.shape, np.float32)
+        matrices, packed = (
+            np.empty(rows.shape, np.complex64),
+            np.empty((self.count, self.dim**2 + _PADDING), np.float32),
+        )
         hermitian.narrow(rows, 1 / unit, matrices, packed, threads_for(_FLOPS_PER_ENTRY * rows.size))
-        return _Single(matrices.reshape(self._given.shape), packed, unit)
+        return _Single(matrices.reshape(self._given.shape), packed[:, :-_PADDING], unit)
 
     @cached_property
     def is_generic(self) -> bool:
@@ -62,7 +66,7 @@ class DenseObservables:
         others = np.concatenate([left.array, right.array], axis=1)
         states = matmul(_split(turned).swapaxes(1, 2), _split(others)).reshape(len(others), -1)
         packed, unit = self._packed(left.rough)
-        return widened(matmul(states, packed.T), left.unit * right.unit * unit / 2)
+        return widened(np.ascontiguousarray(matmul(packed, states.T).T), left.unit * right.unit * unit / 2)
 
     def weigh(self, weights: Array, kets: Scaled) -> Scaled:
         (sums, unit), parts = self._sums(weights, kets.rough), _split(kets.array)

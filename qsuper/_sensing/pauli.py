@@ -25,7 +25,6 @@ class PauliObservables:
     def run(self, kernel: Callable[..., None], arguments: list[Any], kets: Array, lanes: int) -> None:
         """Call a kernel that works on this many lanes of such kets."""
         threads = threads_for(_FLOPS_PER_ENTRY * lanes * kets[0].size * min(self.dim, self.count))
-        arguments = [np.ascontiguousarray(given) if isinstance(given, np.ndarray) else given for given in arguments]
         kernel(self._x, self._z, self._order, *arguments, threads)
 
     def expect(self, left: Scaled, right: Scaled) -> Array:
@@ -36,6 +35,7 @@ class PauliObservables:
 
     def _weighted(self, kernel: Callable[..., None], weights: Array | None, *kets: Scaled) -> Scaled:
         unit = typical_size(weights) if weights is not None and kets[0].rough else 1.0
+        weights = None if weights is None else np.ascontiguousarray(weights)
         out = np.empty(kets[0].array.shape, kets[0].array.dtype)
         arguments = [weights, 1 / unit, *(interleaved(stack.array) for stack in kets), interleaved(out)]
         self.run(kernel, arguments, out, len(out))
@@ -83,19 +83,27 @@ class PauliObservables:
 
 class _Stacked:
     def __init__(self, observables: PauliObservables, fixed: Array, rough: bool) -> None:
-        self._observables, self._fixed, self._rough = observables, fixed, rough
-        self._rows, unit = narrowed(fixed.reshape(len(fixed), -1), rough)
-        self.normal_unit = unit**2
+        self._observables, self._fixed, self._rough = observables, np.ascontiguousarray(fixed), rough
+
+    @cached_property
+    def _rows(self) -> Scaled:
+        return narrowed(self._fixed.reshape(len(self._fixed), -1), self._rough)
+
+    @property
+    def normal_unit(self) -> float:
+        return self._rows.unit**2
 
     def forward(self, free: Array) -> Array:
         out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
-        self._observables.run(pauli_blocks.elements, [free, self._fixed, out, self._rough], free, len(out) * len(free))
+        arguments = [np.ascontiguousarray(free), self._fixed, out, self._rough]
+        self._observables.run(pauli_blocks.elements, arguments, free, len(out) * len(free))
         return out
 
     def _sum_images(self, weights: Array, kets: Array) -> Array:
         """sum_km weights[k, l, m] P_m kets[k]."""
         out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
-        self._observables.run(pauli_blocks.images, [weights, kets, out, self._rough], kets, len(kets) * len(weights[0]))
+        arguments = [np.ascontiguousarray(weights), np.ascontiguousarray(kets), out, self._rough]
+        self._observables.run(pauli_blocks.images, arguments, kets, len(kets) * len(weights[0]))
         return out[0] if len(out) == 1 else out.sum(axis=0)
 
     def adjoint(self, weights: Array) -> Array:
@@ -105,6 +113,6 @@ class _Stacked:
         return self._sum_images(weights.swapaxes(0, 1), free)
 
     def normal(self) -> Array:
-        matrix = matmul(self._rows.conj().T, self._rows)
+        matrix = matmul(self._rows.array.conj().T, self._rows.array)
         walsh.twirl(self._observables.spectrum, matrix, threads_for(16 * matrix.size))
         return matrix

@@ -17,7 +17,8 @@ from qsuper._support.arrays import Array, Scaled
 class Stacked(Protocol):
     """The block operator with one factor fixed: b[k, l, m] = sum_a <free[l, a]| O_m |fixed[k, a]>."""
 
-    normal_unit: float
+    @property
+    def normal_unit(self) -> float: ...
 
     def forward(self, free: Array) -> Array:
         """b, of shape (q, L, M), for a free factor of shape (L, r, N)."""

@@ -1,9 +1,10 @@
 """Threaded matrix products and normal equations, on the kernels."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import zgeqrf, zungqr
 
 from qsuper._ext import matmul as matmul_kernel
 from qsuper._ext import normal, sparse, substitution
@@ -13,6 +14,7 @@ from qsuper._support.threads import threads_for
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
 _FEW_SIDES = 16
+_LAPACK_BLOCK = 64
 _FLOPS_PER_BYTE = 25  # of a matrix product, in the time that a byte takes to move
 _CACHED_ORDER = 256  # up to here a factor stays in cache, so reading it again for each few sides costs nothing
 
@@ -42,18 +44,34 @@ def times(stack: Array, matrix: Array) -> Array:
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 
-class SparseRows:
-    """A SciPy matrix in the form that the kernel takes."""
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
+    """The reduced QR decomposition. On a few columns, NumPy's and SciPy's wrappers take longer than LAPACK."""
+    rows, columns = matrix.shape
+    size, room = min(rows, columns), _LAPACK_BLOCK * columns
+    if size == 0:
+        return np.empty((rows, 0), complex), np.empty((0, columns), complex)
+    packed, scales, _, _ = zgeqrf(matrix, lwork=room)
+    triangle = packed[:size] * (np.arange(size)[:, None] <= np.arange(columns))
+    return zungqr(packed[:, :size], scales, lwork=room, overwrite_a=True)[0], triangle
 
-    def __init__(self, matrix: Any) -> None:
-        rows = matrix.tocsr()
-        self._parts = (rows.indptr.astype(np.longlong), rows.indices.astype(np.longlong), rows.data.astype(complex))
+
+class SparseRows(NamedTuple):
+    """A matrix in compressed sparse rows. SciPy's takes longer to set up than a small fit spends on its products."""
+
+    entries: Array
+    columns: Array
+    starts: Array
+
+    def adjoint(self, width: int) -> "SparseRows":
+        order, rows = np.argsort(self.columns, kind="stable"), np.arange(len(self.starts) - 1, dtype=np.longlong)
+        starts = np.searchsorted(self.columns[order], np.arange(width + 1)).astype(np.longlong)
+        return SparseRows(self.entries[order].conj(), rows.repeat(self.starts[1:] - self.starts[:-1])[order], starts)
 
     def __matmul__(self, dense: Array) -> Array:
-        out = np.empty((len(self._parts[0]) - 1, dense.shape[1]), dense.dtype)
+        out = np.empty((len(self.starts) - 1, dense.shape[1]), dense.dtype)
         if out.size:
             threads = threads_for(_FLOPS_PER_BYTE * (out.nbytes + dense.nbytes))
-            sparse.multiply(*self._parts, interleaved(dense), interleaved(out), threads)
+            sparse.multiply(self.starts, self.columns, self.entries, interleaved(dense), interleaved(out), threads)
         return out
 
 

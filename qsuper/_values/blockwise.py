@@ -11,6 +11,7 @@ import scipy.sparse
 
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
+from qsuper._support.linalg import SparseRows
 from qsuper._support.memory import require_memory
 from qsuper._values import brickwork, paulis
 from qsuper._values.design import Design, planned_size
@@ -93,8 +94,8 @@ class BlockwiseDesign(Design):
     @cached_property
     def states(self) -> Array:
         require_memory(32 * self.shape[0] * self.dim, f"An array of {self.shape[0]} kets", "Measure fewer blocks.")
-        amplitudes = state_amplitudes(self.dim, self._edges)
-        kets = amplitudes.toarray() if self.basis is None else amplitudes @ self.basis.T
+        basis = np.eye(self.dim, dtype=complex) if self.basis is None else self.basis
+        kets = state_amplitudes(self.dim, self._edges) @ basis.T
         kets.flags.writeable = False
         return kets
 
@@ -103,13 +104,15 @@ class BlockwiseDesign(Design):
         return np.flatnonzero(np.bincount(self._edges.ravel(), minlength=self.dim) == self.dim - 1)
 
 
-def state_amplitudes(dim: int, edges: Array) -> Any:
-    """The states in the design's own basis, as a sparse matrix."""
+def state_amplitudes(dim: int, edges: Array) -> SparseRows:
+    """The states in the design's own basis."""
     pairs = len(edges)
-    entries = np.r_[np.ones(dim), np.ones(2 * pairs) / 2**0.5, np.tile([1, -1j], pairs) / 2**0.5]
-    columns = np.r_[np.arange(dim), edges.ravel(), edges.ravel()]
-    starts = np.r_[np.arange(dim), dim + 2 * np.arange(2 * pairs + 1)]
-    return scipy.sparse.csr_array((entries, columns, starts), shape=(dim + 2 * pairs, dim))
+    entries = np.full(dim + 4 * pairs, 1 / 2**0.5, complex)
+    entries[:dim] = 1
+    entries[dim + 2 * pairs + 1 :: 2] *= -1j
+    columns = np.concatenate([np.arange(dim), edges.ravel(), edges.ravel()], dtype=np.longlong)
+    starts = np.concatenate([np.arange(dim), np.arange(dim, len(entries) + 1, 2)], dtype=np.longlong)
+    return SparseRows(entries, columns, starts)
 
 
 def _row_edges(rows: Any, dim: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import matmul
+from qsuper._support.linalg import matmul, thin_qr
 from qsuper._support.memory import require_memory
 
 ROUNDING = 1e-14
@@ -57,7 +57,7 @@ def diagonalised(operators: Array, core: Array) -> Factors:
     count, dim, _ = operators.shape
     if count == 0:
         return zero_map(dim)
-    basis, triangle = scipy.linalg.qr(operators.reshape(count, -1).T, mode="economic", check_finite=False)
+    basis, triangle = thin_qr(operators.reshape(count, -1).T)
     weights, rotation = np.linalg.eigh(hermitian_part(triangle @ core @ dagger(triangle)))
     norms = np.linalg.norm(triangle, axis=0)
     order = np.argsort(-abs(weights))

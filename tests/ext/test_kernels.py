@@ -158,10 +158,10 @@ def test_normal_equations(threads, dtype, order):
     close(solution @ expected, 1e45 * sides, dtype)
 
 
-@pytest.mark.parametrize(("dim", "rank"), [(1, 1), (3, 2), (4, 3), (9, 4), (14, 8), (24, 2)])
+@pytest.mark.parametrize(("dim", "rank"), [(1, 1), (3, 2), (4, 3), (9, 4), (14, 8), (24, 2), (32, 4), (64, 3), (96, 5)])
 def test_dense_observables_and_their_adjoint(threads, dtype, dim, rank):
     rng = np.random.default_rng(8)
-    matrices = ref.random_hermitians(rng, 5, dim).astype(dtype)
+    matrices = ref.random_hermitians(rng, 5, dim).astype(dtype, order="C")
     kets, stacks = ref.normal(rng, rank, dim).astype(dtype), ref.normal(rng, 5, rank, dim).astype(dtype)
     images, total = np.ones_like(stacks), np.ones_like(kets)
     dense.apply(matrices, kets, images, threads)
@@ -191,10 +191,10 @@ def test_hermitian_copies_and_packing(threads):
     hermitian.pack(matrices, packed, threads)
     part = (matrices + ref.dagger(matrices)) / 2
     close(packed, part.real + part.imag)
-    single, single_packed = np.empty((4, 25), np.complex64), np.empty((4, 25), np.float32)
+    single, single_packed = np.empty((4, 25), np.complex64), np.empty((4, 28), np.float32)
     hermitian.narrow(1e45 * part.reshape(4, 25), 1e-45, single, single_packed, threads)
     close(single.reshape(part.shape), part, np.complex64)
-    close(single_packed.reshape(part.shape), packed, np.float32)
+    close(single_packed[:, :25].reshape(part.shape), packed, np.float32)
 
 
 def in_panels(rows, dtype):

@@ -177,3 +177,34 @@ QS_WIDE_TARGET static void qs_rotate_wide(float *kets, const float *matrix, ptrd
         place[half] = re[2] * low + re[3] * high + im[2] * low_swapped + im[3] * high_swapped;
     }
 }
+
+/* As in dense.h, on four cache lines of entries at a time. Here a register holds eight interleaved numbers. */
+QS_WIDE_INLINE void qs_apply_lines(const float *matrix, const float *kets, float *out, ptrdiff_t dim, size_t ahead,
+                                   const int count) {
+    qs_whole by_re[3][4] = {{{0}}}, by_im[3][4] = {{{0}}};
+    for (ptrdiff_t j = 0; j < dim; j++) {
+        const qs_whole *row = (const qs_whole *)(matrix + 2 * j * dim);
+        QS_UNROLLED for (int n = 0; n < 4; n++) QS_PREFETCH((const void *)(ahead + 64 * (4 * j + n)));
+        QS_UNROLLED for (int a = 0; a < count; a++)
+            QS_UNROLLED for (int n = 0; n < 4; n++)
+                by_re[a][n] += kets[2 * (a * dim + j)] * row[n], by_im[a][n] += kets[2 * (a * dim + j) + 1] * row[n];
+    }
+    QS_UNROLLED for (int a = 0; a < count; a++)
+        QS_UNROLLED for (int n = 0; n < 4; n++) {
+            qs_whole swapped = _mm512_permute_ps(by_im[a][n], 0xb1);
+            ((qs_whole *)(out + 2 * a * dim))[n] += _mm512_fmsubadd_ps(_mm512_set1_ps(1), swapped, by_re[a][n]);
+        }
+}
+
+QS_WIDE_TARGET static void qs_apply_wide(const float *matrix, const float *kets, float *out, ptrdiff_t dim,
+                                         ptrdiff_t count) {
+    if (dim % 32) qs_apply_single(matrix, kets, out, dim, count);
+    else for (ptrdiff_t a = 0; a < count; a += 3)
+        for (ptrdiff_t first = 0; first < dim; first += 32) {
+            size_t ahead = (size_t)matrix + 2 * sizeof(float) * (dim + first) * dim;
+            const float *lines = matrix + 2 * first, *some = kets + 2 * a * dim;
+            if (count - a == 1) qs_apply_lines(lines, some, out + 2 * (a * dim + first), dim, ahead, 1);
+            else if (count - a == 2) qs_apply_lines(lines, some, out + 2 * (a * dim + first), dim, ahead, 2);
+            else qs_apply_lines(lines, some, out + 2 * (a * dim + first), dim, ahead, 3);
+        }
+}
