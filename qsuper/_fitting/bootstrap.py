@@ -93,7 +93,7 @@ def bootstrap(
         experiment = Experiment(data, fit, rng)
         if fit.method == "auto" and options.keys() <= {"threads", "progress"}:
             experiment = widened(experiment)
-            refit = replace(refit, resume=experiment.point, tilted=experiment.tilted)
+            refit = replace(refit, resume=experiment.resume())
     values, doubtful = [], 0
     with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:
         for copy in fits:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
 from qsuper._paper.variable_projection import fewest_observables
 from qsuper._sensing.model import Point
+from qsuper._solvers.curvature import DenseFisher
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
@@ -21,6 +22,15 @@ from qsuper._values.dataset import Dataset
 from qsuper._values.design import Design
 from qsuper._values.hermitians import HermitianMatrices, PauliStrings
 from qsuper._values.pairs import PairDesign
+
+
+class Resume(NamedTuple):
+    """What the refits of an interval share. They go down from the point, with no search and no verdict."""
+
+    point: Point
+    tilted: bool
+    """Whether the fit had moved the states and axes."""
+    fisher: DenseFisher | None
 
 
 @dataclass(frozen=True)
@@ -35,10 +45,7 @@ class Options:
     progress: bool | None
     controls: Controls
     floor: bool | None
-    resume: Point | None = None
-    """For the refits of an interval: the point to go down from, with no search and no verdict."""
-    tilted: bool | None = None
-    """For those refits: whether the fit had moved the states and axes."""
+    resume: Resume | None = None
 
 
 def checked_options(

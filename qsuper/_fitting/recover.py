@@ -118,7 +118,7 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     require_room(data, options)
     keep_workspaces()
     with using_threads(options.threads), showing_steps(options.progress):
-        posed = pose(data, kind, options.tilted)
+        posed = pose(data, kind, None if options.resume is None else options.resume.tilted)
         outcome = _solve(posed.data, posed.objective, options, checks.generator(options.seed))
         superoperator = as_map(outcome.point, posed.objective.form, data.design.dims)
     first_of_each_code: dict[str, findings.Diagnostic] = {}
@@ -152,8 +152,9 @@ def _solve(data: Dataset, objective: Objective, options: Options, rng: np.random
         empty = Point(objective.form.project(zero_map(data.design.dim), 1))
         return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
 
-    if options.resume is not None:
-        optimum = descend(objective.at(options.resume), 10 * SETTLED)  # an interval needs only two digits
+    if (resume := options.resume) is not None:
+        # An interval needs only two digits.
+        optimum = descend(objective.at(resume.point), 10 * SETTLED, fisher=resume.fisher)
         verdict = Verdict(math.nan, math.nan, convergence(optimum.stop))
         return _Outcome(optimum.site.point, optimum.losses, optimum.stop, verdict)
 

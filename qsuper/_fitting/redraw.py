@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qsuper._fitting.fit import Fit
+from qsuper._fitting.options import Resume
 from qsuper._fitting.pose import pose
 from qsuper._fitting.recover import as_map
 from qsuper._judging.floors import unit_floor, with_floor
@@ -16,6 +17,7 @@ from qsuper._sensing.multinomial import draw_counts
 from qsuper._sensing.scatter import Gaussian
 from qsuper._sensing.simulate import draw_with_loss, predict, predicted
 from qsuper._sensing.variance_law import at_fitted_values
+from qsuper._solvers.optimiser import first_fisher
 from qsuper._support.arrays import Array
 from qsuper._values.counts import CountsDesign
 from qsuper._values.dataset import Dataset
@@ -54,6 +56,13 @@ class Experiment:
         if other is not None and isinstance(other.design, CountsDesign):
             exact.append(predict(np.eye(design.dim), self.apparatus.applied(other.design)))
         return exact
+
+    def resume(self) -> Resume:
+        """The curvature is that of a copy, whose standard errors may differ from the data's. It uses up no draws."""
+        twin = copy.copy(self)
+        twin.rng = copy.deepcopy(self.rng)
+        objective = pose(twin.again(), self.objective.form.name, self.tilted).objective
+        return Resume(self.point, self.tilted, first_fisher(objective.at(self.point)))
 
     def again(self) -> Dataset:
         data, exact = self.data, self._exact

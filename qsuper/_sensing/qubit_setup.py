@@ -1,13 +1,13 @@
 """What the circuits of a product design do to each qubit, floor included, and how that changes with its parameters."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from qsuper._sensing.misreading import flip_rates
 from qsuper._sensing.model import NOTHING, Change, Point
-from qsuper._support.arrays import Array, products
+from qsuper._support.arrays import Array
 from qsuper._values.apparatus import Apparatus, adjusted, eigenkets
 from qsuper._values.floor import ANTICOMMUTES
 from qsuper._values.paulis import MATRICES
@@ -68,7 +68,7 @@ class QubitSetup:
     @cached_property
     def forgotten(self) -> Array:
         """The probabilities that the maximally mixed state gives."""
-        return products(self.apparatus.readout.sum(axis=2)[None, :, None] / 2)[0, 0]
+        return reduce(np.multiply.outer, self.apparatus.readout.sum(axis=2) / 2).ravel()
 
     @cached_property
     def _jacobian(self) -> Generators:

@@ -84,9 +84,9 @@ class _ByConjugateGradients(_Stepper):
 class _ByMatrix(_Stepper):
     window = 1
 
-    def __init__(self) -> None:
+    def __init__(self, fisher: DenseFisher | None = None) -> None:
         super().__init__()
-        self._fisher: DenseFisher | None = None
+        self._fisher = fisher
         self._age, self._caution = 0, _LEAST_CAUTION
 
     def direction(self, site: Site) -> Array:
@@ -109,10 +109,15 @@ class _ByMatrix(_Stepper):
         return self._caution < 1e3
 
 
-def _stepper(site: Site, negligible: Callable[[float], float]) -> _Stepper:
+def first_fisher(site: Site) -> DenseFisher | None:
+    """The matrix that a descent from here would begin with, if any. It does not depend on the measured values."""
+    return DenseFisher(site) if site.length <= _ALWAYS_DENSE else None
+
+
+def _stepper(site: Site, negligible: Callable[[float], float], fisher: DenseFisher | None) -> _Stepper:
     objective = site.objective
     if site.length <= _ALWAYS_DENSE:
-        return _ByMatrix()
+        return _ByMatrix(fisher)
     # A solve pays only where the loss is a quadratic in the map; elsewhere each pass may as well be a new gradient.
     return _ByConjugateGradients(negligible) if objective.scatter.is_quadratic else _ByFrame()
 
@@ -121,8 +126,10 @@ def never(site: Site, hope: float) -> bool:
     return False
 
 
-def descend(site: Site, tolerance: float = SETTLED, give_up: GiveUp = never) -> Optimum:
-    """Go down to an optimum, or until `give_up` says so."""
+def descend(
+    site: Site, tolerance: float = SETTLED, give_up: GiveUp = never, fisher: DenseFisher | None = None
+) -> Optimum:
+    """Go down to an optimum, or until `give_up` says so. Copies of one experiment can share their `first_fisher`."""
     objective = site.objective
     parameters, dof = objective.parameters(site.as_charted), objective.dof(site.as_charted)
     site = site.roughened()
@@ -131,7 +138,7 @@ def descend(site: Site, tolerance: float = SETTLED, give_up: GiveUp = never) -> 
     def negligible(loss: float) -> float:
         return share * max(loss, 0.0) + rounding
 
-    stepper, losses = _stepper(site, negligible), [site.loss]
+    stepper, losses = _stepper(site, negligible, fisher), [site.loss]
     while stepper.passes < _BUDGET:
         tick(f"rank {site.chart.core.size}, loss {site.loss:.3e}")
         if site.loss <= 10 * rounding:

@@ -30,7 +30,7 @@ def eigenkets(vectors: Array) -> Array:
 
 def by_row(table: Array, codes: Array) -> Array:
     """table[q, codes[m, q]]."""
-    return table[np.arange(codes.shape[1]), codes]
+    return table.reshape(-1, *table.shape[2:]).take(codes + table.shape[1] * np.arange(codes.shape[1]), axis=0)
 
 
 def product_kets(states: Array, codes: Array) -> Array:

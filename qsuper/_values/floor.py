@@ -17,6 +17,7 @@ from qsuper._values import pauli_basis
 from qsuper._values.factors import Factors, lindbladian
 
 ANTICOMMUTES = np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]])  # X, Y and Z against I, X, Y and Z
+_SIGNS = 1 - 2 * np.vstack([np.zeros(4), ANTICOMMUTES])
 
 
 class Floor(Frozen):
@@ -95,10 +96,8 @@ def fidelities(rates: Array) -> Array:
 
 def error_chances(rates: Array) -> Array:
     """The probability of each Pauli error."""
-    signs = 1 - 2 * np.vstack([np.zeros(4), ANTICOMMUTES])
-    local = reduce(
-        np.kron, np.maximum(np.expm1(-2 * rates[:-1].reshape(-1, 3) @ ANTICOMMUTES) @ signs / 4 + [1, 0, 0, 0], 0)
-    )
+    own = np.expm1(-2 * rates[:-1].reshape(-1, 3) @ ANTICOMMUTES) @ _SIGNS / 4 + [1, 0, 0, 0]
+    local = reduce(np.multiply.outer, np.maximum(own, 0)).ravel()
     return np.exp(-rates[-1]) * local - np.expm1(-rates[-1]) / len(local)
 
 

@@ -29,8 +29,10 @@ def _overlap(first: Superoperator, second: Superoperator) -> float:
     if not (len(rates) or len(more)):
         return float(one.weights @ abs(one.rows.conj() @ other.rows.T) ** 2 @ other.weights)
     # Floors commute and are their own duals, so the two act as one with the sum of the rates.
-    size = max(len(rates), len(more))
-    return floor.overlap(sum(np.pad(part, (size - len(part), 0)) for part in (rates, more)), one, other)  # type: ignore[arg-type]
+    total = np.zeros(max(len(rates), len(more)))
+    for part in (rates, more):
+        total[len(total) - len(part) :] += part
+    return floor.overlap(total, one, other)
 
 
 def _is_long(superoperator: Superoperator) -> bool:

@@ -6,7 +6,9 @@ import pytest
 import reference as ref
 
 import qsuper as qs
+from qsuper._fitting import redraw
 from qsuper._sensing.models import sensor_of
+from qsuper._solvers import optimiser
 
 TRUTH, DESIGN = devices.amplitude_damping(2, 0.2), qs.CountsDesign.random(4, rank=3, seed=0)
 DATA = qs.simulate(TRUTH, DESIGN, shots=4000, seed=0)
@@ -52,6 +54,18 @@ def test_bootstrap_matches_the_scatter_of_real_repeats(counted):
     interval = qs.bootstrap(repeats[0], fits[0], qs.process_fidelity, samples=20, level=0.99, threads=1)
     assert interval.low < qs.process_fidelity(TRUTH) < interval.high
     assert 0.5 < interval.standard_error / np.std([qs.process_fidelity(fit.superoperator) for fit in fits]) < 2
+
+
+@pytest.mark.parametrize("counted", [True, False])
+def test_refits_share_their_first_fisher_matrix_and_end_as_they_would_alone(monkeypatch, counted):
+    data = DATA if counted else qs.simulate(TRUTH, qs.BlockwiseDesign.random(4, rank=2, seed=0), noise=1e-3, seed=0)
+    fit, build, built = qs.recover(data), optimiser.DenseFisher, []
+    monkeypatch.setattr(optimiser, "DenseFisher", lambda site: built.append(site) or build(site))
+    shared, shared_count = qs.bootstrap(data, fit, qs.process_fidelity, samples=6, threads=1), len(built)
+    monkeypatch.setattr(redraw, "first_fisher", lambda site: None)
+    alone = qs.bootstrap(data, fit, qs.process_fidelity, samples=6, threads=1)
+    assert len(built) == 2 * shared_count + 5
+    assert shared.samples == pytest.approx(alone.samples, abs=1e-9)
 
 
 def test_published_hardware_results(hardware_data):
