@@ -9,7 +9,7 @@ from qsuper._paper.completion import complete
 from qsuper._paper.nesterov import Alternation, Controls, alternate
 from qsuper._paper.precision import Precision
 from qsuper._paper.projection import as_factor, as_rows, orthonormal, project
-from qsuper._paper.spectral import leading_columns
+from qsuper._paper.spectral import column_moments, leading_columns
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.protocol import Observables
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
@@ -48,7 +48,7 @@ def _solve(
     observables: Observables, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator
 ) -> Alternation:
     if controls.start == "spectral":
-        left = leading_columns(observables, blocks[:, :16], rank)
+        left = leading_columns(column_moments(observables, blocks[:, :16]), rank, observables.dim)
     else:
         left = complex_normal(rng, len(blocks), rank, observables.dim)
     return alternate(BlockHalfSteps(observables, blocks, rank), left, controls)

@@ -14,7 +14,7 @@ from qsuper._support.linalg import exceeds_spectrum, gram
 _FEWEST_EIGENVALUES = 16  # fewer show no edge
 
 
-def _column_moments(observables: Observables, blocks: Array) -> Array:
+def column_moments(observables: Observables, blocks: Array) -> Array:
     """The upper triangle of sum_l X_l X_l^H, up to a factor, for the blocks' back-projections X_l stacked over rows."""
     anchors, count, _ = blocks.shape
     dim, step = observables.dim, max(1, 2**20 // (anchors * observables.dim**2))
@@ -27,20 +27,21 @@ def _column_moments(observables: Observables, blocks: Array) -> Array:
     return total
 
 
-def leading_columns(observables: Observables, blocks: Array, count: int) -> Array:
-    total = _column_moments(observables, blocks)
+def leading_columns(total: Array, count: int, dim: int) -> Array:
+    """From the `column_moments`."""
     leading = (len(total) - count, len(total) - 1)
     vectors = scipy.linalg.eigh(total, lower=False, subset_by_index=leading, check_finite=False)[1]
     if vectors.shape[1] < count:  # LAPACK's search for a few can lose them in a cluster of equal eigenvalues
         vectors = np.linalg.eigh(total, "U")[1][:, -count:]
-    return as_factor(vectors[:, ::-1].T.astype(complex), observables.dim)
+    return as_factor(vectors[:, ::-1].T.astype(complex), dim)
 
 
-def may_hide_operator(observables: Observables, residual: Array, rank: int) -> bool:
-    """Noise alone leaves a Marchenko-Pastur spectrum, and a missing operator an eigenvalue beyond its edge."""
-    anchors, count, _ = residual.shape
+def may_hide_operator(total: Array, anchors: int, count: int, rank: int) -> bool:
+    """Noise alone leaves a Marchenko-Pastur spectrum, and a missing operator an eigenvalue beyond its edge.
+
+    `total` holds the `column_moments` of a residual with `count` blocks in each anchor row.
+    """
     # The residual has no part along U, so that many eigenvalues are zero.
-    if (free := anchors * observables.dim - rank) < _FEWEST_EIGENVALUES:
+    if (free := len(total) - rank) < _FEWEST_EIGENVALUES:
         return True
-    total = _column_moments(observables, residual)
     return not exceeds_spectrum(1.2 * (1 + (anchors / count) ** 0.5) ** 2 * total.trace().real / free, total)

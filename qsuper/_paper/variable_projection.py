@@ -10,7 +10,7 @@ from qsuper._judging.ladder import Candidate, Problem
 from qsuper._judging.thresholds import EXACT, SUSPECT, SWAMPED
 from qsuper._paper.precision import ROUNDING, Precision
 from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
-from qsuper._paper.spectral import leading_columns, may_hide_operator
+from qsuper._paper.spectral import column_moments, leading_columns, may_hide_operator
 from qsuper._sensing.protocol import Observables
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Slope, StopReason, lbfgs
@@ -52,6 +52,7 @@ class ColumnSpace(Problem[Array]):
         self.signal, self._tolerance = energy(blocks), tolerance
         self.largest = highest_rank(observables.dim, *blocks.shape)
         self._latest: Projection | None = None
+        self._moments: tuple[Candidate[Array], Array] | None = None
 
     def dof(self, size: int) -> int:
         anchors, count, _ = self.blocks.shape
@@ -65,10 +66,10 @@ class ColumnSpace(Problem[Array]):
 
     def forget(self) -> None:
         """Free the latest factorisation, which is the bulk of the memory."""
-        self._latest = None
+        self._latest = self._moments = None
 
     def spectral_start(self, size: int) -> Array:
-        return leading_columns(self.observables, self.blocks, size)
+        return leading_columns(column_moments(self.observables, self.blocks), size, self.observables.dim)
 
     def random_start(self, size: int) -> Array:
         return orthonormal(complex_normal(self.rng, len(self.blocks), size, self.observables.dim))
@@ -115,8 +116,14 @@ class ColumnSpace(Problem[Array]):
         stop = StopReason.CONVERGED if descent.stop is StopReason.STALLED else descent.stop
         return Candidate(descent.point, size, descent.slope.loss, self.dof(size), stop, losses)
 
+    def _residual_moments(self, candidate: Candidate[Array]) -> Array:
+        """They tell first whether to grow, and then where to."""
+        if self._moments is None or self._moments[0] is not candidate:
+            self._moments = candidate, column_moments(self.observables, self.projection(candidate.point).residual)
+        return self._moments[1]
+
     def enlarged(self, candidate: Candidate[Array], count: int) -> Array:
-        added = leading_columns(self.observables, self.projection(candidate.point).residual, count)
+        added = leading_columns(self._residual_moments(candidate), count, self.observables.dim)
         return np.concatenate([candidate.point, added], axis=1)
 
     def reduced(self, candidate: Candidate[Array], size: int) -> Candidate[Array]:
@@ -155,5 +162,6 @@ class ColumnSpace(Problem[Array]):
     def may_grow(self, candidate: Candidate[Array]) -> bool:
         if self.is_exact(candidate):
             return False
-        residual = self.projection(candidate.point).residual
-        return may_hide_operator(self.observables, residual, candidate.size) or not self.explains(candidate)
+        anchors, count, _ = self.blocks.shape
+        hides = may_hide_operator(self._residual_moments(candidate), anchors, count, candidate.size)
+        return hides or not self.explains(candidate)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qsuper._sensing.protocol import Tangent
-from qsuper._support.arrays import Array, narrowed, widened
+from qsuper._support.arrays import Array, Scaled, narrowed, widened
 
 if TYPE_CHECKING:
     from qsuper._sensing.blockwise import BlockwiseSensor
@@ -19,6 +19,11 @@ class ByStates(Tangent):
 
     def forward(self, step: Array) -> Array:
         return self._model.observables.expect(self._images, self._model.images(step, self._rough))
+
+    def values(self, partners: Array, weights: Array) -> Array:
+        (images, unit), (factors, factor_unit) = self._images, narrowed(weights, self._rough)
+        weighted = images if (factors == 1).all() else images * factors[:, None]
+        return self._model.observables.expect(self._images, Scaled(weighted, unit * factor_unit))
 
     def adjoint(self, weights: Array) -> Array:
         return widened(*self._model.images_adjoint(self._model.observables.weigh(weights, self._images)))

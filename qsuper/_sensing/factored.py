@@ -50,7 +50,7 @@ class _Response(Response):
         operators, weights = self._core
         if not len(weights):
             return np.zeros(self.sensor.shape)
-        values = self._tangent.forward(weights[:, None, None] * operators)
+        values = self._tangent.values(operators, weights)
         return values if self.factors is None else values * self.factors
 
     def side_values(self, change: Change, rows: Array | slice) -> Array:

@@ -121,13 +121,14 @@ class Frame:
         return matmul(vectors * eigenvalues**exponent, dagger(vectors))
 
     @cached_property
-    def inverse(self) -> Array:
-        """By Cholesky where rounding allows, since many fits need nothing else of the spectrum."""
+    def halves(self) -> tuple[Array, Array]:
+        """R with R R^H = F, and the inverse of R^H. By Cholesky where rounding allows, which saves the spectrum."""
         triangle, failed = zpotrf(self._matrix + _RIDGE * self.mean * np.eye(len(self._matrix)))
-        if failed:
-            return self._power(-1)
-        half = ztrtri(triangle)[0]
-        return matmul(half, dagger(half))
+        return (self.root, self.inverse_root) if failed else (dagger(triangle), ztrtri(triangle)[0])
+
+    @cached_property
+    def inverse(self) -> Array:
+        return matmul(self.halves[1], dagger(self.halves[1]))
 
     @cached_property
     def inverse_root(self) -> Array:

@@ -79,6 +79,10 @@ class Tangent(ABC):
     def adjoint(self, weights: Array) -> Array:
         """sum_i weights[i] A_i Y."""
 
+    def values(self, partners: Array, weights: Array) -> Array:
+        """Those of the map that has the partners for its operators."""
+        return self.forward(weights[:, None, None] * partners)
+
     def normal(self, step: Array, weights: Array | None) -> Array:
         """The operator of weighted least squares. The step may be in single precision, and then so may the result."""
         values = self.forward(np.asarray(step, complex))

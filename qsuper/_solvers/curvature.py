@@ -72,10 +72,10 @@ class ConstrainedGuess(FrameGuess):
         self._is_exact = site.chart.keeps_trace and site.frame.is_uniform
         if not self._is_exact:
             return
-        frame, self._rough = site.frame, site.chart.partners.shape[-1] >= _WORTH_NARROWING
-        whitened = times(site.chart.partners, frame.root)
+        (half, inverse_half), self._rough = site.frame.halves, site.chart.partners.shape[-1] >= _WORTH_NARROWING
+        whitened = times(site.chart.partners, half)
         eigenvalues, vectors = np.linalg.eigh(hermitian_part(sum_of_products(whitened, _mixed(self._mixing, whitened))))
-        self._into, into_unit = narrowed(matmul(frame.inverse_root, vectors), self._rough)
+        self._into, into_unit = narrowed(matmul(inverse_half, vectors), self._rough)
         self._out_of = dagger(self._into)
         self._partners, unit = narrowed(times(whitened, vectors), self._rough)
         self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._rough)
