@@ -38,6 +38,7 @@ class CountsSensor(StatewiseSensor):
         self._prepared, self._measured = prepared[self._first], measured[self._first]
         self._states, self.apparatus, self._readout = design._prepared.table, design._apparatus, design.readout
         self.is_product = self.takes_single = self.apparatus is not None and prepared.ndim == 2
+        self._setup: QubitSetup | None = None
 
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
@@ -55,9 +56,9 @@ class CountsSensor(StatewiseSensor):
     def respond(self, point: Point, rough: bool) -> Response:
         if self.apparatus is None or not self.is_product:
             return self.read(super().respond(point._replace(apparatus=NOTHING), rough), point.apparatus)
-        response = ProductResponse(
-            Circuits(self._prepared, self._measured, QubitSetup(self.apparatus, point), rough), point
-        )
+        latest = self._setup
+        setup = self._setup = QubitSetup(self.apparatus, point) if latest is None else latest.at(point)
+        response = ProductResponse(Circuits(self._prepared, self._measured, setup, rough), point)
         is_joint = self._readout is not None and self._readout.ndim == 2
         return self.read(response, NOTHING) if is_joint else response
 

@@ -52,7 +52,8 @@ def turn_slopes(pulled: Array, kets: Array) -> Array:
 
 def by_kind(rows: Array, codes: Array, kinds: int) -> Array:
     """Sums over the rows, for each qubit and kind: the adjoint of apparatus.by_row."""
-    places = (codes + kinds * np.arange(codes.shape[1])).ravel()
-    flat = np.ascontiguousarray(rows, complex if rows.dtype.kind == "c" else float).reshape(codes.size, -1)
-    sums = np.array([np.bincount(places, part, kinds * codes.shape[1]) for part in flat.view(float).T])
-    return np.ascontiguousarray(sums.T).view(flat.dtype).reshape(codes.shape[1], kinds, *rows.shape[2:])
+    flat = np.ascontiguousarray(rows, complex if rows.dtype.kind == "c" else float)
+    qubits, width = codes.shape[1], flat.view(float).size // codes.size
+    places = width * (codes + np.arange(0, kinds * qubits, kinds))[:, :, None] + np.arange(width)
+    sums = np.bincount(places.ravel(), flat.view(float).ravel(), qubits * kinds * width)
+    return sums.view(flat.dtype).reshape(qubits, kinds, *rows.shape[2:])

@@ -1,5 +1,7 @@
 """What the circuits of a product design do to each qubit, floor included, and how that changes with its parameters."""
 
+import copy
+import math
 from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from qsuper._values.floor import ANTICOMMUTES
 from qsuper._values.paulis import MATRICES
 
 _STEP = 1e-6
+_DECAYS = -2.0 * ANTICOMMUTES[:, 1:]  # of each component of an axis, under each error
 _CONTRAST = np.array([[0.5, -0.5], [-0.5, 0.5]])
 
 
@@ -50,20 +53,32 @@ class QubitSetup:
     """A floor shortens and turns each measured axis, so it merges into the rotation and the misreading."""
 
     def __init__(self, nominal: Apparatus, point: Point) -> None:
-        self._nominal, self._point, self.apparatus = nominal, point, adjusted(nominal, point.apparatus)
-        rates, axes = point.floor.ravel() if point.floor.size else np.zeros(1), self.apparatus.axes
-        self._is_local = len(rates) > 1
-        self._shrinking = np.ones((len(axes), 1, 3))
-        if self._is_local:
-            self._shrinking = np.maximum(np.exp(-2 * rates[:-1].reshape(-1, 1, 3) @ ANTICOMMUTES[:, 1:]), 1e-100)
-        shrunk = axes * self._shrinking
-        self._lengths = np.sqrt(np.vecdot(shrunk, shrunk))
-        self._directions = shrunk / self._lengths[..., None]
-        self.keep = float(np.exp(-rates[-1]))
+        self._nominal, self.apparatus = nominal, adjusted(nominal, point.apparatus)
+        self._parameters, self._floor_shape, axes = point.apparatus, point.floor.shape, self.apparatus.axes
+        self._is_local = point.floor.size > 1
+        self._set_floor(point.floor)
+        self._directions = axes * self._shrinking / self._lengths[..., None]
         self.kets, self.bras = _eigenkets(self.apparatus.states), _eigenkets(self._directions).conj()
-        self.mixers = self.apparatus.readout[:, None] @ (0.5 + self._lengths[..., None, None] * _CONTRAST)
         self.has_tilts = point.apparatus.size > 2 * len(axes)
         self.has_turns = self.has_tilts or (self._is_local and np.count_nonzero(axes) > axes.size // 3)
+
+    def _set_floor(self, floor: Array) -> None:
+        rates, axes = floor.ravel() if floor.size else np.zeros(1), self.apparatus.axes
+        if self._is_local:
+            self._shrinking = np.maximum(np.exp(rates[:-1].reshape(-1, 1, 3) @ _DECAYS), 1e-100)
+        else:
+            self._shrinking = np.ones((len(axes), 1, 3))
+        shrunk = axes * self._shrinking
+        self._lengths, self.keep = np.sqrt(np.vecdot(shrunk, shrunk)), float(np.exp(-rates[-1]))
+        self.mixers = self.apparatus.readout[:, None] @ (0.5 + self._lengths[..., None, None] * _CONTRAST)
+
+    def at(self, point: Point) -> "QubitSetup":
+        """The setup at another point. Where a floor only shortens the axes, it shares all else with this one."""
+        if self.has_turns or self._parameters.size or point.apparatus.size or point.floor.shape != self._floor_shape:
+            return QubitSetup(self._nominal, point)
+        other = copy.copy(self)
+        other._set_floor(point.floor)
+        return other
 
     @cached_property
     def forgotten(self) -> Array:
@@ -73,11 +88,11 @@ class QubitSetup:
     @cached_property
     def _jacobian(self) -> Generators:
         """The generators of a unit change in each rate of the floor, and then in each parameter of the apparatus."""
-        (states, axes, readout), parameters, split = self.apparatus, self._point.apparatus, self._point.floor.size
+        (states, axes, readout), parameters, split = self.apparatus, self._parameters, math.prod(self._floor_shape)
         units, qubits = np.eye(split + len(parameters)), len(axes)
         moves, tilts = np.zeros((len(units), *axes.shape)), np.zeros((len(units), *states.shape[:2]), complex)
         if self._is_local:
-            moves -= 2 * (units[:, : split - 1].reshape(-1, qubits, 1, 3) @ ANTICOMMUTES[:, 1:]) * axes
+            moves += (units[:, : split - 1].reshape(-1, qubits, 1, 3) @ _DECAYS) * axes
         if self.has_tilts:
             ahead, behind = (adjusted(self._nominal, parameters + sign * _STEP * units[:, split:]) for sign in (1, -1))
             moves += (ahead.axes - behind.axes) / (2 * _STEP)
@@ -98,10 +113,10 @@ class QubitSetup:
 
     def gradient(self, slopes: Generators) -> Change:
         """The adjoint of generators."""
-        jacobian, split = self._jacobian, self._point.floor.size
+        jacobian, split = self._jacobian, math.prod(self._floor_shape)
         total = jacobian.flips.reshape(len(jacobian.flips), -1) @ slopes.flips.ravel()
         total += jacobian.depolarisation * slopes.depolarisation
         if self.has_turns:
             for part, slope in ((jacobian.turns, slopes.turns), (jacobian.tilts, slopes.tilts)):
                 total += (part.reshape(len(part), slope.size).conj() @ slope.ravel()).real
-        return Change(NOTHING, total[:split].reshape(self._point.floor.shape), total[split:])
+        return Change(NOTHING, total[:split].reshape(self._floor_shape), total[split:])

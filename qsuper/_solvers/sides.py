@@ -29,6 +29,7 @@ class Sides:
         self._roots, self.apparatus, self._secular = roots, apparatus, secular
         self._floor_length = roots.size * roots.itemsize // 8
         self.length = self._floor_length + len(apparatus)
+        self._are_rates = 0 < len(roots) == self._floor_length
 
     @classmethod
     def of(cls, point: Point, secular: bool = False) -> "Sides":
@@ -60,7 +61,9 @@ class Sides:
     def jacobian(self) -> Array:
         """Row i is the change of the linear coordinates along direction i."""
         matrix, count = np.eye(self.length), self._floor_length
-        if count:
+        if self._are_rates:
+            matrix[:count, :count] *= 2 * self._roots.ravel()
+        elif count:
             matrix[:count, :count] = _raw(2 * hermitian_part(self._moves(np.eye(count)) @ dagger(self._roots)), 1)
         return matrix
 
@@ -96,7 +99,9 @@ class Sides:
     def curvature(self, gradient: Change) -> Array:
         """What the squares add to the Hessian, made positive. It alone holds a rate that is on its way to zero."""
         matrix, count = np.zeros((self.length, self.length)), self._floor_length
-        if count:
+        if self._are_rates:
+            np.fill_diagonal(matrix[:count, :count], 2 * abs(gradient.floor))
+        elif count:
             slopes = secular_part(gradient.floor) if self._secular else gradient.floor
             matrix[:count, :count] = _raw(2 * _function_of(slopes, np.abs) @ self._blocks(np.eye(count)), 1)
         return matrix
