@@ -92,8 +92,8 @@ def bootstrap(
     with using_threads(refit.threads):
         experiment = Experiment(data, fit, rng)
         if fit.method == "auto" and options.keys() <= {"threads", "progress"}:
-            experiment = widened(experiment)
-            refit = replace(refit, resume=experiment.resume())
+            experiment, resume = widened(experiment)
+            refit = replace(refit, resume=resume)
     values, doubtful = [], 0
     with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:
         for copy in fits:

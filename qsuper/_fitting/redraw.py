@@ -10,7 +10,7 @@ from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Resume
 from qsuper._fitting.pose import pose
 from qsuper._fitting.recover import as_map
-from qsuper._judging.floors import unit_floor, with_floor
+from qsuper._judging.floors import revived, unit_floor, with_floor
 from qsuper._judging.search import Search
 from qsuper._sensing.model import Point
 from qsuper._sensing.multinomial import draw_counts
@@ -57,12 +57,12 @@ class Experiment:
             exact.append(predict(np.eye(design.dim), self.apparatus.applied(other.design)))
         return exact
 
-    def resume(self) -> Resume:
+    def resume(self, start: Point) -> Resume:
         """The curvature is that of a copy, whose standard errors may differ from the data's. It uses up no draws."""
         twin = copy.copy(self)
         twin.rng = copy.deepcopy(self.rng)
         objective = pose(twin.again(), self.objective.form.name, self.tilted).objective
-        return Resume(self.point, self.tilted, first_fisher(objective.at(self.point)))
+        return Resume(start, self.tilted, first_fisher(objective.at(start)))
 
     def again(self) -> Dataset:
         data, exact = self.data, self._exact
@@ -98,16 +98,17 @@ def _standard_errors(scatter: Gaussian, fit: Fit) -> float | Array:
     return scatter.sigma * (fit.noise / scatter.variance**0.5 if understated else 1.0)
 
 
-def widened(experiment: Experiment) -> Experiment:
-    """The experiment at a fit that has room for noise too weak to beat chance."""
+def widened(experiment: Experiment) -> tuple[Experiment, Resume]:
+    """The experiment at a fit that has room for noise too weak to beat chance, and how its copies are refitted."""
     search, design = Search(experiment.objective, experiment.rng), experiment.data.design
     fit = search.descend(experiment.point)
     form = experiment.objective.form
+    unit = unit_floor(form.name, experiment.data)
     if fit.size < form.full_rank(design.dim) and not search.is_exact(fit):
         has_qubits = design.dims is not None and design._qubits is not None
         if not has_qubits and experiment.data.times is None and fit.size < search.largest:
             fit = search.descend(search.enlarged(fit, 1))
-        fit = with_floor(search, fit, unit_floor(form.name, experiment.data))
+        fit = with_floor(search, fit, unit)
     wider = copy.copy(experiment)
     wider.point, wider.apparatus = fit.point, experiment.posed.calibrated(fit.point.apparatus)
-    return wider
+    return wider, wider.resume(revived(search, fit, unit))

@@ -80,6 +80,16 @@ def with_floor(search: Search, fit: Fitted, unit: Array) -> Fitted:
     return search.descend(_first_guess(search, fit, unit) or fit.point)
 
 
+def revived(search: Search, fit: Fitted, unit: Array) -> Point:
+    """A start from which the rates of a channel's floor that have died away can come back."""
+    rates = fit.point.floor
+    if not rates.size or floor.is_dissipator(rates):
+        return fit.point
+    information = search.site(fit).side_fisher().diagonal()[: rates.size].reshape(rates.shape)
+    errors = np.sqrt(search.variance(fit) / np.where(information > 0, information, np.inf))
+    return fit.point._replace(floor=np.maximum(rates, unit * np.minimum(errors, limits.SWAMPED / rates.size)))
+
+
 def _beats_chance(search: Search, plain: Fitted, floored: Fitted, level: float, rates: int = 0) -> bool:
     if search.is_exact(plain):
         return False

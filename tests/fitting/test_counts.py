@@ -68,6 +68,16 @@ def test_refits_share_their_first_fisher_matrix_and_end_as_they_would_alone(monk
     assert shared.samples == pytest.approx(alone.samples, abs=1e-9)
 
 
+def test_a_rate_that_the_fit_puts_at_zero_still_scatters():
+    chances = np.array([[0.988, 0.004, 0.004, 0.004], [0.992, 0.004, 0, 0.004]])
+    truth = qs.Superoperator(ref.paulis([a + b for a in "IXYZ" for b in "IXYZ"]), np.kron(*chances))
+    data = qs.simulate(truth, DESIGN, shots=2000, seed=0)
+    fit = qs.recover(data, rank=1, floor=True)
+    interval = qs.bootstrap(data, fit, lambda channel: channel._parts[1].ravel(), samples=20, threads=1)
+    assert interval.estimate[4] < 1e-6  # Y on the second qubit
+    assert interval.standard_error[4] > np.median(interval.standard_error) / 4
+
+
 def test_published_hardware_results(hardware_data):
     folder = hardware_data / "ibm_boeblingen_2q"
     fit, target = (
