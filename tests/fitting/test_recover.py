@@ -30,7 +30,7 @@ def codes(data, **options):
     return [warning.code for warning in fit.warnings]
 
 
-@pytest.mark.parametrize("method", ["auto", "als-n", "als-i", "als-p", "als-n2"])
+@pytest.mark.parametrize("method", ["auto", "als-n", "als-i", "als-p", pytest.param("als-n2", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", MAPS)
 @pytest.mark.parametrize("family", ["pauli", "dense"])
 def test_noiseless_recovery(rng, method, kind, family):
@@ -144,7 +144,7 @@ def test_momentum_can_be_turned_off():
     assert (np.diff(fits[1].loss_history) <= 0).all()
 
 
-@pytest.mark.parametrize("method", ["auto", "als-n", "als-p"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("als-n", marks=pytest.mark.slow), "als-p"])
 def test_each_diagnostic(method):
     assert "rank_too_low" in codes(DATA, rank=2, method=method)
     computational = qs.BlockwiseDesign(DESIGN.observables)
