@@ -162,11 +162,13 @@ def fit_rows(
     """A quick attempt from a guess or a spectral start; if that leaves the data unexplained, thorough ones."""
     problem = AnchorRows(data, _QUICK, rng)
     if guess is None or not 0 < guess.size <= problem.largest:
-        start = problem.spectral_start(min(cap or 1, problem.largest))
+        start = problem.spectral_start(cap)
     else:
         start = data.model.columns(guess.operators)[data.model.anchors]
     ladder = climb(problem, start, cap)
     if ladder.capped or (problem.explains(ladder.best) and ladder.best.stop is StopReason.CONVERGED):
+        if cap is None:  # the evidence should still show the ranks that the start skipped
+            ladder.rungs |= {size: problem.reduced(ladder.best, size) for size in range(1, min(ladder.rungs))}
         return problem, ladder
     problem = AnchorRows(data, _THOROUGH, rng)
     ladder = climb(problem, ladder.best.point, cap)

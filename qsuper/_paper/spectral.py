@@ -36,12 +36,23 @@ def leading_columns(total: Array, count: int, dim: int) -> Array:
     return as_factor(vectors[:, ::-1].T.astype(complex), dim)
 
 
-def may_hide_operator(total: Array, anchors: int, count: int, rank: int) -> bool:
+def noise_edge(total: Array, anchors: int, count: int, rank: int) -> float | None:
     """Noise alone leaves a Marchenko-Pastur spectrum, and a missing operator an eigenvalue beyond its edge.
 
-    `total` holds the `column_moments` of a residual with `count` blocks in each anchor row.
+    `total` holds the `column_moments` of a residual with `count` blocks in each anchor row. None means no clear edge.
     """
     # The residual has no part along U, so that many eigenvalues are zero.
     if (free := len(total) - rank) < _FEWEST_EIGENVALUES:
-        return True
-    return not exceeds_spectrum(1.2 * (1 + (anchors / count) ** 0.5) ** 2 * total.trace().real / free, total)
+        return None
+    return 1.2 * (1 + (anchors / count) ** 0.5) ** 2 * float(total.trace().real) / free
+
+
+def may_hide_operator(total: Array, anchors: int, count: int, rank: int) -> bool:
+    edge = noise_edge(total, anchors, count, rank)
+    return edge is None or not exceeds_spectrum(edge, total)
+
+
+def columns_beyond(total: Array, edge: float, dim: int) -> Array:
+    """The `leading_columns` whose eigenvalues exceed the edge, and at least one."""
+    vectors = scipy.linalg.eigh(total, lower=False, subset_by_value=(edge, np.inf), check_finite=False)[1]
+    return as_factor(vectors[:, ::-1].T.astype(complex), dim) if vectors.size else leading_columns(total, 1, dim)

@@ -43,7 +43,7 @@ def _row_problem(
 
 
 def _column_spaces(problems: list[ColumnSpace], cap: int | None) -> tuple[list[Candidate[Array]], bool]:
-    fits = [climb(problem, problem.spectral_start(min(cap or 1, problem.largest)), cap).chosen for problem in problems]
+    fits = [climb(problem, problem.spectral_start(cap or 1), cap).chosen for problem in problems]
     for problem in problems:
         problem.forget()
     sizes = sorted(fit.size for fit in fits)

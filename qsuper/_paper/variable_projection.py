@@ -10,7 +10,7 @@ from qsuper._judging.ladder import Candidate, Problem
 from qsuper._judging.thresholds import EXACT, SUSPECT, SWAMPED
 from qsuper._paper.precision import ROUNDING, Precision
 from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
-from qsuper._paper.spectral import column_moments, leading_columns, may_hide_operator
+from qsuper._paper.spectral import column_moments, columns_beyond, leading_columns, may_hide_operator, noise_edge
 from qsuper._sensing.protocol import Observables
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Slope, StopReason, lbfgs
@@ -68,8 +68,12 @@ class ColumnSpace(Problem[Array]):
         """Free the latest factorisation, which is the bulk of the memory."""
         self._latest = self._moments = None
 
-    def spectral_start(self, size: int) -> Array:
-        return leading_columns(column_moments(self.observables, self.blocks), size, self.observables.dim)
+    def spectral_start(self, size: int | None) -> Array:
+        """Without a size, it has the operators that stand out from the spectrum, which spares the ranks below."""
+        moments, (anchors, count, _) = column_moments(self.observables, self.blocks), self.blocks.shape
+        if size is None and self.observables.is_generic and (edge := noise_edge(moments, anchors, count, 0)):
+            return columns_beyond(moments, edge, self.observables.dim)[:, : self.largest]
+        return leading_columns(moments, min(size or 1, self.largest), self.observables.dim)
 
     def random_start(self, size: int) -> Array:
         return orthonormal(complex_normal(self.rng, len(self.blocks), size, self.observables.dim))
@@ -133,7 +137,7 @@ class ColumnSpace(Problem[Array]):
         weighted = triangle @ as_rows(self.projection(candidate.point).right).conj()
         strengths, rotation = np.linalg.eigh(matmul(weighted, dagger(weighted)))
         spare = max(1 - size * dim / (anchors * self.observables.count), 0.0)
-        lost = self.observables.gain * spare * max(strengths[:-size].sum(), 0.0)
+        lost = self.observables.gain * spare * max(float(strengths[:-size].sum()), 0.0)
         left = as_factor((basis @ rotation[:, -size:]).T, dim)
         return Candidate(left, size, candidate.loss + lost, self.dof(size))
 

@@ -133,3 +133,23 @@ def test_a_turning_point_of_the_momentum_is_not_convergence(curvature):
     for start in np.linspace(2, 30, 40):
         run = alternate(Bowl(), np.array([start]), Controls(tolerance=1e-2))
         assert run.losses[-1] - 1 < 1e-2 / curvature
+
+
+@pytest.mark.parametrize("weights", [[0.4, 0.3, 0.3], [0.55, 0.449, 0.001]])
+def test_the_start_skips_the_ranks_below_the_operators_that_stand_out(monkeypatch, weights):
+    rng, sizes, descend = np.random.default_rng(0), [], variable_projection.ColumnSpace.descend
+    truth = qs.Superoperator([qs.random_channel(DIM, 1, seed=rng).to_kraus()[0] for _ in weights], weights)
+    data = qs.simulate(truth, qs.BlockwiseDesign.random(DIM, rank=4, seed=rng), noise=1e-5, seed=rng)
+
+    def watched(self, start):
+        sizes.append(start.shape[1])
+        return descend(self, start)
+
+    monkeypatch.setattr(variable_projection.ColumnSpace, "descend", watched)
+    fit = qs.recover(data)
+    assert min(sizes) >= 2
+    assert fit.ok
+    assert fit.rank == 3
+    assert qs.frobenius_error(fit.superoperator, truth) < 2e-4
+    assert [trial.rank for trial in fit.rank_evidence][:3] == [1, 2, 3]
+    assert min(trial.significance for trial in fit.rank_evidence[1:3]) > 1
