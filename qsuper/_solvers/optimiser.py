@@ -16,6 +16,7 @@ NEARLY_SETTLED = 2.5e-2  # enough where all directions converge alike; it adds a
 _BUDGET = 2000  # passes over the data
 _ALWAYS_DENSE, _EVER_DENSE = 110, 600  # real coordinates
 _LEAST_CAUTION = 1e-10
+_SURPRISE = 0.25  # how far a gain may differ from its promise, as a share of it
 
 GiveUp = Callable[[Site, float], bool]
 """It gets the site, and a generous guess at the gain still to come."""
@@ -84,9 +85,9 @@ class _ByConjugateGradients(_Stepper):
 class _ByMatrix(_Stepper):
     window = 1
 
-    def __init__(self, fisher: DenseFisher | None = None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._fisher = fisher
+        self._fisher: DenseFisher | None = None
         self._age, self._caution = 0, _LEAST_CAUTION
 
     def direction(self, site: Site) -> Array:
@@ -109,6 +110,28 @@ class _ByMatrix(_Stepper):
         return self._caution < 1e3
 
 
+class _ByBorrowedMatrix(_ByMatrix):
+    """For a refit. It starts beside its optimum, so no saddle lies in the way, and a small promise can be trusted."""
+
+    def __init__(self, fisher: DenseFisher, negligible: Callable[[float], float]) -> None:
+        super().__init__()
+        self._fisher = self._borrowed = fisher
+        self._negligible = negligible
+
+    def direction(self, site: Site) -> Array:
+        direction = super().direction(site)
+        self.settled = -inner(site.gradient, direction) <= self._negligible(site.loss)
+        return direction
+
+    def learn(self, site: Site, trial: Site, step: Array, length: float, as_promised: bool) -> None:
+        """Weak operators turn far from copy to copy, and then need a matrix of their own."""
+        super().learn(site, trial, step, length, as_promised)
+        fell_short = length < 1 or site.loss - trial.loss < -(1 - _SURPRISE) * inner(site.gradient, step)
+        if fell_short and self._fisher is self._borrowed:
+            self._fisher = None
+            self.memory.clear()
+
+
 def first_fisher(site: Site) -> DenseFisher | None:
     """The matrix that a descent from here would begin with, if any. It does not depend on the measured values."""
     return DenseFisher(site) if site.length <= _ALWAYS_DENSE else None
@@ -117,7 +140,7 @@ def first_fisher(site: Site) -> DenseFisher | None:
 def _stepper(site: Site, negligible: Callable[[float], float], fisher: DenseFisher | None) -> _Stepper:
     objective = site.objective
     if site.length <= _ALWAYS_DENSE:
-        return _ByMatrix(fisher)
+        return _ByMatrix() if fisher is None else _ByBorrowedMatrix(fisher, negligible)
     # A solve pays only where the loss is a quadratic in the map; elsewhere each pass may as well be a new gradient.
     return _ByConjugateGradients(negligible) if objective.scatter.is_quadratic else _ByFrame()
 
@@ -167,7 +190,7 @@ def descend(
         # Most of a surprise lies outside the span of the parameters, where no further step can gain it.
         if stepper.settled and surprise <= 4 * negligible(trial.loss):
             return Optimum(trial, losses, StopReason.CONVERGED)
-        stepper.learn(site, trial, length * direction, length, as_promised=surprise <= promised / 4)
+        stepper.learn(site, trial, length * direction, length, as_promised=surprise <= _SURPRISE * promised)
         site = trial
     return Optimum(site, losses, StopReason.ITERATION_LIMIT)
 

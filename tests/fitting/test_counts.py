@@ -6,7 +6,7 @@ import pytest
 import reference as ref
 
 import qsuper as qs
-from qsuper._fitting import redraw
+from qsuper._fitting import recover, redraw
 from qsuper._sensing.models import sensor_of
 from qsuper._solvers import optimiser
 
@@ -56,16 +56,18 @@ def test_bootstrap_matches_the_scatter_of_real_repeats(counted):
     assert 0.5 < interval.standard_error / np.std([qs.process_fidelity(fit.superoperator) for fit in fits]) < 2
 
 
-@pytest.mark.parametrize("counted", [True, False])
-def test_refits_share_their_first_fisher_matrix_and_end_as_they_would_alone(monkeypatch, counted):
-    data = DATA if counted else qs.simulate(TRUTH, qs.BlockwiseDesign.random(4, rank=2, seed=0), noise=1e-3, seed=0)
+@pytest.mark.parametrize("noisy", [True, False])
+def test_refits_borrow_a_fisher_matrix_while_it_serves_and_end_near_their_optimum(monkeypatch, noisy):
+    data = DATA if noisy else qs.simulate(TRUTH, qs.BlockwiseDesign.random(4, rank=2, seed=0), noise=1e-3, seed=0)
     fit, build, built = qs.recover(data), optimiser.DenseFisher, []
     monkeypatch.setattr(optimiser, "DenseFisher", lambda site: built.append(site) or build(site))
-    shared, shared_count = qs.bootstrap(data, fit, qs.process_fidelity, samples=6, threads=1), len(built)
+    quick = qs.bootstrap(data, fit, qs.process_fidelity, samples=20, threads=1)
+    assert (len(built) > 10) == noisy
     monkeypatch.setattr(redraw, "first_fisher", lambda site: None)
-    alone = qs.bootstrap(data, fit, qs.process_fidelity, samples=6, threads=1)
-    assert len(built) == 2 * shared_count + 5
-    assert shared.samples == pytest.approx(alone.samples, abs=1e-9)
+    monkeypatch.setattr(recover, "SETTLED", 1e-6)
+    exact = qs.bootstrap(data, fit, qs.process_fidelity, samples=20, threads=1)
+    assert (quick.samples - exact.samples).std() < 0.15 * exact.standard_error
+    assert quick.standard_error == pytest.approx(exact.standard_error, rel=0.05)
 
 
 def test_a_rate_that_the_fit_puts_at_zero_still_scatters():
