@@ -27,13 +27,18 @@ def column_moments(observables: Observables, blocks: Array) -> Array:
     return total
 
 
+def _strongest_first(vectors: Array, dim: int) -> Array:
+    """Eigenvectors in LAPACK's rising order, as a factor U."""
+    return as_factor(vectors[:, ::-1].T.astype(complex), dim)
+
+
 def leading_columns(total: Array, count: int, dim: int) -> Array:
     """From the `column_moments`."""
     leading = (len(total) - count, len(total) - 1)
     vectors = scipy.linalg.eigh(total, lower=False, subset_by_index=leading, check_finite=False)[1]
     if vectors.shape[1] < count:  # LAPACK's search for a few can lose them in a cluster of equal eigenvalues
         vectors = np.linalg.eigh(total, "U")[1][:, -count:]
-    return as_factor(vectors[:, ::-1].T.astype(complex), dim)
+    return _strongest_first(vectors, dim)
 
 
 def noise_edge(total: Array, anchors: int, count: int, rank: int) -> float | None:
@@ -55,4 +60,4 @@ def may_hide_operator(total: Array, anchors: int, count: int, rank: int) -> bool
 def columns_beyond(total: Array, edge: float, dim: int) -> Array:
     """The `leading_columns` whose eigenvalues exceed the edge, and at least one."""
     vectors = scipy.linalg.eigh(total, lower=False, subset_by_value=(edge, np.inf), check_finite=False)[1]
-    return as_factor(vectors[:, ::-1].T.astype(complex), dim) if vectors.size else leading_columns(total, 1, dim)
+    return _strongest_first(vectors, dim) if vectors.size else leading_columns(total, 1, dim)

@@ -56,13 +56,13 @@ def test_bootstrap_matches_the_scatter_of_real_repeats(counted):
     assert 0.5 < interval.standard_error / np.std([qs.process_fidelity(fit.superoperator) for fit in fits]) < 2
 
 
-@pytest.mark.parametrize("noisy", [True, False])
-def test_refits_borrow_a_fisher_matrix_while_it_serves_and_end_near_their_optimum(monkeypatch, noisy):
-    data = DATA if noisy else qs.simulate(TRUTH, qs.BlockwiseDesign.random(4, rank=2, seed=0), noise=1e-3, seed=0)
+@pytest.mark.parametrize("counted", [True, False])
+def test_refits_borrow_a_fisher_matrix_while_it_serves_and_end_near_their_optimum(monkeypatch, counted):
+    data = DATA if counted else qs.simulate(TRUTH, qs.BlockwiseDesign.random(4, rank=2, seed=0), noise=1e-3, seed=0)
     fit, build, built = qs.recover(data), optimiser.DenseFisher, []
     monkeypatch.setattr(optimiser, "DenseFisher", lambda site: built.append(site) or build(site))
     quick = qs.bootstrap(data, fit, qs.process_fidelity, samples=20, threads=1)
-    assert (len(built) > 10) == noisy
+    assert (len(built) > 10) == counted
     monkeypatch.setattr(redraw, "first_fisher", lambda site: None)
     monkeypatch.setattr(recover, "SETTLED", 1e-6)
     exact = qs.bootstrap(data, fit, qs.process_fidelity, samples=20, threads=1)
