@@ -6,9 +6,9 @@ import tracemalloc
 import numpy as np
 
 import qsuper as qs
+from qsuper._maps import paulis
+from qsuper._maps.random_maps import uniform_hermitians
 from qsuper._support.memory import keep_workspaces
-from qsuper._values import paulis
-from qsuper._values.random_maps import uniform_hermitians
 
 NOISE = 1e-4
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 import qsuper as qs
-from qsuper._values.paulis import LETTERS, MATRICES
+from qsuper._maps.paulis import LETTERS, MATRICES
 
 
 def as_matrices(observables):

@@ -1,6 +1,10 @@
 """Learn low-rank quantum channels and Lindbladians from few measurements. Only the names here are public."""
 
 from qsuper import plot
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.pairs import PairDesign
 from qsuper._fitting.batch import recover_many
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit, FitWarning
@@ -13,17 +17,13 @@ from qsuper._interface.qiskit.results import qiskit_dataset
 from qsuper._interface.qiskit.run import qiskit_run
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
+from qsuper._maps.budget import error_budget
+from qsuper._maps.diamond import diamond_norm
+from qsuper._maps.metrics import average_gate_fidelity, frobenius_error, process_fidelity
+from qsuper._maps.paulis import pauli_eigenstates
+from qsuper._maps.random_maps import random_channel, random_lindbladian
+from qsuper._maps.superoperator import Superoperator
 from qsuper._sensing.simulate import predict, simulate
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.budget import error_budget
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.diamond import diamond_norm
-from qsuper._values.metrics import average_gate_fidelity, frobenius_error, process_fidelity
-from qsuper._values.pairs import PairDesign
-from qsuper._values.paulis import pauli_eigenstates
-from qsuper._values.random_maps import random_channel, random_lindbladian
-from qsuper._values.superoperator import Superoperator
 from qsuper._version import __version__
 
 __all__ = [

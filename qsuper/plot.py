@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.fit import Fit
+from qsuper._maps import budget, paulis
+from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._sensing.dynamics.traces import liveliest_traces
 from qsuper._sensing.simulate import predicted
 from qsuper._support import checks
 from qsuper._support.optional import require
-from qsuper._values import budget, paulis
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
 
 __all__ = ["convergence", "curves", "error_budget", "ptm", "residuals", "spectrum", "summary"]
 

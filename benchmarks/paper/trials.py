@@ -7,13 +7,13 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import MAPS, pauli_labels
+from qsuper._maps.random_maps import uniform_hermitians
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls
 from qsuper._sensing.models import sensor_of
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import complex_normal, dagger
 from qsuper._support.threads import using_threads
-from qsuper._values.random_maps import uniform_hermitians
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import checked_options
 from qsuper._fitting.redraw import Experiment, widened
+from qsuper._maps.superoperator import Superoperator
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.threads import using_threads
-from qsuper._values.dataset import Dataset
-from qsuper._values.superoperator import Superoperator
 
 _TOLERATED_FAILURES = 0.2
 

@@ -4,15 +4,15 @@ import math
 import textwrap
 from dataclasses import dataclass
 
+from qsuper._designs.calibrated import Calibrated
+from qsuper._designs.counts import CountsDesign
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
+from qsuper._maps.floor import Floor
+from qsuper._maps.floored import Floored
+from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
 from qsuper._support.arrays import Array
-from qsuper._values.calibrated import Calibrated
-from qsuper._values.counts import CountsDesign
-from qsuper._values.floor import Floor
-from qsuper._values.floored import Floored
-from qsuper._values.superoperator import Superoperator
 
 
 class FitWarning(UserWarning):

@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import Design
+from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
+from qsuper._designs.pairs import PairDesign
 from qsuper._judging.floors import unit_floor
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
-from qsuper._paper.variable_projection import fewest_observables
 from qsuper._sensing.model import Point
 from qsuper._solvers.curvature import DenseFisher
 from qsuper._solvers.forms import FORMS
+from qsuper._starts.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import require_memory
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.design import Design
-from qsuper._values.hermitians import HermitianMatrices, PauliStrings
-from qsuper._values.pairs import PairDesign
 
 
 class Resume(NamedTuple):

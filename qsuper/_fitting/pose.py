@@ -5,6 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.apparatus import Apparatus, adjusted
+from qsuper._designs.calibrated import Calibrated
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._judging import chance
 from qsuper._judging.thresholds import EXACT_SERIES, RANK_LEVEL
 from qsuper._sensing.calibration import Calibration, joint_readout
@@ -18,10 +22,6 @@ from qsuper._sensing.snapshot import Snapshot
 from qsuper._solvers.forms import FORMS, LossyForm
 from qsuper._solvers.objective import Objective
 from qsuper._support.arrays import Array
-from qsuper._values.apparatus import Apparatus, adjusted
-from qsuper._values.calibrated import Calibrated
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
 
 Run = tuple[CountsDesign, Array]
 

@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
 from qsuper._fitting.pose import pose
@@ -20,6 +22,9 @@ from qsuper._judging.refinement import Wanted, refine, refine_at_rank
 from qsuper._judging.search import Search
 from qsuper._judging.thresholds import ABOVE_ROUNDING
 from qsuper._judging.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
+from qsuper._maps.factors import Factors, canonical, zero_map
+from qsuper._maps.floored import Floored
+from qsuper._maps.superoperator import Superoperator
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.model import Point
 from qsuper._sensing.models import sensor_of
@@ -35,11 +40,6 @@ from qsuper._support.descent import StopReason
 from qsuper._support.memory import keep_workspaces
 from qsuper._support.progress import showing_steps
 from qsuper._support.threads import using_threads
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.factors import Factors, canonical, zero_map
-from qsuper._values.floored import Floored
-from qsuper._values.superoperator import Superoperator
 
 
 class _Outcome(NamedTuple):

@@ -6,12 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Resume
 from qsuper._fitting.pose import pose
 from qsuper._fitting.recover import as_map
 from qsuper._judging.floors import revived, unit_floor, with_floor
 from qsuper._judging.search import Search
+from qsuper._maps.factors import canonical
+from qsuper._maps.superoperator import Superoperator
 from qsuper._sensing.model import Point
 from qsuper._sensing.multinomial import draw_counts
 from qsuper._sensing.scatter import Gaussian
@@ -19,10 +23,6 @@ from qsuper._sensing.simulate import draw_with_loss, predict, predicted
 from qsuper._sensing.variance_law import at_fitted_values
 from qsuper._solvers.optimiser import first_fisher
 from qsuper._support.arrays import Array
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.factors import canonical
-from qsuper._values.superoperator import Superoperator
 
 
 class Experiment:

@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import Design
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options
 from qsuper._fitting.recover import fit_quietly
@@ -18,8 +20,6 @@ from qsuper._support.cores import available_cores, unpin
 from qsuper._support.forks import forked_workers
 from qsuper._support.progress import stopped_by
 from qsuper._support.threads import serial_blas
-from qsuper._values.dataset import Dataset
-from qsuper._values.design import Design
 
 _JOBS_PER_WORKER = 3
 _DESIGNS_KEPT = 2

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.hermitians import PauliStrings
+from qsuper._designs.pairs import PairDesign
 from qsuper._fitting.pose import pose
 from qsuper._fitting.start import find_start
 from qsuper._judging.refinement import Wanted
 from qsuper._judging.search import Search
 from qsuper._judging.verdict import unexplained_share
+from qsuper._maps.paulis import AXES
 from qsuper._solvers.objective import Site
 from qsuper._support.arrays import Array
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.hermitians import PauliStrings
-from qsuper._values.pairs import PairDesign
-from qsuper._values.paulis import AXES
 
 Correction = tuple[str, Dataset]
 

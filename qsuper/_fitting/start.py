@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from qsuper._designs.dataset import Dataset
 from qsuper._judging.refinement import Wanted
+from qsuper._maps.factors import Factors
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.models import sensor_of
@@ -11,8 +13,6 @@ from qsuper._starts.blockwise import blockwise_start
 from qsuper._starts.series import series_start
 from qsuper._starts.start import Start
 from qsuper._starts.unstructured import blurred_start, spectral_start
-from qsuper._values.dataset import Dataset
-from qsuper._values.factors import Factors
 
 
 def find_start(

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import checked_times
 from qsuper._fitting.fit import FitWarning
 from qsuper._interface.demo import run_demo
 from qsuper._interface.files.plan_csv import Sheet, at_each_time, blank_sheet, csv_lines, write_lines
 from qsuper._interface.fit_command import run_fit
 from qsuper._interface.qiskit.records import PREPARATIONS
+from qsuper._maps.paulis import MAX_QUBITS
 from qsuper._solvers.forms import FORMS
 from qsuper._support import checks
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import checked_times
-from qsuper._values.paulis import MAX_QUBITS
 from qsuper._version import __version__
 
 OK, NOT_OK, BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 0, 1, 2, 3, 130

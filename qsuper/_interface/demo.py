@@ -1,10 +1,10 @@
 """`qsuper demo`."""
 
+from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._fitting.recover import recover
+from qsuper._maps.metrics import frobenius_error
+from qsuper._maps.random_maps import random_channel, random_lindbladian
 from qsuper._sensing.simulate import simulate
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.metrics import frobenius_error
-from qsuper._values.random_maps import random_channel, random_lindbladian
 
 _RANK, _NOISE = 3, 1e-4
 

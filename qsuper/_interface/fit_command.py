@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsuper import plot
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.recover import recover
 from qsuper._interface.files.access import load, save
 from qsuper._interface.files.disk import replacing
 from qsuper._interface.files.targets import read_target
+from qsuper._maps.budget import GateBudget, GeneratorBudget, Term, error_budget
+from qsuper._maps.metrics import average_gate_fidelity, process_fidelity
+from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
 from qsuper._support.optional import require
-from qsuper._values.budget import GateBudget, GeneratorBudget, Term, error_budget
-from qsuper._values.dataset import Dataset
-from qsuper._values.metrics import average_gate_fidelity, process_fidelity
-from qsuper._values.superoperator import Superoperator
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
 
 
 class Setting(NamedTuple):

@@ -7,6 +7,9 @@ import numpy as np
 from qsuper._judging import thresholds as limits
 from qsuper._judging.chance import student_factor
 from qsuper._judging.search import Fitted, Search
+from qsuper._maps.expansion import expanded
+from qsuper._maps.factors import Factors, canonical, frobenius_norm
+from qsuper._maps.floor import dissipator, is_dissipator
 from qsuper._sensing.model import Point
 from qsuper._solvers.objective import Site
 from qsuper._solvers.rivals import distance_to_centre
@@ -22,9 +25,6 @@ from qsuper._solvers.uncertainty import (
     unseen_floor,
 )
 from qsuper._support.arrays import haar_isometry
-from qsuper._values.expansion import expanded
-from qsuper._values.factors import Factors, canonical, frobenius_norm
-from qsuper._values.floor import dissipator, is_dissipator
 
 _EXACT_DIM = 4  # up to here the Fisher matrix costs no more than probes of it
 _MOST_COORDINATES = 1500  # for the matrix as a last resort

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
+from qsuper._designs.dataset import Dataset
 from qsuper._judging import chance
 from qsuper._judging import thresholds as limits
 from qsuper._judging.ladder import Ladder, climb
 from qsuper._judging.search import Fitted, Search
+from qsuper._maps import expansion, floor
+from qsuper._maps.factors import frobenius_norm
 from qsuper._sensing.model import NO_FLOOR, NOTHING, Point
 from qsuper._solvers.nonnegative import nonnegative_minimum
 from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import Sides
 from qsuper._support.arrays import Array, inner
-from qsuper._values import expansion, floor
-from qsuper._values.dataset import Dataset
-from qsuper._values.factors import frobenius_norm
 
 
 def unit_floor(kind: str, data: Dataset) -> Array:

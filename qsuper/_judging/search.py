@@ -11,13 +11,13 @@ import numpy as np
 from qsuper._judging import chance
 from qsuper._judging import thresholds as limits
 from qsuper._judging.ladder import Candidate, Problem
+from qsuper._maps.floor import is_dissipator
 from qsuper._sensing.model import Point
 from qsuper._solvers.growth import enlarged
 from qsuper._solvers.objective import Objective, Site
 from qsuper._solvers.optimiser import NEARLY_SETTLED, SETTLED, GiveUp, descend, never
 from qsuper._support.arrays import energy
 from qsuper._support.descent import StopReason
-from qsuper._values.floor import is_dissipator
 
 Fitted = Candidate[Point]
 

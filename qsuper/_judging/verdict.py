@@ -11,11 +11,11 @@ from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import Ladder, climb
 from qsuper._judging.refinement import Wanted, hidden_floor
 from qsuper._judging.search import Fitted, Search
+from qsuper._maps.factors import Factors, canonical, distance, frobenius_norm
+from qsuper._maps.floor import is_dissipator
 from qsuper._sensing.model import NO_FLOOR, Point
 from qsuper._solvers.forms import FORMS
 from qsuper._support.descent import StopReason
-from qsuper._values.factors import Factors, canonical, distance, frobenius_norm
-from qsuper._values.floor import is_dissipator
 
 
 @dataclass(frozen=True)

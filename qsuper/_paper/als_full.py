@@ -4,13 +4,13 @@ from itertools import islice
 
 import numpy as np
 
+from qsuper._maps.factors import moved, zero_map
 from qsuper._paper.als_rows import Result
 from qsuper._paper.nesterov import Controls, alternate
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._solvers.growth import leading_operators
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
-from qsuper._values.factors import moved, zero_map
 
 _MAX_INNER_STEPS = 60
 _FORCING = 1e-2

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsuper._maps.factors import Factors
 from qsuper._paper.completion import complete
 from qsuper._paper.nesterov import Alternation, Controls, alternate
 from qsuper._paper.precision import Precision
@@ -16,7 +17,6 @@ from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import NormalEquations, matmul
 from qsuper._support.threads import map_in_threads
-from qsuper._values.factors import Factors
 
 _OVERSAMPLING = 10
 _SLOW_STEP = 1e-2  # share of the loss

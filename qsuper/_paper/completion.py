@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._maps.factors import Factors, diagonalised
 from qsuper._paper.projection import as_rows
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part
 from qsuper._support.linalg import matmul, thin_qr
-from qsuper._values.factors import Factors, diagonalised
 
 
 class Completion(NamedTuple):

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from qsuper._designs.blockwise import BlockwiseDesign, state_amplitudes
+from qsuper._designs.hermitians import PauliStrings
 from qsuper._sensing.block_tangents import ByRows, ByStates
 from qsuper._sensing.dense import DenseObservables
 from qsuper._sensing.factored import FactoredSensor
@@ -14,8 +16,6 @@ from qsuper._sensing.protocol import Observables, Tangent
 from qsuper._sensing.statewise import Inputs
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
 from qsuper._support.linalg import SparseRows, matmul
-from qsuper._values.blockwise import BlockwiseDesign, state_amplitudes
-from qsuper._values.hermitians import PauliStrings
 
 
 class BlockwiseSensor(FactoredSensor):

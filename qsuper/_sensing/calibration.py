@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from qsuper._designs.apparatus import Apparatus, adjusted
+from qsuper._designs.calibrated import places_in
+from qsuper._designs.counts import CountsDesign
 from qsuper._support.arrays import Array, energy
-from qsuper._values.apparatus import Apparatus, adjusted
-from qsuper._values.calibrated import places_in
-from qsuper._values.counts import CountsDesign
 
 TILT = 0.05  # radians: the weak pull towards the stated states and axes, which also fixes their common rotation
 _MISREADING = 0.5  # radians: all but free

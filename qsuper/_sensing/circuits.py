@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.apparatus import by_row, product_kets
 from qsuper._ext import outcomes, product
 from qsuper._sensing.qubit_setup import QubitSetup
 from qsuper._support.arrays import Array, aligned_empty, dagger, products
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
-from qsuper._values.apparatus import by_row, product_kets
 
 _TILE_BYTES = 2**23
 

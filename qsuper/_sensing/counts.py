@@ -5,6 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from qsuper._designs import apparatus
+from qsuper._designs.counts import CountsDesign
 from qsuper._sensing.circuits import Circuits
 from qsuper._sensing.misreading import Misread, misread
 from qsuper._sensing.model import NOTHING, Point, Response
@@ -13,8 +15,6 @@ from qsuper._sensing.qubit_setup import QubitSetup
 from qsuper._sensing.statewise import Inputs, StatewiseSensor, distinct
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul
-from qsuper._values import apparatus
-from qsuper._values.counts import CountsDesign
 
 _FEW_LEVELS, _MANY_LEVELS = 8, 64
 

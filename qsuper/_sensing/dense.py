@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._designs.hermitians import HermitianMatrices
 from qsuper._ext import dense, hermitian
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
 from qsuper._support.linalg import gram, matmul
 from qsuper._support.threads import threads_for
-from qsuper._values.hermitians import HermitianMatrices
 
 _FLOPS_PER_ENTRY = 16  # as long as it takes to fetch an entry from memory
 _PADDING = 16  # rows that lie a power of two apart would compete for the same few sets of the cache

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from qsuper._maps.factors import sum_of_products
+from qsuper._maps.floor import local_operators
 from qsuper._sensing.model import Change, Derivative, Response
 from qsuper._support.arrays import Array, hermitian_part
-from qsuper._values.factors import sum_of_products
-from qsuper._values.floor import local_operators
 
 
 class WithDissipators(Response):

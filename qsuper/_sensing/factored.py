@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._designs.hermitians import Hermitians, PauliStrings
+from qsuper._maps import floor
 from qsuper._sensing.model import NO_FLOOR, Change, Derivative, Point, Response
 from qsuper._sensing.protocol import Tangent
 from qsuper._sensing.scatter import Information
 from qsuper._sensing.statewise import StatewiseSensor
 from qsuper._support.arrays import Array
-from qsuper._values import floor
-from qsuper._values.hermitians import Hermitians, PauliStrings
 
 
 class FactoredSensor(StatewiseSensor):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import zpotrf, ztrtri
 
+from qsuper._maps.factors import Factors
+from qsuper._maps.floor import dissipator, is_dissipator
 from qsuper._sensing.scatter import Information
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
 from qsuper._support.linalg import matmul, times
-from qsuper._values.factors import Factors
-from qsuper._values.floor import dissipator, is_dissipator
 
 NOTHING = np.empty(0)
 NO_FLOOR = np.empty((0, 1, 1))

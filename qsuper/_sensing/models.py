@@ -4,16 +4,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.design import Design
+from qsuper._designs.pairs import PairDesign
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.dynamics.readings import Readings
 from qsuper._sensing.pairs import pair_sensor
 from qsuper._sensing.statewise import StatewiseSensor
 from qsuper._support.arrays import Array
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.design import Design
-from qsuper._values.pairs import PairDesign
 
 # A sensor must not refer to its design, or the entry would never be freed.
 _sensors: WeakKeyDictionary[Design, StatewiseSensor] = WeakKeyDictionary()

@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._designs.hermitians import Hermitians, PauliStrings
+from qsuper._designs.pairs import PairDesign
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._sensing.pauli import PauliObservables
 from qsuper._sensing.protocol import Tangent
 from qsuper._sensing.statewise import Inputs, distinct
 from qsuper._support.arrays import Array, Scaled
 from qsuper._support.linalg import matmul, times
-from qsuper._values.hermitians import Hermitians, PauliStrings
-from qsuper._values.pairs import PairDesign
 
 _PHASES = np.array([1, -1j, -1, 1j], np.complex64)
 _CHUNK_BYTES = 2**21

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.apparatus import by_row
 from qsuper._sensing import local_sums
 from qsuper._sensing.circuits import Circuits
 from qsuper._sensing.model import NOTHING, Change, Derivative, Point, Response
 from qsuper._sensing.qubit_setup import Generators
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul
-from qsuper._values.apparatus import by_row
 
 _KEPT_BYTES = 5 * 2**26  # amplitudes beyond this are computed again when they are needed
 _FEW_ENTRIES = 128  # of the operators; up to here the whole Jacobian costs less than a call for each column

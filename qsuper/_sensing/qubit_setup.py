@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._designs.apparatus import Apparatus, adjusted, eigenkets
+from qsuper._maps.floor import ANTICOMMUTES
+from qsuper._maps.paulis import MATRICES
 from qsuper._sensing.misreading import flip_rates
 from qsuper._sensing.model import NOTHING, Change, Point
 from qsuper._support.arrays import Array
-from qsuper._values.apparatus import Apparatus, adjusted, eigenkets
-from qsuper._values.floor import ANTICOMMUTES
-from qsuper._values.paulis import MATRICES
 
 _STEP = 1e-6
 _DECAYS = -2.0 * ANTICOMMUTES[:, 1:]  # of each component of an axis, under each error

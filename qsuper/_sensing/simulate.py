@@ -5,6 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset, checked_shots, checked_times, require_design, times_each_row
+from qsuper._designs.design import Design
+from qsuper._maps.factors import dual_on_identity, frobenius_norm
+from qsuper._maps.superoperator import Superoperator, as_superoperator
 from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.dynamics.series import Series
 from qsuper._sensing.model import Point
@@ -15,11 +20,6 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset, checked_shots, checked_times, require_design, times_each_row
-from qsuper._values.design import Design
-from qsuper._values.factors import dual_on_identity, frobenius_norm
-from qsuper._values.superoperator import Superoperator, as_superoperator
 
 _ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
 

@@ -1,10 +1,10 @@
 """The model of an experiment in which the map acts once."""
 
+from qsuper._maps import floor
 from qsuper._sensing.dissipators import WithDissipators
 from qsuper._sensing.model import Frame, Model, Point, Response
 from qsuper._sensing.protocol import Sensor
 from qsuper._support.arrays import Array
-from qsuper._values import floor
 
 
 class Snapshot(Model):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from qsuper._maps import floor, pauli_basis
 from qsuper._sensing.model import NO_FLOOR, Change, Derivative, Point, Response
 from qsuper._sensing.protocol import Sensor
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul, times
-from qsuper._values import floor, pauli_basis
 
 
 class Inputs(NamedTuple):

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul, times
-from qsuper._values.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 
 
 class Chart:

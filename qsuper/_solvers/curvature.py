@@ -6,12 +6,12 @@ from itertools import islice, pairwise
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
+from qsuper._maps.factors import sum_of_products
 from qsuper._solvers.krylov import conjugate_gradients
 from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, Scaled, dagger, hermitian_part, narrowed, widened
 from qsuper._support.linalg import matmul, times
-from qsuper._values.factors import sum_of_products
 
 _MAX_INNER_STEPS = 100
 _FAST = 0.6

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._solvers.charts import ChannelChart, Chart, LindbladChart
 from qsuper._support.arrays import dagger
 from qsuper._support.linalg import matmul, times
-from qsuper._values.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 
 
 class Form:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qsuper._maps.factors import Factors, canonical, dual_on_identity, zero_map
 from qsuper._sensing.model import Change, Frame, Point
 from qsuper._solvers.krylov import ritz_pairs
 from qsuper._solvers.objective import Objective, Site
 from qsuper._support.arrays import Array, complex_normal, inner
 from qsuper._support.linalg import times
-from qsuper._values.factors import Factors, canonical, dual_on_identity, zero_map
 
 _LANCZOS_STEPS = 12
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from qsuper._maps.factors import Factors
 from qsuper._solvers.objective import Site
 from qsuper._solvers.uncertainty import unseen_directions
 from qsuper._support.arrays import dagger, hermitian_part
-from qsuper._values.factors import Factors
 
 _MAX_STEPS = 40
 

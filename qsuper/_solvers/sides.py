@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps.floor import is_dissipator, secular_part
 from qsuper._sensing.model import NOTHING, Change, Point
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._values.floor import is_dissipator, secular_part
 
 
 def _raw(blocks: Array, leading: int = 0) -> Array:

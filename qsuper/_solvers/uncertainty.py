@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._maps.factors import canonical, composed, frobenius_norm
+from qsuper._maps.floor import dissipator
 from qsuper._sensing.model import Change, Point
 from qsuper._solvers.curvature import ConstrainedGuess
 from qsuper._solvers.krylov import conjugate_gradients
@@ -13,8 +15,6 @@ from qsuper._solvers.objective import Site
 from qsuper._solvers.sides import inverse_of
 from qsuper._support.arrays import Array, complex_normal, dagger, hermitian_part, inner
 from qsuper._support.linalg import matmul
-from qsuper._values.factors import canonical, composed, frobenius_norm
-from qsuper._values.floor import dissipator
 
 _MAX_STEPS = 600
 _SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful

@@ -10,18 +10,18 @@ from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import Candidate
 from qsuper._judging.search import Fitted, Witness
 from qsuper._judging.verdict import Hints
-from qsuper._paper.anchor_rows import AnchorRows, RowData, fit_rows
+from qsuper._maps.factors import Factors, canonical
 from qsuper._paper.completion import anchor_amplification
-from qsuper._paper.synchronisation import synchronise
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.model import Point
 from qsuper._sensing.scatter import Gaussian
 from qsuper._solvers.growth import back_projected
 from qsuper._solvers.objective import Objective
+from qsuper._starts.anchor_rows import AnchorRows, RowData, fit_rows
 from qsuper._starts.start import Estimate, Start
+from qsuper._starts.synchronisation import synchronise
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
-from qsuper._values.factors import Factors, canonical
 
 
 def blockwise_start(

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from qsuper._judging.verdict import is_near, relative_gap
+from qsuper._maps.factors import Factors
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls
 from qsuper._sensing.factored import FactoredSensor
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
-from qsuper._values.factors import Factors
 
 
 class PaperMethod:

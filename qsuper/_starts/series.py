@@ -12,13 +12,13 @@ from qsuper._judging.ladder import climb
 from qsuper._judging.refinement import Wanted
 from qsuper._judging.search import Search
 from qsuper._judging.verdict import Hints
+from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
 from qsuper._sensing.dynamics.series import Series
 from qsuper._sensing.model import Point
 from qsuper._solvers.objective import Objective
 from qsuper._solvers.optimiser import SETTLED
 from qsuper._starts.start import Start
 from qsuper._support.arrays import energy
-from qsuper._values.factors import Factors, fastest_rates, lindbladian, zero_map
 
 _GROWTH = 4
 _SEED = 0.01  # the decay over a stretch that each rate of the floor is given afresh, lest it stay at zero

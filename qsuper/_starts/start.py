@@ -7,9 +7,9 @@ from typing import NamedTuple
 from qsuper._judging.ladder import RankTrial
 from qsuper._judging.search import Fitted, Witness
 from qsuper._judging.verdict import Hints
+from qsuper._maps.factors import Factors
 from qsuper._sensing.model import Point
 from qsuper._support.descent import StopReason
-from qsuper._values.factors import Factors
 
 
 class Estimate(NamedTuple):

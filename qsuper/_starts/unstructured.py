@@ -8,6 +8,7 @@ import numpy as np
 
 from qsuper._judging.search import Fitted
 from qsuper._judging.verdict import Hints
+from qsuper._maps.factors import Factors, canonical
 from qsuper._sensing.model import Point
 from qsuper._sensing.multinomial import Multinomial
 from qsuper._solvers.growth import back_projected
@@ -15,7 +16,6 @@ from qsuper._solvers.objective import Objective
 from qsuper._solvers.optimiser import descend
 from qsuper._starts.start import Start
 from qsuper._support.arrays import complex_normal
-from qsuper._values.factors import Factors, canonical
 
 _BLUR = 0.3
 _ROUGHLY = 0.1  # the tolerance of a descent that need only reach the right valley

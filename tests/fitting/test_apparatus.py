@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._fitting.pose import pose
+from qsuper._maps.factors import canonical
 from qsuper._sensing.model import Point
-from qsuper._values.factors import canonical
 
 
 def run(rng, matrix, settings, readout, shots, tilt=0.0):

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qsuper as qs
-from qsuper._paper.anchor_rows import RowData
 from qsuper._paper.precision import Precision
-from qsuper._paper.variable_projection import ColumnSpace
 from qsuper._sensing.models import sensor_of
 from qsuper._sensing.scatter import Gaussian
+from qsuper._starts.anchor_rows import RowData
+from qsuper._starts.variable_projection import ColumnSpace
 
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
 TRUTH, DESIGN = qs.random_channel(8, 3, seed=0), qs.BlockwiseDesign.random(8, rank=3, seed=0)

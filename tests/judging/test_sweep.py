@@ -6,7 +6,7 @@ from devices import MODELS
 
 import qsuper as qs
 from benchmarks.errors import trial
-from qsuper._values.hermitians import random_observables
+from qsuper._designs.hermitians import random_observables
 
 NOISE = 1e-5
 pytestmark = pytest.mark.filterwarnings("ignore::qsuper.FitWarning")

@@ -5,10 +5,11 @@ import pytest
 import reference as ref
 
 import qsuper as qs
-from qsuper._paper import precision, projection, variable_projection
+from qsuper._paper import precision, projection
 from qsuper._paper.nesterov import Controls, alternate
 from qsuper._sensing.models import sensor_of
 from qsuper._solvers import curvature
+from qsuper._starts import variable_projection
 
 DIM = 32
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}

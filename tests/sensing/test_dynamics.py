@@ -9,9 +9,9 @@ from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._fitting.pose import pose
+from qsuper._maps.floor import dissipator
 from qsuper._sensing.dynamics import series
 from qsuper._sensing.model import Point
-from qsuper._values.floor import dissipator
 
 TIMES = np.array([0.7, 0, 0.1, 3.0, 0.7])
 

@@ -7,11 +7,11 @@ import reference as ref
 import qsuper as qs
 from qsuper._fitting.pose import pose
 from qsuper._judging.floors import unit_floor
+from qsuper._maps.factors import canonical, dual_on_identity
 from qsuper._sensing.model import Change, Point
 from qsuper._solvers.charts import Chart
 from qsuper._solvers.curvature import ConstrainedGuess
 from qsuper._solvers.uncertainty import even_gain, exact_spread, probed_spread
-from qsuper._values.factors import canonical, dual_on_identity
 
 
 def posed(name, kind, dim=4):

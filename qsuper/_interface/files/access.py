@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.fit import Fit
 from qsuper._interface.files import archive, schema
 from qsuper._interface.files.counts_csv import read_counts
 from qsuper._interface.files.disk import as_path, read_text
 from qsuper._interface.files.plan_csv import blank_sheet, csv_lines, filled_sheet, write_lines
 from qsuper._interface.qiskit.saved import read_json
+from qsuper._maps.superoperator import Superoperator
 from qsuper._support.memory import TooLargeError
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.superoperator import Superoperator
 
 _WIDEST_LONG = 256  # above eight qubits, a row for each outcome would break the limit on a text file
 

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.dataset import Dataset
 from qsuper._interface.files import cells
 from qsuper._interface.files.disk import read_text
 from qsuper._interface.files.tally import Tally, checked_count
 from qsuper._interface.labelled import Setting, labelled_dataset
 from qsuper._support.arrays import Array
 from qsuper._support.checks import brief
-from qsuper._values.dataset import Dataset
 
 COLUMNS = ("prep", "basis", "outcome", "count")
 ROLES = {"": False, "gate": False, "calibration": True}

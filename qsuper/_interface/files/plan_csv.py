@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._interface.files.disk import MAX_TEXT_BYTES, replacing
 from qsuper._interface.files.tally import MAX_TEXT_COUNT
 from qsuper._interface.labelled import Setting, settings_of
 from qsuper._support.arrays import Array
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
 
 
 class Sheet(NamedTuple):

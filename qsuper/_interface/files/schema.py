@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs import brickwork
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.calibrated import Calibrated
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import Design
+from qsuper._designs.pairs import PairDesign
+from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
 from qsuper._fitting.fit import Fit
 from qsuper._judging.findings import Diagnostic
 from qsuper._judging.ladder import RankTrial
+from qsuper._maps.floor import is_dissipator
+from qsuper._maps.floored import Floored
+from qsuper._maps.paulis import MAX_QUBITS, qubit_count
+from qsuper._maps.superoperator import Superoperator, checked_dims
 from qsuper._support import checks
 from qsuper._support.arrays import Array
-from qsuper._values import brickwork
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.calibrated import Calibrated
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.design import Design
-from qsuper._values.floor import is_dissipator
-from qsuper._values.floored import Floored
-from qsuper._values.pairs import PairDesign
-from qsuper._values.paulis import MAX_QUBITS, qubit_count
-from qsuper._values.settings import Side, parse_bases, parse_preparations, parse_readout
-from qsuper._values.superoperator import Superoperator, checked_dims
 
 Saved = Design | Dataset | Superoperator | Fit
 

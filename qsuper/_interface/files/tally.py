@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from qsuper._designs.dataset import MAX_COUNT
+from qsuper._maps.paulis import MAX_QUBITS
 from qsuper._support.arrays import Array
 from qsuper._support.memory import require_memory
-from qsuper._values.dataset import MAX_COUNT
-from qsuper._values.paulis import MAX_QUBITS
 
 MAX_CELLS = 2**28
 MAX_TEXT_COUNT = MAX_COUNT // 2**MAX_QUBITS

@@ -10,10 +10,10 @@ from qsuper._interface.files.access import load
 from qsuper._interface.files.archive import read_npy
 from qsuper._interface.files.cells import cleaned
 from qsuper._interface.files.disk import read_text
+from qsuper._maps.paulis import MATRICES
+from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
 from qsuper._support.arrays import Array
-from qsuper._values.paulis import MATRICES
-from qsuper._values.superoperator import Superoperator
 
 _X, _Y, _Z = MATRICES[1:]
 GATES = {

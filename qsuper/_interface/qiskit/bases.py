@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._maps import paulis
 from qsuper._support.arrays import Array, products
-from qsuper._values import paulis
-from qsuper._values.counts import CountsDesign
 
 _PROJECTORS = np.einsum("si,sj->sij", paulis.KETS, paulis.KETS.conj())
 

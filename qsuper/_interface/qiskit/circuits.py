@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.apparatus import PAULI_AXES, PAULI_STATES, eigenkets
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.design import Design
+from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.labelled import settings_of
 from qsuper._interface.qiskit.placement import Placement
+from qsuper._maps import paulis
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.optional import require
-from qsuper._values import paulis
-from qsuper._values.apparatus import PAULI_AXES, PAULI_STATES, eigenkets
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.design import Design
-from qsuper._values.hermitians import PauliStrings
 
 _PREPARE = ("", "x", "h", "x h", "h s", "h sdg")
 _MEASURE = ("", "h", "sdg h")

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from qsuper._designs.dataset import Dataset
 from qsuper._fitting.recover import recover
 from qsuper._interface.qiskit.bases import Placed, design_of
 from qsuper._support.arrays import Array
-from qsuper._values.dataset import Dataset
 
 
 def qiskit_fitter(

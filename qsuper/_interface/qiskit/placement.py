@@ -4,9 +4,9 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+from qsuper._maps import paulis
 from qsuper._support import checks
 from qsuper._support.optional import require
-from qsuper._values import paulis
 
 
 def _checked_qubits(qubits: Any, count: int, available: int | None) -> list[int]:

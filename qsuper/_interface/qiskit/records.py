@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
 from qsuper._interface.files.tally import Tally, checked_count
 from qsuper._interface.labelled import Setting, labelled_dataset
 from qsuper._interface.qiskit.bases import Placed, design_of
+from qsuper._maps.paulis import AXES, STATES
 from qsuper._support import checks
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.paulis import AXES, STATES
 
 PREPARATIONS = {"pauli": ("Z+", "Z-", "X+", "Y+"), "pauli6": STATES}
 _ENOUGH_INDICES = 12  # a full single-qubit experiment; so many from six states would hardly miss both of Y

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import Design
+from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.qiskit.circuits import measured_labels
 from qsuper._interface.qiskit.records import outcome_counts
 from qsuper._support.arrays import Array
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.design import Design
-from qsuper._values.hermitians import PauliStrings
 
 SWEEP = "it is a parameter sweep, with a different gate for each value. Bind the parameters, and read each on its own"
 

@@ -7,6 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.apparatus import adjusted
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset, checked_times
+from qsuper._designs.design import Design
 from qsuper._interface.qiskit.circuits import build_circuits, qubits_of, warn_of_entangling
 from qsuper._interface.qiskit.placement import Placement
 from qsuper._interface.qiskit.results import blockwise_dataset, count_table
@@ -15,11 +20,6 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.optional import require
 from qsuper._support.progress import bar
-from qsuper._values.apparatus import adjusted
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset, checked_times
-from qsuper._values.design import Design
 
 _CIRCUITS_IN_A_JOB = 300  # where the backend states no limit; a failure then costs little
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}

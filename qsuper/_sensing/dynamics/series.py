@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._maps.factors import lindblad_parts
 from qsuper._sensing.counts import CountsSensor
 from qsuper._sensing.dissipators import WithDissipators
 from qsuper._sensing.dynamics.readings import Readings
@@ -13,7 +14,6 @@ from qsuper._sensing.dynamics.split import SplitFlow, longest_step
 from qsuper._sensing.dynamics.taylor import exact_values
 from qsuper._sensing.model import Frame, Model, Point, Response
 from qsuper._support.arrays import Array, dagger
-from qsuper._values.factors import lindblad_parts
 
 ALWAYS_SPECTRAL, LARGEST_SPECTRAL = 8, 16
 _FEW_STEPS = 80

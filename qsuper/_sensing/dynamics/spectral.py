@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps.factors import Factors
 from qsuper._sensing.dynamics.readings import Readings
 from qsuper._sensing.model import Change, Derivative, Response
 from qsuper._sensing.statewise import summed
 from qsuper._support.arrays import Array, hermitian_part
 from qsuper._support.linalg import matmul
-from qsuper._values.factors import Factors
 
 _WORST_CONDITION = 1e5  # of the eigenvectors; a worse one means a nearly defective generator
 _NUDGE = 1e-7

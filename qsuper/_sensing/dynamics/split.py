@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._maps.factors import drift_operator, lindblad_parts
+from qsuper._maps.floor import local_operators
 from qsuper._sensing.dynamics.readings import Readings
 from qsuper._sensing.dynamics.stages import Drift, Jumps, Move, OwnDissipators, Stage
 from qsuper._sensing.model import NO_FLOOR, Change, Derivative, Point, Response
 from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
-from qsuper._values.factors import drift_operator, lindblad_parts
-from qsuper._values.floor import local_operators
 
 _SAMPLED_STATES = 16
 _SINGLE_SUFFICES = 1e-4  # an accuracy that single precision keeps over a few hundred steps

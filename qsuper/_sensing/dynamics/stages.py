@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._ext import local
+from qsuper._maps.paulis import MATRICES
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
-from qsuper._values.paulis import MATRICES
 
 
 @dataclass

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from qsuper._maps.factors import Factors, drift_operator, fastest_rates, lindblad_parts
 from qsuper._sensing.dynamics.readings import Readings
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.progress import tick
-from qsuper._values.factors import Factors, drift_operator, fastest_rates, lindblad_parts
 
 _REACH, _TERMS = 5.0, 32  # rate times step, and the terms that it takes; longer steps lose digits to cancellation
 

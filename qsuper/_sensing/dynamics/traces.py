@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import Design
+from qsuper._designs.hermitians import PauliStrings
+from qsuper._maps.superoperator import Superoperator
 from qsuper._sensing.dynamics.readings import Readings
 from qsuper._sensing.dynamics.series import Series
 from qsuper._sensing.model import Point
 from qsuper._sensing.models import readings_of
 from qsuper._support.arrays import Array
 from qsuper._support.threads import using_threads
-from qsuper._values.counts import CountsDesign
-from qsuper._values.dataset import Dataset
-from qsuper._values.design import Design
-from qsuper._values.hermitians import PauliStrings
-from qsuper._values.superoperator import Superoperator
 
 
 class Trace(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._maps import dense
+from qsuper._maps.factors import Factors, canonical
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.optional import require
-from qsuper._values import dense
-from qsuper._values.factors import Factors, canonical
 
 Imported = tuple[Factors, tuple[int, ...] | None]
 

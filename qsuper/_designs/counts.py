@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs import apparatus
+from qsuper._designs.apparatus import Apparatus
+from qsuper._designs.design import Design
+from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
+from qsuper._maps import paulis
+from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
 from qsuper._support.memory import require_memory
-from qsuper._values import apparatus, paulis
-from qsuper._values.apparatus import Apparatus
-from qsuper._values.design import Design, planned_size
-from qsuper._values.settings import Side, parse_bases, parse_preparations, parse_readout
 
 _CIRCUITS_PER_RANK_AND_DIM = 13
 _READOUT_ROUNDS = 6

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._maps import expansion, floor
+from qsuper._maps.factors import Factors
+from qsuper._maps.superoperator import Superoperator
 from qsuper._support.arrays import Array
-from qsuper._values import expansion, floor
-from qsuper._values.factors import Factors
-from qsuper._values.superoperator import Superoperator
 
 _FEW_TERMS = 256  # up to here the exact rank costs little
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from qsuper._ext import hermitian
+from qsuper._maps import pauli_basis, paulis
 from qsuper._support import checks
 from qsuper._support.arrays import Array, complex_normal, hermitian_part
 from qsuper._support.frozen import Frozen
 from qsuper._support.memory import require_memory
-from qsuper._values import pauli_basis, paulis
 
 
 class PauliStrings(Frozen):

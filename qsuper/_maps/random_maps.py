@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from qsuper._maps.paulis import planned_size
+from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, complex_normal, haar_isometry, hermitian_part
 from qsuper._support.memory import require_memory
-from qsuper._values.design import planned_size
-from qsuper._values.superoperator import Superoperator
 
 
 def _checked(dim: int, rank: int, seed: Seed) -> tuple[int, int, np.random.Generator]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from qsuper._maps import dense, floor, pauli_basis
+from qsuper._maps.factors import Factors, canonical, dual_on_identity, lindblad_parts, lindbladian
 from qsuper._support.arrays import Array
-from qsuper._values import dense, floor, pauli_basis
-from qsuper._values.factors import Factors, canonical, dual_on_identity, lindblad_parts, lindbladian
 
 MOST_OPERATORS = 1024
 _MOST_BYTES = 2**28

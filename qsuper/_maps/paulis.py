@@ -20,6 +20,11 @@ def qubit_count(dim: int) -> int | None:
     return dim.bit_length() - 1 if dim >= 2 and dim & (dim - 1) == 0 else None
 
 
+def planned_size(dim: Any, rank: Any) -> tuple[int, int]:
+    dim = checks.integer("dim", dim, 2, 2**MAX_QUBITS)
+    return dim, checks.integer("rank", rank, 1, dim**2)
+
+
 def require_qubits(dim: int, what: str) -> int:
     if (qubits := qubit_count(dim)) is None:
         raise ValueError(f"{what} needs qubits, so the dimension must be a power of two; got {dim}.")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._maps import expansion, floor
+from qsuper._maps import factors as algebra
+from qsuper._maps.factors import Factors
+from qsuper._maps.paulis import qubit_count
+from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._support.arrays import Array
-from qsuper._values import expansion, floor
-from qsuper._values import factors as algebra
-from qsuper._values.factors import Factors
-from qsuper._values.paulis import qubit_count
-from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
 
 _MOST_GAIN, _MOST_MEAN_GAIN = 1.1, 1.01  # of the trace; an unconstrained fit of noisy values stays below these
 _POOR = 0.8

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._maps import paulis
+from qsuper._maps.factors import Factors
 from qsuper._support import checks
 from qsuper._support.arrays import Array, hermitian_part
 from qsuper._support.memory import require_memory
-from qsuper._values import paulis
-from qsuper._values.factors import Factors
 
 _WORKING_COPIES = 4
 _INTEGRATED = 2e-5  # the relative error that solvers of differential equations leave by default

@@ -10,15 +10,15 @@ from scipy.linalg.lapack import ztrtrs
 from qsuper._judging import chance
 from qsuper._judging.ladder import Candidate, Ladder, climb
 from qsuper._judging.thresholds import ALLOWANCE, EXACT, RESTARTS, SWAMPED
+from qsuper._maps.factors import Factors
 from qsuper._paper.completion import Completion, complete
 from qsuper._paper.precision import ROUNDING
-from qsuper._paper.variable_projection import ColumnSpace
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.scatter import Gaussian
+from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
-from qsuper._values.factors import Factors
 
 _QUICK = (8, 5e-2)  # blocks in the sketch, and tolerance
 _THOROUGH = (48, 1e-4)

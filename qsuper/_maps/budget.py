@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps import factors as algebra
+from qsuper._maps import floor, pauli_basis, paulis
+from qsuper._maps.factors import Factors
+from qsuper._maps.metrics import channel_parts, process_fidelity
+from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._support.arrays import Array, dagger
-from qsuper._values import factors as algebra
-from qsuper._values import floor, pauli_basis, paulis
-from qsuper._values.factors import Factors
-from qsuper._values.metrics import channel_parts, process_fidelity
-from qsuper._values.superoperator import Superoperator, as_superoperator, require_same_dim
 
 _SHOWN = 5
 _POWER_STEPS = 200

@@ -12,12 +12,12 @@ import scipy.linalg
 
 from qsuper._judging.ladder import Candidate, climb
 from qsuper._judging.thresholds import RESTARTS
+from qsuper._maps.factors import Factors, diagonalised
 from qsuper._paper.projection import orthonormal
-from qsuper._paper.variable_projection import ColumnSpace
 from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._sensing.scatter import Gaussian
+from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._values.factors import Factors, diagonalised
 
 _TOLERANCE = 1e-3
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.design import Design
 from qsuper._support import checks
 from qsuper._support.arrays import Array, row_blocks
 from qsuper._support.frozen import Frozen
-from qsuper._values.blockwise import BlockwiseDesign
-from qsuper._values.counts import CountsDesign
-from qsuper._values.design import Design
 
 MAX_COUNT = 2**53
 

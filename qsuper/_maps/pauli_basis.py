@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
+from qsuper._maps.paulis import MATRICES
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul
-from qsuper._values.paulis import MATRICES
 
 
 @cache

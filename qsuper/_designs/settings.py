@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._designs import apparatus
+from qsuper._maps import paulis
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger
-from qsuper._values import apparatus, paulis
 
 
 class Side(NamedTuple):

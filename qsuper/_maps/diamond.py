@@ -6,13 +6,13 @@ from typing import Any, Literal, overload
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps.factors import Factors, canonical, sum_of_products
+from qsuper._maps.superoperator import as_superoperator
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part, inner
 from qsuper._support.descent import Slope, lbfgs
 from qsuper._support.linalg import matmul, times
 from qsuper._support.threads import using_threads
-from qsuper._values.factors import Factors, canonical, sum_of_products
-from qsuper._values.superoperator import as_superoperator
 
 _MAX_ITERATIONS = 5000
 _STEPS_PER_UPPER_BOUND = 4

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from qsuper._maps import dense, foreign
+from qsuper._maps import factors as algebra
+from qsuper._maps.factors import Factors
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.frozen import Frozen
-from qsuper._values import dense, foreign
-from qsuper._values import factors as algebra
-from qsuper._values.factors import Factors
 
 _ROUNDED = 3e-3  # how far from unitary a matrix typed with three decimals may be
 

@@ -14,8 +14,8 @@ from qiskit_aer import AerSimulator, noise
 from scipy.linalg import expm
 
 import qsuper as qs
-from qsuper._values import pauli_basis
-from qsuper._values.floored import Floored
+from qsuper._maps import pauli_basis
+from qsuper._maps.floored import Floored
 
 
 def labels(qubits):
@@ -68,7 +68,7 @@ def test_every_method_works_on_the_whole_map(rng, tmp_path, qubits, rank, depola
 
 
 def test_a_large_map_gives_its_strongest_operators_and_says_so(monkeypatch, rng):
-    monkeypatch.setattr("qsuper._values.expansion.MOST_OPERATORS", 40)
+    monkeypatch.setattr("qsuper._maps.expansion.MOST_OPERATORS", 40)
     parts, plain = floored_and_plain(rng, 3, rank=1)
     with pytest.warns(UserWarning, match="strongest 40.*leaves out") as heard:
         weights = parts.weights

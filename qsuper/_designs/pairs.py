@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._designs.design import Design
+from qsuper._designs.hermitians import Hermitians, parse_hermitians
+from qsuper._maps import paulis
+from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, complex_normal, hermitian_part
 from qsuper._support.memory import require_memory
-from qsuper._values import paulis
-from qsuper._values.design import Design, planned_size
-from qsuper._values.hermitians import Hermitians, parse_hermitians
 
 _PAIRS_PER_UNKNOWN = 3.5
 

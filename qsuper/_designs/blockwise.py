@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from qsuper._designs import brickwork
+from qsuper._designs.design import Design
+from qsuper._designs.hermitians import Hermitians, parse_hermitians, random_observables
+from qsuper._maps import paulis
+from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
 from qsuper._support.linalg import SparseRows
 from qsuper._support.memory import require_memory
-from qsuper._values import brickwork, paulis
-from qsuper._values.design import Design, planned_size
-from qsuper._values.hermitians import Hermitians, parse_hermitians, random_observables
 
 
 class BlockwiseDesign(Design):

@@ -1,10 +1,7 @@
 """What all designs have in common."""
 
-from typing import Any
-
-from qsuper._support import checks
+from qsuper._maps.paulis import qubit_count
 from qsuper._support.frozen import Frozen
-from qsuper._values.paulis import MAX_QUBITS, qubit_count
 
 
 class Design(Frozen):
@@ -21,8 +18,3 @@ class Design(Frozen):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: dim {self.dim}, values of shape {self.shape}>"
-
-
-def planned_size(dim: Any, rank: Any) -> tuple[int, int]:
-    dim = checks.integer("dim", dim, 2, 2**MAX_QUBITS)
-    return dim, checks.integer("rank", rank, 1, dim**2)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._maps import pauli_basis
+from qsuper._maps.factors import Factors, lindbladian
 from qsuper._support.arrays import Array, dagger, inner
 from qsuper._support.frozen import Frozen
-from qsuper._values import pauli_basis
-from qsuper._values.factors import Factors, lindbladian
 
 ANTICOMMUTES = np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]])  # X, Y and Z against I, X, Y and Z
 _SIGNS = 1 - 2 * np.vstack([np.zeros(4), ANTICOMMUTES])

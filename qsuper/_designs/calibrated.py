@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.settings import Side
 from qsuper._support.arrays import Array
-from qsuper._values.counts import CountsDesign
-from qsuper._values.settings import Side
 
 _NO_TILTS = np.empty((2, 0, 0, 3))
 

@@ -1,0 +1,1 @@
+"""Maps on matrices: their forms, their distances and their error budgets."""

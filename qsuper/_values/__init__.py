@@ -1,1 +1,0 @@
-"""Maps, designs and data: values that are validated once, on construction."""
