@@ -4,42 +4,47 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import observables
-from qsuper._sensing.model import Point
-from qsuper._sensing.models import sensor_of
+from qsuper._measurement.operators import operator_of
+from qsuper._models.build import once
+from qsuper._models.parameters import Parameters
 from qsuper._support.arrays import complex_normal, narrowed
 from qsuper._support.linalg import NormalEquations, gram, matmul
 
 
 def kernel_jobs(dim=256, rank=3):
     rng, states, order, bits = np.random.default_rng(0), 64, dim * rank, dim.bit_length() - 1
-    strings = sensor_of(qs.BlockwiseDesign(observables(rng, "pauli", 7 * dim, dim))).observables
-    dense = sensor_of(qs.BlockwiseDesign(observables(rng, "dense", 450, 64))).observables
+    strings = operator_of(qs.BlockwiseDesign(observables(rng, "pauli", 7 * dim, dim))).observables
+    dense = operator_of(qs.BlockwiseDesign(observables(rng, "dense", 450, 64))).observables
     kets, weights = complex_normal(rng, states, rank, dim), rng.normal(size=(states, 7 * dim))
     square, few = complex_normal(rng, order, order), complex_normal(rng, 1, rank, 64)
     positive, stacked = square @ square.conj().T + np.eye(order), strings.around(kets[:1])
-    counts = sensor_of(qs.CountsDesign.random(64, rank=rank, seed=0))
-    channel = Point(qs.random_channel(64, rank, seed=0)._factors)
+    counts = once(qs.CountsDesign.random(64, rank=rank, seed=0), single=True)
+    channel = Parameters(qs.random_channel(64, rank, seed=0)._factors)
     pauli_flops = states * dim**2 * (8 * rank + bits - 1)
     twirl_flops = 8 * order**2 + rank * (rank + 1) * dim**2 * (2 * bits + 1)
     block_flops, equations = states * dim**2 * (8 * rank + 2 * bits), NormalEquations(positive.copy)
-    single, rough, sides = positive.astype(np.complex64), strings.around(kets[:1], rough=True), square[:8].copy()
+    narrow_positive, single, sides = (
+        positive.astype(np.complex64),
+        strings.around(kets[:1], single=True),
+        square[:8].copy(),
+    )
     double, narrow = narrowed(kets, False), narrowed(kets, True)
     return {
         "matmul": (lambda: matmul(square, square), 8 * order**3, "flops"),
         "gram": (lambda: gram(square), 4 * order**3, "flops"),
         "cholesky": (lambda: NormalEquations(positive.copy), 4 * order**3 / 3, "flops"),
-        "cholesky, single": (lambda: NormalEquations(single.copy), 4 * order**3 / 3, "single flops"),
+        "cholesky, single": (lambda: NormalEquations(narrow_positive.copy), 4 * order**3 / 3, "single flops"),
         "substitution": (lambda: equations.solve(sides), 8 * len(sides) * order**2, "flops"),
         "pauli forward": (lambda: strings.expect(double, double), pauli_flops, "flops"),
         "pauli adjoint": (lambda: strings.weigh(weights, double), pauli_flops, "flops"),
         "pauli both, single": (lambda: strings.reweigh(None, narrow, narrow), 2 * pauli_flops, "single flops"),
-        "pauli blocks, single": (lambda: rough.forward(kets), block_flops, "single flops"),
+        "pauli blocks, single": (lambda: single.forward(kets), block_flops, "single flops"),
         "pauli normal matrix": (stacked.normal, twirl_flops, "flops"),
         "dense images": (lambda: dense.around(few), 16 * 450 * 64**2, "bytes"),
-        "dense images, single": (lambda: dense.around(few, rough=True), 8 * rank * 450 * 64**2, "single flops"),
+        "dense images, single": (lambda: dense.around(few, single=True), 8 * rank * 450 * 64**2, "single flops"),
         "product circuits, single": (
-            lambda: counts.respond(channel, rough=True).values,
-            14 * 11 * counts.shape[0] * rank * 64,
+            lambda: counts.at(channel).values,
+            14 * 11 * len(counts.rows) * rank * 64,
             "single flops",
         ),
     }

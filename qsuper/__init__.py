@@ -5,6 +5,7 @@ from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.pairs import PairDesign
+from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.batch import recover_many
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit, FitWarning
@@ -15,15 +16,14 @@ from qsuper._interface.qiskit.experiments import from_qiskit
 from qsuper._interface.qiskit.fitter import qiskit_fitter
 from qsuper._interface.qiskit.results import qiskit_dataset
 from qsuper._interface.qiskit.run import qiskit_run
-from qsuper._judging.findings import Diagnostic
-from qsuper._judging.ladder import RankTrial
 from qsuper._maps.budget import error_budget
 from qsuper._maps.diamond import diamond_norm
 from qsuper._maps.metrics import average_gate_fidelity, frobenius_error, process_fidelity
 from qsuper._maps.paulis import pauli_eigenstates
 from qsuper._maps.random_maps import random_channel, random_lindbladian
 from qsuper._maps.superoperator import Superoperator
-from qsuper._sensing.simulate import predict, simulate
+from qsuper._models.simulate import predict, simulate
+from qsuper._selection.rank_path import RankTrial
 from qsuper._version import __version__
 
 __all__ = [

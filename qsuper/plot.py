@@ -9,8 +9,8 @@ from qsuper._designs.dataset import Dataset
 from qsuper._fitting.fit import Fit
 from qsuper._maps import budget, paulis
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
-from qsuper._sensing.dynamics.traces import liveliest_traces
-from qsuper._sensing.simulate import predicted
+from qsuper._models.simulate import predicted
+from qsuper._models.traces import liveliest_traces
 from qsuper._support import checks
 from qsuper._support.optional import require
 

@@ -83,8 +83,8 @@ def cavity_with_loss(rng, levels=4, states=20, probes=40):
     return np.repeat(kets, probes, axis=0), np.tile(parities, (states, 1, 1)), matrix, expm(-1j * hamiltonian)
 
 
-def noisy_gate(rng, qubits, strength=0.004, layers=2, crosstalk=0.0, correlated=0.0):
-    """Layers of random gates, each followed by a small drift and by decay and dephasing of every qubit.
+def noisy_gate(rng, qubits, strength=0.004, layers=2, crosstalk=0.0, correlated=0.0, gate=None):
+    """Layers of one gate, or of random ones, each followed by a small drift and by decay and dephasing of every qubit.
 
     Returns the map on row-stacked states, and the gate that was meant.
     """
@@ -92,7 +92,7 @@ def noisy_gate(rng, qubits, strength=0.004, layers=2, crosstalk=0.0, correlated=
     matrix, target = np.eye(dim**2), np.eye(dim)
     z = [ref.on_site(ref.Z, qubit, qubits) for qubit in range(qubits)]
     for _ in range(layers):
-        gate = ref.random_unitary(rng, dim)
+        layer = ref.random_unitary(rng, dim) if gate is None else gate
         drift = sum(rng.normal(0, strength**0.5 / 4) * term for term in z) + crosstalk * z[0] @ z[-1]
         kinds = (ref.LOWER, ref.Z / 2**0.5)
         jumps = [
@@ -101,7 +101,7 @@ def noisy_gate(rng, qubits, strength=0.004, layers=2, crosstalk=0.0, correlated=
             for qubit in range(qubits)
         ]
         noise = expm(generator_matrix(drift, [*jumps, correlated**0.5 * z[0] @ z[-1]]))
-        matrix, target = noise @ np.kron(gate, gate.conj()) @ matrix, gate @ target
+        matrix, target = noise @ np.kron(layer, layer.conj()) @ matrix, layer @ target
     return matrix, target
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import pkgutil
 import re
@@ -25,9 +26,12 @@ LAYERS = [
     "_support",
     "_maps",
     "_designs",
-    "_sensing",
-    "_solvers",
-    "_judging",
+    "_measurement",
+    "_likelihoods",
+    "_models",
+    "_optimise",
+    "_selection",
+    "_diagnostics",
     "_paper",
     "_starts",
     "_fitting",
@@ -48,6 +52,15 @@ def test_imports_point_only_downward():
                 for alias in node.names:
                     parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert parts[0] != "qsuper" or LAYERS.index(parts[1]) <= layer, (path, parts)
+
+
+def test_no_import_circle():
+    imports = {}
+    for path in (ROOT / "qsuper").rglob("*.py"):
+        found = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        names = {node.module for node in found} | {f"{node.module}.{one.name}" for node in found for one in node.names}
+        imports[".".join(path.relative_to(ROOT).with_suffix("").parts)] = names
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
 
 
 def test_import_is_light():

@@ -8,9 +8,9 @@ import numpy as np
 import qsuper as qs
 from benchmarks.common import MAPS, pauli_labels
 from qsuper._maps.random_maps import uniform_hermitians
+from qsuper._measurement.operators import operator_of
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls
-from qsuper._sensing.models import sensor_of
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import complex_normal, dagger
 from qsuper._support.threads import using_threads
@@ -54,7 +54,7 @@ def trial(setting, seed):
     controls = Controls(start="random", retries=setting.retries, max_iterations=300)
     method, attempts, start = setting.method.split()[0], [], time.process_time()
     with using_threads(1):
-        solve = solver_for(method, sensor_of(design), values, setting.rank, setting.subset, rng)
+        solve = solver_for(method, operator_of(design), values, setting.rank, setting.subset, rng)
         for _ in range(1 if method == "als-p" else 1 + setting.retries):
             attempts.append(Estimate(*solve(controls), np.nan))
             if attempts[-1].losses[-1] <= enough:

@@ -1,7 +1,7 @@
 """From panels of kets to the probabilities of outcomes in product bases, and back.
 
 Row m measures qubit q along the axis codes[m, q]. `turns` holds a unitary for each qubit and axis, as eight reals,
-and `mixers` a stochastic matrix, as four. Before those, all but the share `keep` of a row is spread evenly.
+and `mixers` a real 2 x 2 matrix, as four.
 """
 
 from cython.parallel cimport prange, threadid
@@ -77,23 +77,6 @@ cdef inline void mix_all(const Panel* panel, const real* mixers, Py_ssize_t kind
         mix(table, &matrix[0], panel.dim, panel.dim >> (qubit + 1))
 
 
-cdef inline void spread(real* table, Py_ssize_t dim, real keep) noexcept nogil:
-    cdef Py_ssize_t lanes = lanes_in(table), lane, i
-    cdef real even[MOST_LANES]
-    if keep == 1:
-        return
-    for lane in range(lanes):
-        even[lane] = 0
-    for i in range(dim):
-        for lane in range(lanes):
-            even[lane] += table[i * lanes + lane]
-    for lane in range(lanes):
-        even[lane] *= (1 - keep) / dim
-    for i in range(dim):
-        for lane in range(lanes):
-            table[i * lanes + lane] = keep * table[i * lanes + lane] + even[lane]
-
-
 cdef Py_ssize_t checked_rank(const unsigned char[:, ::1] codes, const real[:, :, ::1] matrices, Py_ssize_t size,
                              const real[:, :, :, ::1] panels) except -1:
     cdef Py_ssize_t lanes = lanes_in(<real*>NULL), dim = <Py_ssize_t>1 << min(codes.shape[1], 30)
@@ -120,15 +103,14 @@ def turn(const unsigned char[:, ::1] codes, const real[:, :, ::1] turns, real[:,
                    rank)
 
 
-cdef void read_panel(real* table, Panel panel, const real* mixers, Py_ssize_t kinds, real keep, const real* left,
+cdef void read_panel(real* table, Panel panel, const real* mixers, Py_ssize_t kinds, const real* left,
                      const real* right, Py_ssize_t rank, real* out) noexcept nogil:
     overlap(left, right, table, rank, panel.dim)
-    spread(table, panel.dim, keep)
     mix_all(&panel, mixers, kinds, table)
     store_table(&panel, table, out)
 
 
-def read(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, double keep, const real[:, :, :, ::1] left,
+def read(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, const real[:, :, :, ::1] left,
          const real[:, :, :, ::1] right, real[:, ::1] out, int threads):
     """out[m] = the mixers of row m, applied to Re sum_a conj(left[m, a]) right[m, a]."""
     cdef Py_ssize_t rank = checked_rank(codes, mixers, 4, left), dim = left.shape[1] // rank, index
@@ -139,21 +121,20 @@ def read(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, double
     cdef char* work = owner
     for index in prange(left.shape[0], nogil=True, num_threads=threads, schedule="static"):
         read_panel(<real*>share_of(work, threadid(), dim), panel_of(codes, index, left.shape[3]), &mixers[0, 0, 0],
-                   mixers.shape[1], <real>keep, &left[index, 0, 0, 0], &right[index, 0, 0, 0], rank, &out[0, 0])
+                   mixers.shape[1], &left[index, 0, 0, 0], &right[index, 0, 0, 0], rank, &out[0, 0])
 
 
-cdef void unread_panel(real* table, Panel panel, const real* mixers, const real* turns, Py_ssize_t kinds, real keep,
+cdef void unread_panel(real* table, Panel panel, const real* mixers, const real* turns, Py_ssize_t kinds,
                        const real* weights, const real* kets, Py_ssize_t rank, real* out) noexcept nogil:
     cdef Py_ssize_t size = panel.dim * 2 * lanes_in(table), a
     load_table(&panel, weights, table)
     mix_all(&panel, mixers, kinds, table)
-    spread(table, panel.dim, keep)
     for a in range(rank):
         scale_cells(table, kets + a * size, out + a * size, panel.dim)
     turn_panel(panel, turns, kinds, out, rank)
 
 
-def unread(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, const real[:, :, ::1] turns, double keep,
+def unread(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, const real[:, :, ::1] turns,
            const real[:, ::1] weights, const real[:, :, :, ::1] left, real[:, :, :, ::1] out, int threads):
     """The adjoint of turn and then read, given the adjoints of their matrices. out may be left."""
     cdef Py_ssize_t rank = checked_rank(codes, mixers, 4, left), dim = left.shape[1] // rank, index
@@ -165,8 +146,30 @@ def unread(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, cons
     cdef char* work = owner
     for index in prange(left.shape[0], nogil=True, num_threads=threads, schedule="static"):
         unread_panel(<real*>share_of(work, threadid(), dim), panel_of(codes, index, left.shape[3]), &mixers[0, 0, 0],
-                     &turns[0, 0, 0], mixers.shape[1], <real>keep, &weights[0, 0], &left[index, 0, 0, 0], rank,
+                     &turns[0, 0, 0], mixers.shape[1], &weights[0, 0], &left[index, 0, 0, 0], rank,
                      &out[index, 0, 0, 0])
+
+
+cdef void mix_panel(real* table, Panel panel, const real* mixers, Py_ssize_t kinds, const real* given,
+                    real* out) noexcept nogil:
+    load_table(&panel, given, table)
+    mix_all(&panel, mixers, kinds, table)
+    store_table(&panel, table, out)
+
+
+def apply_mixers(const unsigned char[:, ::1] codes, const real[:, :, ::1] mixers, const real[:, ::1] table,
+                 real[:, ::1] out, int threads):
+    """out[m] = the mixers of row m, applied to table[m]."""
+    cdef Py_ssize_t rows = table.shape[0], dim = table.shape[1], lanes = lanes_in(<real*>NULL), index
+    require_codes(codes, mixers.shape[0], mixers.shape[1], dim)
+    require(mixers.shape[2] == 4 and codes.shape[0] == rows == out.shape[0] and out.shape[1] == dim,
+            "codes, table and out must agree in shape")
+    threads = team_size(threads, (rows + lanes - 1) // lanes)
+    cdef bytes owner = workspace(threads, dim)
+    cdef char* work = owner
+    for index in prange((rows + lanes - 1) // lanes, nogil=True, num_threads=threads, schedule="static"):
+        mix_panel(<real*>share_of(work, threadid(), dim), panel_of(codes, index, lanes), &mixers[0, 0, 0],
+                  mixers.shape[1], &table[0, 0], &out[0, 0])
 
 
 cdef void flip_panel(real* work, Panel panel, const real* weights, const real* table, real* out) noexcept nogil:

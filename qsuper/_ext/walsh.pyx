@@ -121,27 +121,3 @@ def combine(const long long[::1] x, const long long[::1] z, const double complex
                 m = m + 1
             transform(<double*>cells, dim)
             scatter(cells, &out[row, 0, 0], dim, dim, strip * LANES)
-
-
-def traces(const long long[::1] x, const long long[::1] z, const double complex[:, :, ::1] matrices,
-           double[:, ::1] out, int threads):
-    """out[l, m] = Re tr(P_m matrices[l]). It is fastest with the strings sorted by x."""
-    cdef Py_ssize_t dim = matrices.shape[1], row, strip, m, i, lane
-    require_masks(x, z, dim)
-    require(matrices.shape[2] == dim and out.shape[0] == matrices.shape[0] and out.shape[1] == x.shape[0],
-            "matrices and out must agree in shape")
-    threads = team_size(threads, out.shape[0])
-    cdef double[:, ::1] work = np.zeros((threads, dim * CELL))
-    cdef double complex[::1] phases = np.array([1, -1j, -1, 1j])
-    cdef double complex* cells
-    for row in prange(out.shape[0], nogil=True, num_threads=threads):
-        cells = <double complex*>&work[threadid(), 0]
-        strip = -1
-        for m in range(x.shape[0]):
-            if x[m] // LANES != strip:
-                strip = x[m] // LANES
-                for i in range(dim):
-                    for lane in range(min(LANES, dim)):
-                        cells[i * LANES + lane] = matrices[row, i ^ (strip * LANES + lane), i]
-                transform(<double*>cells, dim)
-            out[row, m] = (cells[z[m] * LANES + x[m] % LANES] * phases[quarter_turns(x[m] & z[m])]).real

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from qsuper._designs.dataset import Dataset
+from qsuper._diagnostics import findings
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options, checked_options
 from qsuper._fitting.recover import warn_unless_ok
 from qsuper._fitting.runners import runner_for
-from qsuper._judging import findings
 from qsuper._maps.factors import zero_map
 from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks

@@ -14,9 +14,9 @@ from qsuper._designs.dataset import Dataset
 from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import checked_options
-from qsuper._fitting.redraw import Experiment, widened
+from qsuper._fitting.redraw import Redraw
 from qsuper._maps.superoperator import Superoperator
-from qsuper._solvers.forms import FORMS
+from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.threads import using_threads
@@ -78,7 +78,7 @@ def bootstrap(
     # A child stream, so that data simulated with the same seed do not share their noise with the first copy.
     samples, rng = checks.integer("samples", samples, 5), checks.generator(seed).spawn(1)[0]
     level = checks.number("level", level, 0, 0.9999, exclusive=True)
-    kind = checks.choice("fit.kind", fit.kind, FORMS)
+    kind = checks.choice("fit.kind", fit.kind, CONSTRAINTS)
     rank = len(fit.core.to_lindblad()[1]) + 2 if kind == "lindbladian" else fit.core.rank
     own: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
     if fit.floor is not None:
@@ -90,10 +90,9 @@ def bootstrap(
 
     estimate = value_of(fit.superoperator)
     with using_threads(refit.threads):
-        experiment = Experiment(data, fit, rng)
+        experiment = Redraw(data, fit, rng)
         if fit.method == "auto" and options.keys() <= {"threads", "progress"}:
-            experiment, resume = widened(experiment)
-            refit = replace(refit, resume=resume)
+            refit = replace(refit, resume=experiment.widen())
     values, doubtful = [], 0
     with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:
         for copy in fits:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
-from qsuper._judging.findings import Diagnostic
-from qsuper._judging.ladder import RankTrial
+from qsuper._diagnostics.findings import Diagnostic
 from qsuper._maps.floor import Floor
 from qsuper._maps.floored import Floored
 from qsuper._maps.superoperator import Superoperator
+from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 
@@ -67,7 +67,7 @@ class Fit:
     @property
     def floor(self) -> Floor | None:
         """The weak noise on each qubit, if the fit has any."""
-        return Floor(self.superoperator._blocks) if isinstance(self.superoperator, Floored) else None
+        return self.superoperator._floor if isinstance(self.superoperator, Floored) else None
 
     def calibrated(self, design: CountsDesign) -> CountsDesign:
         """A design with the preparations, axes and readout that this fit learnt; itself if there was no calibration."""

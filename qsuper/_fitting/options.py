@@ -12,12 +12,11 @@ from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
 from qsuper._designs.pairs import PairDesign
-from qsuper._judging.floors import unit_floor
+from qsuper._models.parameters import Parameters
+from qsuper._optimise.constraints import CONSTRAINTS
+from qsuper._optimise.curvature import Information
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
-from qsuper._sensing.model import Point
-from qsuper._solvers.curvature import DenseFisher
-from qsuper._solvers.forms import FORMS
 from qsuper._starts.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
@@ -25,12 +24,10 @@ from qsuper._support.memory import require_memory
 
 
 class Resume(NamedTuple):
-    """What the refits of an interval share. They go down from the point, with no search and no verdict."""
+    """What the refits of an interval share. They go down from these parameters, with no search and no verdict."""
 
-    point: Point
-    tilted: bool
-    """Whether the fit had moved the states and axes."""
-    fisher: DenseFisher | None
+    parameters: Parameters
+    information: Information | None
 
 
 @dataclass(frozen=True)
@@ -72,7 +69,7 @@ def checked_options(
     refine = checks.optional_flag("refine", refine)
     return Options(
         None if isinstance(rank, str) else checks.integer("rank", rank, 1),
-        checks.choice("kind", kind, ("auto", *FORMS)),
+        checks.choice("kind", kind, ("auto", *CONSTRAINTS)),
         method,
         method == "auto" if refine is None else refine,
         subset,
@@ -130,11 +127,11 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         kind = "general" if options.kind == "auto" else options.kind
     if method not in ("auto", "als-n2") and not (isinstance(design, BlockwiseDesign) and design.rows):
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
-    if options.rank is not None and options.rank < FORMS[kind].smallest:
+    if options.rank is not None and options.rank < CONSTRAINTS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
-    if options.floor and kind == "lindbladian" and not unit_floor(kind, data).size:
+    if options.floor and kind == "lindbladian" and not design._qubits and data.times is None:
         raise ValueError(f"floor=True needs qubits for a Lindbladian; got dimension {design.dim}. Leave it at 'auto'.")
-    _require_enough_values(data, options.rank or FORMS[kind].smallest, kind)
+    _require_enough_values(data, options.rank or CONSTRAINTS[kind].smallest, kind)
     return kind
 
 
@@ -145,7 +142,7 @@ def _require_enough_values(data: Dataset, rank: int, kind: str) -> None:
         return  # counts that fall short still give a fit, which says so
     if isinstance(design, BlockwiseDesign) and data.times is None:
         _require_enough_observables(design, min(rank, dim**2))
-    elif data.values.size < (needed := FORMS[kind].parameters(dim, rank)):
+    elif data.values.size < (needed := CONSTRAINTS[kind].parameter_count(dim, rank)):
         raise ValueError(
             f"Too few values for rank {rank} at dimension {dim}: at least {needed} are needed, and about three "
             f"times that is reliable; got {data.values.size}. Measure more, or lower the rank."

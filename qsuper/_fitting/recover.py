@@ -10,28 +10,21 @@ import numpy as np
 
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.dataset import Dataset
+from qsuper._diagnostics import findings
+from qsuper._diagnostics.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
-from qsuper._fitting.pose import pose
+from qsuper._fitting.pose import Posed, pose
+from qsuper._fitting.results import as_map
 from qsuper._fitting.slips import likely_slip
 from qsuper._fitting.start import find_start
-from qsuper._judging import findings
-from qsuper._judging.floors import unit_floor
-from qsuper._judging.ladder import RankTrial
-from qsuper._judging.refinement import Wanted, refine, refine_at_rank
-from qsuper._judging.search import Search
-from qsuper._judging.thresholds import ABOVE_ROUNDING
-from qsuper._judging.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
-from qsuper._maps.factors import Factors, canonical, zero_map
-from qsuper._maps.floored import Floored
-from qsuper._maps.superoperator import Superoperator
-from qsuper._sensing.factored import FactoredSensor
-from qsuper._sensing.model import Point
-from qsuper._sensing.models import sensor_of
-from qsuper._sensing.snapshot import Snapshot
-from qsuper._solvers.forms import Form
-from qsuper._solvers.objective import Objective
-from qsuper._solvers.optimiser import SETTLED, descend
+from qsuper._maps.factors import canonical, zero_map
+from qsuper._models.build import once
+from qsuper._models.parameters import Parameters
+from qsuper._optimise.optimiser import SETTLED, minimise
+from qsuper._selection.rank_path import RankPath, RankTrial
+from qsuper._selection.search import Search
+from qsuper._selection.select import Wanted, select
 from qsuper._starts.paper import PaperMethod
 from qsuper._starts.start import Start
 from qsuper._support import checks
@@ -41,9 +34,11 @@ from qsuper._support.memory import keep_workspaces
 from qsuper._support.progress import showing_steps
 from qsuper._support.threads import using_threads
 
+_ABOVE_ROUNDING = 1e-4  # noise that causes a larger error is hundreds of times the rounding of single precision
+
 
 class _Outcome(NamedTuple):
-    point: Point
+    parameters: Parameters
     losses: list[float]
     stop: StopReason
     verdict: Verdict
@@ -118,9 +113,9 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     require_room(data, options)
     keep_workspaces()
     with using_threads(options.threads), showing_steps(options.progress):
-        posed = pose(data, kind, None if options.resume is None else options.resume.tilted)
-        outcome = _solve(posed.data, posed.objective, options, checks.generator(options.seed))
-        superoperator = as_map(outcome.point, posed.objective.form, data.design.dims)
+        posed = pose(data, kind, None if options.resume is None else options.resume.parameters.bench)
+        outcome = _solve(posed, options, checks.generator(options.seed))
+        superoperator = as_map(outcome.parameters, posed.objective, data.design.dims)
     first_of_each_code: dict[str, findings.Diagnostic] = {}
     for finding in outcome.verdict.findings:
         first_of_each_code.setdefault(finding.code, finding)
@@ -135,96 +130,83 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         outcome.evidence,
         time.perf_counter() - began,
         outcome.verdict.error,
-        posed.calibrated(outcome.point.apparatus),
+        posed.calibrated(outcome.parameters),
     )
 
 
-def as_map(point: Point, form: Form, dims: tuple[int, ...] | None) -> Superoperator:
-    operators, weights = form.reported(point.core)
-    core = Superoperator._from_factors(Factors(operators * point.core.dim**0.5, weights / point.core.dim), dims)
-    return Floored(core, point.floor) if point.floor.any() else core
-
-
-def _solve(data: Dataset, objective: Objective, options: Options, rng: np.random.Generator) -> _Outcome:
+def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome:
     """Start, refine and judge."""
-    kind = objective.form.name
+    data, objective = posed.data, posed.objective
     if not objective.signal:
-        empty = Point(objective.form.project(zero_map(data.design.dim), 1))
+        empty = Parameters(objective.constraint.project(zero_map(data.design.dim), 1), posed.bench)
         return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
 
     if (resume := options.resume) is not None:
         # An interval needs only two digits.
-        optimum = descend(objective.at(resume.point), 10 * SETTLED, fisher=resume.fisher)
-        verdict = Verdict(math.nan, math.nan, convergence(optimum.stop))
-        return _Outcome(optimum.site.point, optimum.losses, optimum.stop, verdict)
+        iterate, losses, stop = minimise(objective.at(resume.parameters), 10 * SETTLED, first=resume.information)
+        parameters = iterate.parameters.with_core(iterate.around.canonical())
+        return _Outcome(parameters, losses, stop, Verdict(math.nan, math.nan, convergence(stop)))
 
     paper, guess = None, None
     if options.method != "auto":
-        sensor = sensor_of(data.design)
-        assert isinstance(sensor, FactoredSensor)
-        paper = PaperMethod(options.method, sensor, options.subset, options.controls, rng)
+        paper = PaperMethod(options.method, objective.model.experiment.operator, options.subset, options.controls, rng)
         if options.rank is not None and data._seen is None:
             guess = paper.run(data.values, options.rank).core
     # An estimate that is left unrefined has no floor, and neither has the optimum that it is held against.
-    is_unrefined = (
-        not options.refine and data.times is None and (paper is not None or isinstance(data.design, BlockwiseDesign))
-    )
-    floor = False if is_unrefined and options.rank is None else options.floor
-    wanted = Wanted(options.rank, floor, unit_floor(kind, data))
-    start = find_start(data, objective, wanted, rng, guess)
+    has_estimate = data.times is None and (paper is not None or isinstance(data.design, BlockwiseDesign))
+    is_unrefined = has_estimate and not options.refine
+    wanted = Wanted(options.rank, False if is_unrefined and options.rank is None else options.floor)
+    start = find_start(posed, wanted, rng, guess)
 
-    if start.estimate is not None and start.hints.generic and not options.refine and kind == "general":
+    if is_unrefined and start.generic and objective.constraint.name == "general":
         best = _as_started(start)
     else:
-        best = _refined(data, objective, start, wanted, rng)
+        best = _refined(posed, start, wanted, rng)
     if paper is None and (options.refine or start.estimate is None):
         return best
-    return _estimated(objective, start, best, paper, options.refine, rng)
+    return _estimated(posed, start, best, paper, options.refine, rng)
 
 
 def _as_started(start: Start) -> _Outcome:
     """On a generic design the start has tested itself on held-out blocks, so a refinement would tell no more."""
-    assert start.estimate is not None and start.witness is not None
-    found = [findings.rank_too_low(start.point.size)] if start.capped else []
-    verdict = Verdict(start.estimate.error, math.sqrt(start.witness.variance), found)
-    return _Outcome(start.point, start.estimate.losses, start.estimate.stop, verdict, start.evidence)
+    assert start.estimate is not None
+    _, losses, stop, error, noise = start.estimate
+    found = [findings.rank_too_low(start.parameters.rank)] if start.capped else []
+    return _Outcome(start.parameters, losses, stop, Verdict(error, noise, found), start.evidence)
 
 
-def _refined(data: Dataset, objective: Objective, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
-    largest = max(start.hints.largest, start.point.size + 2)
-    search = Search(objective, rng, witness=start.witness, largest=largest, eager=not start.hints.generic)
-    if start.hints.generic and start.estimate is not None and start.estimate.error > ABOVE_ROUNDING:
-        search = search.on(model=Snapshot(sensor_of(data.design), rough=True))
+def _refined(posed: Posed, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
+    search = Search(posed.objective, rng, max(start.largest, start.parameters.rank + 2), start.generic)
+    if start.generic and start.estimate is not None and start.estimate.error > _ABOVE_ROUNDING:
+        search = search.on(model=once(posed.data.design, single=True))
     if start.capped and not wanted.floor:
-        ladder = refine_at_rank(search, start.point)
+        fit = search.fit(start.parameters)
+        path = RankPath(fit, fit, {fit.rank: fit}, capped=True)
     else:
-        search, ladder = refine(search, start.point, wanted, start.again)
-    fit = ladder.chosen
-    verdict = judge(search, ladder, wanted, start.hints, partial(likely_slip, data, search.site(fit), rng))
-    return _Outcome(fit.point, fit.losses, fit.stop, verdict, max(start.evidence, ladder.trials(search), key=len))
+        search, path = select(search, start.parameters, wanted, start.restart)
+    fit = path.chosen
+    verdict = judge(search, path, wanted, start.largest, start.flaw, partial(likely_slip, posed.data, search, fit))
+    return _Outcome(fit.parameters, fit.losses, fit.stop, verdict, max(start.evidence, path.trials(search), key=len))
 
 
 def _estimated(
-    objective: Objective,
-    start: Start,
-    best: _Outcome,
-    paper: PaperMethod | None,
-    refined: bool,
-    rng: np.random.Generator,
+    posed: Posed, start: Start, best: _Outcome, paper: PaperMethod | None, refined: bool, rng: np.random.Generator
 ) -> _Outcome:
     """The result of the start or of a paper's method, judged by how near it lies to the best map."""
-    expected = expected_start_error(math.nan if start.estimate is None else start.estimate.error, best.verdict)
-    estimate = start.estimate
+    objective, estimate, optimum = posed.objective, start.estimate, best.parameters
+    expected = expected_start_error(math.nan if estimate is None else estimate.error, best.verdict)
     if paper is not None:
-        values = objective.scatter.values
-        if objective.scatter.seen is not None:
-            values = np.where(objective.scatter.seen, values, objective.model.at(best.point).values)
-        estimate = paper.near(canonical(best.point.core), expected, values, best.verdict.ok)
-        estimate = estimate._replace(core=objective.form.adopt(estimate.core))
+        values = objective.likelihood.values
+        if objective.likelihood.seen is not None:
+            values = np.where(objective.likelihood.seen, values, objective.model.at(optimum).values)
+        estimate = paper.near(
+            canonical(optimum.core), expected, values.reshape(posed.data.design.shape), best.verdict.ok
+        )
+        estimate = estimate._replace(core=objective.constraint.adopt(estimate.core))
     assert estimate is not None
+    parameters, losses, stop = Parameters(estimate.core), estimate.losses, estimate.stop
     if refined and estimate.core.size:
-        fit = Search(objective, rng).descend(best.point._replace(core=estimate.core))
-        verdict = judge_unrefined(fit.point.core, fit.stop, expected, best.point.core, best.verdict)
-        return _Outcome(fit.point, estimate.losses + fit.losses, fit.stop, verdict, best.evidence)
-    verdict = judge_unrefined(estimate.core, estimate.stop, expected, best.point.core, best.verdict)
-    return _Outcome(Point(estimate.core), estimate.losses, estimate.stop, verdict, best.evidence)
+        fit = Search(objective, rng).fit(optimum.with_core(estimate.core))
+        parameters, losses, stop = fit.parameters, losses + fit.losses, fit.stop
+    verdict = judge_unrefined(parameters.core, stop, expected, optimum.core, best.verdict)
+    return _Outcome(parameters, losses, stop, verdict, best.evidence)

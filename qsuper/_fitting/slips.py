@@ -11,13 +11,12 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._designs.pairs import PairDesign
+from qsuper._diagnostics.verdict import unexplained_share
 from qsuper._fitting.pose import pose
 from qsuper._fitting.start import find_start
-from qsuper._judging.refinement import Wanted
-from qsuper._judging.search import Search
-from qsuper._judging.verdict import unexplained_share
 from qsuper._maps.paulis import AXES
-from qsuper._solvers.objective import Site
+from qsuper._selection.search import Fitted, Search
+from qsuper._selection.select import Wanted
 from qsuper._support.arrays import Array
 
 Correction = tuple[str, Dataset]
@@ -59,34 +58,34 @@ def _of_values(data: Dataset, design: BlockwiseDesign | PairDesign, scale: float
         yield "the sign of each qubit's result is flipped", times((-1.0) ** np.bitwise_count(strings.x | strings.z))
 
 
-def _misfit(data: Dataset, site: Site, rng: np.random.Generator) -> float:
-    """The share of the signal that a quick fit leaves unexplained."""
-    data, objective, _ = pose(data, site.objective.form.name)
-    search = Search(objective, rng)
-    return unexplained_share(search, search.descend(find_start(data, objective, _QUICK, rng).point))
+def _quick_fit(data: Dataset, kind: str, rng: np.random.Generator) -> tuple[Search, Fitted]:
+    posed = pose(data, kind)
+    search = Search(posed.objective, rng)
+    return search, search.fit(find_start(posed, _QUICK, rng).parameters)
 
 
-def likely_slip(data: Dataset, site: Site, rng: np.random.Generator) -> str | None:
-    """The first correction that removes most of the misfit of the fit at `site`, if one does."""
-    design, before = data.design, _misfit(data, site, rng)
+def likely_slip(data: Dataset, search: Search, fit: Fitted) -> str | None:
+    """The first correction that removes most of a fit's misfit, if one does."""
+    design, kind = data.design, search.objective.constraint.name
+    before = unexplained_share(*_quick_fit(data, kind, search.rng))
     if isinstance(design, CountsDesign):
         corrections = _of_counts(data, design)
     else:
         assert isinstance(design, BlockwiseDesign | PairDesign)
-        corrections = _of_values(data, design, _scale(data, site, rng))
+        corrections = _of_values(data, design, _scale(data, search, fit))
     for wording, corrected in corrections:
-        if _misfit(corrected, site, rng) < before / 2:
+        if unexplained_share(*_quick_fit(corrected, kind, search.rng)) < before / 2:
             return wording
     return None
 
 
-def _scale(data: Dataset, site: Site, rng: np.random.Generator) -> float:
+def _scale(data: Dataset, search: Search, fit: Fitted) -> float:
     """By what factor the values are too large: the trace that a general map gives, or the size of the first ones."""
-    objective, model = site.objective, site.objective.model
-    if not model.is_linear:
-        return math.sqrt(objective.signal / (objective.scatter.energy(site.response.values) or math.inf))
-    if objective.form.name != "channel":
+    objective = search.objective
+    if data.times is not None:
+        return math.sqrt(
+            objective.signal / (objective.likelihood.energy(search.iterate(fit).prediction.values) or math.inf)
+        )
+    if objective.constraint.name != "channel":
         return 1.0
-    general = pose(data, "general").objective
-    start = find_start(data, general, _QUICK, rng)
-    return abs(float(Search(general, rng).descend(start.point).point.core.weights.sum())) / model.dim or 1.0
+    return abs(float(_quick_fit(data, "general", search.rng)[1].parameters.core.weights.sum())) / data.design.dim or 1.0

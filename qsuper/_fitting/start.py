@@ -1,30 +1,29 @@
 """The choice of a start."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from qsuper._designs.dataset import Dataset
-from qsuper._judging.refinement import Wanted
+from qsuper._fitting.pose import Posed
 from qsuper._maps.factors import Factors
-from qsuper._sensing.blockwise import BlockwiseSensor
-from qsuper._sensing.counts import CountsSensor
-from qsuper._sensing.models import sensor_of
-from qsuper._solvers.objective import Objective
+from qsuper._measurement.blockwise import BlockwiseOperator
+from qsuper._measurement.counts import CountsOperator
+from qsuper._models.parameters import Parameters
+from qsuper._selection.select import Wanted
 from qsuper._starts.blockwise import blockwise_start
 from qsuper._starts.series import series_start
 from qsuper._starts.start import Start
 from qsuper._starts.unstructured import blurred_start, spectral_start
 
 
-def find_start(
-    data: Dataset, objective: Objective, wanted: Wanted, rng: np.random.Generator, guess: Factors | None = None
-) -> Start:
+def find_start(posed: Posed, wanted: Wanted, rng: np.random.Generator, guess: Factors | None = None) -> Start:
     """`guess` is a general map that one of the paper's methods found."""
-    if data.times is not None:
-        return series_start(objective, wanted, rng)
-    cap = wanted.cap
-    if isinstance(sensor := sensor_of(data.design), BlockwiseSensor):
-        return blockwise_start(objective, sensor, cap, rng, guess)
-    if objective.scatter.is_quadratic:
-        return spectral_start(objective, cap, rng, guess)
-    ample = isinstance(sensor, CountsSensor) and sensor.looks_random and data._seen is None
-    return blurred_start(objective, cap, rng, ample)
+    objective, operator = posed.objective, posed.objective.model.experiment.operator
+    if posed.data.times is not None:
+        return series_start(objective, posed.bench, wanted, rng)
+    if isinstance(operator, BlockwiseOperator):
+        return blockwise_start(objective, operator, wanted.cap, rng, guess)
+    if not isinstance(operator, CountsOperator):
+        return spectral_start(objective, wanted.cap, rng, guess)
+    start = blurred_start(objective, wanted.cap, rng, operator.is_generic and posed.data._seen is None)
+    return replace(start, parameters=Parameters(start.parameters.core, posed.bench))

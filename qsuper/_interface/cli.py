@@ -16,7 +16,7 @@ from qsuper._interface.files.plan_csv import Sheet, at_each_time, blank_sheet, c
 from qsuper._interface.fit_command import run_fit
 from qsuper._interface.qiskit.records import PREPARATIONS
 from qsuper._maps.paulis import MAX_QUBITS
-from qsuper._solvers.forms import FORMS
+from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._support import checks
 from qsuper._version import __version__
 
@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="recover a map from a file")
     fit.add_argument("file", type=Path, metavar="FILE", help="a counts CSV, Qiskit's JSON, or a dataset saved as .npz")
     fit.add_argument("--rank", type=_rank, default="auto", help="the most operators to use (default auto)")
-    fit.add_argument("--kind", default="auto", choices=("auto", *FORMS), help="the constraint (default auto)")
+    fit.add_argument("--kind", default="auto", choices=("auto", *CONSTRAINTS), help="the constraint (default auto)")
     fit.add_argument(
         "--target", metavar="GATE", help="a name such as cx, or a unitary as CSV or .npy, or a map as .npz"
     )

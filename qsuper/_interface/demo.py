@@ -4,7 +4,7 @@ from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._fitting.recover import recover
 from qsuper._maps.metrics import frobenius_error
 from qsuper._maps.random_maps import random_channel, random_lindbladian
-from qsuper._sensing.simulate import simulate
+from qsuper._models.simulate import simulate
 
 _RANK, _NOISE = 3, 1e-4
 

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._maps import factors as algebra
-from qsuper._maps import floor, pauli_basis, paulis
+from qsuper._maps import pauli_basis, pauli_channel, paulis
 from qsuper._maps.factors import Factors
-from qsuper._maps.metrics import channel_parts, process_fidelity
+from qsuper._maps.metrics import process_fidelity
+from qsuper._maps.pauli_channel import NO_RATES, SIGNS, Rates
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._support.arrays import Array, dagger
 
@@ -145,14 +146,16 @@ def _has_qubits(superoperator: Superoperator) -> bool:
     return paulis.qubit_count(superoperator.dim) is not None and set(superoperator.dims or (2,)) == {2}
 
 
-def _leading_operator(core: Factors, rates: Array) -> tuple[float, Array]:
+def _leading_operator(core: Factors, rates: Rates) -> tuple[float, Array]:
     """The top eigenvalue and eigenvector of the whole Choi matrix. A weak floor leaves it near the core's own."""
     core = algebra.canonical(core)
     if core.size == 0:
         return 0.0, np.eye(core.dim, dtype=complex)
     weight, operator = float(core.weights.max()), core.operators[np.argmax(core.weights)]
-    for _ in range(_POWER_STEPS if rates.any() else 0):
-        image = np.tensordot(core.weights, floor.twirled(rates, operator @ dagger(core.operators)) @ core.operators, 1)
+    for _ in range(_POWER_STEPS if rates.values.any() else 0):
+        image = np.tensordot(
+            core.weights, pauli_channel.twirled(rates, operator @ dagger(core.operators)) @ core.operators, 1
+        )
         previous, weight = weight, float(np.linalg.norm(image))
         operator = image / weight
         if abs(weight - previous) <= 1e-13 * weight:
@@ -170,9 +173,9 @@ def _logarithm(operator: Array) -> Array:
     return (vectors * (angles.mean() - angles)) @ dagger(vectors)
 
 
-def _pauli_chances(core: Factors, rates: Array) -> Array:
+def _pauli_chances(core: Factors, rates: Rates) -> Array:
     chances = core.weights @ abs(pauli_basis.coefficients(core.operators)) ** 2
-    return floor.convolved(rates, chances) if rates.any() else chances
+    return pauli_channel.convolved(rates, chances) if rates.values.any() else chances
 
 
 def _gate_budget(channel: Superoperator, target: Any) -> GateBudget:
@@ -183,7 +186,7 @@ def _gate_budget(channel: Superoperator, target: Any) -> GateBudget:
         unitary = spectrum.roots()[0] if spectrum.size else 0 * unitary
         if max(abs(dagger(unitary) @ unitary - np.eye(dim)).max(), abs(spectrum.weights[1:]).sum()) > 1e-3:
             raise ValueError(f"target must be a unitary, since the error is K∘target^-1; got {target!r}.")
-    (operators, weights), rates = channel_parts(channel)
+    (operators, weights), rates = channel._parts
     error = Factors(operators @ dagger(unitary), weights)
     weight, leading = _leading_operator(error, rates)
     infidelity, incoherent = 1 - process_fidelity(channel, target), 1 - weight / dim
@@ -198,9 +201,9 @@ def _generator_budget(generator: Superoperator) -> GeneratorBudget:
     couplings = np.empty(0)
     if _has_qubits(generator):
         qubits, couplings = generator.dim.bit_length() - 1, pauli_basis.coefficients(hamiltonian[None])[0].real
-        chances = _pauli_chances(jumps, np.empty(0)) if jumps.size else np.zeros(4**qubits)
+        chances = _pauli_chances(jumps, NO_RATES) if jumps.size else np.zeros(4**qubits)
         by_qubit = np.array([chances.reshape(4**qubit, 4, -1).sum(axis=(0, 2)) for qubit in range(qubits)])
-        x, y, z = 2 * floor.ANTICOMMUTES @ by_qubit.T
+        x, y, z = (1 - SIGNS[1:]) @ by_qubit.T
         rates = z, (x + y) / 2
     else:
         squares, damping = abs(jumps.operators) ** 2, algebra.dual_on_identity(jumps).diagonal().real
@@ -214,7 +217,7 @@ def _is_generator(superoperator: Superoperator) -> bool:
     """A channel leaves a state its trace, and a generator gives it none."""
     core = superoperator._parts[0]
     sizes = core.weights * np.linalg.norm(core.rows, axis=1) ** 2
-    return floor.is_dissipator(superoperator._parts[1]) or abs(sizes.sum()) <= abs(sizes).sum() / 10
+    return abs(sizes.sum()) <= abs(sizes).sum() / 10
 
 
 def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorBudget:

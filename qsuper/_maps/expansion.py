@@ -1,9 +1,10 @@
-"""A core and its floor, written out as operators."""
+"""A core and the Pauli channel after it, written out as operators."""
 
 import numpy as np
 
-from qsuper._maps import dense, floor, pauli_basis
-from qsuper._maps.factors import Factors, canonical, dual_on_identity, lindblad_parts, lindbladian
+from qsuper._maps import dense, pauli_basis, pauli_channel
+from qsuper._maps.factors import Factors, canonical, dual_on_identity
+from qsuper._maps.pauli_channel import Rates
 from qsuper._support.arrays import Array
 
 MOST_OPERATORS = 1024
@@ -14,41 +15,35 @@ def most_operators(dim: int) -> int:
     return max(min(MOST_OPERATORS, _MOST_BYTES // (16 * dim**2)), 1)
 
 
-def whole_choi(core: Factors, rates: Array) -> Array:
+def whole_choi(core: Factors, rates: Rates) -> Array:
     dim = core.dim
     blocks = dense.choi(core).reshape((dim,) * 4)
     for row in blocks:
-        row[:] = floor.applied(rates, row.swapaxes(0, 1)).swapaxes(0, 1)
+        row[:] = pauli_channel.applied(rates, row.swapaxes(0, 1)).swapaxes(0, 1)
     return blocks.reshape(dim**2, -1)
 
 
-def term_count(core: Factors, rates: Array) -> int:
+def term_count(core: Factors, rates: Rates) -> int:
     """An upper bound on the rank."""
-    errors = (
-        core.dim**2 if rates[-1] else np.prod(np.minimum(2 ** np.count_nonzero(rates[:-1].reshape(-1, 3), axis=1), 4))
-    )
-    return int(min(core.size * errors, core.dim**2))
+    return min(core.size * pauli_channel.error_count(rates, core.dim), core.dim**2)
 
 
-def _strongest_terms(core: Factors, rates: Array, count: int) -> Factors:
+def _strongest_terms(core: Factors, rates: Rates, count: int) -> Factors:
     dim, sizes = core.dim, core.weights * np.linalg.norm(core.rows, axis=1) ** 2
-    if len(rates) == 1:
-        return core.scaled(np.exp(-rates[0]))
-    chances = floor.error_chances(rates)
-    errors = np.argsort(-chances, kind="stable")[: min(count, np.count_nonzero(chances > 1e-15))]
+    if not rates.terms.any():
+        return core.scaled(np.exp(-rates.values.sum()))
+    chances = pauli_channel.error_chances(rates, dim)
+    errors = np.argsort(-chances, kind="stable")[: min(count, pauli_channel.error_count(rates, dim))]
     order = np.argsort(-abs(np.outer(chances[errors], sizes)).ravel(), kind="stable")[:count]
     errors, which = errors[order // core.size], order % core.size
     operators = pauli_basis.strings_times(*pauli_basis.masks(errors, dim.bit_length() - 1), core.operators[which])
     return Factors(operators, chances[errors] * core.weights[which])
 
 
-def expanded(core: Factors, blocks: Array) -> tuple[Factors, float]:
+def expanded(core: Factors, rates: Rates) -> tuple[Factors, float]:
     """The whole map in canonical form, or its strongest terms, and the share of its weight that is left out."""
-    if floor.is_dissipator(blocks):
-        return canonical(lindbladian(*lindblad_parts(core.plus(floor.dissipator(blocks, core.dim))))), 0.0
-    rates, dim = blocks.ravel(), core.dim
-    count, most = term_count(core, rates), max(most_operators(dim), core.size)
-    if count == dim**2 <= most:
+    count, most = term_count(core, rates), max(most_operators(core.dim), core.size)
+    if count == core.dim**2 <= most:
         return dense.choi_factors(whole_choi(core, rates)), 0.0
     terms = _strongest_terms(core, rates, most)
     if count <= most:

@@ -1,4 +1,4 @@
-"""A map that is held as a core and a floor."""
+"""Maps that are held as a core and a floor. Their operators are worked out on first use."""
 
 import warnings
 from functools import cached_property
@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._maps import expansion, floor
-from qsuper._maps.factors import Factors
+from qsuper._maps import dissipators, expansion, pauli_channel
+from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian
+from qsuper._maps.floor import Floor
+from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
+from qsuper._maps.paulis import qubit_count
 from qsuper._maps.superoperator import Superoperator
 from qsuper._support.arrays import Array
 
@@ -15,26 +18,26 @@ _FEW_TERMS = 256  # up to here the exact rank costs little
 
 
 class Floored(Superoperator):
-    """floor∘core for a channel, or floor + core for a generator. Its operators are worked out on first use."""
+    """Subclasses say what the floor is, and how it joins the core."""
 
     _core: Superoperator
-    _blocks: Array
 
-    def __init__(self, core: Superoperator, blocks: Array) -> None:
-        self._set(_core=core, _blocks=np.array(blocks), dims=core.dims)
+    @property
+    def _floor(self) -> Floor:
+        raise NotImplementedError
+
+    def _expanded(self) -> tuple[Factors, float]:
+        """The whole map in canonical form, and the share of its weight that is left out."""
+        raise NotImplementedError
 
     @cached_property
     def _expansion(self) -> tuple[Factors, float]:
-        (operators, weights), left_out = expansion.expanded(*self._parts)
+        (operators, weights), left_out = self._expanded()
         whole = Superoperator._from_factors(Factors(operators * self.dim**0.5, weights / self.dim))
         return whole._factors, left_out
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_expansion"}
-
-    @property
-    def _parts(self) -> tuple[Factors, Array]:
-        return self._core._factors, self._blocks
 
     @property
     def _factors(self) -> Factors:
@@ -59,33 +62,61 @@ class Floored(Superoperator):
     def dim(self) -> int:
         return self._core.dim
 
+
+class FlooredGenerator(Floored):
+    """core + a dissipator on each qubit, given as matrices (qubits, 3, 3)."""
+
+    _matrices: Array
+
+    def __init__(self, core: Superoperator, matrices: Array) -> None:
+        self._set(_core=core, _matrices=np.array(matrices), dims=core.dims)
+
+    @property
+    def _floor(self) -> Floor:
+        return Floor(self._matrices)
+
+    def _expanded(self) -> tuple[Factors, float]:
+        whole = self._core._factors.plus(dissipators.generator(self._matrices, self.dim))
+        return canonical(lindbladian(*lindblad_parts(whole))), 0.0
+
+
+class FlooredChannel(Floored):
+    """A Pauli channel after the core. `rates` holds it under the name "pauli"."""
+
+    _rates: dict[str, Rates]
+
+    def __init__(self, core: Superoperator, rates: dict[str, Rates]) -> None:
+        self._set(_core=core, _rates=rates, dims=core.dims)
+
+    @property
+    def _floor(self) -> Floor:
+        rates = self._rates["pauli"].dense(self.dim**2)
+        qubits = (qubit_count(self.dim) or 0) * (set(self.dims or (2,)) == {2})
+        return Floor(rates[local_terms(qubits)].reshape(-1, 3), float(rates[DEPOLARISATION]))
+
+    @property
+    def _parts(self) -> tuple[Factors, Rates]:
+        return self._core._factors, self._rates["pauli"]
+
+    def _expanded(self) -> tuple[Factors, float]:
+        return expansion.expanded(*self._parts)
+
     @property
     def rank(self) -> int:
-        if floor.is_dissipator(self._blocks) or (count := self._term_count) <= _FEW_TERMS:
-            return self._expansion[0].size
-        return count
-
-    @property
-    def _term_count(self) -> int:
-        return expansion.term_count(self._core._factors, self._blocks.ravel())
+        count = expansion.term_count(*self._parts)
+        return self._expansion[0].size if count <= _FEW_TERMS else count
 
     def apply(self, rho: Any) -> Array:
-        if floor.is_dissipator(self._blocks):
-            return super().apply(rho)
-        image = self._core.apply(rho)
-        return floor.applied(self._blocks.ravel(), image.reshape(-1, self.dim, self.dim)).reshape(image.shape)
+        inner, rates = self._parts
+        image = Superoperator._from_factors(inner).apply(rho)
+        return pauli_channel.applied(rates, image.reshape(-1, self.dim, self.dim)).reshape(image.shape)
 
     def to_choi(self) -> Array:
-        if floor.is_dissipator(self._blocks):
-            return super().to_choi()
-        return expansion.whole_choi(self._core._factors, self._blocks.ravel())
+        return expansion.whole_choi(*self._parts)
 
     def _scaled(self, factor: float) -> Superoperator:
-        if floor.is_dissipator(self._blocks):
-            return super()._scaled(factor)
-        return Floored(self._core._scaled(factor), self._blocks)
+        return FlooredChannel(self._core._scaled(factor), self._rates)
 
     def _after(self, first: Superoperator) -> Superoperator:
-        if floor.is_dissipator(self._blocks):
-            return super()._after(first)
-        return Floored(self._core._after(first), self._blocks)
+        inner, rates = self._parts
+        return FlooredChannel(Superoperator._from_factors(inner, self.dims)._after(first), {"pauli": rates})

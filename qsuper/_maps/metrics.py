@@ -6,38 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._maps import expansion, floor
+from qsuper._maps import expansion, pauli_channel
 from qsuper._maps import factors as algebra
 from qsuper._maps.factors import Factors
+from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.paulis import qubit_count
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
-from qsuper._support.arrays import Array
 
 _MOST_GAIN, _MOST_MEAN_GAIN = 1.1, 1.01  # of the trace; an unconstrained fit of noisy values stays below these
 _POOR = 0.8
 _ROUNDED = 1e-3  # the negative part that a completely positive map may have from rounding
 
 
-def channel_parts(superoperator: Superoperator) -> tuple[Factors, Array]:
-    """The core, and the rates of the floor that follows it, which are none for a plain map or a generator."""
-    core, blocks = superoperator._parts
-    return (superoperator._factors, np.empty(0)) if floor.is_dissipator(blocks) else (core, blocks.ravel())
-
-
 def _overlap(first: Superoperator, second: Superoperator) -> float:
-    (one, rates), (other, more) = channel_parts(first), channel_parts(second)
-    if not (len(rates) or len(more)):
-        return float(one.weights @ abs(one.rows.conj() @ other.rows.T) ** 2 @ other.weights)
-    # Floors commute and are their own duals, so the two act as one with the sum of the rates.
-    total = np.zeros(max(len(rates), len(more)))
-    for part in (rates, more):
-        total[len(total) - len(part) :] += part
-    return floor.overlap(total, one, other)
+    (one, rates), (other, more) = first._parts, second._parts
+    # Pauli channels commute and are their own duals, so the two act as one with the sum of the rates.
+    both = Rates(np.r_[rates.terms, more.terms], np.r_[rates.values, more.values])
+    if both.values.any():
+        return pauli_channel.overlap(both, one, other)
+    return float(one.weights @ abs(one.rows.conj() @ other.rows.T) ** 2 @ other.weights)
 
 
 def _is_long(superoperator: Superoperator) -> bool:
-    core, rates = channel_parts(superoperator)
-    return len(rates) > 0 and expansion.term_count(core, rates) > 64
+    core, rates = superoperator._parts
+    return bool(rates.values.any()) and expansion.term_count(core, rates) > 64
 
 
 def frobenius_error(estimate: Any, truth: Any) -> float:
@@ -54,7 +46,7 @@ def frobenius_error(estimate: Any, truth: Any) -> float:
 
 def _mean_trace(name: str, superoperator: Superoperator) -> float:
     """The trace that an average state is left with. A floor does not change it."""
-    total = algebra.dual_on_identity(channel_parts(superoperator)[0])
+    total = algebra.dual_on_identity(superoperator._parts[0])
     mean = most = float(total.trace().real) / len(total)
     if mean <= _MOST_MEAN_GAIN and abs(total).sum(axis=1).max() > _MOST_GAIN:
         most = float(np.linalg.eigvalsh(total)[-1])
@@ -67,8 +59,8 @@ def _mean_trace(name: str, superoperator: Superoperator) -> float:
 
 
 def _is_pure(superoperator: Superoperator) -> bool:
-    core, rates = channel_parts(superoperator)
-    return not rates.any() and (core.size == 1 or algebra.canonical(core).size <= 1)
+    core, rates = superoperator._parts
+    return not rates.values.any() and (core.size == 1 or algebra.canonical(core).size <= 1)
 
 
 def _remark_on_order(channel: Superoperator, target: Superoperator, fidelity: float) -> None:

@@ -11,6 +11,7 @@ import scipy.linalg
 from qsuper._maps import dense, foreign
 from qsuper._maps import factors as algebra
 from qsuper._maps.factors import Factors
+from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.frozen import Frozen
@@ -58,9 +59,9 @@ class Superoperator(Frozen):
         return Factors(self.operators, self.weights)
 
     @property
-    def _parts(self) -> tuple[Factors, Array]:
-        """The core, and the blocks of the floor."""
-        return self._factors, np.empty((0, 1, 1))
+    def _parts(self) -> tuple[Factors, Rates]:
+        """The map as a few operators, and the Pauli channel that follows them."""
+        return self._factors, NO_RATES
 
     @property
     def dim(self) -> int:

@@ -1,15 +1,18 @@
-"""ALS-N^2: the whole Choi matrix as U V^H, with half-steps by conjugate gradients and no N^2 x N^2 matrix."""
+"""ALS-N^2, section 3.1: the whole Choi matrix as U V^H, for the loss (3.3).
+
+The half-steps are solved by conjugate gradients, with no N^2 x N^2 matrix.
+"""
 
 from itertools import islice
 
 import numpy as np
 
 from qsuper._maps.factors import moved, zero_map
+from qsuper._measurement.protocol import ValuesOperator
+from qsuper._optimise.krylov import conjugate_gradients
 from qsuper._paper.als_rows import Result
 from qsuper._paper.nesterov import Controls, alternate
-from qsuper._sensing.factored import FactoredSensor
-from qsuper._solvers.growth import leading_operators
-from qsuper._solvers.krylov import conjugate_gradients
+from qsuper._selection.operators import leading_operators
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 
 _MAX_INNER_STEPS = 60
@@ -20,7 +23,7 @@ _SINGLE_FLOOR = 1e-9  # share of the signal below which a loss needs residuals i
 class FullHalfSteps:
     """The data are real, so the two half-steps are one problem with the factors exchanged."""
 
-    def __init__(self, model: FactoredSensor, values: Array) -> None:
+    def __init__(self, model: ValuesOperator, values: Array) -> None:
         self.model, self.values, self.signal = model, values, energy(values)
         self._estimate = (np.zeros((1, model.dim**2), complex),) * 2
         self._loss = self.signal
@@ -28,16 +31,16 @@ class FullHalfSteps:
     def solve_right(self, left: Array) -> tuple[Array, float]:
         rank = len(left)
         basis, triangle = np.linalg.qr(left.reshape(rank, -1).T)
-        partners = np.ascontiguousarray(basis.T).reshape(left.shape)
+        kraus = np.ascontiguousarray(basis.T).reshape(left.shape)
         # The last estimate, projected onto the new span, is a close start.
         start = (dagger(self._estimate[0] @ basis.conj()) @ self._estimate[1]).reshape(left.shape)
-        tangent = self.model.around(partners, rough=True)
-        precise = tangent if self._loss > _SINGLE_FLOOR * self.signal else self.model.around(partners)
+        tangent = self.model.around(kraus, single=True)
+        precise = tangent if self._loss > _SINGLE_FLOOR * self.signal else self.model.around(kraus)
         residual = self.values - precise.complex_forward(start)
         iterates = conjugate_gradients(
             lambda direction: tangent.complex_adjoint(tangent.complex_forward(direction)),
             tangent.complex_adjoint(residual),
-            self.model.unweighted_frame.divide,
+            self.model.unweighted_preconditioner.divide,
         )
         gains, step = [], np.zeros_like(start)
         for iterate in islice(iterates, _MAX_INNER_STEPS):
@@ -56,14 +59,16 @@ class FullHalfSteps:
         return left
 
 
-def full_als(model: FactoredSensor, values: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
+def full_als(model: ValuesOperator, values: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
     empty, left = zero_map(model.dim), complex_normal(rng, rank, model.dim, model.dim)
     if controls.start == "spectral":
 
         def back_project(operator: Array) -> Array:
-            return model.around(operator, rough=True).adjoint(values)
+            return model.around(operator, single=True).adjoint(values)
 
-        leading = leading_operators(back_project, model.unweighted_frame, empty.operators, rank, False, rng).operators
+        leading = leading_operators(
+            back_project, model.unweighted_preconditioner, empty.operators, rank, False, rng
+        ).operators
         left[: len(leading)] = leading / np.linalg.norm(leading, axis=(1, 2), keepdims=True)
     run = alternate(FullHalfSteps(model, values), left, controls)
     return moved(empty, run.right, run.left).take(slice(rank)), run.losses, run.stop

@@ -1,4 +1,4 @@
-"""The paper's blockwise methods: ALS-N, ALS-I and ALS-P."""
+"""The paper's blockwise methods: ALS-P, ALS-N and ALS-I, of section 3.3."""
 
 import math
 from dataclasses import replace
@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from qsuper._maps.factors import Factors
+from qsuper._measurement.blockwise import BlockwiseOperator
+from qsuper._measurement.protocol import Observables
 from qsuper._paper.completion import complete
 from qsuper._paper.nesterov import Alternation, Controls, alternate
 from qsuper._paper.precision import Precision
 from qsuper._paper.projection import as_factor, as_rows, orthonormal, project
 from qsuper._paper.spectral import column_moments, leading_columns
-from qsuper._sensing.blockwise import BlockwiseSensor
-from qsuper._sensing.protocol import Observables
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import NormalEquations, matmul
@@ -33,14 +33,14 @@ class BlockHalfSteps:
         self._precision, self._loss = Precision(rank * observables.dim, self.signal), math.inf
 
     def solve_right(self, left: Array) -> tuple[Array, float]:
-        fit = project(self.observables, left, self.blocks, self._precision.rough)
+        fit = project(self.observables, left, self.blocks, self._precision.single)
         loss = energy(fit.residual)
         self._precision.require_gain(min(abs(self._loss - loss), loss), _SLOW_STEP * loss)
         self._loss = loss
         return fit.right, loss
 
     def solve_left(self, right: Array) -> Array:
-        stacked = self.observables.around(right, self._precision.rough)
+        stacked = self.observables.around(right, self._precision.single)
         return NormalEquations(stacked.normal, stacked.normal_unit).solve(stacked.adjoint(self.blocks.swapaxes(0, 1)))
 
 
@@ -55,9 +55,12 @@ def _solve(
 
 
 def joint_als(
-    model: BlockwiseSensor, blocks: Array, rank: int, subset: float, controls: Controls, rng: np.random.Generator
+    model: BlockwiseOperator, blocks: Array, rank: int, subset: float, controls: Controls, rng: np.random.Generator
 ) -> Result:
-    """ALS-I, which finds U from the anchor block and a random share of the others. With all of them it is ALS-N."""
+    """ALS-I, Algorithm 4: U from the loss (3.17) on the anchor block and a random share of the others.
+
+    With all of them it is ALS-N, and the loss is (3.14).
+    """
     others = rng.permutation(np.setdiff1d(np.arange(model.dim), model.anchors))
     chosen = np.r_[model.anchors, others][: max(math.ceil(subset * model.dim - 1e-9), len(model.anchors))]
     run = _solve(model.observables, blocks[:, chosen], rank, controls, rng)
@@ -66,9 +69,12 @@ def joint_als(
 
 
 def parallel_als(
-    model: BlockwiseSensor, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator
+    model: BlockwiseOperator, blocks: Array, rank: int, controls: Controls, rng: np.random.Generator
 ) -> Result:
-    """ALS-P: each block on its own, a block that stalls again from a new start, then a randomised SVD of the row."""
+    """ALS-P, Algorithm 3: each block on its own by the loss (3.12), and then the randomised SVD (3.18) of the row.
+
+    A block that stalls is fitted again from a new start.
+    """
     streams = rng.spawn(model.dim)
 
     def solve_all(columns: list[int], using: Controls) -> list[Alternation]:

@@ -1,12 +1,15 @@
-"""The whole map from its anchor rows: K = V C^-1 V^H, where C = U^H V_anchors for an orthonormal U."""
+"""The whole map from its anchor rows, by the paper's Algorithm 5.
+
+Its equations (3.20) and (3.21) come to K = V C^-1 V^H, where C = U^H V_anchors for an orthonormal U.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from qsuper._maps.factors import Factors, diagonalised
+from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._paper.projection import as_rows
-from qsuper._sensing.blockwise import BlockwiseSensor
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part
 from qsuper._support.linalg import matmul, thin_qr
 
@@ -19,7 +22,7 @@ class Completion(NamedTuple):
     """The expected Frobenius error, relative to the map's norm."""
 
 
-def complete(model: BlockwiseSensor, left: Array, right: Array, entry_error: float = 0.0) -> Completion:
+def complete(model: BlockwiseOperator, left: Array, right: Array, entry_error: float = 0.0) -> Completion:
     """`entry_error` is the standard error of an entry of V; eigenvalues of C within reach of it are dropped."""
     basis, triangle = thin_qr(as_rows(left).T)
     rows = matmul(triangle.conj(), as_rows(right))
@@ -37,8 +40,8 @@ def complete(model: BlockwiseSensor, left: Array, right: Array, entry_error: flo
     return Completion(point, int(np.count_nonzero(~kept)), error)
 
 
-def anchor_amplification(model: BlockwiseSensor, partners: Array) -> float:
+def anchor_amplification(model: BlockwiseOperator, kraus: Array) -> float:
     """By what factor the anchor columns see some mix of orthonormal operators more weakly than an average column."""
-    anchored = as_rows(model.columns(partners)[model.anchors])
+    anchored = as_rows(model.columns(kraus)[model.anchors])
     weakest = float(np.linalg.eigvalsh(anchored @ dagger(anchored))[0])
     return len(model.anchors) / model.dim / max(weakest, 1e-30)

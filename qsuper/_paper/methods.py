@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from qsuper._measurement.blockwise import BlockwiseOperator
+from qsuper._measurement.protocol import ValuesOperator
 from qsuper._paper.als_full import full_als
 from qsuper._paper.als_rows import Result, joint_als, parallel_als
 from qsuper._paper.nesterov import Controls
-from qsuper._sensing.blockwise import BlockwiseSensor
-from qsuper._sensing.factored import FactoredSensor
 from qsuper._support.arrays import Array
 
 METHODS = ("als-n2", "als-p", "als-n", "als-i")
@@ -21,11 +21,11 @@ def default_subset(dim: int) -> float:
 
 
 def solver_for(
-    method: str, model: FactoredSensor, values: Array, rank: int, subset: float | None, rng: np.random.Generator
+    method: str, model: ValuesOperator, values: Array, rank: int, subset: float | None, rng: np.random.Generator
 ) -> Callable[[Controls], Result]:
     if method == "als-n2":
         return partial(full_als, model, values, rank, rng=rng)
-    assert isinstance(model, BlockwiseSensor)
+    assert isinstance(model, BlockwiseOperator)
     blocks, rank = model.anchor_blocks(values), min(rank, len(model.anchors) * model.dim)
     if method == "als-p":
         return partial(parallel_als, model, blocks, rank, rng=rng)

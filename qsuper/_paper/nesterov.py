@@ -1,4 +1,4 @@
-"""Alternating least squares with Nesterov momentum and restarts: the one loop of the paper's four methods."""
+"""Nesterov-ALS, the paper's Algorithm 2: the one loop of its four methods. Without momentum it is Algorithm 1."""
 
 import math
 from dataclasses import dataclass

@@ -1,11 +1,11 @@
-"""Block rows K_kl = U_k V_l^H with U given: the least-squares V, and the shapes of the two factors."""
+"""Block rows K_kl = U_k V_l^H with U given: the V that minimises the loss (3.14), and the shapes of the factors."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import zgesv
 
-from qsuper._sensing.protocol import Observables, Stacked
+from qsuper._measurement.protocol import Observables, Stacked
 from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.linalg import NormalEquations, thin_qr
 
@@ -22,7 +22,7 @@ class Projection:
     stacked: Stacked
     equations: NormalEquations
     factorised_at: Array
-    rough: bool
+    single: bool
     """Whether a shortcut may show in it."""
 
     def solve(self, blocks: Array) -> Array:
@@ -38,16 +38,16 @@ class Projection:
         return left.shape == self.left.shape and energy(left - self.factorised_at) <= _NEAR**2 * energy(left)
 
 
-def project(observables: Observables, left: Array, blocks: Array, rough: bool = False) -> Projection:
-    stacked = observables.around(left, rough)
+def project(observables: Observables, left: Array, blocks: Array, single: bool = False) -> Projection:
+    stacked = observables.around(left, single)
     equations = NormalEquations(stacked.normal, stacked.normal_unit)
     right = equations.solve(stacked.adjoint(blocks.conj()))
-    return Projection(left, right, blocks - stacked.forward(right), stacked, equations, left, rough)
+    return Projection(left, right, blocks - stacked.forward(right), stacked, equations, left, single)
 
 
 def follow(observables: Observables, left: Array, blocks: Array, near: Projection) -> Projection:
-    """A rough projection without a factorisation: the V of a nearby U, with one preconditioned correction."""
-    stacked = observables.around(left, rough=True)
+    """A single projection without a factorisation: the V of a nearby U, with one preconditioned correction."""
+    stacked = observables.around(left, single=True)
     right = near.right + near.equations.solve(stacked.adjoint((blocks - stacked.forward(near.right)).conj()))
     return Projection(left, right, blocks - stacked.forward(right), stacked, near.equations, near.factorised_at, True)
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.linalg
 
+from qsuper._measurement.protocol import Observables
 from qsuper._paper.precision import WORTH_NARROWING
 from qsuper._paper.projection import as_factor
-from qsuper._sensing.protocol import Observables
 from qsuper._support.arrays import Array, energy
 from qsuper._support.linalg import exceeds_spectrum, gram
 
@@ -22,7 +22,7 @@ def column_moments(observables: Observables, blocks: Array) -> Array:
     total = np.zeros((anchors * dim,) * 2, np.complex64 if anchors * dim >= WORTH_NARROWING else complex)
     for first in range(0, count, step):
         weights = blocks[:, first : first + step].reshape(-1, observables.count)
-        adjoints = observables.combine(weights, rough=True).reshape(anchors, -1, dim)
+        adjoints = observables.combine(weights, single=True).reshape(anchors, -1, dim)
         total += gram(np.ascontiguousarray(adjoints.swapaxes(0, 1), total.dtype).reshape(-1, anchors * dim))
     return total
 

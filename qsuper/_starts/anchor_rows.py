@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import ztrtrs
 
-from qsuper._judging import chance
-from qsuper._judging.ladder import Candidate, Ladder, climb
-from qsuper._judging.thresholds import ALLOWANCE, EXACT, RESTARTS, SWAMPED
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors
+from qsuper._measurement.blockwise import BlockwiseOperator
+from qsuper._models.model import Once
 from qsuper._paper.completion import Completion, complete
 from qsuper._paper.precision import ROUNDING
-from qsuper._sensing.blockwise import BlockwiseSensor
-from qsuper._sensing.scatter import Gaussian
+from qsuper._selection import chance
+from qsuper._selection.rank_path import Candidate, RankPath, choose_rank
+from qsuper._selection.thresholds import ALLOWANCE, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
@@ -27,10 +28,10 @@ _THOROUGH = (48, 1e-4)
 class RowData:
     """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row."""
 
-    def __init__(self, model: BlockwiseSensor, values: Array, noise: Gaussian) -> None:
+    def __init__(self, model: BlockwiseOperator, values: Array, noise: Gaussian) -> None:
         self.model, self.values, self.noise = model, values, noise
         self.blocks = model.anchor_blocks(values)
-        self.state_variances = noise.state_variances(len(values))
+        self.state_variances = noise.state_variances()
         covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
         self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
 
@@ -67,47 +68,47 @@ class AnchorRows(ColumnSpace):
         variance = None if data.noise.variance is None else data.noise.variance / 2
         super().__init__(data.model.observables, data.sketch(effort[0], rng), variance, effort[1], rng)
         self.data = data
-        self._reports: dict[Candidate[Array], RowReport] = {}
+        self._reports: dict[Candidate, RowReport] = {}
 
-    def value_variance(self, candidate: Candidate[Array]) -> float:
+    def value_variance(self, candidate: Candidate) -> float:
         """The variance of one raw value that the residual implies, or failing that the stated one."""
         return 2 * candidate.variance if candidate.dof > 0 else self.data.noise.variance or 0.0
 
-    def report(self, candidate: Candidate[Array]) -> RowReport:
+    def report(self, candidate: Candidate) -> RowReport:
         if candidate not in self._reports:
             self._reports[candidate] = self._examine(candidate)
         return self._reports[candidate]
 
-    def _examine(self, candidate: Candidate[Array]) -> RowReport:
-        data, model, fit = self.data, self.data.model, self.projection(candidate.point)
+    def _examine(self, candidate: Candidate) -> RowReport:
+        data, model, fit = self.data, self.data.model, self.projection(candidate.parameters)
         variance, inflation = self.value_variance(candidate), fit.equations.inflation(self.rng)
         block_variance = variance * data.covariance.trace().real / model.dim
-        unit = energy(candidate.point) / candidate.size
+        unit = energy(candidate.parameters) / candidate.rank
         entry_error = math.sqrt(block_variance * min(inflation, 1e4) * unit / fit.equations.scale)
-        completion = complete(model, candidate.point, fit.solve(data.blocks), entry_error)
+        completion = complete(model, candidate.parameters, fit.solve(data.blocks), entry_error)
 
         point, residual = completion.point, data.values[: model.dim]
         expected = variance * data.state_variances[: model.dim].sum() * model.shape[1]
         if point.size:
             # The error of K spreads over N^2 blocks, of which N are diagonal.
             expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
-            columns, rough = (
+            columns, single = (
                 np.ascontiguousarray(model.columns(point.operators)),
                 expected > ROUNDING * energy(residual),
             )
-            bras, kets = narrowed(columns, rough), narrowed(point.weights[:, None] * columns, rough)
+            bras, kets = narrowed(columns, single), narrowed(point.weights[:, None] * columns, single)
             residual = residual - model.observables.expect(bras, kets)
-        floor = EXACT**2 * energy(data.values)
+        floor = Once.exact_share**2 * energy(data.values)
         excess = math.sqrt(energy(residual) / (expected + floor))
         return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))
 
-    def _echoes_anchor(self, candidate: Candidate[Array]) -> bool:
+    def _echoes_anchor(self, candidate: Candidate) -> bool:
         """Whitening assumes that the anchor's noise enters every block; for missing operators it does not.
 
         The probe is the combination of blocks that shows this most. U must not have been fitted to it.
         """
         data, dim = self.data, self.data.model.dim
-        spare = 2 * (self.observables.count - candidate.point.size)
+        spare = 2 * (self.observables.count - candidate.parameters.size)
         if self.is_exact(candidate) or len(data.model.anchors) > 1 or min(spare, candidate.dof) <= 0 or dim < 6:
             return False
         anchor = int(data.model.anchors[0])
@@ -116,10 +117,10 @@ class AnchorRows(ColumnSpace):
         mixing[anchor] = 1 - energy(shared)
         probe, others = data.mixed(mixing[None]), self if self.blocks.shape[1] <= dim // 3 else self._without_anchor
         if others is not self:
-            if others.dof(candidate.size) <= 0:
+            if others.dof(candidate.rank) <= 0:
                 return False
-            candidate = others.descend(candidate.point)
-        fit = others.projection(candidate.point)
+            candidate = others.fit(candidate.parameters)
+        fit = others.projection(candidate.parameters)
         right = fit.solve(probe)
         # The probe also feels the error of U, in proportion to its own large signal.
         share = inner(right[0], fit.inverse_strengths() @ right[0])
@@ -135,19 +136,19 @@ class AnchorRows(ColumnSpace):
         differences = (others[1:] - others[0])[: self.blocks.shape[1]]
         return ColumnSpace(self.observables, data.mixed(differences), self.variance, _QUICK[1], self.rng)
 
-    def is_exact(self, candidate: Candidate[Array]) -> bool:
+    def is_exact(self, candidate: Candidate) -> bool:
         if candidate.dof > 0:
             return super().is_exact(candidate)
         held_out = len(self.blocks) < self.observables.dim and candidate in self._reports
         return held_out and self.variance is None and self._reports[candidate].fits_diagonal
 
-    def descend(self, start: Array) -> Candidate[Array]:
-        candidate = super().descend(start)
+    def fit(self, start: Array, rival: Candidate | None = None) -> Candidate:
+        candidate = super().fit(start)
         if candidate.dof <= 0:
             self.report(candidate)
         return candidate
 
-    def explains(self, candidate: Candidate[Array]) -> bool:
+    def explains(self, candidate: Candidate) -> bool:
         if self.is_exact(candidate):
             return True
         if not super().explains(candidate):
@@ -158,27 +159,27 @@ class AnchorRows(ColumnSpace):
 
 def fit_rows(
     data: RowData, cap: int | None, rng: np.random.Generator, guess: Factors | None = None
-) -> tuple[AnchorRows, Ladder[Array]]:
+) -> tuple[AnchorRows, RankPath[Candidate]]:
     """A quick attempt from a guess or a spectral start; if that leaves the data unexplained, thorough ones."""
     problem = AnchorRows(data, _QUICK, rng)
     if guess is None or not 0 < guess.size <= problem.largest:
         start = problem.spectral_start(cap)
     else:
         start = data.model.columns(guess.operators)[data.model.anchors]
-    ladder = climb(problem, start, cap)
-    if ladder.capped or (problem.explains(ladder.best) and ladder.best.stop is StopReason.CONVERGED):
+    path = choose_rank(problem, problem.fit(start), cap)
+    if path.capped or (problem.explains(path.best) and path.best.stop is StopReason.CONVERGED):
         if cap is None:  # the evidence should still show the ranks that the start skipped
-            ladder.rungs |= {size: problem.reduced(ladder.best, size) for size in range(1, min(ladder.rungs))}
-        return problem, ladder
+            path.by_rank |= {size: problem.reduced(path.best, size) for size in range(1, min(path.by_rank))}
+        return problem, path
     problem = AnchorRows(data, _THOROUGH, rng)
-    ladder = climb(problem, ladder.best.point, cap)
+    path = choose_rank(problem, problem.fit(path.best.parameters), cap)
     for _ in range(RESTARTS + 1):
-        if ladder.capped or problem.explains(ladder.best):
+        if path.capped or problem.explains(path.best):
             break
-        size = min(problem.largest, cap or ladder.best.size + 2)
-        old, other = ladder.best, climb(problem, problem.random_start(size), cap)
+        size = min(problem.largest, cap or path.best.rank + 2)
+        old, other = path.best, choose_rank(problem, problem.fit(problem.random_start(size)), cap)
         if problem.prefers(other.best, old):
-            ladder = other
+            path = other
         if other.best.agrees_with(old):
             break
-    return problem, ladder
+    return problem, path

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsuper._judging.verdict import is_near, relative_gap
+from qsuper._diagnostics.verdict import is_near, relative_gap
 from qsuper._maps.factors import Factors
+from qsuper._measurement.protocol import ValuesOperator
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls
-from qsuper._sensing.factored import FactoredSensor
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
@@ -18,16 +18,16 @@ class PaperMethod:
     """Runs one method, and keeps its attempts."""
 
     def __init__(
-        self, name: str, sensor: FactoredSensor, subset: float | None, controls: Controls, rng: np.random.Generator
+        self, name: str, operator: ValuesOperator, subset: float | None, controls: Controls, rng: np.random.Generator
     ) -> None:
-        self._name, self._sensor, self._subset, self._controls, self._rng = name, sensor, subset, controls, rng
+        self._name, self._operator, self._subset, self._controls, self._rng = name, operator, subset, controls, rng
         self._attempts: dict[int, list[Estimate]] = {}
 
     def run(self, values: Array, rank: int) -> Estimate:
         attempts, controls = self._attempts.setdefault(rank, []), self._controls
         if attempts:
             controls = replace(controls, start="random", tolerance=min(controls.tolerance, Controls.tolerance))
-        solve = solver_for(self._name, self._sensor, values, rank, self._subset, self._rng)
+        solve = solver_for(self._name, self._operator, values, rank, self._subset, self._rng)
         attempts.append(Estimate(*solve(controls), np.nan))
         return attempts[-1]
 

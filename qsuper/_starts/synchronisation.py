@@ -1,5 +1,6 @@
 """A map from any connected set of blocks, by synchronising the gauges of its columns over U(r+, r-).
 
+This solves equation (3.23) of the paper.
 With an orthonormal basis U_k of each row's column space, K_kl = U_k C_kl U_l^H and C_kl = G_k S G_l^H.
 So G_k = C_kl C_ll^-1 G_l along every edge, whatever the signature of S, and the G_k span the null
 space of a connection Laplacian.
@@ -10,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qsuper._judging.ladder import Candidate, climb
-from qsuper._judging.thresholds import RESTARTS
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, diagonalised
+from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._paper.projection import orthonormal
-from qsuper._sensing.blockwise import BlockwiseSensor
-from qsuper._sensing.scatter import Gaussian
+from qsuper._selection.rank_path import Candidate, choose_rank
+from qsuper._selection.thresholds import RESTARTS
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, dagger, hermitian_part
 
@@ -24,9 +25,6 @@ _TOLERANCE = 1e-3
 
 class Synchronised(NamedTuple):
     point: Factors
-    variance: float
-    """Of one raw value, from the residuals of the rows."""
-    dof: float
     even: bool
     """Whether every row showed the full rank."""
     largest: int
@@ -34,36 +32,36 @@ class Synchronised(NamedTuple):
 
 
 def _row_problem(
-    model: BlockwiseSensor, values: Array, noise: Gaussian, row: int, rng: np.random.Generator
+    model: BlockwiseOperator, values: Array, noise: Gaussian, row: int, rng: np.random.Generator
 ) -> ColumnSpace:
-    root = np.linalg.cholesky(model.block_row_covariance(noise.state_variances(len(values)), row))
+    root = np.linalg.cholesky(model.block_row_covariance(noise.state_variances(), row))
     blocks = scipy.linalg.solve_triangular(root, model.block_row(values, row)[1], lower=True)
     variance = None if noise.variance is None else noise.variance / 2
     return ColumnSpace(model.observables, blocks[None], variance, _TOLERANCE, rng)
 
 
-def _column_spaces(problems: list[ColumnSpace], cap: int | None) -> tuple[list[Candidate[Array]], bool]:
-    fits = [climb(problem, problem.spectral_start(cap or 1), cap).chosen for problem in problems]
+def _column_spaces(problems: list[ColumnSpace], cap: int | None) -> tuple[list[Candidate], bool]:
+    fits = [choose_rank(problem, problem.fit(problem.spectral_start(cap or 1)), cap).chosen for problem in problems]
     for problem in problems:
         problem.forget()
-    sizes = sorted(fit.size for fit in fits)
+    sizes = sorted(fit.rank for fit in fits)
     size = min(sizes[3 * len(sizes) // 4], *(problem.largest for problem in problems))
-    typical = float(np.median([fit.variance for fit in fits if fit.size >= size]))
+    typical = float(np.median([fit.variance for fit in fits if fit.rank >= size]))
     for row, problem in enumerate(problems):
         fit = fits[row]
-        if fit.size != size:
-            start = problem.reduced(fit, size).point if fit.size > size else problem.enlarged(fit, size - fit.size)
-            fit = problem.descend(start)
+        if fit.rank != size:
+            start = problem.reduced(fit, size).parameters if fit.rank > size else problem.enlarged(fit, size - fit.rank)
+            fit = problem.fit(start)
         for _ in range(RESTARTS + 1):
             if problem.is_exact(fit) or (fit.variance <= 3 * typical and problem.explains(fit)):
                 break
-            fit = min(fit, problem.descend(problem.random_start(size)), key=lambda candidate: candidate.loss)
+            fit = min(fit, problem.fit(problem.random_start(size)), key=lambda candidate: candidate.loss)
         fits[row] = fit
         problem.forget()
     return fits, sizes[0] >= size
 
 
-def _cores(model: BlockwiseSensor, values: Array, spaces: Array) -> dict[tuple[int, int], Array]:
+def _cores(model: BlockwiseOperator, values: Array, spaces: Array) -> dict[tuple[int, int], Array]:
     """Each C_kl by least squares on its r^2 entries."""
     size, cores = spaces.shape[1], {}
     for row, space in enumerate(spaces):
@@ -75,12 +73,12 @@ def _cores(model: BlockwiseSensor, values: Array, spaces: Array) -> dict[tuple[i
 
 
 def synchronise(
-    model: BlockwiseSensor, values: Array, noise: Gaussian, cap: int | None, rng: np.random.Generator
+    model: BlockwiseOperator, values: Array, noise: Gaussian, cap: int | None, rng: np.random.Generator
 ) -> Synchronised:
     dim = model.dim
     problems = [_row_problem(model, values, noise, row, rng) for row in range(dim)]
     fits, even = _column_spaces(problems, cap)
-    spaces = np.concatenate([orthonormal(fit.point) for fit in fits])
+    spaces = np.concatenate([orthonormal(fit.parameters) for fit in fits])
     cores, size = _cores(model, values, spaces), spaces.shape[1]
 
     inverses = [np.linalg.pinv(hermitian_part(cores[row, row]), rcond=1e-10, hermitian=True) for row in range(dim)]
@@ -102,7 +100,4 @@ def synchronise(
         size, size
     )
     point = diagonalised(model.operators(gauges.swapaxes(1, 2) @ spaces), hermitian_part(signature))
-    dof = sum(fit.dof for fit in fits)
-    # Each edge sits in two rows, so the rows' residuals are not independent.
-    variance = 2 * sum(fit.loss for fit in fits) / max(dof, 1)
-    return Synchronised(point, variance, dof / 3, even, min(problem.largest for problem in problems))
+    return Synchronised(point, even, min(problem.largest for problem in problems))

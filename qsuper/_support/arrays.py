@@ -45,7 +45,7 @@ class Scaled(NamedTuple):
     unit: float = 1.0
 
     @property
-    def rough(self) -> bool:
+    def single(self) -> bool:
         return is_single(self.array)
 
     def like(self, other: Array) -> Array:
@@ -57,13 +57,13 @@ def typical_size(array: Array) -> float:
     return (energy(array) / array.size) ** 0.5 or 1.0
 
 
-def narrowed(array: Array, rough: bool) -> Scaled:
-    """The array, in single precision if rough."""
-    if not rough or is_single(array):
+def narrowed(array: Array, single: bool) -> Scaled:
+    """The array, in single precision if single."""
+    if not single or is_single(array):
         return Scaled(array)
     unit = typical_size(array)
-    single = np.empty(array.shape, np.complex64 if array.dtype.kind == "c" else np.float32)
-    return Scaled(np.multiply(array, 1 / unit, out=single), unit)
+    narrow = np.empty(array.shape, np.complex64 if array.dtype.kind == "c" else np.float32)
+    return Scaled(np.multiply(array, 1 / unit, out=narrow), unit)
 
 
 def widened(array: Array, unit: float) -> Array:

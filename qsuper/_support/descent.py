@@ -70,12 +70,13 @@ class Memory:
             if len(self._pairs) > _LEAST_MEMORY and 2 * len(self._pairs) * step.nbytes > _MEMORY_BYTES:
                 self._pairs.popleft()
 
+    @property
+    def latest(self) -> tuple[Array, Array]:
+        return self._pairs[-1][:2]
+
     def scale(self, precondition: Callable[[Array], Array]) -> float:
         """The factor that makes a preconditioner agree with the latest step."""
-        if not self._pairs:
-            return 1.0
-        _, change, curvature = self._pairs[-1]
-        return curvature / inner(change, precondition(change))
+        return inner(*self.latest) / inner(self.latest[1], precondition(self.latest[1])) if self else 1.0
 
     def direction(self, gradient: Array, precondition: Callable[[Array], Array], scale: float = 1.0) -> Array:
         direction, shares = -gradient, []

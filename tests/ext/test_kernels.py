@@ -18,6 +18,7 @@ from qsuper._ext import (
     matmul,
     normal,
     outcomes,
+    parities,
     pauli,
     pauli_blocks,
     product,
@@ -87,14 +88,14 @@ def test_pauli_strings_that_fill_their_bands(dtype, qubits, states, rank):
 @pytest.mark.parametrize(("ordered", "scale", "rows"), [(True, 1, 1), (False, 1e-45, 2), (True, 1e45, 3), (True, 0, 1)])
 @pytest.mark.parametrize(("qubits", "blocks", "rank"), SHAPES)
 def test_pauli_elements_and_their_adjoint(threads, dtype, qubits, blocks, rank, ordered, scale, rows):
-    rng, rough, dim = np.random.default_rng(9), dtype is np.complex64, 2**qubits
+    rng, single, dim = np.random.default_rng(9), dtype is np.complex64, 2**qubits
     masks, matrices = strings(rng, qubits, ordered)
     left, right = scale * ref.normal(rng, blocks, rank, dim), scale * ref.normal(rng, rows, rank, dim)
     weights, images = scale * ref.normal(rng, rows, blocks, 41), np.ones((rows, blocks, rank, dim), complex)
     values = np.ones_like(weights)
-    pauli_blocks.elements(*masks, left, right, values, rough, threads)
+    pauli_blocks.elements(*masks, left, right, values, single, threads)
     close(values, np.einsum("lai,mij,kaj->klm", left.conj(), matrices, right, optimize=True), dtype)
-    pauli_blocks.images(*masks, weights, right, images, rough, threads)
+    pauli_blocks.images(*masks, weights, right, images, single, threads)
     close(images, np.einsum("klm,mij,kaj->klai", weights, matrices, right, optimize=True), dtype)
 
 
@@ -107,7 +108,7 @@ def test_hadamard(threads, dim, width):
 
 
 @pytest.mark.parametrize(("qubits", "count", "rank"), SHAPES)
-def test_twirl_combine_and_traces(threads, dtype, qubits, count, rank):
+def test_twirl_and_combine(threads, dtype, qubits, count, rank):
     rng, dim = np.random.default_rng(2), 2**qubits
     labels = sorted(ref.random_labels(rng, 30, qubits, repeats=True), key=lambda label: ref.masks([label])[0][0])
     (x, z), matrices = ref.masks(labels), ref.paulis(labels)
@@ -118,9 +119,6 @@ def test_twirl_combine_and_traces(threads, dtype, qubits, count, rank):
     weights, sums = ref.normal(rng, count, 30), np.empty((count, dim, dim), complex)
     walsh.combine(x, z, weights, sums, threads)
     close(sums, np.tensordot(weights, matrices, 1))
-    traces = np.empty((count, 30))
-    walsh.traces(x, z, sums, traces, threads)
-    close(traces, np.einsum("mij,lji->lm", matrices, sums).real)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
@@ -228,23 +226,36 @@ def test_product_states(threads, dtype, qubits, width, ordered):
     close(gathered, matrix + rows.T @ kets.conj(), dtype)
 
 
-@pytest.mark.parametrize("keep", [1, 0.8])
 @pytest.mark.parametrize(("qubits", "rows", "rank"), [*SHAPES, (7, 3, 3)])
-def test_product_outcomes(threads, dtype, qubits, rows, rank, keep):
+def test_product_outcomes(threads, dtype, qubits, rows, rank):
     rng, dim, real = np.random.default_rng(7), 2**qubits, np.finfo(dtype).dtype
     codes = rng.integers(4, size=(rows, qubits), dtype=np.uint8)
     turns, mixers = ref.normal(rng, qubits, 4, 2, 2), rng.random((qubits, 4, 2, 2))
     (left, right), weights = ref.normal(rng, 2, rows, rank, dim), rng.normal(size=(rows, dim))
-    spread = keep * np.eye(dim) + (1 - keep) / dim
     panels, table = in_panels(left, dtype), np.empty((rows, dim), real)
     outcomes.turn(codes, as_reals(turns, dtype), panels, threads)
     close(panels, in_panels(left @ products(turns, codes).swapaxes(1, 2), dtype), dtype)
-    outcomes.read(codes, as_reals(mixers, dtype), keep, in_panels(left, dtype), in_panels(right, dtype), table, threads)
-    close(table, np.einsum("moi,mi->mo", products(mixers, codes) @ spread, (left.conj() * right).real.sum(1)), dtype)
+    outcomes.read(codes, as_reals(mixers, dtype), in_panels(left, dtype), in_panels(right, dtype), table, threads)
+    close(table, np.einsum("moi,mi->mo", products(mixers, codes), (left.conj() * right).real.sum(1)), dtype)
+    outcomes.apply_mixers(codes, as_reals(mixers, dtype), weights.astype(real), table, threads)
+    close(table, np.einsum("moi,mi->mo", products(mixers, codes), weights), dtype)
     tables = as_reals(mixers, dtype), as_reals(turns, dtype)
-    outcomes.unread(codes, *tables, keep, weights.astype(real), in_panels(left, dtype), panels, threads)
-    scaled = np.einsum("moi,mi->mo", spread @ products(mixers, codes), weights)[:, None] * left
+    outcomes.unread(codes, *tables, weights.astype(real), in_panels(left, dtype), panels, threads)
+    scaled = np.einsum("moi,mi->mo", products(mixers, codes), weights)[:, None] * left
     close(panels, in_panels(scaled @ products(turns, codes).swapaxes(1, 2), dtype), dtype)
+
+
+@pytest.mark.parametrize("qubits", [1, 3, 6])
+def test_parities(threads, dtype, qubits):
+    rng, real = np.random.default_rng(12), np.finfo(dtype).dtype
+    letters, factors = rng.integers(1, 4, (5, qubits), np.uint8), rng.normal(size=4**qubits).astype(real)
+    (table, weights), out = rng.normal(size=(2, 5, 2**qubits)).astype(real), np.empty((5, 2**qubits), real)
+    places = np.arange(qubits)[::-1]
+    strings = letters * 4**places @ (np.arange(2**qubits) >> places[:, None] & 1)
+    parities.scale(letters, factors, table, out, threads)
+    close(out, factors[strings] * table, dtype)
+    parities.collect(letters, weights, table, sums := np.zeros(4**qubits))
+    close(sums, np.bincount(strings.ravel(), (weights * table).ravel(), 4**qubits), dtype)
 
 
 @pytest.mark.parametrize("count", [1, 3, 16, 300])
@@ -319,7 +330,6 @@ def test_inconsistent_arguments_are_refused(threads):
         (walsh.hadamard, np.ones((3, 1))),
         (walsh.twirl, np.ones((8, 8)), square),
         (walsh.combine, np.array([1, 0]), np.array([0, 0]), np.ones((1, 2), complex), square[None]),
-        (walsh.traces, one, one, kets, values),
         (matmul.multiply, kets, kets, kets),
         (matmul.multiply, square[None, ::-1, ::-1], square[None], square[None].copy()),
         (normal.gram, square[:0], square),
@@ -341,9 +351,12 @@ def test_inconsistent_arguments_are_refused(threads):
         (local.add_image, np.ones((4, 8)), 0, np.ones((4, 4, 2)), np.ones((4, 4, 4))),
         (local.gather, 0, np.ones((4, 4, 2)), np.ones((2, 4, 2))),
         (outcomes.turn, codes, table, panels),
-        (outcomes.read, codes + 6, table, 1, panels, panels, np.ones((1, 4))),
-        (outcomes.read, codes, table, 1, panels, panels, values),
-        (outcomes.unread, codes, table, np.ones((2, 5, 8)), 1, np.ones((1, 4)), panels, panels),
+        (outcomes.read, codes + 6, table, panels, panels, np.ones((1, 4))),
+        (outcomes.read, codes, table, panels, panels, values),
+        (outcomes.unread, codes, table, np.ones((2, 5, 8)), np.ones((1, 4)), panels, panels),
+        (outcomes.apply_mixers, codes, table, np.ones((1, 4)), np.ones((2, 4))),
+        (parities.scale, codes + 4, np.ones(16), np.ones((1, 4)), np.ones((1, 4))),
+        (parities.scale, codes, np.ones(15), np.ones((1, 4)), np.ones((1, 4))),
         (outcomes.flip_slopes, np.ones((1, 4)), np.ones((1, 4)), np.ones((1, 3, 2))),
     ]:
         with pytest.raises(ValueError, match="inconsistent"):

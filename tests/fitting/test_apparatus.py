@@ -4,12 +4,11 @@ import hardware
 import numpy as np
 import pytest
 import reference as ref
+from problems import direction_from, iterate_of
 from scipy.linalg import expm
 
 import qsuper as qs
-from qsuper._fitting.pose import pose
 from qsuper._maps.factors import canonical
-from qsuper._sensing.model import Point
 
 
 def run(rng, matrix, settings, readout, shots, tilt=0.0):
@@ -57,7 +56,7 @@ def test_intervals_redraw_the_calibration(rng):
 
 @pytest.mark.parametrize("case", ["tilted", "mixed", "own axes", "joint", "lost"])
 def test_gradient_matches_finite_differences(rng, case):
-    data = experiment(rng)[0]
+    data = experiment(rng, 0.25 * (case == "tilted"))[0]
     preparations, bases = data.design.preparations, data.design.bases
     if case == "mixed":
         preparations = 0.9 * hardware.prepared(preparations) + np.eye(4) / 40
@@ -67,12 +66,12 @@ def test_gradient_matches_finite_differences(rng, case):
     design = qs.CountsDesign(preparations, bases, readout=0.9 * np.eye(4) + 0.025 if case == "joint" else None)
     data = qs.Dataset(design, data.values, shots=4400 if case == "lost" else None, calibration=data.calibration)
     core = canonical(qs.random_channel(4, 2, seed=0)._factors).scaled(0.9 if case == "lost" else 1)
-    site = pose(data, "channel", case == "tilted").objective.at(Point(core, rng.uniform(0.01, 0.05, (7, 1, 1))))
-    direction = site.tangent(rng.normal(size=site.length))
-    slope = (site.moved(1e-6 * direction).loss - site.moved(-1e-6 * direction).loss) / 4e-6
-    assert site.gradient @ direction == pytest.approx(slope, rel=1e-4)
-    image, weights = site.derivative.forward(site.change(direction)), rng.normal(size=site.pull.shape)
-    assert np.vdot(image, weights) == pytest.approx(site.flat(site.derivative.adjoint(weights)) @ direction, rel=1e-6)
+    iterate = iterate_of(data, "channel", core, rng)
+    direction, chain = direction_from(iterate, rng), iterate.prediction
+    slope = (iterate.moved(1e-6 * direction).loss - iterate.moved(-1e-6 * direction).loss) / 4e-6
+    assert iterate.gradient @ direction == pytest.approx(slope, rel=1e-4)
+    image, weights = chain.derivative(iterate.change(direction)), rng.normal(size=chain.values.shape)
+    assert np.vdot(image, weights) == pytest.approx(iterate.flat(chain.adjoint(weights)) @ direction, rel=1e-6)
 
 
 @pytest.mark.parametrize("dim", [3, 4])

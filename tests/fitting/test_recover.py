@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qsuper as qs
+from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._measurement.operators import operator_of
 from qsuper._paper.precision import Precision
-from qsuper._sensing.models import sensor_of
-from qsuper._sensing.scatter import Gaussian
 from qsuper._starts.anchor_rows import RowData
 from qsuper._starts.variable_projection import ColumnSpace
 
@@ -51,7 +51,7 @@ def test_planned_designs_recover_any_channel(seed, dim, rank, kind):
 
 
 def test_row_gradient_matches_finite_differences(rng):
-    model = sensor_of(DESIGN)
+    model = operator_of(DESIGN)
     problem = ColumnSpace(
         model.observables, RowData(model, DATA.values, Gaussian(DATA.values, None)).blocks, None, 1e-3, rng
     )

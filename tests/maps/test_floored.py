@@ -15,7 +15,8 @@ from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._maps import pauli_basis
-from qsuper._maps.floored import Floored
+from qsuper._maps.floored import FlooredChannel
+from qsuper._maps.pauli_channel import Rates, local_terms
 
 
 def labels(qubits):
@@ -33,9 +34,8 @@ def floored_and_plain(rng, qubits, rank=2, depolarisation=0.03):
     forget = depolarisation * (np.outer(np.eye(dim), np.eye(dim)) / dim - np.eye(dim**2))
     matrix = expm(hardware.generator_matrix(np.zeros((dim, dim)), jumps) + forget)
     matrix = matrix @ sum(np.kron(operator, operator.conj()) for operator in core.operators)
-    return Floored(core, np.r_[rates.ravel(), depolarisation].reshape(-1, 1, 1)), qs.Superoperator.from_choi(
-        hardware.choi(matrix)
-    )
+    floor = Rates(np.r_[local_terms(qubits), 0], np.r_[rates.ravel(), depolarisation])
+    return FlooredChannel(core, {"pauli": floor}), qs.Superoperator.from_choi(hardware.choi(matrix))
 
 
 @pytest.mark.parametrize("qubits", [1, 2, 3, 5])

@@ -5,10 +5,10 @@ import pytest
 import reference as ref
 
 import qsuper as qs
+from qsuper._measurement.operators import operator_of
+from qsuper._optimise import curvature
 from qsuper._paper import precision, projection
 from qsuper._paper.nesterov import Controls, alternate
-from qsuper._sensing.models import sensor_of
-from qsuper._solvers import curvature
 from qsuper._starts import variable_projection
 
 DIM = 32
@@ -83,10 +83,12 @@ def test_conjugate_gradients_in_single_precision_reach_the_same_map(monkeypatch,
         data = qs.Dataset(qs.BlockwiseDesign(data.design.observables / scale), data.values)
     else:
         data = qs.Dataset(data.design, scale * data.values)
-    decide, decisions = curvature._solves_in_single, []
-    monkeypatch.setattr(curvature, "_solves_in_single", lambda site: decisions.append(decide(site)) or decisions[-1])
+    decide, decisions = curvature._fits_in_single, []
+    monkeypatch.setattr(
+        curvature, "_fits_in_single", lambda iterate: decisions.append(decide(iterate)) or decisions[-1]
+    )
     quick = qs.recover(data, rank=3, kind=kind).superoperator
-    monkeypatch.setattr(curvature, "_solves_in_single", lambda site: False)
+    monkeypatch.setattr(curvature, "_fits_in_single", lambda iterate: False)
     plain = qs.recover(data, rank=3, kind=kind).superoperator
     assert set(decisions) == {in_single}
     assert qs.frobenius_error(quick, plain) < 1e-3 * qs.frobenius_error(plain, scale * truth)
@@ -102,10 +104,10 @@ def test_a_singular_design_is_not_called_ok(refine):
 
 
 def test_an_old_factorisation_gives_nearly_the_best_v(rng, family):
-    observables = sensor_of(problem(family)[1].design).observables
+    observables = operator_of(problem(family)[1].design).observables
     (left, shift), right = ref.normal(rng, 2, 1, 3, DIM), ref.normal(rng, 5, 3, DIM)
     blocks, moved = observables.around(left).forward(right), left + 0.02 * shift
-    near = projection.project(observables, left, blocks, rough=True)
+    near = projection.project(observables, left, blocks, single=True)
     assert near.reaches(moved) and not near.reaches(left + shift) and not near.reaches(left[:, :2])
     best, followed = projection.project(observables, moved, blocks), projection.follow(observables, moved, blocks, near)
     assert np.linalg.norm(followed.right - best.right) < 0.2 * np.linalg.norm(near.right - best.right)
@@ -115,7 +117,7 @@ def test_shortcuts_are_dropped_when_the_loss_will_not_fall():
     allowed, states = precision.Precision(1000, 1.0), []
     for loss, reused in [(1, False), (2, False), (0.5, True), (0.6, True), (0.55, False), (0.5, False), (0.1, False)]:
         allowed.note_loss(loss, reused)
-        states.append(allowed.rough + allowed.reuse)
+        states.append(allowed.single + allowed.reuse)
     assert states == [2, 2, 2, 1, 1, 0, 0]
 
 
@@ -138,15 +140,15 @@ def test_a_turning_point_of_the_momentum_is_not_convergence(curvature):
 
 @pytest.mark.parametrize("weights", [[0.4, 0.3, 0.3], [0.55, 0.449, 0.001]])
 def test_the_start_skips_the_ranks_below_the_operators_that_stand_out(monkeypatch, weights):
-    rng, sizes, descend = np.random.default_rng(0), [], variable_projection.ColumnSpace.descend
+    rng, sizes, descend = np.random.default_rng(0), [], variable_projection.ColumnSpace.fit
     truth = qs.Superoperator([qs.random_channel(DIM, 1, seed=rng).to_kraus()[0] for _ in weights], weights)
     data = qs.simulate(truth, qs.BlockwiseDesign.random(DIM, rank=4, seed=rng), noise=1e-5, seed=rng)
 
-    def watched(self, start):
+    def watched(self, start, rival=None):
         sizes.append(start.shape[1])
         return descend(self, start)
 
-    monkeypatch.setattr(variable_projection.ColumnSpace, "descend", watched)
+    monkeypatch.setattr(variable_projection.ColumnSpace, "fit", watched)
     fit = qs.recover(data)
     assert min(sizes) >= 2
     assert fit.ok

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info
 
 import qsuper as qs
 from qsuper._fitting import runners
-from qsuper._sensing import pauli
+from qsuper._measurement import pauli
 from qsuper._support import memory
 from qsuper._support.progress import stopped_by
 from qsuper._support.threads import _blas_libraries, using_threads

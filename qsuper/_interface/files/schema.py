@@ -17,13 +17,13 @@ from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
 from qsuper._designs.pairs import PairDesign
 from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
+from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Fit
-from qsuper._judging.findings import Diagnostic
-from qsuper._judging.ladder import RankTrial
-from qsuper._maps.floor import is_dissipator
-from qsuper._maps.floored import Floored
+from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
+from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
 from qsuper._maps.paulis import MAX_QUBITS, qubit_count
 from qsuper._maps.superoperator import Superoperator, checked_dims
+from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 
@@ -45,7 +45,11 @@ def flatten(value: Any) -> dict[str, Any]:
         raise TypeError(f"obj must be a design, a Dataset, a Superoperator or a Fit; got {type(value).__name__}.")
     arrays: dict[str, Any] = {"type": kind.__name__}
     if isinstance(value, Floored):
-        arrays["floor"], value = value._blocks, value._core
+        floor = value._floor
+        arrays["floor"] = (
+            floor.rates if floor.rates.ndim == 3 else np.r_[floor.rates.ravel(), floor.depolarisation][:, None, None]
+        )
+        value = value._core
     for name in _FIELDS[kind]:
         field = getattr(value, name)
         if isinstance(field, Design | Superoperator | Dataset):
@@ -117,14 +121,17 @@ def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
     return circuit
 
 
-def _floor(stored: Array, dim: int) -> Array:
+def _floored(core: Superoperator, stored: Array) -> Floored:
+    dim = core.dim
     qubits = qubit_count(dim) or 0
     if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits, 3, 3), (1, 3, 3)) or not stored.size:
         raise ValueError(f"the array 'floor' cannot have shape {stored.shape} at dimension {dim}.")
-    blocks = (checks.complex_array if is_dissipator(stored) else checks.real_array)("floor", stored)
+    blocks = (checks.complex_array if stored.shape[-1] == 3 else checks.real_array)("floor", stored)
     lowest = np.linalg.eigvalsh(blocks)[:, 0]
     checks.require_all("floor", lowest, lowest >= -1e-12 * abs(blocks).max(), "positive")
-    return blocks
+    if stored.shape[-1] == 3:
+        return FlooredGenerator(core, blocks)
+    return FlooredChannel(core, {"pauli": Rates(np.r_[local_terms(len(blocks) // 3), DEPOLARISATION], blocks.ravel())})
 
 
 def _unit_vectors(name: str, stored: Array, dimensions: int) -> Array:
@@ -183,7 +190,7 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
     kind = checks.choice("type", fields.typed("type", "U"), [known.__name__ for known in _FIELDS])
     if kind == "Superoperator":
         core = Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
-        return core if fields.get("floor") is None else Floored(core, _floor(fields["floor"], core.dim))
+        return core if fields.get("floor") is None else _floored(core, fields["floor"])
     if kind == "CountsDesign":
         sides = _side(fields, "preparations", parse_preparations), _side(fields, "bases", parse_bases)
         return CountsDesign._of_sides(*sides, fields.get("readout"))

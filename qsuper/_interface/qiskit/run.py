@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._designs.apparatus import adjusted
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset, checked_times
 from qsuper._designs.design import Design
+from qsuper._fitting.calibrate import fit_bench
 from qsuper._interface.qiskit.circuits import build_circuits, qubits_of, warn_of_entangling
 from qsuper._interface.qiskit.placement import Placement
 from qsuper._interface.qiskit.results import blockwise_dataset, count_table
-from qsuper._sensing.calibration import Calibration
+from qsuper._models.bench import Bench
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.optional import require
@@ -140,5 +140,6 @@ def qiskit_run(
         return Dataset(design, values, times=times, calibration=Dataset(plan, known) if first else None)
     readout, nominal = None, plan._apparatus
     if first and nominal is not None:
-        readout = adjusted(nominal, Calibration(nominal, [(plan, known)], tilted=False).start).readout
+        found = fit_bench(nominal, [(plan, known)], tilted=False)
+        readout = Bench(nominal, nominal).apparatus(found.blocks["bench"]).readout
     return blockwise_dataset(design, counts, readout, times)

@@ -1,0 +1,1 @@
+"""The error of a fit, what else would fit, and the verdict."""

@@ -1,0 +1,1 @@
+"""How measured values scatter about their prediction."""

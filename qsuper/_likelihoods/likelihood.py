@@ -1,0 +1,88 @@
+"""What every likelihood offers. Values are (rows, columns)."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._support.arrays import Array, energy, inner
+
+
+class Weights(NamedTuple):
+    """The Fisher information of the values themselves: W = diag(diagonal) + coupling s s^T within each row.
+
+    s marks the cells that have weight. No diagonal means ones.
+    """
+
+    diagonal: Array | None
+    coupling: Array | None = None
+
+    def of_rows(self, rows: Array) -> "Weights":
+        return Weights(*(part if part is None else part[rows] for part in self))
+
+    def weigh(self, values: Array) -> Array:
+        if self.diagonal is None:
+            return values
+        weighted = self.diagonal * values
+        if self.coupling is not None:
+            seen = self.diagonal > 0
+            weighted += seen * self.coupling * (seen * values).sum(axis=-1, keepdims=True)
+        return weighted
+
+    def gram(self, jacobian: Array) -> Array:
+        """J^T W J, for J of shape (columns, rows, parameters)."""
+        rooted = jacobian if self.diagonal is None else np.sqrt(self.diagonal.T)[:, :, None] * jacobian
+        flat = np.asarray(rooted, float).reshape(-1, jacobian.shape[2])
+        if self.coupling is None or self.diagonal is None:
+            return flat.T @ flat
+        sums = np.einsum("rc,crp->rp", self.diagonal > 0, jacobian)
+        return flat.T @ flat + sums.T @ (self.coupling * sums)
+
+
+class Likelihood(ABC):
+    """The loss is minus twice the log-likelihood, short of a perfect match, times `variance`."""
+
+    values: Array
+    seen: Array | None
+    """False for each value that is missing; None if none is."""
+    count: int
+    """How many independent numbers were measured."""
+    variance: float | None
+    """The loss that noise adds for each of them; None if nothing was stated."""
+    typical_weights: Array | None
+    """The information of each value, whatever the prediction."""
+
+    @abstractmethod
+    def evaluate(self, predicted: Array) -> tuple[float, Array]:
+        """The loss, and the score: minus half its gradient."""
+
+    @abstractmethod
+    def weights(self, predicted: Array) -> Weights: ...
+
+    @abstractmethod
+    def residual(self, predicted: Array) -> Array:
+        """Measured minus predicted values, and zero where they are missing."""
+
+    @abstractmethod
+    def expected_count(self, predicted: Array) -> float:
+        """The mean loss that noise gives, over `variance`. It is below `count` where some values cannot scatter."""
+
+    @abstractmethod
+    def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Likelihood":
+        """The same experiment again, with new noise about a prediction."""
+
+    @abstractmethod
+    def of_rows(self, kept: Array) -> "Likelihood": ...
+
+    def at_prediction(self, predicted: Array) -> "Likelihood | None":
+        """The likelihood with stated errors taken again at a prediction; None if that changes nothing."""
+        return None
+
+    def standard_error(self, predicted: Array, loss: float, dof: float) -> float:
+        """That of one value, as the residual shows it."""
+        return math.sqrt(loss / dof) if dof > 0 else math.nan
+
+    def energy(self, values: Array) -> float:
+        """The loss that a residual of this size would typically cause."""
+        return energy(values) if self.typical_weights is None else inner(values, self.typical_weights * values)

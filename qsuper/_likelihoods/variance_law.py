@@ -1,0 +1,50 @@
+"""Standard errors that were computed from the values themselves.
+
+A lab quotes sqrt(n) for n clicks, or sqrt((1 - m^2) / shots) for a mean m. A value that strayed towards an
+extreme then claims a smaller error and pulls the fit after it. The cure is to take each error at the fitted value.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._support.arrays import Array
+
+_MOST_SAMPLES = 20_000
+_LEAST_EXPLAINED = 0.5  # share of the variances' spread that the law must account for
+
+
+def _quadratic(values: Array, variances: Array) -> np.polynomial.Polynomial | None:
+    """The quadratic that gives the variance from the value, if most values follow one."""
+    if len(np.unique(values)) < 6:
+        return None
+    law = np.polynomial.Polynomial.fit(values, variances, 2)
+    # Some values, such as the identity's, are given errors by another rule.
+    kept = np.argsort(abs(law(values) - variances))[: 3 * len(values) // 4]
+    if len(np.unique(values[kept])) >= 4:
+        law = np.polynomial.Polynomial.fit(values[kept], variances[kept], 2, domain=law.domain)
+    misses = np.sort((law(values) - variances) ** 2)[: len(kept)]
+    spread = np.sort((variances - np.median(variances)) ** 2)[: len(kept)]
+    return law if misses.sum() < (1 - _LEAST_EXPLAINED) * spread.sum() else None
+
+
+class VarianceLaw(NamedTuple):
+    """variance = scales * polynomial(value). The scales allow for unequal shots, and `own` keeps values off the law."""
+
+    polynomial: np.polynomial.Polynomial
+    scales: Array
+    own: Array
+
+    def at(self, predicted: Array) -> Array:
+        return self.scales * np.maximum(self.polynomial(np.clip(predicted, *self.polynomial.domain)), 0) + self.own
+
+
+def find_law(values: Array, variances: Array, seen: Array | None, least: float) -> VarianceLaw | None:
+    """None if the errors do not follow the values. A variance below `least` tells nothing of its scale."""
+    present = np.flatnonzero(np.ones(values.shape) if seen is None else seen)
+    sample = present[:: 1 + len(present) // _MOST_SAMPLES]
+    if (polynomial := _quadratic(values.ravel()[sample], variances.ravel()[sample])) is None:
+        return None
+    expected = polynomial(values)
+    scales = np.where(expected > least, variances / np.maximum(expected, least), 1)
+    return VarianceLaw(polynomial, scales, np.maximum(variances - scales * np.maximum(expected, 0), 0))

@@ -1,0 +1,133 @@
+"""Dense observables. They are packed as the real matrices Re O + Im O, which halves the work."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._designs.hermitians import HermitianMatrices
+from qsuper._ext import dense, hermitian
+from qsuper._support.arrays import Array, Scaled, narrowed, widened
+from qsuper._support.linalg import gram, matmul
+from qsuper._support.threads import threads_for
+
+_FLOPS_PER_ENTRY = 16  # as long as it takes to fetch an entry from memory
+_PADDING = 16  # rows that lie a power of two apart would compete for the same few sets of the cache
+
+
+class _Single(NamedTuple):
+    matrices: Array
+    packed: Array
+    unit: float
+
+
+class DenseObservables:
+    def __init__(self, matrices: HermitianMatrices) -> None:
+        self.count, self.dim, _ = matrices.given.shape
+        self.gain = float(matrices.squared_norms.sum()) / self.dim**2
+        self._given, self.means = matrices.given, matrices.means
+
+    @cached_property
+    def _double(self) -> Array:
+        packed = np.empty(self._given.shape)
+        hermitian.pack(self._given, packed, threads_for(_FLOPS_PER_ENTRY * packed.size))
+        return packed.reshape(self.count, -1)
+
+    @cached_property
+    def _single(self) -> _Single:
+        rows, unit = self._given.reshape(self.count, -1), self.gain**0.5
+        matrices, packed = (
+            np.empty(rows.shape, np.complex64),
+            np.empty((self.count, self.dim**2 + _PADDING), np.float32),
+        )
+        hermitian.narrow(rows, 1 / unit, matrices, packed, threads_for(_FLOPS_PER_ENTRY * rows.size))
+        return _Single(matrices.reshape(self._given.shape), packed[:, :-_PADDING], unit)
+
+    @cached_property
+    def is_generic(self) -> bool:
+        """A random list covers the entries of a row about evenly."""
+        cover = (abs(self._given[:, :: max(1, self.dim // 4)]) ** 2).sum(axis=0)
+        return bool(cover.std() <= cover.mean() / 2)
+
+    def matrices(self, single: bool) -> tuple[Array, float]:
+        """The observables, and the unit that they are in."""
+        return (self._single.matrices, self._single.unit) if single else (self._given, 1.0)
+
+    def _packed(self, single: bool) -> tuple[Array, float]:
+        return (self._single.packed, self._single.unit) if single else (self._double, 1.0)
+
+    def _sums(self, weights: Array, single: bool) -> tuple[Array, float]:
+        """Packed sums of the observables with real weights, and their unit."""
+        (weights, weight_unit), (packed, unit) = narrowed(weights, single), self._packed(single)
+        return matmul(weights, packed).reshape(-1, self.dim, self.dim), weight_unit * unit
+
+    def expect(self, left: Scaled, right: Scaled) -> Array:
+        turned = (1 - 1j) * np.concatenate([right.array, left.array], axis=1)
+        others = np.concatenate([left.array, right.array], axis=1)
+        states = matmul(_split(turned).swapaxes(1, 2), _split(others)).reshape(len(others), -1)
+        packed, unit = self._packed(left.single)
+        return widened(np.ascontiguousarray(matmul(packed, states.T).T), left.unit * right.unit * unit / 2)
+
+    def weigh(self, weights: Array, kets: Scaled) -> Scaled:
+        (sums, unit), parts = self._sums(weights, kets.single), _split(kets.array)
+        direct, transposed = _join(matmul(parts, sums.swapaxes(1, 2))), _join(matmul(parts, sums))
+        return Scaled((0.5 + 0.5j) * (direct - 1j * transposed), unit * kets.unit)
+
+    def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
+        values = self.expect(left, right)
+        return self.weigh(values if weights is None else weights * values, left)
+
+    def combine(self, weights: Array, single: bool = False) -> Array:
+        sums, unit = self._sums(np.concatenate([weights.real, weights.imag]), single)
+        packed = _join(sums.reshape(1, 2, -1)).reshape(-1, self.dim, self.dim)
+        return widened((0.5 + 0.5j) * (packed - 1j * packed.swapaxes(1, 2)), unit)
+
+    def around(self, fixed: Array, single: bool = False) -> "_Stacked":
+        return _Stacked(self, fixed, single)
+
+    def row_cost(self, rank: int) -> float:
+        return 14 * rank
+
+
+def _split(kets: Array) -> Array:
+    return np.concatenate([kets.real, kets.imag], axis=1)
+
+
+def _join(parts: Array) -> Array:
+    half = parts.shape[1] // 2
+    joined = np.empty((len(parts), half, parts.shape[2]), np.result_type(parts, np.complex64))
+    joined.real, joined.imag = parts[:, :half], parts[:, half:]
+    return joined
+
+
+class _Stacked:
+    """Keeps the images O_m fixed[k], as rows in the order (m, k)."""
+
+    def __init__(self, observables: DenseObservables, fixed: Array, single: bool) -> None:
+        (self._matrices, self._matrix_unit), (fixed, unit) = observables.matrices(single), narrowed(fixed, single)
+        self._shape, self._single_precision, self._unit = fixed.shape, single, self._matrix_unit * unit
+        self.normal_unit = self._unit**2
+        images = np.empty((observables.count, fixed.size // observables.dim, observables.dim), fixed.dtype)
+        self._threads = threads_for(8 * images.size * observables.dim)
+        dense.apply(self._matrices, np.ascontiguousarray(fixed).reshape(images.shape[1:]), images, self._threads)
+        self._rows = images.reshape(observables.count * len(fixed), -1)
+
+    def forward(self, free: Array) -> Array:
+        bras, unit = narrowed(free.conj().reshape(len(free), -1), self._single_precision)
+        values = widened(matmul(bras, self._rows.T), unit * self._unit)
+        return values.reshape(len(free), -1, self._shape[0]).transpose(2, 0, 1)
+
+    def adjoint(self, weights: Array) -> Array:
+        weights, unit = narrowed(weights.transpose(1, 2, 0).reshape(-1, len(self._rows)), self._single_precision)
+        return widened(matmul(weights, self._rows), unit * self._unit).reshape(-1, *self._shape[1:])
+
+    def pull_back(self, weights: Array, free: Array) -> Array:
+        weights, weight_unit = narrowed(weights.transpose(2, 0, 1).reshape(len(self._rows), -1), self._single_precision)
+        kets, ket_unit = narrowed(free.reshape(len(free), -1), self._single_precision)
+        mixed = matmul(weights, kets).reshape(len(self._matrices), -1, self._shape[2])
+        out = np.empty(mixed.shape[1:], mixed.dtype)
+        dense.contract(self._matrices, mixed, out, self._threads)
+        return widened(out, weight_unit * ket_unit * self._matrix_unit).reshape(self._shape)
+
+    def normal(self) -> Array:
+        return gram(self._rows)

@@ -1,0 +1,30 @@
+"""The measurement operator of each design, which is built once."""
+
+from weakref import WeakKeyDictionary
+
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.design import Design
+from qsuper._designs.pairs import PairDesign
+from qsuper._measurement.blockwise import BlockwiseOperator
+from qsuper._measurement.counts import CountsOperator
+from qsuper._measurement.pairs import pair_operator
+from qsuper._measurement.protocol import MeasurementOperator
+
+# An operator must not refer to its design, or the entry would never be freed.
+_operators: WeakKeyDictionary[Design, MeasurementOperator] = WeakKeyDictionary()
+
+
+def _build(design: Design) -> MeasurementOperator:
+    if isinstance(design, BlockwiseDesign):
+        return BlockwiseOperator(design)
+    if isinstance(design, PairDesign):
+        return pair_operator(design)
+    assert isinstance(design, CountsDesign)
+    return CountsOperator(design)
+
+
+def operator_of(design: Design) -> MeasurementOperator:
+    if (operator := _operators.get(design)) is None:
+        operator = _operators.setdefault(design, _build(design))
+    return operator

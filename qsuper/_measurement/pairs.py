@@ -1,0 +1,195 @@
+"""The values of a pair design, applied factor by factor."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qsuper._designs.hermitians import Hermitians, PauliStrings
+from qsuper._designs.pairs import PairDesign
+from qsuper._measurement.pauli import PauliObservables
+from qsuper._measurement.protocol import Inputs, Linearisation, ValuesOperator, distinct
+from qsuper._support.arrays import Array, Scaled
+from qsuper._support.linalg import matmul, times
+
+_PHASES = np.array([1, -1j, -1, 1j], np.complex64)
+_CHUNK_BYTES = 2**21
+
+
+def _phases_and_sources(strings: PauliStrings, chosen: slice) -> tuple[Array, Array]:
+    """(P_m v)[i] = phases[m, i] v[sources[m, i]]."""
+    x, z, index = strings.x[chosen, None], strings.z[chosen, None], np.arange(strings.dim)
+    return _PHASES[(np.bitwise_count(x & z) + 2 * np.bitwise_count(z & index)) & 3], index ^ x
+
+
+class _Side:
+    """The states or the observables, scaled to stay within single precision."""
+
+    def __init__(self, operators: Hermitians) -> None:
+        self.operators, self.scale = operators, float(operators.squared_norms.max() / operators.dim) ** 0.5
+        self._copies: dict[np.dtype, Array] = {}
+
+    def _matrices(self, dtype: np.dtype) -> Array:
+        if dtype not in self._copies:
+            self._copies[dtype] = (np.asarray(self.operators.given) / self.scale).astype(dtype, copy=False)
+        return self._copies[dtype]
+
+    def before(self, columns: Array, chosen: slice) -> Array:
+        """Each operator times one matrix of columns."""
+        if isinstance(self.operators, PauliStrings):
+            phases, sources = _phases_and_sources(self.operators, chosen)
+            return phases[:, :, None] * columns[sources]
+        return times(self._matrices(columns.dtype)[chosen], columns)
+
+    def after(self, rows: Array, chosen: slice) -> Array:
+        """rows[m] times operator m."""
+        if isinstance(self.operators, PauliStrings):
+            phases, sources = _phases_and_sources(self.operators, chosen)
+            return phases.conj()[:, None] * np.take_along_axis(rows, sources[:, None], axis=2)
+        return matmul(rows, self._matrices(rows.dtype)[chosen])
+
+
+class _PairOperator(ValuesOperator):
+    """One observable on each state, as in equation (3.1): values (M,)."""
+
+    def __init__(self, design: PairDesign) -> None:
+        self.dim, self.shape = design.dim, design.shape
+        self.states, self.observables = design._states, design._observables
+        self.measured = self.observables
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        if not isinstance(self.states, PauliStrings):
+            return distinct(self.states if isinstance(self.states, np.ndarray) else self.states.given)
+        _, first, of_row = np.unique(self.states.x * self.dim + self.states.z, return_index=True, return_inverse=True)
+        return Inputs(self.states.matrices(first), of_row)
+
+    def depolarised(self) -> Array:
+        traces = 1.0 if isinstance(self.states, np.ndarray) else self.dim * self.states.means
+        return (self.observables.means * traces)[:, None]
+
+    def _shares(self, weights: Array | None) -> Array:
+        return self.observables.squared_norms * (1.0 if weights is None else weights.ravel()) / (2 * self.dim**3)
+
+    def input_moments(self, weights: Array | None) -> Array:
+        assert not isinstance(self.states, np.ndarray)
+        return self._shares(weights) @ self.states.squared_norms / self.dim * np.eye(self.dim, dtype=complex)
+
+
+class KetPairs(_PairOperator):
+    kets: Array
+
+    def __init__(self, design: PairDesign) -> None:
+        super().__init__(design)
+        self.kets, self._measured = np.asarray(design.states), _Side(self.observables)
+
+    def images(self, operators: Array) -> Array:
+        return matmul(self.kets, operators.reshape(-1, self.dim).T).reshape(len(self.kets), -1, self.dim)
+
+    def around(self, kraus: Array, single: bool = False) -> Linearisation:
+        bras = self._measured.after(self.images(kraus).conj(), slice(None))
+        return _KetLinearisation(self, self._measured.scale * bras.conj())
+
+    def input_moments(self, weights: Array | None) -> Array:
+        return matmul(self.kets.T * self._shares(weights), self.kets.conj())
+
+
+class _KetLinearisation(Linearisation):
+    def __init__(self, model: KetPairs, measured: Array) -> None:
+        self._model, self._measured = model, measured.reshape(len(measured), -1)
+
+    def forward(self, step: Array) -> Array:
+        images = self._model.images(step).reshape(self._measured.shape)
+        return np.einsum("mi,mi->m", self._measured.view(float), images.view(float))
+
+    def adjoint(self, weights: Array) -> Array:
+        dim = self._model.dim
+        return matmul(self._measured.T, weights[:, None] * self._model.kets.conj()).reshape(-1, dim, dim)
+
+
+class MatrixPairs(_PairOperator):
+    """Pairs with a dense side. The products O_m Y rho_m are kept: they take r times the room of that side."""
+
+    def __init__(self, design: PairDesign) -> None:
+        super().__init__(design)
+        assert not isinstance(self.states, np.ndarray)
+        self._prepared, self._measured = _Side(self.states), _Side(self.observables)
+
+    def around(self, kraus: Array, single: bool = False) -> Linearisation:
+        count, size = self.shape[0], float(np.linalg.norm(kraus)) or 1.0
+        columns = (kraus / size).swapaxes(0, 1).reshape(self.dim, -1).astype(np.complex64 if single else complex)
+        rows, step = np.empty((count, columns.size), columns.dtype), max(1, _CHUNK_BYTES // columns.nbytes)
+        for first in range(0, count, step):
+            chosen = slice(first, first + step)
+            measured = self._measured.before(columns, chosen)
+            measured = self._prepared.after(measured.reshape(len(measured), -1, self.dim), chosen)
+            rows[chosen] = measured.reshape(len(measured), -1)
+        return _MatrixLinearisation(rows, size * self._prepared.scale * self._measured.scale, self.dim)
+
+
+class _MatrixLinearisation(Linearisation):
+    """A row holds a stack of operators side by side."""
+
+    def __init__(self, rows: Array, scale: float, dim: int) -> None:
+        self._rows, self._scale, self._dim = rows, scale, dim
+
+    def _product(self, vector: Array, matrix: Array) -> Array:
+        size = float(abs(vector).max()) or 1.0
+        product = matmul((vector / size).astype(matrix.dtype).reshape(1, -1), matrix)[0]
+        return np.multiply(product, size * self._scale, dtype=complex)
+
+    def complex_forward(self, step: Array) -> Array:
+        return self._product(step.swapaxes(0, 1).conj(), self._rows.T).conj()
+
+    def complex_adjoint(self, weights: Array) -> Array:
+        return np.ascontiguousarray(self._product(weights, self._rows).reshape(self._dim, -1, self._dim).swapaxes(0, 1))
+
+    def forward(self, step: Array) -> Array:
+        return self.complex_forward(step).real
+
+    def adjoint(self, weights: Array) -> Array:
+        return self.complex_adjoint(weights)
+
+
+class PauliPairs(_PairOperator):
+    """Q X P is the Pauli string Q (x) conj(P) on the entries of X, a single ket on twice the qubits.
+
+    One ket would leave the kernel's lanes idle. So the two lowest bits of each X mask are taken off
+    and applied to the ket beforehand, with or without a factor -i: eight kets, a quarter of the masks.
+    """
+
+    def __init__(self, design: PairDesign) -> None:
+        super().__init__(design)
+        states, observables = self.states, self.observables
+        assert isinstance(states, PauliStrings) and isinstance(observables, PauliStrings)
+        x, z = observables.x * self.dim + states.x, observables.z * self.dim + states.z
+        turns = np.bitwise_count(x & z & 3) + 2 * np.bitwise_count(states.x & states.z)
+        self.strings = PauliObservables(x & ~3, z, self.dim**2)
+        self.entries = (4 * (turns & 1) + (x & 3), np.arange(len(x)))
+        self.signs = 1.0 - (turns & 2)
+
+    def around(self, kraus: Array, single: bool = False) -> Linearisation:
+        flat = kraus.reshape(len(kraus), -1)
+        shifted = np.array([flat[:, np.arange(self.dim**2) ^ low] for low in range(4)])
+        return _PauliLinearisation(self, np.concatenate([shifted, -1j * shifted]))
+
+
+class _PauliLinearisation(Linearisation):
+    def __init__(self, model: PauliPairs, kets: Array) -> None:
+        self._model, self._kets = model, kets
+
+    def forward(self, step: Array) -> Array:
+        model, left = self._model, np.broadcast_to(step.reshape(len(step), -1), self._kets.shape)
+        return model.signs * model.strings.expect(Scaled(left), Scaled(self._kets))[model.entries]
+
+    def adjoint(self, weights: Array) -> Array:
+        model, spread = self._model, np.zeros((len(self._kets), len(weights)))
+        spread[model.entries] = model.signs * weights
+        return model.strings.weigh(spread, Scaled(self._kets)).array.sum(axis=0).reshape(-1, model.dim, model.dim)
+
+
+def pair_operator(design: PairDesign) -> _PairOperator:
+    if isinstance(design._states, np.ndarray):
+        return KetPairs(design)
+    if isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings):
+        return PauliPairs(design)
+    return MatrixPairs(design)

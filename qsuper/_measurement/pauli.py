@@ -1,0 +1,112 @@
+"""Pauli observables, from their bit masks."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qsuper._ext import pauli, pauli_blocks, walsh
+from qsuper._support.arrays import Array, Scaled, interleaved, narrowed, typical_size
+from qsuper._support.linalg import matmul
+from qsuper._support.threads import threads_for
+
+_FLOPS_PER_ENTRY = 48  # of a matrix product, in the time that one entry of a ket takes to meet one mask
+
+
+class PauliObservables:
+    def __init__(self, x: Array, z: Array, dim: int) -> None:
+        self.dim, self.count, self.gain = dim, len(x), len(x) / dim
+        self.means = 1.0 * ((x | z) == 0)
+        self._order = np.argsort(x, kind="stable")
+        self._x, self._z = x[self._order], z[self._order]
+
+    def run(self, kernel: Callable[..., None], arguments: list[Any], kets: Array, lanes: int) -> None:
+        """Call a kernel that works on this many lanes of such kets."""
+        threads = threads_for(_FLOPS_PER_ENTRY * lanes * kets[0].size * min(self.dim, self.count))
+        kernel(self._x, self._z, self._order, *arguments, threads)
+
+    def expect(self, left: Scaled, right: Scaled) -> Array:
+        out = np.empty((len(left.array), self.count))
+        arguments = [interleaved(left.array), interleaved(right.array), left.unit * right.unit, out]
+        self.run(pauli.expect, arguments, left.array, len(out))
+        return out
+
+    def _weighted(self, kernel: Callable[..., None], weights: Array | None, *kets: Scaled) -> Scaled:
+        unit = typical_size(weights) if weights is not None and kets[0].single else 1.0
+        weights = None if weights is None else np.ascontiguousarray(weights)
+        out = np.empty(kets[0].array.shape, kets[0].array.dtype)
+        arguments = [weights, 1 / unit, *(interleaved(stack.array) for stack in kets), interleaved(out)]
+        self.run(kernel, arguments, out, len(out))
+        return Scaled(out, unit * math.prod(stack.unit for stack in kets))
+
+    def weigh(self, weights: Array, kets: Scaled) -> Scaled:
+        return self._weighted(pauli.weigh, weights, kets)
+
+    def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
+        images, unit = self._weighted(pauli.reweigh, weights, left, right)
+        return Scaled(images, unit * left.unit)
+
+    def combine(self, weights: Array, single: bool = False) -> Array:
+        out = np.empty((len(weights), self.dim, self.dim), complex)
+        ordered = np.ascontiguousarray(weights[:, self._order], complex)
+        walsh.combine(self._x, self._z, ordered, out, threads_for(16 * out.size))
+        return out
+
+    def around(self, fixed: Array, single: bool = False) -> "_Stacked":
+        return _Stacked(self, fixed, single)
+
+    def row_cost(self, rank: int) -> float:
+        return self.dim
+
+    @cached_property
+    def is_generic(self) -> bool:
+        """Each string commutes with about half of a random list, to within six deviations."""
+        return bool(self.dim * abs(self.spectrum.ravel()[1:]).max() <= 6 * self.count**0.5)
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The eigenvalues of X -> sum_m P_m X P_m, laid out for the twirl kernel."""
+        table = np.bincount(self._z * self.dim + self._x, minlength=self.dim**2).reshape(self.dim, -1) / self.dim
+        walsh.hadamard(table, 1)
+        table = np.ascontiguousarray(table.T)
+        walsh.hadamard(table, 1)
+        return table
+
+
+class _Stacked:
+    def __init__(self, observables: PauliObservables, fixed: Array, single: bool) -> None:
+        self._observables, self._fixed, self._single_precision = observables, np.ascontiguousarray(fixed), single
+
+    @cached_property
+    def _rows(self) -> Scaled:
+        return narrowed(self._fixed.reshape(len(self._fixed), -1), self._single_precision)
+
+    @property
+    def normal_unit(self) -> float:
+        return self._rows.unit**2
+
+    def forward(self, free: Array) -> Array:
+        out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
+        arguments = [np.ascontiguousarray(free), self._fixed, out, self._single_precision]
+        self._observables.run(pauli_blocks.elements, arguments, free, len(out) * len(free))
+        return out
+
+    def _sum_images(self, weights: Array, kets: Array) -> Array:
+        """sum_km weights[k, l, m] P_m kets[k]."""
+        out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
+        arguments = [np.ascontiguousarray(weights), np.ascontiguousarray(kets), out, self._single_precision]
+        self._observables.run(pauli_blocks.images, arguments, kets, len(kets) * len(weights[0]))
+        return out[0] if len(out) == 1 else out.sum(axis=0)
+
+    def adjoint(self, weights: Array) -> Array:
+        return self._sum_images(weights, self._fixed)
+
+    def pull_back(self, weights: Array, free: Array) -> Array:
+        return self._sum_images(weights.swapaxes(0, 1), free)
+
+    def normal(self) -> Array:
+        matrix = matmul(self._rows.array.conj().T, self._rows.array)
+        walsh.twirl(self._observables.spectrum, matrix, threads_for(16 * matrix.size))
+        return matrix

@@ -1,0 +1,43 @@
+"""A cheap stand-in for the core's Fisher information, from the input states alone."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import zpotrf, ztrtri
+
+from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
+from qsuper._support.linalg import matmul, times
+
+SINGLE_FROM = 64  # the dimension from which single precision saves more than its conversions cost
+_RIDGE = 1e-6
+
+
+class Preconditioner:
+    """F, (N, N), such that the information takes a step to about step @ F, if the Kraus operators are orthonormal."""
+
+    is_uniform = True
+    """Whether `divide` treats all the operators of a step alike."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.mean = float(matrix.trace().real) / len(matrix) or 1.0
+        self._matrix = matrix
+
+    @cached_property
+    def halves(self) -> tuple[Array, Array]:
+        """R with R R^H = F, and the inverse of R^H."""
+        triangle = zpotrf(self._matrix + _RIDGE * self.mean * np.eye(len(self._matrix)))[0]
+        return dagger(triangle), ztrtri(triangle)[0]
+
+    @cached_property
+    def inverse(self) -> Array:
+        return matmul(self.halves[1], dagger(self.halves[1]))
+
+    @cached_property
+    def _single_inverse(self) -> Scaled:
+        return narrowed(self.inverse, True)
+
+    def divide(self, stack: Array) -> Array:
+        """stack @ F^-1."""
+        narrow, unit = narrowed(stack, len(self._matrix) >= SINGLE_FROM)
+        inverse = self._single_inverse if is_single(narrow) else Scaled(self.inverse)
+        return Scaled(times(narrow, inverse.array), unit * inverse.unit).like(stack)

@@ -1,0 +1,1 @@
+"""The experiment as a chain of stages: prepare, floor, core, floor, measure."""

@@ -1,0 +1,89 @@
+"""The bench: what each qubit is really prepared in and measured along, and how its bit is misread."""
+
+import numpy as np
+
+from qsuper._designs.apparatus import Apparatus
+from qsuper._designs.calibrated import places_in
+from qsuper._models.parameters import Block
+from qsuper._models.qubitwise import Table
+from qsuper._support.arrays import Array
+
+MISREAD_0, MISREAD_1, FIRST_TILT = range(3)
+"""The columns of a qubit's parameters: P(1|0), P(0|1), and two angles for each kind of state and then of axis."""
+
+_TILT = 0.05  # radians: the weak pull towards the stated states and axes, which also fixes their common rotation
+_CHANCE = 0.2  # the pull on a chance, for calibrations that leave it open
+_STEP = 1e-20  # imaginary, so that a derivative needs no difference
+
+
+def _tangents(vectors: Array) -> Array:
+    """Two unit vectors at right angles to each, (..., 2, 3)."""
+    first = np.cross(vectors, np.eye(3)[np.argmin(abs(vectors), axis=-1)])
+    first /= np.linalg.norm(first, axis=-1, keepdims=True)
+    return np.stack([first, np.cross(vectors, first)], axis=-2)
+
+
+class Bench:
+    """States are (1, v) and effects R (1, +-a) / 2, for Bloch vectors v and a and the assignment matrix R.
+
+    Args:
+        stated: The tables of the design.
+        fitted: Those of the design whose kinds the parameters belong to. Other kinds are not tilted.
+    """
+
+    def __init__(self, stated: Apparatus, fitted: Apparatus) -> None:
+        self.stated, self._qubits, self._kinds = stated, len(stated.axes), stated.states.shape[1]
+        self._columns = FIRST_TILT + 2 * (fitted.states.shape[1] + fitted.axes.shape[1])
+        self._vectors = np.concatenate([stated.states, stated.axes], axis=1)
+        states, axes = places_in(stated.states, fitted.states), places_in(stated.axes, fitted.axes)
+        places = np.hstack([states, np.where(axes < 0, axes, axes + fitted.states.shape[1])])
+        chosen = places[:, :, None] == np.arange((self._columns - FIRST_TILT) // 2)
+        moves = np.einsum("qvk,qvtx->qktvx", chosen, _tangents(self._vectors))
+        self._tilt_moves = moves.reshape(self._qubits, self._columns - FIRST_TILT, -1)
+
+    def block(self, tilted: bool, start: Block | None = None) -> Block:
+        """The parameters with their bounds and priors: at the stated bench, or as far as given at `start`."""
+        centre = np.zeros((self._qubits, self._columns))
+        centre[:, [MISREAD_0, MISREAD_1]] = self.stated.readout[:, [1, 0], [0, 1]]
+        is_tilt = np.arange(centre.size) % self._columns >= FIRST_TILT
+        terms = np.flatnonzero(~is_tilt | tilted)
+        lower, width = np.where(is_tilt, -np.inf, 0)[terms], np.where(is_tilt, _TILT, _CHANCE)[terms]
+        values = (
+            np.where(is_tilt, 0, np.maximum(centre.ravel(), 0.01)) if start is None else start.rates.dense(centre.size)
+        )
+        return Block(terms, values[terms], lower, centre.ravel()[terms], width)
+
+    def has_tilts(self, block: Block | None) -> bool:
+        return block is not None and bool((block.terms % self._columns >= FIRST_TILT).any())
+
+    def _apparatus(self, terms: Array, values: Array) -> Apparatus:
+        """`values` may have a leading axis."""
+        own = np.zeros((*values.shape[:-1], self._qubits * self._columns), values.dtype)
+        own[..., terms] = values
+        own = own.reshape(*values.shape[:-1], self._qubits, -1)
+        moves = own[..., None, FIRST_TILT:] @ self._tilt_moves
+        vectors = self._vectors + moves.reshape(*own.shape[:-1], -1, 3)
+        vectors /= np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
+        readout = np.eye(2) + own[..., None, [MISREAD_0, MISREAD_1]] * np.array([[-1, 1], [1, -1]])
+        return Apparatus(vectors[..., : self._kinds, :], vectors[..., self._kinds :, :], readout)
+
+    def apparatus(self, block: Block | None) -> Apparatus:
+        return self.stated if block is None else self._apparatus(block.terms, block.values)
+
+    def tables(self, block: Block | None) -> tuple[Table, Table]:
+        """The states, (qubits, kinds, 4, 1), and the effects, (qubits, kinds, 2, 4)."""
+        if block is None:
+            return Table(_states(self.stated)), Table(_effects(self.stated))
+        nudged = self._apparatus(block.terms, block.values + 1j * _STEP * np.eye(len(block.terms)))
+        states, effects = (Table(t[0].real, {"bench": t.imag / _STEP}) for t in (_states(nudged), _effects(nudged)))
+        return states, effects
+
+
+def _states(apparatus: Apparatus) -> Array:
+    return np.concatenate([np.ones_like(apparatus.states[..., :1]), apparatus.states], axis=-1)[..., None]
+
+
+def _effects(apparatus: Apparatus) -> Array:
+    zero, one = apparatus.readout[..., None, :, :1] / 2, apparatus.readout[..., None, :, 1:] / 2
+    along = (zero - one) * apparatus.axes[..., None, :]
+    return np.concatenate([np.broadcast_to(zero + one, along[..., :1].shape), along], axis=-1)

@@ -1,0 +1,29 @@
+"""From a design to its model."""
+
+import numpy as np
+
+from qsuper._designs.design import Design
+from qsuper._measurement.counts import CountsOperator
+from qsuper._measurement.operators import operator_of
+from qsuper._models.experiments import experiment_of
+from qsuper._models.model import Once
+from qsuper._models.series import Series
+from qsuper._support.arrays import Array
+
+
+def rows_of(design: Design) -> Array:
+    """For each row of a design, its row in the measurement operator, which lists each setting of counts once."""
+    operator = operator_of(design)
+    return operator.row_of if isinstance(operator, CountsOperator) else np.arange(design.shape[0])
+
+
+def once(design: Design, single: bool = False) -> Once:
+    return Once(experiment_of(design), design._qubits or 1, single)
+
+
+def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0) -> Series:
+    """One time for each row of the design, or else all its rows at each time in turn."""
+    rows = rows_of(design)
+    if not each_row:
+        rows, times = np.tile(rows, len(times)), np.repeat(times, len(rows))
+    return Series(experiment_of(design), rows, design._qubits or 1, times, accuracy)

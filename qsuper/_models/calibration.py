@@ -1,0 +1,55 @@
+"""The model of circuits that have no gate, which see the bench alone."""
+
+import numpy as np
+
+from qsuper._designs.apparatus import Apparatus
+from qsuper._designs.counts import CountsDesign
+from qsuper._models.bench import Bench
+from qsuper._models.chain import Chain, Stage
+from qsuper._models.experiments import PLAIN_UP_TO
+from qsuper._models.parameters import Parameters
+from qsuper._models.qubitwise import OnEachQubit
+from qsuper._support.arrays import Array
+
+
+class NoGate:
+    """values = the product over the qubits of effect . state, (rows, N). No state of all the qubits is formed.
+
+    `fitted` holds the tables of the gate's design, which the parameters adjust.
+    """
+
+    needs_matrix = True
+
+    def __init__(self, designs: list[CountsDesign], fitted: Apparatus) -> None:
+        own = [design._apparatus or fitted for design in designs]
+        states, axes = (np.concatenate([tables[side] for tables in own], axis=1) for side in (0, 1))
+        self.bench, self.dim = Bench(Apparatus(states, axes, fitted.readout), fitted), designs[0].dim
+        self.has_jacobian, codes, before = self.dim <= PLAIN_UP_TO, [], np.zeros(2, int)
+        for design, tables in zip(designs, own, strict=True):
+            codes.append((design._prepared.rows + before[0]) * axes.shape[1] + design._measured.rows + before[1])
+            before += tables.states.shape[1], tables.axes.shape[1]
+        self._codes = np.vstack(codes)
+
+    def at(self, parameters: Parameters) -> Chain:
+        states, effects = self.bench.tables(parameters.blocks["bench"])
+        pairs = effects.mapped(lambda t: t[..., None, :, :, :]).times(states.mapped(lambda t: t[..., None, :, :]))
+        stages: list[Stage] = [OnEachQubit(pairs.mapped(lambda t: t.reshape(*t.shape[:-4], -1, 2, 1)), self._codes)]
+        return Chain(np.ones((len(self._codes), 1)), stages)
+
+    plain = at
+
+    def admits(self, parameters: Parameters) -> bool:
+        return True
+
+
+def joint_readout(ideal: Array, counts: Array) -> Array:
+    """The likeliest assignment matrix, given what a perfect readout would show, by expectation maximisation."""
+    ideal, size = np.maximum(ideal, 0), counts.shape[1]
+    matrix = 0.9 * np.eye(size) + 0.1 / size
+    for _ in range(2000):
+        # An outcome that no circuit gives is taken to be read rightly.
+        shares = matrix * ((counts / np.maximum(ideal @ matrix.T, 1e-300)).T @ ideal) + 1e-9 * np.eye(size)
+        previous, matrix = matrix, shares / shares.sum(axis=0)
+        if abs(matrix - previous).max() < 1e-8:
+            break
+    return matrix

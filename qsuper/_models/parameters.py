@@ -1,0 +1,85 @@
+"""Everything that a fit may vary: the core, and a named block of numbers for each further stage."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsuper._maps.factors import Factors
+from qsuper._maps.pauli_channel import NO_RATES, Rates
+from qsuper._support.arrays import Array
+
+FLOOR = ("pauli", "dissipators")
+"""The blocks that are part of the map."""
+BENCH = ("bench",)
+"""The blocks of preparation and readout, which a calibration sees too."""
+
+
+class Block(NamedTuple):
+    """Some of the terms that a stage can have, by their numbers, and a value for each. The other terms are zero.
+
+    By default the values are rates: not negative, and with no prior.
+    """
+
+    terms: Array
+    values: Array
+    lower: Array | float = 0.0
+    centre: Array | float = 0.0
+    width: Array | float = math.inf
+    """The deviation of a Gaussian prior about `centre`."""
+
+    @property
+    def rates(self) -> Rates:
+        return Rates(self.terms, self.values)
+
+
+Blocks = Mapping[str, Block]
+
+
+class Parameters(NamedTuple):
+    core: Factors
+    blocks: Blocks = {}
+    """In the order of FLOOR and then BENCH."""
+
+    @property
+    def rank(self) -> int:
+        return self.core.size
+
+    @property
+    def floor(self) -> dict[str, Block]:
+        return {name: block for name, block in self.blocks.items() if name in FLOOR}
+
+    @property
+    def bench(self) -> dict[str, Block]:
+        return {name: block for name, block in self.blocks.items() if name in BENCH}
+
+    def with_core(self, core: Factors) -> "Parameters":
+        return Parameters(core, self.blocks)
+
+    def with_floor(self, floor: Blocks) -> "Parameters":
+        return Parameters(self.core, {name: floor[name] for name in FLOOR if name in floor} | self.bench)
+
+    def with_terms(self, terms: Mapping[str, Array]) -> "Parameters":
+        """The same map, in a model that has further rates, each at zero."""
+        blocks = dict(self.blocks)
+        for name, wanted in terms.items():
+            old = blocks.get(name, Block(*NO_RATES))
+            if (new := np.setdiff1d(wanted, old.terms)).size:
+                blocks[name] = Block(np.r_[old.terms, new], np.r_[old.values, np.zeros(len(new))])
+        return Parameters(self.core, {name: blocks[name] for name in FLOOR + BENCH if name in blocks})
+
+
+class CoreStep(NamedTuple):
+    """The core changes by the Hermitian part of rho -> sum_a steps_a rho kraus_a^H. Both are (r, N, N)."""
+
+    steps: Array
+    kraus: Array
+
+
+Change = Mapping[str, Any]
+"""A direction: a CoreStep under "core", and an array for each block that moves."""
+
+Gradient = dict[str, Any]
+"""An array for each block. Under "core" is a function, which gives the gradient in the steps beside any Kraus
+operators: it applies the gradient in the Choi matrix, which is never formed."""

@@ -1,0 +1,111 @@
+"""Exact values and synthetic data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset, checked_shots, checked_times, require_design, times_each_row
+from qsuper._designs.design import Design
+from qsuper._likelihoods.multinomial import draw_counts
+from qsuper._maps.factors import dual_on_identity, frobenius_norm
+from qsuper._maps.superoperator import Superoperator, as_superoperator
+from qsuper._models.build import once, rows_of, series
+from qsuper._models.parameters import Block, Parameters
+from qsuper._support import checks
+from qsuper._support.arrays import Array, Seed
+from qsuper._support.memory import require_memory
+from qsuper._support.threads import using_threads
+
+_ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
+
+
+def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
+    """The exact values that a design gives for a map: expectations, or for counts the outcomes' probabilities.
+
+    With `times` the map is a generator, and the values gain a leading axis. For counts and pairs, exactly as
+    many times as rows are instead one time for each row.
+
+    >>> import qsuper as qs
+    >>> predict([[0, 1], [1, 0]], qs.CountsDesign(["Z+"], ["Z"]))
+    array([[0., 1.]])
+    """
+    require_design(design)
+    superoperator = as_superoperator("superoperator", superoperator)
+    if times is not None:
+        times = checked_times(times)
+        leak = np.linalg.norm(dual_on_identity(core := superoperator._parts[0]))
+        if leak > _ROUNDED * frobenius_norm(core):
+            raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
+    if superoperator.dim != design.dim:
+        raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
+    return _values(superoperator, design, times, times is not None and times_each_row(design, times))
+
+
+def predicted(superoperator: Superoperator, design: Design, data: Dataset) -> Array:
+    """The exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
+    return _values(superoperator, design, data.times, data._has_time_each_row)
+
+
+def _values(superoperator: Superoperator, design: Design, times: Array | None, each_row: bool) -> Array:
+    shape = design.shape if times is None or each_row else (len(times), *design.shape)
+    require_memory(32 * math.prod(shape), f"An array of {math.prod(shape):,} values", "Use a smaller design.")
+    with using_threads():
+        if times is not None:
+            return series(design, times, each_row).exact_values(superoperator._factors).reshape(shape)
+        (core, rates), model = superoperator._parts, once(design)
+        parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
+        if model.fuses(parameters):
+            return model.fused(parameters).values[rows_of(design)].reshape(shape)
+        # The plain path holds a state for each row.
+        parts = np.array_split(rows_of(design), 1 + min(shape[0] * design.dim**2 // 2**23, shape[0] - 1))
+        return np.concatenate([model.of_rows(rows).plain(parameters).values for rows in parts]).reshape(shape)
+
+
+def draw_with_loss(rng: np.random.Generator, attempts: Array, exact: Array) -> Array:
+    return draw_counts(rng, attempts, np.column_stack([exact, 1 - exact.sum(axis=1)]))[:, :-1]
+
+
+def simulate(
+    truth: Any, design: Design, *, noise: Any = 0.0, shots: Any = None, times: Any = None, seed: Seed = None
+) -> Dataset:
+    """The data that a design would give for a map.
+
+    Args:
+        truth: The map. With `times` it is the generator.
+        noise: The deviation of Gaussian noise, a scalar or one for each value. It becomes the dataset's `sigma`.
+        shots: For a CountsDesign, the shots of every circuit, or of each. A map that loses trace loses shots.
+        times: For a time series, when to measure.
+
+    >>> import qsuper as qs
+    >>> simulate(qs.random_channel(4, rank=2, seed=0), qs.BlockwiseDesign(["XI", "ZZ"])).values.shape
+    (10, 2)
+    """
+    require_design(design)
+    truth, rng = as_superoperator("truth", truth), checks.generator(seed)
+    errors = checks.real_array("noise", noise)
+    checks.require_all("noise", errors, errors >= 0, "at least 0")
+    if isinstance(design, CountsDesign):
+        spread = _checked_shots(shots, errors, design)
+        exact = predict(truth, design, times)
+        totals = exact.sum(axis=-1)
+        if (defect := max(-exact.min(), totals.max() - 1)) > _ROUNDED or not totals.any():
+            raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect or 1:.2g}.")
+        if totals.min() < 1 - _ROUNDED:
+            return Dataset(design, draw_with_loss(rng, spread, exact), shots=spread)
+        return Dataset(design, draw_counts(rng, spread, exact), times=times)
+    if shots is not None:
+        raise ValueError(f"shots needs a CountsDesign; got a {type(design).__name__}. Pass noise instead.")
+    exact = predict(truth, design, times)
+    if errors.shape not in ((), exact.shape):
+        raise ValueError(f"noise must be a scalar or have the shape of the values, {exact.shape}; got {errors.shape}.")
+    return Dataset(
+        design, exact + errors * rng.standard_normal(exact.shape), sigma=errors if errors.all() else None, times=times
+    )
+
+
+def _checked_shots(shots: Any, noise: Array, design: CountsDesign) -> Array:
+    if shots is None or noise.any():
+        raise ValueError("A CountsDesign needs shots, and takes no noise; pass for example shots=1000.")
+    return checked_shots(shots, design.shape[0])

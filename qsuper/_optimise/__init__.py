@@ -1,0 +1,1 @@
+"""The objective, its constraints and the one optimiser. They know no design and pass no verdict."""

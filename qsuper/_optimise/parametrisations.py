@@ -1,0 +1,128 @@
+"""Coordinates around one core, for each constraint.
+
+A step D beside the Kraus operators K changes the map by (sum_a D_a rho K_a^H + its adjoint) / 2 at first order, and
+keeps the trace if sum_a K_a^H D_a is anti-Hermitian. Steps and gradients are (r, N, N), like K.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
+from qsuper._support.arrays import Array, dagger, hermitian_part, is_single
+from qsuper._support.linalg import matmul, times
+
+
+class Parametrisation:
+    """Around sum_a signs[a] K_a rho K_a^H, with no constraint."""
+
+    keeps_trace = False
+    linear_slots = 0
+    """How many leading operators stay fixed, so that the map is linear in their steps."""
+
+    def __init__(self, kraus: Array, signs: Array) -> None:
+        self.kraus, self.signs = kraus, signs
+
+    @cached_property
+    def core(self) -> Factors:
+        return Factors(self.kraus, self.signs)
+
+    def canonical(self) -> Factors:
+        return canonical(self.core)
+
+    @cached_property
+    def overlaps(self) -> Array:
+        """[a, b] = tr(K_b^H K_a)."""
+        rows = Factors(self.kraus, self.signs).rows
+        return matmul(rows, dagger(rows))
+
+    def moved(self, step: Array) -> "Parametrisation":
+        return Parametrisation(self.kraus + self.signs[:, None, None] / 2 * step, self.signs)
+
+    def multiplier(self, gradient: Array) -> Array:
+        """The Lagrange multiplier M of the constraint: K M is the part of a gradient that the constraint holds."""
+        return np.zeros(gradient.shape[1:], complex)
+
+    def cotangent(self, gradient: Array) -> Array:
+        """A gradient without that part."""
+        return gradient - times(self.kraus, self.multiplier(gradient)) if self.keeps_trace else gradient
+
+    def repair(self, leak: Array) -> Array:
+        """The step that takes a Hermitian leak, (..., N, N), off the trace. It is minus the adjoint of `multiplier`."""
+        raise NotImplementedError
+
+    def tangent(self, step: Array) -> Array:
+        """A step near this one that keeps the constraint."""
+        return step + self.repair(hermitian_part(sum_of_products(self.kraus, step))) if self.keeps_trace else step
+
+    def basis(self) -> Array:
+        """Rows of real coordinates that span the steps which keep the constraint."""
+        units = np.eye(2 * self.kraus.size)
+        if not self.keeps_trace:
+            return units
+        stacked = self.kraus.reshape(-1, self.kraus.shape[-1])
+        leaks = hermitian_part(dagger(stacked) @ units.view(complex).reshape(-1, *stacked.shape))
+        return units + self.repair(leaks).reshape(len(units), -1).view(float)
+
+
+class Isometry(Parametrisation):
+    """A channel, whose Kraus operators keep sum K^H K = 1. They may be in single precision until the end."""
+
+    keeps_trace = True
+
+    def __init__(self, kraus: Array) -> None:
+        super().__init__(kraus, np.ones(len(kraus)))
+
+    def canonical(self) -> Factors:
+        kraus = _trace_preserving(self.kraus.astype(complex)) if is_single(self.kraus) else self.kraus
+        return canonical(Factors(kraus, self.signs))
+
+    def moved(self, step: Array) -> "Isometry":
+        return Isometry(_trace_preserving(self.kraus + 0.5 * step))
+
+    def multiplier(self, gradient: Array) -> Array:
+        return hermitian_part(sum_of_products(self.kraus, gradient))
+
+    def repair(self, leak: Array) -> Array:
+        return matmul(self.kraus.reshape(-1, leak.shape[-1]), -leak).reshape(*leak.shape[:-2], *self.kraus.shape)
+
+
+def _trace_preserving(kraus: Array) -> Array:
+    """After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
+    factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (kraus,))
+    triangle, failed = factorise(sum_of_products(kraus, kraus))
+    if failed:  # a wild trial step, in which rounding has lost a state
+        return scipy.linalg.polar(kraus.reshape(-1, kraus.shape[-1]))[0].reshape(kraus.shape)
+    return times(kraus, invert(triangle)[0])
+
+
+class HamiltonianAndJumps(Parametrisation):
+    """A Lindbladian. The first operator is the unit identity, whose step moves H. The others are the jumps."""
+
+    keeps_trace = True
+    linear_slots = 1
+
+    def __init__(self, hamiltonian: Array, jumps: Array) -> None:
+        self.hamiltonian, self._root = hamiltonian, len(hamiltonian) ** 0.5
+        kraus = np.concatenate([np.eye(len(hamiltonian))[None] / self._root, jumps], dtype=complex)
+        super().__init__(kraus, np.ones(len(kraus)))
+
+    @cached_property
+    def core(self) -> Factors:
+        return lindbladian(self.hamiltonian, Factors(self.kraus[1:], self.signs[1:]))
+
+    def canonical(self) -> Factors:
+        return lindbladian(*lindblad_parts(self.core))
+
+    def moved(self, step: Array) -> "HamiltonianAndJumps":
+        turn = hermitian_part(1j * step[0]) / (2 * self._root)
+        return HamiltonianAndJumps(self.hamiltonian + turn, self.kraus[1:] + step[1:] / 2)
+
+    def multiplier(self, gradient: Array) -> Array:
+        return self._root * hermitian_part(gradient[0])
+
+    def repair(self, leak: Array) -> Array:
+        step = np.zeros((*leak.shape[:-2], *self.kraus.shape), complex)
+        step[..., 0, :, :] = -self._root * leak
+        return step

@@ -1,0 +1,66 @@
+"""Approximate inverses of the core's Fisher information, for problems too large to hold it as a matrix."""
+
+import numpy as np
+
+from qsuper._maps.factors import sum_of_products
+from qsuper._measurement.preconditioner import SINGLE_FROM
+from qsuper._optimise.objective import Iterate
+from qsuper._support.arrays import Array, Scaled, dagger, hermitian_part, narrowed
+from qsuper._support.linalg import matmul, times
+
+
+def damping(iterate: Iterate) -> Array:
+    """The curvature that each operator has from entering the map squared, which the Fisher information lacks.
+
+    It vanishes at the optimum for an operator that is needed, and is all that holds one that is dying away.
+    """
+    slopes = np.linalg.norm(iterate.steps(iterate.gradient), axis=(1, 2))
+    dampings = slopes / np.sqrt(np.maximum(iterate.around.overlaps.diagonal().real, 1e-300, dtype=float)) / 2
+    dampings[: iterate.around.linear_slots] = 0
+    return dampings
+
+
+def _mixed(mixing: Array, stack: Array) -> Array:
+    return matmul(mixing.astype(stack.dtype), stack.reshape(len(stack), -1)).reshape(stack.shape)
+
+
+class EvenInverse:
+    """The inverse for an even design with the same input states, whose information is (overlaps of K) x F."""
+
+    def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
+        self._around, self._inputs, overlaps = iterate.around, iterate.preconditioner, iterate.around.overlaps
+        ridge = max(1e-12, 10 * float(np.finfo(overlaps.dtype).eps)) * overlaps.diagonal().real.astype(float) + 1e-300
+        self._mixing = np.linalg.inv(overlaps + np.diag(ridge + dampings / self._inputs.mean)).astype(overlaps.dtype)
+
+    def __call__(self, gradient: Array) -> Array:
+        return _mixed(self._mixing, self._inputs.divide(gradient))
+
+
+class ConstrainedInverse(EvenInverse):
+    """The same with the constraint solved exactly, by a Lyapunov equation. It takes any gradient."""
+
+    def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
+        super().__init__(iterate, dampings)
+        self._is_exact = self._around.keeps_trace and self._inputs.is_uniform
+        if not self._is_exact:
+            return
+        (half, inverse_half), self._single = self._inputs.halves, iterate.objective.model.dim >= SINGLE_FROM
+        whitened = times(self._around.kraus, half)
+        eigenvalues, vectors = np.linalg.eigh(hermitian_part(sum_of_products(whitened, _mixed(self._mixing, whitened))))
+        self._into, into_unit = narrowed(matmul(inverse_half, vectors), self._single)
+        self._out_of = dagger(self._into)
+        self._kraus, unit = narrowed(times(whitened, vectors), self._single)
+        self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._single)
+        self._mixed = _mixed(self._narrow_mixing, self._kraus)
+        sums = np.maximum(eigenvalues[:, None] + eigenvalues, 1e-12 * eigenvalues[-1])
+        self._over_sums = (unit**2 * mixing_unit / sums).astype(self._into.real.dtype)
+        self._unit = into_unit**2 * mixing_unit
+
+    def __call__(self, gradient: Array) -> Array:
+        if not self._is_exact:
+            return self._around.tangent(super().__call__(self._around.cotangent(gradient)))
+        narrow, unit = narrowed(gradient, self._single)
+        step = _mixed(self._narrow_mixing, times(narrow, self._into))
+        leak = sum_of_products(self._kraus, step)
+        step -= times(self._mixed, (leak + dagger(leak)) * self._over_sums)
+        return Scaled(times(step, self._out_of), unit * self._unit).like(gradient)

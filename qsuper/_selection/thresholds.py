@@ -1,0 +1,47 @@
+"""Every number that a verdict or a choice of model depends on, with its reason."""
+
+RANK_LEVEL = 5e-3
+"""How often chance may add an operator or a floor. A needless one costs a little accuracy, a missed one a bias."""
+
+ALARM_LEVEL = 1e-5
+"""How often chance may raise a warning. Batches hold thousands of fits, and a false alarm soon goes unheeded."""
+
+LEAST_EXCESS = 1.12
+"""A variance must exceed its reference by this factor to count. Less changes the error by under 6%."""
+
+MOST_SIMULATED = 150
+"""Parameters of one operator, about three qubits. Up to here the gain of a needless one is simulated where it matters.
+Above, that would double a long fit, for an operator that changes the map by less than its error."""
+
+FIRM = 30.0
+"""A gain this many times above chance is beyond doubt: no refit without it would make up for it."""
+
+PATIENCE = 2
+"""Idle operators to look past while the residual is not noise: the first of several alike may gain little alone."""
+
+RESTARTS = 3
+"""Further starts for a fit that leaves the data unexplained. The search ends sooner once two starts agree."""
+
+HARMLESS = 1e-3
+"""A residual that implies a smaller error than this cannot hide an operator that matters."""
+
+SWAMPED = 0.3
+"""At a larger relative error a wrong optimum cannot be told from noise, and the linear estimate fails."""
+
+GROSS = 0.25
+"""A residual above this share of the signal is a slip in the data, not a weak operator or a drift."""
+
+CLEARLY = 1.5
+"""A ratio of two residuals that neither chance nor a slightly wrong model reaches."""
+
+ALLOWANCE = 5.0
+"""An unrefined estimate may lie this many of its expected errors from the optimum; that figure is only rough."""
+
+SUSPECT = 20.0
+"""An anchor, a list of observables or a direction whose variance is inflated by this factor is far from random."""
+
+AMPLE_DOF = 600
+"""Spare values that give a variance to 6%, which is enough to hold another estimate against."""
+
+FEW_RATES = 3
+"""A floor of which no more rates are needed, as many as one qubit has, may be a map of low rank in disguise."""

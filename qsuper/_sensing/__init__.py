@@ -1,1 +1,0 @@
-"""What a design sees of a map: forward operators, their adjoints and their normal equations."""

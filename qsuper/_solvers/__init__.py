@@ -1,1 +1,0 @@
-"""Forms and optimisers. They know no design and pass no verdict."""
