@@ -121,3 +121,48 @@ def read_table(path):
 def divergence(seen, predicted):
     """Of the frequencies from a prediction, for one shot."""
     return rel_entr(seen, seen.sum(axis=1, keepdims=True) * predicted).sum() / seen.sum()
+
+
+class Bench:
+    """Qubits start in 1 with the chance `flip`, and every state or axis but +Z costs a pulse that depolarises."""
+
+    def __init__(self, rng, qubits, flip=0.0, pulse=0.0, joint=0.0):
+        self.qubits, self.flips, self.pulse = qubits, flip * rng.uniform(0.5, 1.5, qubits), pulse
+        both = np.eye(2**qubits)[np.arange(2**qubits) ^ 3 % 2**qubits]
+        self.readout = ((1 - joint) * np.eye(2**qubits) + joint * both) @ ref.tensor(misreading(rng, qubits))
+
+    def _faded(self, label, contrast=1.0):
+        contrast *= 1 - self.pulse * (label != "Z+")
+        return contrast * ref.projectors(ref.product_ket(label)[None])[0] + (1 - contrast) * ref.EYE / 2
+
+    def states(self, preparations):
+        def state(row):
+            return ref.tensor([self._faded(label, 1 - 2 * f) for label, f in zip(row.split(), self.flips, strict=True)])
+
+        return np.array([state(row) for row in preparations])
+
+    def chances(self, states, bases):
+        table = states[:, None]
+        for qubit in range(self.qubits):
+            zeros = np.array([self._faded(basis[qubit] + "+") for basis in bases])
+            rest, effects = table.shape[-1] // 2, np.stack([zeros, ref.EYE - zeros], axis=1)
+            table = np.einsum("snba,sparbc->spnrc", effects, table.reshape(len(bases), -1, 2, rest, 2, rest))
+            table = table.reshape(len(bases), -1, rest, rest)
+        return table[..., 0, 0].real.clip(0) @ self.readout.T
+
+    def run(self, rng, matrix, design, shots):
+        states = self.states(design.preparations)
+        return counts(rng, self.chances(states if matrix is None else applied(matrix, states), design.bases), shots)
+
+
+def depolarised_cnots(qubits, pairs, strength):
+    """CNOTs between neighbours, each with depolarisation of its two qubits: the map, and the gate that was meant."""
+    matrix, target = np.eye(4**qubits), np.eye(2**qubits)
+    errors = ref.paulis(map("".join, product("IXYZ", repeat=2)))
+    for first in pairs:
+        gate, *placed = (
+            ref.tensor([np.eye(2**first), one, np.eye(2 ** (qubits - first - 2))]) for one in (CNOT, *errors)
+        )
+        noise = (1 - strength) * np.eye(4**qubits) + strength / 16 * sum(np.kron(one, one.conj()) for one in placed)
+        matrix, target = noise @ np.kron(gate, gate) @ matrix, gate @ target
+    return matrix, target

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._maps.paulis import MATRICES, digits
 from qsuper._support.arrays import Array, products
 
 PAULI_STATES = np.array([[0, 0, 1], [0, 0, -1], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]], float)
@@ -20,9 +21,23 @@ class Apparatus(NamedTuple):
     """(qubits, 2, 2): P(read i | was j)."""
 
 
+def directions(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def is_mixed(vectors: Array | None) -> bool:
+    """Whether some Bloch vector falls short of the sphere."""
+    return vectors is not None and bool((np.linalg.norm(vectors, axis=-1) < 1 - 1e-12).any())
+
+
+def densities(vectors: Array) -> Array:
+    """The matrices of Bloch vectors (..., 3), as (..., 2, 2)."""
+    return (MATRICES[0] + np.tensordot(vectors, MATRICES[1:], 1)) / 2
+
+
 def eigenkets(vectors: Array) -> Array:
-    """For unit vectors (..., 3), the kets along and against each, as (..., 2, 2)."""
-    x, y, z = np.moveaxis(vectors, -1, 0)
+    """For Bloch vectors (..., 3), the kets along and against each, as (..., 2, 2)."""
+    x, y, z = np.moveaxis(directions(vectors), -1, 0)
     first, second = np.where(z >= 0, 1 + z, x - 1j * y), np.where(z >= 0, x + 1j * y, 1 - z)
     kets = np.stack([first, second, -second.conj(), first.conj()], axis=-1) / np.sqrt(2 + 2 * abs(z))[..., None]
     return kets.reshape(*z.shape, 2, 2)
@@ -40,6 +55,16 @@ def product_kets(states: Array, codes: Array) -> Array:
 def product_bases(axes: Array, codes: Array) -> Array:
     """Unitaries whose columns are the outcomes' kets."""
     return products(by_row(eigenkets(axes).swapaxes(2, 3), codes))
+
+
+def product_states(states: Array, codes: Array) -> Array:
+    return products(by_row(densities(states), codes))
+
+
+def product_effects(axes: Array, codes: Array) -> Array:
+    """POVMs, (rows, N, N, N)."""
+    signs = 1 - 2 * digits(np.arange(2 ** codes.shape[1]), 2, codes.shape[1])
+    return np.stack([products(densities(by_row(axes, codes) * sign[:, None])) for sign in signs], axis=1)
 
 
 def as_table(kets: Array, known: Array) -> tuple[Array, Array] | None:

@@ -27,6 +27,7 @@ class CountsDesign(Design):
         bases: For each circuit, the measured axes such as "XZ", where outcome 0 is the +1 eigenstate; or a unitary
             whose columns are the outcomes' kets; or a POVM of shape (outcomes, N, N).
         readout: Assignment matrices, P(read i | was j): one for each qubit, (qubits, 2, 2), or one joint matrix.
+            What a column lacks of 1 is lost in the detector, and the Dataset then needs `shots`.
 
     The leftmost label, bit or matrix belongs to the first Kronecker factor.
 
@@ -65,16 +66,28 @@ class CountsDesign(Design):
 
     @cached_property
     def preparations(self) -> tuple[str, ...] | Array:
-        given, codes, table, _ = self._prepared
-        return given if given is not None else apparatus.product_kets(np.asarray(table), codes)
+        given, codes, table, dim = self._prepared
+        if given is not None:
+            return given
+        if not apparatus.is_mixed(table):
+            return apparatus.product_kets(np.asarray(table), codes)
+        require_memory(32 * len(codes) * dim**2, f"An array of {len(codes)} mixed states", "Use fewer settings.")
+        return apparatus.product_states(np.asarray(table), codes)
 
     @cached_property
     def bases(self) -> tuple[str, ...] | Array:
         given, codes, table, dim = self._measured
         if given is not None:
             return given
-        require_memory(32 * len(codes) * dim**2, f"An array of {len(codes)} bases", "Use fewer settings.")
-        return apparatus.product_bases(np.asarray(table), codes)
+        is_mixed = apparatus.is_mixed(table)
+        require_memory(
+            32 * len(codes) * dim ** (2 + is_mixed), f"An array of {len(codes)} bases", "Use fewer settings."
+        )
+        return (apparatus.product_effects if is_mixed else apparatus.product_bases)(np.asarray(table), codes)
+
+    @property
+    def _loses_shots(self) -> bool:
+        return self.readout is not None and bool(self.readout.sum(axis=-2).min() < 1 - 1e-6)
 
     @property
     def _apparatus(self) -> Apparatus | None:

@@ -68,6 +68,11 @@ class Dataset(Frozen):
                 raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
             array = _whole_counts(array)
             shots = None if shots is None else _attempts(shots, array)
+            if design._loses_shots and (shots is None or moments is not None):
+                raise ValueError(
+                    "A column of the design's readout sums to less than 1, so its detectors lose shots. Pass the "
+                    "attempts as shots, which a time series cannot have; or else make each column sum to 1."
+                )
             if each_row and not (kept := _measured_rows(array, masked, shots)).all():
                 design, array = design._rows(kept), array[kept]
                 masked, shots, moments = (part if part is None else part[kept] for part in (masked, shots, moments))

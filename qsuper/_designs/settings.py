@@ -108,7 +108,10 @@ def parse_readout(readout: Any, outcomes: int) -> Array:
     checks.require_all("readout", matrices, matrices >= 0, "probabilities")
     totals = matrices.sum(axis=-2)
     remedy = "readout[q][i, j] is P(read i | was j), so a matrix whose rows sum to 1 needs transposing."
-    checks.require_all("the column sums of readout", totals, abs(totals - 1) <= 1e-6, "1", remedy)
+    rounding = min(5e-4 * outcomes if matrices.ndim == 2 else 1e-3, 0.01) + 1e-9  # of entries with three decimals
+    checks.require_all("the column sums of readout", totals, totals <= 1 + rounding, "at most 1", remedy)
+    is_rounded = (abs(totals - 1) > 1e-6) & (abs(totals - 1) <= rounding)
+    matrices = matrices / np.where(is_rounded, totals, 1)[..., None, :]
     contrast = np.linalg.svd(matrices, compute_uv=False)[..., -1]
     remedy = "Such a readout cannot tell its outcomes apart."
     checks.require_all("the least singular value of readout", contrast, contrast > 5e-7, "nonzero", remedy)

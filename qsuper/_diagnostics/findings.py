@@ -71,8 +71,24 @@ def gross_residual(share: float, slip: str | None) -> Diagnostic:
         "or unscaled values. If there is none and the values are merely very noisy, state their sigma."
     )
     if slip is not None:
-        advice = f"Most of it goes away if {slip}. Correct that, and fit again."
+        advice = f"Most of it goes away if {slip}. Find out which holds, correct it, and fit again."
     return Diagnostic("gross_residual", f"The best map leaves {min(share, 1):.0%} of the signal unexplained. {advice}")
+
+
+def slip_in_calibration(slip: str | None) -> Diagnostic:
+    advice = "Check its labels, the order of its bits, and that it ran with no gate."
+    if slip is not None:
+        advice = f"They do if {slip}. Find out which holds, correct it in all the data, and fit again."
+    return Diagnostic("gross_residual", f"The calibration's counts fit no bench that is near the stated one. {advice}")
+
+
+def unknown_bench(ratio: float) -> Diagnostic:
+    return Diagnostic(
+        "unknown_bench",
+        f"The calibration's residual is {ratio:.3g} times its shot noise, so the bench has faults that are not "
+        "modelled, such as crosstalk in preparation or drift. Some of them may be blamed on the gate.",
+        fatal=False,
+    )
 
 
 def unresolved(rank: int) -> Diagnostic:

@@ -10,12 +10,12 @@ from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.rivals import is_valley, rival_distance, unseen_coherences
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, canonical, distance, frobenius_norm
-from qsuper._models.model import Once
+from qsuper._models.once import Once
 from qsuper._models.series import Series
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._selection import chance
 from qsuper._selection import thresholds as limits
-from qsuper._selection.floors import floor_size, with_floor
+from qsuper._selection.floors import floor_information, floor_size, with_floor
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.select import Wanted
@@ -140,7 +140,7 @@ def _sees_decay(search: Search, fit: Fitted) -> bool:
     if fit.rank > search.smallest or "dissipators" not in fit.parameters.blocks:
         return fit.rank > search.smallest  # each jump has beaten chance
     rates = fit.parameters.blocks["dissipators"].values
-    information = search.iterate(fit).block_information()[: len(rates), : len(rates)]
+    information = floor_information(search.iterate(fit), len(rates))
     return bool(rates @ information @ rates * limits.SWAMPED**2 > len(rates) * fit.residual.variance)
 
 

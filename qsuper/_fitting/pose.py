@@ -1,5 +1,6 @@
 """From a dataset to an objective."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from qsuper._models.parameters import Blocks, Parameters
 from qsuper._models.series import Series
 from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
 from qsuper._optimise.objective import Objective
-from qsuper._support.arrays import is_single
+from qsuper._support.arrays import Array, is_single
 
 _MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err
 
@@ -43,10 +44,14 @@ def pose(data: Dataset, kind: str, like: Blocks | None = None) -> Posed:
         return Posed(data, _values_objective(data, kind))
     calibration = calibrate(data, design, like)
     if calibration.settled is not None:
-        data = data._with(design=calibration.settled.applied(design))
-    model, likelihood = _counts_over_time(data) if data.times is not None else _counts_once(data)
+        data = copy.copy(data)  # no new checks: the readout may now lose shots that the data do not count
+        data._set(design=calibration.settled.applied(design))
+    lossy = "loss" in calibration.blocks or getattr(data.design, "_loses_shots", False)
+    model, likelihood = (_counts_once if data.times is None else _counts_over_time)(data, lossy)
     constraint = LossyChannel() if isinstance(likelihood, WithLoss) else CONSTRAINTS[kind]
-    return Posed(data, Objective(model, likelihood, constraint, calibration.objective, calibration.loss), calibration)
+    if (best := calibration.best) is None:
+        return Posed(data, Objective(model, likelihood, constraint), calibration)
+    return Posed(data, Objective(model, likelihood, constraint, best.objective, best.loss), calibration)
 
 
 def _as_table(data: Dataset, array: Any) -> Any:
@@ -66,14 +71,20 @@ def _values_objective(data: Dataset, kind: str) -> Objective:
     return Objective(series(data.design, data.times, data._has_time_each_row, accuracy), likelihood, CONSTRAINTS[kind])
 
 
-def _counts_over_time(data: Dataset) -> tuple[Any, Multinomial]:
+def _counts_over_time(data: Dataset, lossy: bool) -> tuple[Any, Multinomial]:
     assert data.times is not None
-    likelihood = Multinomial(_as_table(data, data._filled), _as_table(data, data._seen), narrow=False)
+    counts = _as_table(data, data._filled)
+    likelihood = Multinomial(counts, _marked(_as_table(data, data._seen), counts, lossy), narrow=False)
     model = series(data.design, data.times, data._has_time_each_row, _MODEL_ERROR / math.sqrt(likelihood.shots.max()))
     return model.of_rows(model.times > 0), likelihood.of_rows(model.times > 0)
 
 
-def _counts_once(data: Dataset) -> tuple[Any, Multinomial]:
+def _marked(seen: Array | None, counts: Array, lossy: bool) -> Array | None:
+    """Behind lossy detectors and with no count of the attempts, only the proportions of the outcomes are known."""
+    return np.ones(counts.shape, bool) if lossy and seen is None else seen
+
+
+def _counts_once(data: Dataset, lossy: bool) -> tuple[Any, Multinomial]:
     operator = operator_of(data.design)
     assert isinstance(operator, CountsOperator)
     counts, seen = operator.merged(data._filled, data._seen)
@@ -82,5 +93,5 @@ def _counts_once(data: Dataset) -> tuple[Any, Multinomial]:
         attempts = operator.merged(attempts[:, None], None)[0][:, 0]
         if (counts.sum(axis=1) < attempts).any():
             return once(data.design), WithLoss(counts, attempts, seen)
-    likelihood = Multinomial(counts, seen)
+    likelihood = Multinomial(counts, _marked(seen, counts, lossy))
     return once(data.design, single=is_single(likelihood.values)), likelihood

@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +17,7 @@ from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
 from qsuper._fitting.pose import Posed, pose
 from qsuper._fitting.results import as_map
-from qsuper._fitting.slips import likely_slip
+from qsuper._fitting.slips import calibration_findings, likely_slip
 from qsuper._fitting.start import find_start
 from qsuper._maps.factors import canonical, zero_map
 from qsuper._models.build import once
@@ -24,7 +25,7 @@ from qsuper._models.parameters import Parameters
 from qsuper._optimise.optimiser import SETTLED, minimise
 from qsuper._selection.rank_path import RankPath, RankTrial
 from qsuper._selection.search import Search
-from qsuper._selection.select import Wanted, select
+from qsuper._selection.select import Wanted, select, without_loss
 from qsuper._starts.paper import PaperMethod
 from qsuper._starts.start import Start
 from qsuper._support import checks
@@ -143,6 +144,7 @@ def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome
 
     if (resume := options.resume) is not None:
         # An interval needs only two digits.
+        objective = replace(objective, model=objective.model.anchored(resume.parameters))
         iterate, losses, stop = minimise(objective.at(resume.parameters), 10 * SETTLED, first=resume.information)
         parameters = iterate.parameters.with_core(iterate.around.canonical())
         return _Outcome(parameters, losses, stop, Verdict(math.nan, math.nan, convergence(stop)))
@@ -184,8 +186,10 @@ def _refined(posed: Posed, start: Start, wanted: Wanted, rng: np.random.Generato
         path = RankPath(fit, fit, {fit.rank: fit}, capped=True)
     else:
         search, path = select(search, start.parameters, wanted, start.restart)
+    search, path = without_loss(search, path)
     fit = path.chosen
     verdict = judge(search, path, wanted, start.largest, start.flaw, partial(likely_slip, posed.data, search, fit))
+    verdict = replace(verdict, findings=calibration_findings(posed) + verdict.findings)
     return _Outcome(fit.parameters, fit.losses, fit.stop, verdict, max(start.evidence, path.trials(search), key=len))
 
 

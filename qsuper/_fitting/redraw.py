@@ -19,7 +19,7 @@ from qsuper._maps.superoperator import Superoperator
 from qsuper._models.simulate import draw_with_loss, predict, predicted
 from qsuper._optimise.curvature import information_at
 from qsuper._optimise.optimiser import affords_matrix
-from qsuper._selection.floors import with_floor
+from qsuper._selection.floors import with_floor, with_further_terms
 from qsuper._selection.search import Search
 from qsuper._support.arrays import Array
 
@@ -62,7 +62,7 @@ class Redraw:
             has_qubits = design.dims is not None and design._qubits is not None
             if not has_qubits and self.data.times is None and fit.rank < search.largest:
                 fit = search.fit(search.enlarged(fit, 1))
-            fit = with_floor(search, fit, forced=True)
+            fit = search.renewed(with_further_terms(search, with_floor(search, fit, forced=True)))
         self.parameters, self.apparatus = fit.parameters, self.posed.calibrated(fit.parameters)
         # The information is that of a copy, whose standard errors may differ from the data's. It uses up no draws.
         twin = copy.copy(self)
@@ -78,7 +78,7 @@ class Redraw:
             return data._with(values=_masked(values, data), sigma=None if data.sigma is None else sigma)
         other = data.calibration
         if other is not None and len(exact) > 1:
-            other = other._with(values=self._counts(other._with(shots=None), exact[1]), shots=None)
+            other = other._with(values=self._counts(other, exact[1]))
         return data._with(values=self._counts(data, exact[0]), calibration=other)
 
     def _counts(self, data: Dataset, exact: Array) -> Array:

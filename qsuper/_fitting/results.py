@@ -5,6 +5,7 @@ import numpy as np
 from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, canonical
 from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
+from qsuper._maps.pauli_channel import NO_RATES
 from qsuper._maps.superoperator import Superoperator
 from qsuper._models.parameters import Block, Blocks, Parameters
 from qsuper._optimise.objective import Objective
@@ -19,14 +20,14 @@ def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] |
         return core
     if "dissipators" in rates:
         return FlooredGenerator(core, dissipators.as_matrices(rates["dissipators"], objective.model.sites))
-    return FlooredChannel(core, rates)
+    return FlooredChannel(core, {"pauli": NO_RATES} | rates)
 
 
 def as_parameters(superoperator: Superoperator, objective: Objective, bench: Blocks) -> Parameters:
     """A start at a fitted map. Of a generator's floor it has only the decay, heating and dephasing."""
     core, floor = (superoperator._core if isinstance(superoperator, Floored) else superoperator)._factors, {}
     if isinstance(superoperator, FlooredChannel):
-        floor = {name: Block(*rates) for name, rates in superoperator._rates.items()}
+        floor = {name: Block(*rates) for name, rates in superoperator._rates.items() if len(rates.terms)}
     if isinstance(superoperator, FlooredGenerator):
         terms = next(floor_terms(objective))["dissipators"]
         floor = {"dissipators": Block(terms, np.maximum(dissipators.rates_along(superoperator._matrices, terms), 0))}

@@ -11,12 +11,17 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._designs.pairs import PairDesign
+from qsuper._diagnostics import findings
+from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.verdict import unexplained_share
-from qsuper._fitting.pose import pose
+from qsuper._fitting.calibrate import fit_bench, misfit, runs_without_gate, spare_values
+from qsuper._fitting.pose import Posed, pose
 from qsuper._fitting.start import find_start
 from qsuper._maps.paulis import AXES
+from qsuper._selection import chance
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.select import Wanted
+from qsuper._selection.thresholds import GROSS, LARGEST_TILT
 from qsuper._support.arrays import Array
 
 Correction = tuple[str, Dataset]
@@ -39,6 +44,13 @@ def _of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
     for axis in "YXZ":
         flips = (design._measured.rows == AXES.index(axis)) @ places
         yield f"the sign of {axis} is flipped, by swapping its two outcomes", _moved(data, outcomes ^ flips[:, None])
+    if design._prepared.table is not None:
+        for axis in "YXZ":
+            turned = design._prepared.table * np.where(np.array(list("XYZ")) == axis, -1, 1)
+            swapped = design._of_sides(
+                design._prepared._replace(given=None, table=turned), design._measured, design.readout
+            )
+            yield f"the preparations {axis}+ and {axis}- change places", data._with(design=swapped)
     yield "every sign is flipped, by swapping the outcomes 0 and 1", _moved(data, outcomes[::-1])
     if design.readout is not None and design.readout.ndim == 3:
         swapped = design._with_readout(design.readout[:, ::-1, ::-1])
@@ -65,7 +77,7 @@ def _quick_fit(data: Dataset, kind: str, rng: np.random.Generator) -> tuple[Sear
 
 
 def likely_slip(data: Dataset, search: Search, fit: Fitted) -> str | None:
-    """The first correction that removes most of a fit's misfit, if one does."""
+    """The corrections that remove most of a fit's misfit, if any does."""
     design, kind = data.design, search.objective.constraint.name
     before = unexplained_share(*_quick_fit(data, kind, search.rng))
     if isinstance(design, CountsDesign):
@@ -73,10 +85,40 @@ def likely_slip(data: Dataset, search: Search, fit: Fitted) -> str | None:
     else:
         assert isinstance(design, BlockwiseDesign | PairDesign)
         corrections = _of_values(data, design, _scale(data, search, fit))
-    for wording, corrected in corrections:
-        if unexplained_share(*_quick_fit(corrected, kind, search.rng)) < before / 2:
-            return wording
-    return None
+    return _named(
+        {wording: unexplained_share(*_quick_fit(other, kind, search.rng)) for wording, other in corrections}, before
+    )
+
+
+def _named(shares: dict[str, float], before: float) -> str | None:
+    """Several slips can fit alike and give different maps, so all are named."""
+    return "; or if ".join(wording for wording, share in shares.items() if share < before / 2) or None
+
+
+def _calibration_share(counts: Dataset) -> float:
+    """What a bench with no tilts leaves unexplained. A tilt of a radian is no tilt, but a slip."""
+    design = counts.design
+    assert isinstance(design, CountsDesign) and design._apparatus is not None
+    runs = runs_without_gate(counts._with(calibration=counts), design)
+    best = fit_bench(design._apparatus, runs, tilted=False, mixed=False).best
+    assert best is not None
+    is_reversed = best.blocks["bench"].values.max() > 1 / 2
+    return 1.0 if is_reversed else misfit(best)[1]
+
+
+def calibration_findings(posed: Posed) -> list[Diagnostic]:
+    """Whether the bench can describe the circuits that had no gate."""
+    best, known = posed.calibration.best, posed.data.calibration
+    if best is None:
+        return []
+    (excess, share), calibrated = misfit(best), posed.calibration.result(best.blocks)
+    if share > GROSS or (calibrated is not None and calibrated.largest_tilt > LARGEST_TILT):
+        slip = None
+        if known is not None and isinstance(known.design, CountsDesign):
+            shares = {wording: _calibration_share(other) for wording, other in _of_counts(known, known.design)}
+            slip = _named(shares, _calibration_share(known))
+        return [findings.slip_in_calibration(slip)]
+    return [] if excess <= chance.variance_limit(spare_values(best)) else [findings.unknown_bench(math.sqrt(excess))]
 
 
 def _scale(data: Dataset, search: Search, fit: Fitted) -> float:

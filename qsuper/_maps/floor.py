@@ -1,6 +1,6 @@
 """The floor as a user sees it: weak noise on every qubit, which has a high rank but few parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,27 @@ class Floor(Frozen):
         rates: After a channel, the rates of X, Y and Z errors, (qubits, 3); a small rate is a probability.
             In a Lindbladian, (qubits, 3, 3): the qubit adds sum_kl rates[k, l] (s_k rho s_l - {s_l s_k, rho} / 2).
         depolarisation: After a channel, the rate at which the whole state is replaced by the maximally mixed one.
+        correlated: After a channel, Pauli label -> rate, for the errors on several qubits. The largest comes first.
+        before: Pauli label -> the chance of that error before the core.
+        decay: For each qubit after a channel, its chance of falling from 1 to 0. Its X and Y errors are in `rates`.
     """
 
     rates: Array
     depolarisation: float
+    correlated: Mapping[str, float]
+    before: Mapping[str, float]
+    decay: Array
 
-    def __init__(self, rates: Array, depolarisation: float = 0.0) -> None:
-        self._set(rates=rates, depolarisation=depolarisation)
+    def __init__(
+        self,
+        rates: Array,
+        depolarisation: float = 0.0,
+        correlated: Mapping[str, float] | None = None,
+        before: Mapping[str, float] | None = None,
+        decay: Array | None = None,
+    ) -> None:
+        self._set(rates=rates, depolarisation=depolarisation, correlated=correlated or {}, before=before or {})
+        self._set(decay=np.zeros(len(rates)) if decay is None else decay)
 
     @property
     def diagonal(self) -> Array:
@@ -51,4 +65,8 @@ class Floor(Frozen):
         lines = [f"qubit {qubit}: X {x:.2g}, Y {y:.2g}, Z {z:.2g}" for qubit, (x, y, z) in enumerate(self.diagonal)]
         if self.depolarisation:
             lines.append(f"global depolarisation {self.depolarisation:.2g}")
+        for name, rates in (("on several qubits", self.correlated), ("before the core", self.before)):
+            if rates:
+                largest = ", ".join(f"{label} {rate:.2g}" for label, rate in list(rates.items())[:3])
+                lines.append(f"{name} {sum(rates.values()):.2g} in all, led by {largest}")
         return "\n".join(lines)

@@ -9,12 +9,19 @@ import numpy as np
 from qsuper._maps import dissipators, expansion, pauli_channel
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian
 from qsuper._maps.floor import Floor
-from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
-from qsuper._maps.paulis import qubit_count
+from qsuper._maps.inner_noise import inner_map
+from qsuper._maps.pauli_channel import DEPOLARISATION, NO_RATES, Rates, local_terms
+from qsuper._maps.paulis import LETTERS, digits, qubit_count, spell
 from qsuper._maps.superoperator import Superoperator
 from qsuper._support.arrays import Array
 
 _FEW_TERMS = 256  # up to here the exact rank costs little
+
+
+def _labelled(rates: Rates, qubits: int) -> dict[str, float]:
+    """Those above zero, the largest first."""
+    order = np.argsort(-rates.values, kind="stable")[: np.count_nonzero(rates.values)]
+    return dict(zip(spell(digits(rates.terms[order], 4, qubits), LETTERS), rates.values[order].tolist(), strict=True))
 
 
 class Floored(Superoperator):
@@ -37,7 +44,7 @@ class Floored(Superoperator):
         return whole._factors, left_out
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_expansion"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("_expansion", "_parts")}
 
     @property
     def _factors(self) -> Factors:
@@ -81,7 +88,7 @@ class FlooredGenerator(Floored):
 
 
 class FlooredChannel(Floored):
-    """A Pauli channel after the core. `rates` holds it under the name "pauli"."""
+    """pauli∘decay∘core∘before. `rates` holds the three under those names, and may lack the inner two."""
 
     _rates: dict[str, Rates]
 
@@ -92,11 +99,17 @@ class FlooredChannel(Floored):
     def _floor(self) -> Floor:
         rates = self._rates["pauli"].dense(self.dim**2)
         qubits = (qubit_count(self.dim) or 0) * (set(self.dims or (2,)) == {2})
-        return Floor(rates[local_terms(qubits)].reshape(-1, 3), float(rates[DEPOLARISATION]))
+        decay = self._rates.get("decay", NO_RATES).dense(qubits)
+        local = rates[local_terms(qubits)].reshape(-1, 3) + decay[:, None] * [1 / 4, 1 / 4, 0]
+        after, before = self._rates["pauli"], self._rates.get("before", NO_RATES)
+        correlated = Rates(*(part[pauli_channel.weights_of(after.terms) > 1] for part in after))
+        return Floor(
+            local, float(rates[DEPOLARISATION]), _labelled(correlated, qubits), _labelled(before, qubits), decay
+        )
 
-    @property
+    @cached_property
     def _parts(self) -> tuple[Factors, Rates]:
-        return self._core._factors, self._rates["pauli"]
+        return inner_map(self._core._factors, self._rates), self._rates["pauli"]
 
     def _expanded(self) -> tuple[Factors, float]:
         return expansion.expanded(*self._parts)

@@ -53,7 +53,10 @@ class CountsOperator(MeasurementOperator):
         if self.state_table is None:
             return distinct(self.prepared)
         codes, of_row = np.unique(self.prepared, axis=0, return_inverse=True)
-        return Inputs(apparatus.product_kets(self.state_table, codes), of_row.ravel())
+        is_mixed = apparatus.is_mixed(self.state_table)
+        return Inputs(
+            (apparatus.product_states if is_mixed else apparatus.product_kets)(self.state_table, codes), of_row.ravel()
+        )
 
     def depolarised(self) -> Array:
         ideal = np.full((1, self.dim), 1 / self.dim)

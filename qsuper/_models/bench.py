@@ -2,22 +2,25 @@
 
 import numpy as np
 
-from qsuper._designs.apparatus import Apparatus
+from qsuper._designs.apparatus import Apparatus, directions, is_mixed
 from qsuper._designs.calibrated import places_in
 from qsuper._models.parameters import Block
 from qsuper._models.qubitwise import Table
 from qsuper._support.arrays import Array
 
-MISREAD_0, MISREAD_1, FIRST_TILT = range(3)
-"""The columns of a qubit's parameters: P(1|0), P(0|1), and two angles for each kind of state and then of axis."""
+MISREAD_0, MISREAD_1, FLIP, PULSE, FIRST_TILT = range(5)
+"""The columns of a qubit's parameters: P(1|0), P(0|1), the chance that it starts in 1, the depolarisation of its
+pulses, and two angles for each kind of state and then of axis."""
 
 _TILT = 0.05  # radians: the weak pull towards the stated states and axes, which also fixes their common rotation
 _CHANCE = 0.2  # the pull on a chance, for calibrations that leave it open
+_FLAW = 0.02  # that on a flip or a pulse. A flip that no gate tells from a misreading thus counts as one
 _STEP = 1e-20  # imaginary, so that a derivative needs no difference
 
 
 def _tangents(vectors: Array) -> Array:
     """Two unit vectors at right angles to each, (..., 2, 3)."""
+    vectors = directions(vectors)
     first = np.cross(vectors, np.eye(3)[np.argmin(abs(vectors), axis=-1)])
     first /= np.linalg.norm(first, axis=-1, keepdims=True)
     return np.stack([first, np.cross(vectors, first)], axis=-2)
@@ -25,6 +28,8 @@ def _tangents(vectors: Array) -> Array:
 
 class Bench:
     """States are (1, v) and effects R (1, +-a) / 2, for Bloch vectors v and a and the assignment matrix R.
+
+    A flip f shortens every v by 1 - 2 f. Every v and a but the one along +Z needs a pulse, which shortens it by 1 - p.
 
     Args:
         stated: The tables of the design.
@@ -35,23 +40,35 @@ class Bench:
         self.stated, self._qubits, self._kinds = stated, len(stated.axes), stated.states.shape[1]
         self._columns = FIRST_TILT + 2 * (fitted.states.shape[1] + fitted.axes.shape[1])
         self._vectors = np.concatenate([stated.states, stated.axes], axis=1)
+        self._lengths = np.linalg.norm(self._vectors, axis=2)
+        self._is_pulsed = self._vectors[..., 2] < 0.9 * self._lengths
+        self._efficiencies = stated.readout.sum(axis=1, keepdims=True)
         states, axes = places_in(stated.states, fitted.states), places_in(stated.axes, fitted.axes)
         places = np.hstack([states, np.where(axes < 0, axes, axes + fitted.states.shape[1])])
         chosen = places[:, :, None] == np.arange((self._columns - FIRST_TILT) // 2)
         moves = np.einsum("qvk,qvtx->qktvx", chosen, _tangents(self._vectors))
+        self._latest: tuple[Block, Table, Table] | None = None
         self._tilt_moves = moves.reshape(self._qubits, self._columns - FIRST_TILT, -1)
 
-    def block(self, tilted: bool, start: Block | None = None) -> Block:
+    def block(self, tilted: bool, mixed: bool, start: Block | None = None) -> Block:
         """The parameters with their bounds and priors: at the stated bench, or as far as given at `start`."""
         centre = np.zeros((self._qubits, self._columns))
-        centre[:, [MISREAD_0, MISREAD_1]] = self.stated.readout[:, [1, 0], [0, 1]]
-        is_tilt = np.arange(centre.size) % self._columns >= FIRST_TILT
-        terms = np.flatnonzero(~is_tilt | tilted)
-        lower, width = np.where(is_tilt, -np.inf, 0)[terms], np.where(is_tilt, _TILT, _CHANCE)[terms]
-        values = (
-            np.where(is_tilt, 0, np.maximum(centre.ravel(), 0.01)) if start is None else start.rates.dense(centre.size)
-        )
-        return Block(terms, values[terms], lower, centre.ravel()[terms], width)
+        centre[:, [MISREAD_0, MISREAD_1]] = (self.stated.readout / self._efficiencies)[:, [1, 0], [0, 1]]
+        column = np.arange(centre.size) % self._columns
+        is_misreading, is_tilt = column < FLIP, column >= FIRST_TILT
+        terms = np.flatnonzero(np.where(is_tilt, tilted, is_misreading | mixed))
+        lower, width = np.where(is_tilt, -np.inf, 0), np.select([is_tilt, is_misreading], [_TILT, _CHANCE], _FLAW)
+        values = is_misreading * np.maximum(centre.ravel(), 0.01) if start is None else start.rates.dense(centre.size)
+        return Block(terms, values[terms], lower[terms], centre.ravel()[terms], width[terms])
+
+    def has_flips(self, block: Block | None) -> bool:
+        """Whether its states may be mixed."""
+        return is_mixed(self.stated.states) or (block is not None and FLIP in block.terms)
+
+    def flips(self, block: Block | None) -> Table:
+        """The chance of the state opposite to the one that was meant, (qubits, kinds, 1, 1)."""
+        opposite = np.concatenate([np.ones_like(self.stated.states[..., :1]), -directions(self.stated.states)], axis=2)
+        return self.tables(block)[0].mapped(lambda states: opposite[:, :, None] @ states / 2)
 
     def has_tilts(self, block: Block | None) -> bool:
         return block is not None and bool((block.terms % self._columns >= FIRST_TILT).any())
@@ -63,9 +80,11 @@ class Bench:
         own = own.reshape(*values.shape[:-1], self._qubits, -1)
         moves = own[..., None, FIRST_TILT:] @ self._tilt_moves
         vectors = self._vectors + moves.reshape(*own.shape[:-1], -1, 3)
-        vectors /= np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
+        lengths = self._lengths * (1 - own[..., [PULSE]] * self._is_pulsed)
+        lengths[..., : self._kinds] *= 1 - 2 * own[..., [FLIP]]
+        vectors *= (lengths / np.sqrt((vectors * vectors).sum(axis=-1)))[..., None]
         readout = np.eye(2) + own[..., None, [MISREAD_0, MISREAD_1]] * np.array([[-1, 1], [1, -1]])
-        return Apparatus(vectors[..., : self._kinds, :], vectors[..., self._kinds :, :], readout)
+        return Apparatus(vectors[..., : self._kinds, :], vectors[..., self._kinds :, :], readout * self._efficiencies)
 
     def apparatus(self, block: Block | None) -> Apparatus:
         return self.stated if block is None else self._apparatus(block.terms, block.values)
@@ -74,9 +93,11 @@ class Bench:
         """The states, (qubits, kinds, 4, 1), and the effects, (qubits, kinds, 2, 4)."""
         if block is None:
             return Table(_states(self.stated)), Table(_effects(self.stated))
-        nudged = self._apparatus(block.terms, block.values + 1j * _STEP * np.eye(len(block.terms)))
-        states, effects = (Table(t[0].real, {"bench": t.imag / _STEP}) for t in (_states(nudged), _effects(nudged)))
-        return states, effects
+        if (latest := self._latest) is None or latest[0] is not block:
+            nudged = self._apparatus(block.terms, block.values + 1j * _STEP * np.eye(len(block.terms)))
+            states, effects = (Table(t[0].real, {"bench": t.imag / _STEP}) for t in (_states(nudged), _effects(nudged)))
+            latest = self._latest = block, states, effects
+        return latest[1:]
 
 
 def _states(apparatus: Apparatus) -> Array:

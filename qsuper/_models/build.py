@@ -6,7 +6,7 @@ from qsuper._designs.design import Design
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
 from qsuper._models.experiments import experiment_of
-from qsuper._models.model import Once
+from qsuper._models.once import Once
 from qsuper._models.series import Series
 from qsuper._support.arrays import Array
 

@@ -6,6 +6,7 @@ from qsuper._designs.apparatus import Apparatus
 from qsuper._designs.counts import CountsDesign
 from qsuper._models.bench import Bench
 from qsuper._models.chain import Chain, Stage
+from qsuper._models.detectors import detector_stages
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
 from qsuper._models.qubitwise import OnEachQubit
@@ -34,7 +35,7 @@ class NoGate:
         states, effects = self.bench.tables(parameters.blocks["bench"])
         pairs = effects.mapped(lambda t: t[..., None, :, :, :]).times(states.mapped(lambda t: t[..., None, :, :]))
         stages: list[Stage] = [OnEachQubit(pairs.mapped(lambda t: t.reshape(*t.shape[:-4], -1, 2, 1)), self._codes)]
-        return Chain(np.ones((len(self._codes), 1)), stages)
+        return Chain(np.ones((len(self._codes), 1)), stages + detector_stages(parameters.blocks, self.dim))
 
     plain = at
 
@@ -43,13 +44,16 @@ class NoGate:
 
 
 def joint_readout(ideal: Array, counts: Array) -> Array:
-    """The likeliest assignment matrix, given what a perfect readout would show, by expectation maximisation."""
-    ideal, size = np.maximum(ideal, 0), counts.shape[1]
-    matrix = 0.9 * np.eye(size) + 0.1 / size
+    """The likeliest assignment matrix, given what a perfect readout would show, by expectation maximisation.
+
+    The last column of `counts` holds the shots that were lost.
+    """
+    ideal, right = np.maximum(ideal, 0), np.eye(counts.shape[1], ideal.shape[1])
+    matrix = 0.9 * right + 0.1 / len(right)
     for _ in range(2000):
         # An outcome that no circuit gives is taken to be read rightly.
-        shares = matrix * ((counts / np.maximum(ideal @ matrix.T, 1e-300)).T @ ideal) + 1e-9 * np.eye(size)
+        shares = matrix * ((counts / np.maximum(ideal @ matrix.T, 1e-300)).T @ ideal) + 1e-9 * right
         previous, matrix = matrix, shares / shares.sum(axis=0)
         if abs(matrix - previous).max() < 1e-8:
             break
-    return matrix
+    return matrix[:-1]

@@ -24,9 +24,13 @@ class Stage(ABC):
     @abstractmethod
     def apply(self, x: Array) -> Array: ...
 
+    def push(self, moved: Array) -> Array:
+        """How y moves with x. It differs from `apply` only where that adds a constant."""
+        return self.apply(moved)
+
     @abstractmethod
     def dual(self, w: Array) -> Array:
-        """The adjoint of `apply`."""
+        """The adjoint of `push`."""
 
     def derivative(self, change: Change, x: Array) -> Array:
         """How y moves along a change of the stage's own parameters."""
@@ -74,7 +78,7 @@ class Chain:
     def derivative(self, change: Change) -> Array:
         moved = None
         for stage, x in zip(self.stages, self.inputs, strict=False):
-            moved = None if moved is None else stage.apply(moved)
+            moved = None if moved is None else stage.push(moved)
             if not change.keys().isdisjoint(stage.names):
                 own = stage.derivative(change, x)
                 moved = own if moved is None else moved + own

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qsuper._designs.apparatus import by_row
+from qsuper._designs.apparatus import by_row, directions, is_mixed
 from qsuper._designs.design import Design
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._maps.factors import Factors
@@ -17,10 +17,11 @@ from qsuper._measurement.protocol import MeasurementOperator, ValuesOperator
 from qsuper._models.bench import Bench
 from qsuper._models.chain import Stage
 from qsuper._models.core import FusedCore
+from qsuper._models.detectors import detector_stages
 from qsuper._models.measurements import Bases, Effects, PauliExpectations
 from qsuper._models.parameters import Blocks
 from qsuper._models.pauli_noise import OnObservables, OnParities
-from qsuper._models.qubitwise import Misreading, OnEachQubit
+from qsuper._models.qubitwise import Misreading, OnEachQubit, Table
 from qsuper._support.arrays import Array, products
 
 PLAIN_UP_TO = 16
@@ -36,6 +37,8 @@ class Experiment(ABC):
     """All that surrounds the gate. `rows` picks rows of the design's measurement operator."""
 
     operator: MeasurementOperator
+    on_qubits: bool
+    """Whether it measures each qubit apart, so that noise may be expected to respect them."""
 
     def states(self, rows: Array) -> Array:
         """As they were meant, (rows, N^2)."""
@@ -54,6 +57,10 @@ class Experiment(ABC):
     def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
         """The first stage of the kernels' path, for all rows."""
 
+    def flips(self, blocks: Blocks) -> Table | None:
+        """The chance that a qubit starts in the opposite state, if it has any."""
+        return None
+
     @abstractmethod
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]: ...
 
@@ -64,7 +71,7 @@ class Expectations(Experiment):
     operator: ValuesOperator
 
     def __init__(self, operator: ValuesOperator) -> None:
-        self.operator = operator
+        self.operator, self.on_qubits = operator, isinstance(operator.measured, PauliStrings)
 
     def _of_rows(self, observables: Array, rows: Array) -> Array:
         """Each pair has its own observable, and blockwise rows share all."""
@@ -87,8 +94,7 @@ class Expectations(Experiment):
         return np.empty(0), [], [Effects(observables[0] if len(observables) == 1 else observables)]
 
     def fuses(self, blocks: Blocks) -> bool:
-        known = {"dissipators", "pauli"} if isinstance(self.operator.measured, PauliStrings) else {"dissipators"}
-        return blocks.keys() <= known
+        return self.on_qubits or "pauli" not in blocks
 
     def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
         return FusedCore(self.operator.around, core, self.operator.shape, single)
@@ -109,22 +115,22 @@ class Counts(Experiment):
 
     def __init__(self, operator: CountsOperator) -> None:
         self.operator, stated = operator, operator.apparatus
-        self.bench = None if stated is None else Bench(stated, stated)
+        self.bench, self.on_qubits = None if stated is None else Bench(stated, stated), stated is not None
 
-    def _joint_readout(self) -> list[Stage]:
+    def _joint_readout(self, blocks: Blocks) -> list[Stage]:
         readout = self.operator.readout
         if readout is None or (readout.ndim == 3 and self.bench is not None):
-            return []
+            return detector_stages(blocks, self.operator.dim)
         return [Effects(readout if readout.ndim == 2 else products(readout[None])[0])]
 
     def ends(self, blocks: Blocks, rows: Array) -> Ends:
         prepared, measured = self.operator.prepared[rows], self.operator.measured[rows]
         if self.bench is None:
             ideal = Bases(measured) if measured.ndim == 3 else Effects(vectors(measured) / self.operator.dim)
-            return np.empty(0), [], [ideal, *self._joint_readout()]
+            return np.empty(0), [], [ideal, *self._joint_readout(blocks)]
         states, effects = self.bench.tables(blocks.get("bench"))
-        measure = [OnEachQubit(effects, measured), *self._joint_readout()]
-        if self.operator.state_table is None or not states.slopes:
+        measure = [OnEachQubit(effects, measured), *self._joint_readout(blocks)]
+        if self.operator.state_table is None or not (states.slopes or is_mixed(self.operator.state_table)):
             return np.empty(0), [], measure
         return np.ones((len(rows), 1)), [OnEachQubit(states, prepared)], measure
 
@@ -133,28 +139,39 @@ class Counts(Experiment):
             return False
         # A slight tilt matters to the floor only at second order, which large designs must accept.
         least = 1 - 1e-12 if self.operator.dim <= PLAIN_UP_TO else 0.95
-        has_pauli_axes = abs(self.bench.stated.axes).max(axis=-1).min() >= least
+        has_pauli_axes = abs(directions(self.bench.stated.axes)).max(axis=-1).min() >= least
         return has_pauli_axes or "pauli" not in blocks or not blocks["pauli"].terms.any()
 
-    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
+    def _gives_parities(self, blocks: Blocks) -> bool:
+        """Where nothing acts between the core and the readout, the kernel can apply that too."""
+        return bool(blocks) or (self.bench is not None and is_mixed(self.bench.stated.axes))
+
+    def flips(self, blocks: Blocks) -> Table | None:
+        if self.bench is None or not self.bench.has_flips(blocks.get("bench")):
+            return None
+        return self.bench.flips(blocks.get("bench"))
+
+    def kernel(self, core: Factors, blocks: Blocks, single: bool, flipped: int | None = None) -> Stage:
         assert self.bench is not None
         operator, (states, axes, readout) = self.operator, self.bench.stated
-        mixers = np.broadcast_to(_TO_PARITIES if blocks else readout[:, None], (*axes.shape[:2], 2, 2))
+        states = states * np.where(np.arange(len(states)) == flipped, -1, 1)[:, None, None]
+        mixer = _TO_PARITIES if self._gives_parities(blocks) else readout[:, None]
+        mixers = np.broadcast_to(mixer, (*axes.shape[:2], 2, 2))
         circuits = Circuits(operator.prepared, operator.measured, states, axes, mixers, single)
         return FusedCore(circuits.around, core, operator.shape, single)
 
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
-        if not blocks:
-            return self._joint_readout()
+        if not self._gives_parities(blocks):
+            return self._joint_readout(blocks)
         assert self.bench is not None
         axes, codes, stages = self.bench.stated.axes, self.operator.measured[rows], list[Stage]()
         if "pauli" in blocks:
             letters = 1 + abs(axes).argmax(axis=-1).astype(np.uint8)
             stages.append(OnParities(blocks["pauli"].rates, by_row(letters, codes)))
         along = np.zeros((*axes.shape[:2], 4, 2))
-        along[..., 0, 0], along[..., 1:, 1] = 1, axes
+        along[..., 0, 0], along[..., 1:, 1] = 1, directions(axes)
         mixers = self.bench.tables(blocks.get("bench"))[1].mapped(lambda effects: effects @ along)
-        return [*stages, Misreading(mixers, codes), *self._joint_readout()]
+        return [*stages, Misreading(mixers, codes), *self._joint_readout(blocks)]
 
 
 def experiment_of(design: Design) -> Experiment:

@@ -1,4 +1,4 @@
-"""The model of an experiment, and its simplest case: the map acts once."""
+"""The model of an experiment: from parameters to the chain that gives its values."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -9,14 +9,14 @@ import numpy as np
 
 from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, lindbladian
-from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.chain import Chain, Stage
 from qsuper._models.core import Core
+from qsuper._models.decay import decay
 from qsuper._models.dissipators import WithDissipators
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
-from qsuper._models.pauli_noise import PauliNoise
+from qsuper._models.pauli_noise import PauliMixture, PauliNoise
 from qsuper._support.arrays import Array
 
 _SAMPLED_VALUES, _SAMPLED_ROWS = 30_000, 64
@@ -37,6 +37,9 @@ class Model(ABC):
     needs_matrix = False
     """Whether nothing short of the whole information describes its curvature."""
 
+    anchor: Parameters | None = None
+    """The parameters about which the kernels' path takes weak noise to first order."""
+
     def __init__(self, experiment: Experiment, rows: Array, sites: int) -> None:
         self.experiment, self.rows, self.sites, self.dim = experiment, rows, sites, experiment.operator.dim
 
@@ -45,6 +48,13 @@ class Model(ABC):
         part.rows = self.rows[kept]
         part.__dict__.pop("states", None)
         return part
+
+    def anchored(self, parameters: Parameters) -> Self:
+        return self
+
+    def is_first_order(self, parameters: Parameters) -> bool:
+        """Whether the values at these parameters depend on the anchor."""
+        return False
 
     @cached_property
     def states(self) -> Array:
@@ -68,9 +78,13 @@ class Model(ABC):
 
     def gate(self, parameters: Parameters) -> list[Stage]:
         """The stages of the map itself: the core and its floor."""
-        stages = [self._with_dissipators(Core(self.summed(parameters)), parameters)]
-        if "pauli" in parameters.blocks:
-            stages.append(PauliNoise("pauli", parameters.blocks["pauli"].rates, self.dim))
+        stages, blocks = [self._with_dissipators(Core(self.summed(parameters)), parameters)], parameters.blocks
+        if "before" in blocks:
+            stages.insert(0, PauliMixture("before", blocks["before"].rates, self.dim))
+        if "decay" in blocks:
+            stages.append(decay(blocks["decay"].rates, self.sites))
+        if "pauli" in blocks:
+            stages.append(PauliNoise("pauli", blocks["pauli"].rates, self.dim))
         return stages
 
     @abstractmethod
@@ -93,7 +107,8 @@ class Model(ABC):
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
         """Enough rows to tell the information of the blocks, and the part of a chain that gives them."""
-        work = len(self.rows) * max(chain.values.shape[1], self.has_jacobian * self.dim**2 // 4)
+        is_whole = chain.is_plain or "dissipators" in parameters.blocks  # each row then has a state of its own
+        work = len(self.rows) * max(chain.values.shape[1], self.has_jacobian * is_whole * self.dim**2 // 4)
         stride = min(work // _SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS) | 1  # odd, against patterns
         rows = np.arange(0, len(self.rows), stride)
         return rows, self._part(parameters, chain, rows)
@@ -115,48 +130,3 @@ class Model(ABC):
     @abstractmethod
     def pooled(self, residual: Array) -> Array:
         """Sums of values that a fault of the model would move together, each scaled to the variance of one value."""
-
-
-class Once(Model):
-    """The map acts once, so the values are linear in the core. `single` allows them in single precision."""
-
-    exact_share = 1e-7  # rounding and single-precision files leave as much
-
-    def __init__(self, experiment: Experiment, sites: int, single: bool = False) -> None:
-        super().__init__(experiment, np.arange(experiment.operator.shape[0]), sites)
-        self.single = single
-        self._weighted: tuple[Array, Preconditioner] | None = None
-
-    def _action(self, parameters: Parameters) -> list[Stage]:
-        return self.gate(parameters)
-
-    def fuses(self, parameters: Parameters) -> bool:
-        return self.dim > 4 and self.experiment.fuses(parameters.blocks)
-
-    def at(self, parameters: Parameters) -> Chain:
-        return self.fused(parameters) if self.fuses(parameters) else self.plain(parameters)
-
-    def fused(self, parameters: Parameters) -> Chain:
-        kernel = self.experiment.kernel(self.summed(parameters), parameters.blocks, self.single)
-        rest = self.experiment.after_kernel(parameters.blocks, self.rows)
-        return Chain(np.empty(0), [self._with_dissipators(kernel, parameters), *rest])
-
-    def _part(self, parameters: Parameters, chain: Chain, rows: Array) -> Chain:
-        if not self.has_jacobian and self.fuses(parameters) and "dissipators" not in parameters.blocks:
-            return Chain(chain.inputs[1][rows], self.experiment.after_kernel(parameters.blocks, rows))
-        return super()._part(parameters, chain, rows)
-
-    def preconditioner(self, core: Factors, values: Array, weights: Array | None) -> Preconditioner:
-        if weights is None:
-            return self.experiment.operator.unweighted_preconditioner
-        if self._weighted is None or self._weighted[0] is not weights:
-            self._weighted = weights, Preconditioner(self.experiment.operator.input_moments(weights))
-        return self._weighted[1]
-
-    def baseline(self) -> Array:
-        return self.experiment.operator.depolarised()
-
-    def pooled(self, residual: Array) -> Array:
-        """Most blockwise states share the anchor, so operators that a fit lacks leave a like residual in all."""
-        is_blockwise = isinstance(self.experiment.operator, BlockwiseOperator)
-        return residual.sum(axis=0) / len(residual) ** 0.5 if is_blockwise else np.empty(0)

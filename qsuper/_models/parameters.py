@@ -10,9 +10,9 @@ from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._support.arrays import Array
 
-FLOOR = ("pauli", "dissipators")
+FLOOR = ("pauli", "before", "decay", "dissipators")
 """The blocks that are part of the map."""
-BENCH = ("bench",)
+BENCH = ("bench", "joint", "loss")
 """The blocks of preparation and readout, which a calibration sees too."""
 
 
@@ -60,13 +60,14 @@ class Parameters(NamedTuple):
     def with_floor(self, floor: Blocks) -> "Parameters":
         return Parameters(self.core, {name: floor[name] for name in FLOOR if name in floor} | self.bench)
 
-    def with_terms(self, terms: Mapping[str, Array]) -> "Parameters":
-        """The same map, in a model that has further rates, each at zero."""
+    def with_terms(self, terms: Mapping[str, Array], width: float = math.inf) -> "Parameters":
+        """The same map, in a model that has further rates: each at zero, and with a prior of this width."""
         blocks = dict(self.blocks)
         for name, wanted in terms.items():
             old = blocks.get(name, Block(*NO_RATES))
             if (new := np.setdiff1d(wanted, old.terms)).size:
-                blocks[name] = Block(np.r_[old.terms, new], np.r_[old.values, np.zeros(len(new))])
+                widths = np.r_[np.broadcast_to(old.width, len(old.terms)), np.full(len(new), width)]
+                blocks[name] = Block(np.r_[old.terms, new], np.r_[old.values, np.zeros(len(new))], width=widths)
         return Parameters(self.core, {name: blocks[name] for name in FLOOR + BENCH if name in blocks})
 
 

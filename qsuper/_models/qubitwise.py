@@ -105,7 +105,7 @@ class Misreading(OnEachQubit):
         return self._mixed(x, self._table.values)
 
     def dual(self, w: Array) -> Array:
-        return self._mixed(w, self._table.values.swapaxes(2, 3))
+        return super().dual(w) if w.ndim > 2 else self._mixed(w, self._table.values.swapaxes(2, 3))
 
     def derivative(self, change: Change, x: Array) -> Array:
         moves, total = self._table.moved(change), np.zeros_like(x)

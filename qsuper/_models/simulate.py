@@ -18,6 +18,7 @@ from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
 
+_EXACT_FLIPS_UP_TO = 32  # the dimension; above, the flips of a calibrated design are taken to first order
 _ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
 
 
@@ -56,7 +57,7 @@ def _values(superoperator: Superoperator, design: Design, times: Array | None, e
             return series(design, times, each_row).exact_values(superoperator._factors).reshape(shape)
         (core, rates), model = superoperator._parts, once(design)
         parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
-        if model.fuses(parameters):
+        if model.fuses(parameters) and (design.dim > _EXACT_FLIPS_UP_TO or not model.is_first_order(parameters)):
             return model.fused(parameters).values[rows_of(design)].reshape(shape)
         # The plain path holds a state for each row.
         parts = np.array_split(rows_of(design), 1 + min(shape[0] * design.dim**2 // 2**23, shape[0] - 1))

@@ -72,13 +72,14 @@ class Preconditioned(Curvature):
 
     def __init__(self) -> None:
         super().__init__()
-        self._blocks, self._scale = np.empty((0, 0)), 1.0
+        self._blocks, self._scale, self._loss = np.empty((0, 0)), 1.0, np.inf
 
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
         core, split = EvenInverse(iterate, damping(iterate)), iterate.core_size
         # The information that counts hold on a rate falls fast as the rate leaves zero, and then settles.
-        if self.passes.bit_count() <= isinstance(iterate.objective.likelihood, Multinomial):
-            self._blocks = iterate.block_information()
+        has_fallen = isinstance(iterate.objective.likelihood, Multinomial) and iterate.loss < 0.8 * self._loss
+        if not self.passes or has_fallen:
+            self._blocks, self._loss = iterate.block_information(), iterate.loss
             # The rows that were sampled may miss a rate which the others see.
             self._blocks += np.diag(np.where((seen := self._blocks.diagonal()) > 1e-9 * seen.sum(), 0, seen.sum()))
         if self.memory:

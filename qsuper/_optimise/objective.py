@@ -1,7 +1,7 @@
 """A posed problem, and its loss, gradient and Fisher information at one iterate."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,7 @@ class Objective:
     constraint: Constraint
     calibration: "Objective | None" = None
     offset: float = 0.0
+    _latest: dict[bytes, tuple[Likelihood, float, Array]] = field(default_factory=dict)
 
     def at(self, parameters: Parameters) -> "Iterate":
         return Iterate(self, self.constraint.around(parameters.core), parameters.blocks)
@@ -73,13 +74,11 @@ class Iterate:
     def parameters(self) -> Parameters:
         return Parameters(self.around.core, self.blocks)
 
-    def _of_blocks(self, field: str) -> Array:
-        """One field of all the blocks, end to end."""
+    def _of_blocks(self, attribute: str) -> Array:
+        """One attribute of all the blocks, end to end."""
         joined = np.empty(self.size - self.core_size)
-        for name, block in self.blocks.items():
-            joined[self.places[name].start - self.core_size : self.places[name].stop - self.core_size] = getattr(
-                block, field
-            )
+        for name, place in self.places.items():
+            joined[place.start - self.core_size : place.stop - self.core_size] = getattr(self.blocks[name], attribute)
         return joined
 
     @cached_property
@@ -90,7 +89,9 @@ class Iterate:
     @cached_property
     def _prior(self) -> tuple[Array, Array]:
         """Each value's distance from its prior's centre, in widths; and 1 / width. A calibration counts its own."""
-        inverse = (self._calibration is None) / self._of_blocks("width")
+        inverse = 1 / self._of_blocks("width")
+        if self._calibration is not None:
+            inverse[-self._calibration.size :] = 0
         return (self._of_blocks("values") - self._of_blocks("centre")) * inverse, inverse
 
     @cached_property
@@ -116,7 +117,7 @@ class Iterate:
     def loss(self) -> float:
         if not self.objective.model.admits(self.parameters):
             return math.inf
-        rest = energy(self._prior[0]) if self._calibration is None else self._calibration.loss
+        rest = energy(self._prior[0]) + (0.0 if self._calibration is None else self._calibration.loss)
         return self._misfit[0] + rest - self.objective.offset
 
     @cached_property
@@ -213,16 +214,23 @@ class Iterate:
         return matrix
 
     def block_information(self) -> Array:
-        """The information on the blocks alone, as a sample of the rows tells it."""
+        """The information on the blocks alone, as a sample of the rows tells it. Points of like loss share it."""
         if not self.blocks:
             return np.empty((0, 0))
+        objective, key = self.objective, self._of_blocks("terms").tobytes()
+        likelihood, loss, matrix = objective._latest.get(key, (None, 0.0, np.empty(0)))
+        if likelihood is not objective.likelihood or not abs(self.loss - loss) < loss / 5:
+            objective._latest[key] = objective.likelihood, self.loss, (matrix := self._sampled_information())
+        return matrix + self._known_before
+
+    def _sampled_information(self) -> Array:
         rows, chain = self.objective.model.sample(self.parameters, self.prediction)
         if self.objective.model.has_jacobian:
             slopes = chain.jacobian(self.around.kraus[:0])
             jacobian = np.concatenate([slopes[name] for name in self.blocks], axis=2)
         else:
             jacobian = self._derivatives(chain, np.empty((0, 0)))
-        return len(self.score) / len(rows) * self.weights.of_rows(rows).gram(jacobian) + self._known_before
+        return len(self.score) / len(rows) * self.weights.of_rows(rows).gram(jacobian)
 
 
 def in_basis(slopes: Array, basis: Array) -> Array:

@@ -23,6 +23,7 @@ from qsuper._support.progress import tick
 
 SETTLED = 1e-3  # share of the loss that the parameters absorb from noise; its root is the error left by stopping
 NEARLY_SETTLED = 2.5e-2  # enough where all directions converge alike; it adds about 2% to the error
+ROUGH = 0.1  # enough to tell what stands out
 _BUDGET = 2000  # passes over the data
 _SMALL, _MOST_ENTRIES = 200, 3e7  # coordinates that always get the whole matrix; the largest Jacobian
 

@@ -1,26 +1,47 @@
 """Whether a fit needs a floor, and which of its terms. A new kind of noise joins in `floor_terms`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import combinations, islice, pairwise
 
 import numpy as np
 
 from qsuper._maps import dissipators, expansion
 from qsuper._maps.factors import Factors, canonical, frobenius_norm
-from qsuper._maps.pauli_channel import DEPOLARISATION, local_terms
-from qsuper._models.model import Once
+from qsuper._maps.inner_noise import inner_map
+from qsuper._maps.pauli_channel import DEPOLARISATION, NO_RATES, local_terms
+from qsuper._models.experiments import PLAIN_UP_TO
+from qsuper._models.once import Once
 from qsuper._models.parameters import Block, Parameters
 from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
-from qsuper._optimise.objective import Objective
+from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import FEW_RATES, FIRM, RANK_LEVEL
 from qsuper._support.arrays import Array, inner
 
+_EVERY_PAIR_UP_TO = 7  # qubits
+
 Terms = dict[str, Array]
 """For each block of the floor, the numbers of some of its terms."""
+
+
+def _strings_of_weight_two(pairs: Iterable[tuple[int, int]], qubits: int) -> Array:
+    local = local_terms(qubits).reshape(-1, 3)
+    return np.array([local[first, :, None] + local[second] for first, second in pairs], int).ravel()
+
+
+def _further_terms(qubits: int) -> Iterator[Terms]:
+    """Errors on several qubits and decay, then errors that the gate spreads; as many as the size allows."""
+    if qubits > _EVERY_PAIR_UP_TO:
+        yield {"pauli": _strings_of_weight_two(pairwise(range(qubits)), qubits)}
+        return
+    pairs, is_small = _strings_of_weight_two(combinations(range(qubits), 2), qubits), 2**qubits <= PLAIN_UP_TO
+    yield {"pauli": np.arange(1, 4**qubits) if is_small else pairs, "decay": np.arange(qubits)}
+    if qubits > 1:
+        yield {"before": np.r_[local_terms(qubits), pairs] if is_small else local_terms(qubits)}
 
 
 def floor_terms(objective: Objective) -> Iterator[Terms]:
@@ -29,6 +50,8 @@ def floor_terms(objective: Objective) -> Iterator[Terms]:
     if objective.constraint.name != "lindbladian":
         # On one qubit, global depolarisation is no different from the three rates.
         yield {"pauli": np.r_[local_terms(model.sites * has_qubits), [DEPOLARISATION] * (model.dim > 2)].astype(int)}
+        if model.experiment.on_qubits and objective.constraint.is_physical:
+            yield from _further_terms(model.sites)
     elif has_qubits or not isinstance(model, Once):
         # Where levels are far apart, no times show how their decays are phased. A ladder's floor then supplies that.
         terms = np.arange(model.sites * len(dissipators.JUMPS)).reshape(model.sites, -1)
@@ -40,41 +63,77 @@ def rate_count(parameters: Parameters) -> int:
     return sum(len(block.terms) for block in parameters.floor.values())
 
 
-def _leans_to_depolarisation(search: Search, fit: Fitted) -> bool:
-    """Any floor moves the values towards those of a depolarised state, and one pass over them tests that."""
+def _is_plainly_needless(search: Search, fit: Fitted) -> bool:
+    """Any floor moves the values towards those of a depolarised state. On a generic design one pass tests that."""
+    if not (search.generic and search.explains(fit)) or fit.parameters.bench:  # misreadings can hide a floor
+        return False
     iterate = search.iterate(fit)
     fitted, weigh = iterate.prediction.values, iterate.weights.weigh
     direction = (search.objective.model.baseline() - fitted).astype(fitted.dtype, copy=False)
     if not search.objective.constraint.is_physical:  # a general core can shrink by itself
         direction -= inner(direction, weigh(fitted)) / (inner(fitted, weigh(fitted)) or math.inf) * fitted
     gain = max(inner(direction, iterate.score), 0) ** 2 / (inner(direction, weigh(direction)) or math.inf)
-    return gain > fit.residual.variance * chance.of_rates(1).most_gain
+    return gain <= fit.residual.variance * chance.of_rates(1).most_gain
+
+
+def _if_significant(search: Search, fit: Fitted, wider: Parameters, level: float = RANK_LEVEL) -> Fitted:
+    extension = chance.of_rates(rate_count(wider) - rate_count(fit.parameters), level)
+    larger = search.challenge(wider, fit, extension)
+    return larger if search.test(fit, larger, extension) > 1 else fit
+
+
+def _may_widen(search: Search, fit: Fitted) -> bool:
+    return not fit.residual.is_exact and fit.rank < search.full_rank
 
 
 def with_floor(search: Search, fit: Fitted, level: float = RANK_LEVEL, forced: bool = False) -> Fitted:
-    """The fit with each further group of terms that beats chance; or itself. The first group may be `forced`."""
-    for terms in floor_terms(search.objective):
-        wider = fit.parameters.with_terms(terms)
-        extension = chance.of_rates(added := rate_count(wider) - rate_count(fit.parameters), level)
-        if not added:
+    """The fit with a floor, if the first group of terms beats chance or is `forced`; or else the fit itself."""
+    wider = fit.parameters.with_terms(next(floor_terms(search.objective), {}))
+    if rate_count(wider) == rate_count(fit.parameters):
+        return fit
+    if forced:
+        return search.descend(wider)
+    if not _may_widen(search, fit) or _is_plainly_needless(search, fit):
+        return fit
+    return _if_significant(search, fit, wider, level)
+
+
+def with_further_terms(search: Search, fit: Fitted) -> Fitted:
+    """The fit with the other groups of terms, as far as its floor calls for them."""
+    for terms in islice(floor_terms(search.objective), 1, None):
+        size, wider = floor_size(search.objective, fit.parameters), fit.parameters.with_terms(terms)
+        if not size or not _may_widen(search, fit) or rate_count(wider) == rate_count(fit.parameters):
             continue
-        if forced and not fit.parameters.floor:
-            fit = search.descend(wider)
-            continue
-        is_needless = search.generic and search.explains(fit) and not _leans_to_depolarisation(search, fit)
-        if fit.residual.is_exact or fit.rank >= search.full_rank or is_needless:
-            break
-        if search.test(fit, larger := search.challenge(wider, fit, extension), extension) > 1:
-            fit = larger
-        elif not fit.parameters.floor:
-            break
+        if "dissipators" in terms:
+            fit = fit if _is_plainly_needless(search, fit) else _if_significant(search, fit, wider)
+        elif size**2 < fit.residual.even_error:  # data that show more can find the weak operators themselves
+            # A weak prior leaves to the earlier terms whatever both could explain.
+            width = size / (fit.residual.variance**0.5 if search.is_least_squares else 1.0)
+            wider = fit.parameters.with_terms(terms, width)
+            search.anchor(fit.parameters)
+            # Each Pauli rate is too weak to test, but their sum matters, and a needless one stays near zero.
+            fit = search.descend(wider) if "pauli" in terms else _if_significant(search, fit, wider, 1 / 2)
     return fit
+
+
+def floor_information(iterate: Iterate, count: int) -> Array:
+    """That on the first `count` values of the blocks, when the others are free to make up for them."""
+    matrix = iterate.block_information()
+    rest, scales = unit_diagonal(matrix[count:, count:], 1e-9)
+    across = matrix[count:, :count] / scales[:, None]
+    return matrix[:count, :count] - across.T @ np.linalg.solve(rest, across)
+
+
+def _without(fit: Fitted, kept: int) -> chance.Extension:
+    """What a fit loses with all its rates but a few. Only those above zero have gained anything."""
+    active = sum(int(np.count_nonzero(block.values)) for block in fit.parameters.floor.values())
+    return chance.Extension(max(active - kept, 1), 1.0, RANK_LEVEL / 10)
 
 
 def _needed_terms(search: Search, fit: Fitted) -> Array | None:
     """The places of a few rates that stand far out, if all the others together gain only by chance."""
     rates = np.concatenate([block.values for block in fit.parameters.floor.values()])
-    matrix, scales = unit_diagonal(search.iterate(fit).block_information()[: len(rates), : len(rates)], 1e-9)
+    matrix, scales = unit_diagonal(floor_information(search.iterate(fit), len(rates)), 1e-9)
     side, kept = matrix @ (rates * scales), list[int]()
     objective = search.objective
     variance = max(
@@ -83,8 +142,9 @@ def _needed_terms(search: Search, fit: Fitted) -> Array | None:
     whole = left = side @ (rates * scales) / variance
     solution, pauli = np.zeros(0), fit.parameters.blocks.get("pauli")
     spread_out = [] if pauli is None else np.flatnonzero(pauli.terms == DEPOLARISATION).tolist()  # it has full rank
-    while left > chance.of_rates(len(rates) - len(kept), RANK_LEVEL / 10).most_gain:
-        if len(kept) == min(len(rates) - len(spread_out), len(rates) if fit.residual.is_exact else FEW_RATES):
+    most = len(rates) if fit.residual.is_exact else FEW_RATES * (2 if "decay" in fit.parameters.blocks else 1)
+    while left > _without(fit, len(kept)).most_gain:
+        if len(kept) == min(len(rates) - len(spread_out), most):
             return None
         slopes = side - matrix[:, kept] @ solution
         slopes[kept + spread_out] = -np.inf
@@ -92,7 +152,7 @@ def _needed_terms(search: Search, fit: Fitted) -> Array | None:
         solution = bounded_solution(matrix[kept][:, kept], side[kept], np.zeros(len(kept)))[0]
         left = whole - side[kept] @ solution / variance
     # Where the kept rates are themselves barely seen, the others may matter as much.
-    stands_out = whole > FIRM * chance.of_rates(len(kept)).most_gain
+    stands_out = whole > FIRM * _without(fit, 0).most_gain
     return np.array(kept, int) if stands_out or not kept else None
 
 
@@ -107,9 +167,10 @@ def _only(parameters: Parameters, places: Array) -> Parameters:
 
 def whole_map(objective: Objective, parameters: Parameters) -> Factors:
     """The core and the floor as one list of operators."""
-    if "pauli" not in parameters.blocks:
+    if "dissipators" in parameters.blocks or not parameters.floor:
         return objective.model.summed(parameters)
-    return expansion.expanded(parameters.core, parameters.blocks["pauli"].rates)[0]
+    rates = {name: block.rates for name, block in parameters.floor.items()}
+    return expansion.expanded(inner_map(parameters.core, rates), rates.get("pauli", NO_RATES))[0]
 
 
 def simplest(search: Search, path: RankPath[Fitted]) -> RankPath[Fitted]:
@@ -118,7 +179,7 @@ def simplest(search: Search, path: RankPath[Fitted]) -> RankPath[Fitted]:
     if (fit.rank > FEW_RATES and not search.explains(fit)) or (needed := _needed_terms(search, fit)) is None:
         return path
     few = _only(fit.parameters, needed)
-    dropped = chance.of_rates(rate_count(fit.parameters) - len(needed), RANK_LEVEL / 10)
+    dropped = _without(fit, len(needed))
     if isinstance(objective.model, Once):
         core = objective.constraint.project(
             canonical(whole_map(objective, few)), min(fit.rank + len(needed), search.largest)

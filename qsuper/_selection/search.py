@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
-from qsuper._models.model import Once
+from qsuper._models.once import Once
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import NEARLY_SETTLED, SETTLED, GiveUp, minimise
@@ -68,10 +68,25 @@ class Search(RankProblem[Fitted]):
         return fit
 
     def descend(self, start: Parameters, give_up: GiveUp | None = None, tolerance: float | None = None) -> Fitted:
+        if self.objective.model.anchor is None:
+            self.anchor(start)
         optimum = minimise(self.objective.at(start), tolerance or self.tolerance, give_up)
         fit = self._fitted(optimum.iterate)
         fit.losses, fit.stop = optimum.losses, fit.stop if fit.residual.is_exact else optimum.stop
         return fit
+
+    def anchor(self, parameters: Parameters) -> None:
+        self.objective = replace(self.objective, model=self.objective.model.anchored(parameters))
+
+    def renewed(self, fit: Fitted) -> Fitted:
+        """The fit, with the noise that is known only to first order now taken about this very core."""
+        self.anchor(fit.parameters)
+        if not self.objective.model.is_first_order(fit.parameters):
+            return fit
+        self._iterates.clear()
+        better = self.descend(fit.parameters)
+        better.losses = fit.losses + better.losses[1:]
+        return better
 
     def fit(self, start: Parameters, rival: Fitted | None = None) -> Fitted:
         if rival is None or (isinstance(self.objective.model, Once) and not self.explains(rival)):

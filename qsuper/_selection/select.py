@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 from qsuper._maps.factors import Factors
 from qsuper._models.parameters import Parameters
-from qsuper._selection.floors import simplest, with_floor
+from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
+from qsuper._optimise.optimiser import ROUGH
+from qsuper._selection.chance import Extension
+from qsuper._selection.floors import simplest, with_floor, with_further_terms
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import FIRM, RESTARTS
+from qsuper._selection.thresholds import FIRM, GROSS, RESTARTS
 from qsuper._support.descent import StopReason
 
 _RENEWALS = 3
@@ -30,12 +33,29 @@ class Wanted(NamedTuple):
 
 def _firm_part(search: Search, fit: Fitted) -> Fitted:
     """The fit without its doubtful operators, which may only be standing in for a floor."""
-    firm = fit
-    while firm.rank > search.smallest and not fit.residual.is_exact and not (search.generic and search.explains(fit)):
+    firm, is_settled = fit, search.generic and search.is_least_squares and search.explains(fit)  # by the start
+    while firm.rank > search.smallest and not (fit.residual.is_exact or is_settled):
         if search.significance(fewer := search.reduced(firm, firm.rank - 1), firm) > FIRM:
             break
         firm = fewer
-    return fit if firm is fit else search.fit(firm.parameters)
+    return firm
+
+
+def _first_fits(search: Search, start: Parameters, wanted: Wanted) -> tuple[Fitted, Fitted]:
+    """The fit to go on from, which has a floor if it needs one; and the fit that the floor had to beat."""
+    if not wanted.tests_floor:
+        fit = search.renewed(search.fit(start))
+        return with_floor(search, fit, forced=True) if wanted.floor else fit, fit
+    # On counts a doubtful operator takes most of the steps, so it is not fitted to the end before it is needed.
+    is_rough = not search.is_least_squares
+    whole = search.descend(start, tolerance=ROUGH if is_rough else None)
+    bare = _firm_part(search, whole)
+    search.anchor(bare.parameters)
+    if is_rough or bare is not whole:
+        bare = search.fit(bare.parameters)
+    if (floored := with_floor(search, bare)).parameters.floor or bare.rank == whole.rank:
+        return floored, bare
+    return search.fit(whole.parameters) if is_rough else whole, bare
 
 
 def _has_empty_floor(fit: Fitted) -> bool:
@@ -45,11 +65,8 @@ def _has_empty_floor(fit: Fitted) -> bool:
 
 def _choose(search: Search, start: Parameters, wanted: Wanted) -> RankPath[Fitted]:
     """The floor goes first, since it takes the place of many weak operators. It is tried again at the final rank."""
-    fit = bare = search.fit(start)
-    if wanted.floor:
-        fit = with_floor(search, fit, forced=True)
-    elif wanted.tests_floor and (floored := with_floor(search, bare := _firm_part(search, fit))).parameters.floor:
-        fit = floored
+    fit, bare = _first_fits(search, start, wanted)
+    fit = with_further_terms(search, fit)
     # Positivity keeps needless operators small in a likelihood, so there a given rank is kept.
     prune = wanted.cap is None or search.objective.likelihood.variance != 1 or search.is_least_squares
     is_settled = search.generic and search.is_least_squares and not fit.parameters.floor  # by the start
@@ -61,7 +78,7 @@ def _choose(search: Search, start: Parameters, wanted: Wanted) -> RankPath[Fitte
     if wider and _has_empty_floor(wider) and search.significance(bare, wider) > 1:
         return choose_rank(search, search.fit(wider.parameters.with_floor({})), None)
     if path.best is not fit and (floored := with_floor(search, path.best)) is not path.best:
-        path = choose_rank(search, floored, None)
+        path = choose_rank(search, with_further_terms(search, floored), None)
     return simplest(search, path) if path.best.parameters.floor else path
 
 
@@ -84,4 +101,16 @@ def select(
         if not search.prefers(other, old) or other.agrees_with(old):
             break
         path = _choose(search, other.parameters, wanted)
-    return search, path if path.capped else path.ending_in(search.polished(path.best))
+    return search, path if path.capped else path.ending_in(search.polished(search.renewed(path.best)))
+
+
+def without_loss(search: Search, path: RankPath[Fitted]) -> tuple[Search, RankPath[Fitted]]:
+    """Where the detectors account for all the lost shots, the map keeps the trace."""
+    fit, dim = path.chosen, search.objective.model.dim
+    if path.capped or not isinstance(search.objective.constraint, LossyChannel) or not fit.rank:
+        return search, path
+    if fit.parameters.core.weights.sum() < (1 - GROSS) * dim:
+        return search, path
+    whole = search.on(constraint=CONSTRAINTS["channel"])
+    kept = whole.fit(fit.parameters.with_core(whole.objective.constraint.adopt(fit.parameters.core)))
+    return (whole, path.ending_in(kept)) if whole.test(kept, fit, Extension(dim**2)) <= 1 else (search, path)

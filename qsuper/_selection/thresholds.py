@@ -31,6 +31,9 @@ SWAMPED = 0.3
 GROSS = 0.25
 """A residual above this share of the signal is a slip in the data, not a weak operator or a drift."""
 
+LARGEST_TILT = 0.7
+"""Radians. A state or an axis that is further off is nearer to another label, or nearly so, than to its own."""
+
 CLEARLY = 1.5
 """A ratio of two residuals that neither chance nor a slightly wrong model reaches."""
 
@@ -44,4 +47,5 @@ AMPLE_DOF = 600
 """Spare values that give a variance to 6%, which is enough to hold another estimate against."""
 
 FEW_RATES = 3
-"""A floor of which no more rates are needed, as many as one qubit has, may be a map of low rank in disguise."""
+"""A floor of which no more rates are needed, as many as one qubit has, may be a map of low rank in disguise.
+One that also has errors on several qubits may need twice as many."""

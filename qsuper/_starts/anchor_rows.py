@@ -10,7 +10,7 @@ from scipy.linalg.lapack import ztrtrs
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors
 from qsuper._measurement.blockwise import BlockwiseOperator
-from qsuper._models.model import Once
+from qsuper._models.once import Once
 from qsuper._paper.completion import Completion, complete
 from qsuper._paper.precision import ROUNDING
 from qsuper._selection import chance

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from qsuper._measurement.protocol import Observables
-from qsuper._models.model import Once
+from qsuper._models.once import Once
 from qsuper._paper.precision import ROUNDING, Precision
 from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
 from qsuper._paper.spectral import column_moments, columns_beyond, leading_columns, may_hide_operator, noise_edge

@@ -163,7 +163,7 @@ def test_no_valid_dataset_raises(seed):
 def test_sample_standard_errors_near_certainty_keep_the_infidelity(rng):
     matrix, _ = hardware.noisy_gate(rng, 2, 0.002, layers=1, gate=hardware.CNOT)
     inputs = [" ".join(pair) for pair in product(ref.EIGENKETS, repeat=2)]
-    states, labels = zip(*product(inputs, map("".join, product("IXYZ", repeat=2))), strict=True)
+    states, labels = zip(*product(inputs, list(map("".join, product("IXYZ", repeat=2)))[1:]), strict=True)
     exact = np.einsum("sij,sji->s", hardware.applied(matrix, hardware.prepared(states)), ref.paulis(labels)).real
     found = []
     for _ in range(6):
@@ -171,6 +171,7 @@ def test_sample_standard_errors_near_certainty_keep_the_infidelity(rng):
         fit = qs.recover(qs.Dataset(qs.PairDesign(states, labels), values, sigma=sigma), kind="channel")
         found.append(1 - fidelity(fit, hardware.CNOT))
     assert np.mean(found) == pytest.approx(hardware.infidelity(matrix, hardware.CNOT), rel=0.15)
+    assert min(found) > hardware.infidelity(matrix, hardware.CNOT) / 2
 
 
 @pytest.mark.parametrize("seed", range(4))

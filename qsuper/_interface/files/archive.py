@@ -11,7 +11,7 @@ from qsuper._interface.files.disk import replacing
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError, require_memory
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**34
 _MAX_MEMBERS = 100
 

@@ -44,12 +44,12 @@ def flatten(value: Any) -> dict[str, Any]:
     if kind is None:
         raise TypeError(f"obj must be a design, a Dataset, a Superoperator or a Fit; got {type(value).__name__}.")
     arrays: dict[str, Any] = {"type": kind.__name__}
-    if isinstance(value, Floored):
-        floor = value._floor
-        arrays["floor"] = (
-            floor.rates if floor.rates.ndim == 3 else np.r_[floor.rates.ravel(), floor.depolarisation][:, None, None]
-        )
-        value = value._core
+    if isinstance(value, FlooredGenerator):
+        arrays["floor"] = value._matrices
+    if isinstance(value, FlooredChannel):
+        for name, rates in value._rates.items():
+            arrays |= {f"{name}_terms": rates.terms, f"{name}_rates": rates.values}
+    value = value._core if isinstance(value, Floored) else value
     for name in _FIELDS[kind]:
         field = getattr(value, name)
         if isinstance(field, Design | Superoperator | Dataset):
@@ -122,6 +122,7 @@ def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
 
 
 def _floored(core: Superoperator, stored: Array) -> Floored:
+    """A generator's floor; or in version 2 a channel's, which had only each qubit's rates and a global one."""
     dim = core.dim
     qubits = qubit_count(dim) or 0
     if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits, 3, 3), (1, 3, 3)) or not stored.size:
@@ -134,22 +135,31 @@ def _floored(core: Superoperator, stored: Array) -> Floored:
     return FlooredChannel(core, {"pauli": Rates(np.r_[local_terms(len(blocks) // 3), DEPOLARISATION], blocks.ravel())})
 
 
-def _unit_vectors(name: str, stored: Array, dimensions: int) -> Array:
+def _floored_channel(core: Superoperator, fields: _Fields) -> Floored:
+    qubits, rates = qubit_count(core.dim) or 0, {}
+    for name, count in (("pauli", 4**qubits), ("before", 4**qubits * bool(qubits)), ("decay", qubits)):
+        if fields.get(f"{name}_terms") is not None:
+            terms = np.array(fields.typed(f"{name}_terms", "i", None), int)
+            values = np.array(fields.typed(f"{name}_rates", "f", len(terms)))
+            checks.require_all(f"{name}_terms", terms, (terms >= 0) & (terms < count), f"below {count}")
+            checks.require_all(f"{name}_rates", values, np.isfinite(values) & (values >= 0), "finite and at least 0")
+            rates[name] = Rates(terms, values)
+    return FlooredChannel(core, rates)
+
+
+def _bloch_vectors(name: str, stored: Array, dimensions: int) -> Array:
     vectors = checks.real_array(name, stored) if stored.size else stored.astype(float)
-    if (
-        vectors.ndim != dimensions
-        or vectors.shape[-1] != 3
-        or abs(np.linalg.norm(vectors, axis=-1) - 1).max(initial=0) > 1e-9
-    ):
-        raise ValueError(f"the array {name!r}, of shape {stored.shape}, must hold unit vectors.")
+    is_shaped = vectors.ndim == dimensions and vectors.shape[-1] == 3
+    if not (is_shaped and np.all(((lengths := np.linalg.norm(vectors, axis=-1)) > 0) & (lengths <= 1 + 1e-9))):
+        raise ValueError(f"the array {name!r}, of shape {stored.shape}, must hold Bloch vectors.")
     return vectors
 
 
 def _apparatus(fields: _Fields, dim: int) -> Calibrated:
     stored = fields["readout"]
-    states, axes = (_unit_vectors(name, fields[name], 4) for name in ("states", "axes"))
+    states, axes = (_bloch_vectors(name, fields[name], 4) for name in ("states", "axes"))
     for table in (states, axes):
-        if len(table) != 2 or (table.size and (2 ** table.shape[1] != dim or stored.ndim != 3)):
+        if len(table) != 2 or (table.size and 2 ** table.shape[1] != dim):
             raise ValueError(f"the tilts cannot have shape {table.shape} at dimension {dim}.")
     return Calibrated(parse_readout(stored, len(stored) if stored.ndim == 2 else dim), states, axes)
 
@@ -158,7 +168,7 @@ def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
     """A calibrated design keeps a table of Bloch vectors for each qubit, and codes into it."""
     if (stored := fields.get(f"{name}_table")) is None:
         return parse(fields[name])
-    table, codes = _unit_vectors(f"{name}_table", stored, 3), fields[name]
+    table, codes = _bloch_vectors(f"{name}_table", stored, 3), fields[name]
     fits = codes.dtype == np.uint8 and codes.ndim == 2 and codes.size and codes.shape[1] == len(table) <= MAX_QUBITS
     if not fits or codes.max() >= table.shape[1]:
         raise ValueError(f"the array {name!r} does not match its table.")
@@ -190,6 +200,8 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
     kind = checks.choice("type", fields.typed("type", "U"), [known.__name__ for known in _FIELDS])
     if kind == "Superoperator":
         core = Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
+        if fields.get("pauli_terms") is not None:
+            return _floored_channel(core, fields)
         return core if fields.get("floor") is None else _floored(core, fields["floor"])
     if kind == "CountsDesign":
         sides = _side(fields, "preparations", parse_preparations), _side(fields, "bases", parse_bases)

@@ -11,7 +11,7 @@ from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset, checked_times
 from qsuper._designs.design import Design
-from qsuper._fitting.calibrate import fit_bench
+from qsuper._fitting.calibrate import Run, fit_bench
 from qsuper._interface.qiskit.circuits import build_circuits, qubits_of, warn_of_entangling
 from qsuper._interface.qiskit.placement import Placement
 from qsuper._interface.qiskit.results import blockwise_dataset, count_table
@@ -140,6 +140,6 @@ def qiskit_run(
         return Dataset(design, values, times=times, calibration=Dataset(plan, known) if first else None)
     readout, nominal = None, plan._apparatus
     if first and nominal is not None:
-        found = fit_bench(nominal, [(plan, known)], tilted=False)
+        found = fit_bench(nominal, [Run(plan, known, known.sum(axis=1))], tilted=False, mixed=False)
         readout = Bench(nominal, nominal).apparatus(found.blocks["bench"]).readout
     return blockwise_dataset(design, counts, readout, times)
