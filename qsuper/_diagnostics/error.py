@@ -133,7 +133,7 @@ def _spread(search: Search, fit: Fitted, variance: float) -> Spread:
     iterate = search.iterate(fit)
     if search.generic and search.is_least_squares and not iterate.blocks:
         return even_spread(iterate)
-    is_quick = iterate.size <= 300 or (iterate.blocks and iterate.prediction.is_plain)
+    is_quick = iterate.size <= 300 or (iterate.blocks and (iterate.prediction.is_plain or search.is_least_squares))
     if iterate.objective.model.needs_matrix or (affords_matrix(iterate) and is_quick):
         return matrix_spread(iterate, variance, search.rng)
     is_ample = search.generic and fit.dof > 3 * search.objective.parameter_count(fit.parameters)

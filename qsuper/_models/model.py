@@ -107,8 +107,7 @@ class Model(ABC):
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
         """Enough rows to tell the information of the blocks, and the part of a chain that gives them."""
-        is_whole = chain.is_plain or "dissipators" in parameters.blocks  # each row then has a state of its own
-        work = len(self.rows) * max(chain.values.shape[1], self.has_jacobian * is_whole * self.dim**2 // 4)
+        work = len(self.rows) * max(chain.values.shape[1], self.has_jacobian * chain.is_plain * self.dim**2 // 4)
         stride = min(work // _SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS) | 1  # odd, against patterns
         rows = np.arange(0, len(self.rows), stride)
         return rows, self._part(parameters, chain, rows)

@@ -92,8 +92,12 @@ class Once(Model):
                 stages.append(first_order.of_rates(name, blocks[name].values, table[rows]))
         return stages + self.experiment.after_kernel(blocks, self.rows[rows])
 
+    def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
+        is_in_kernel = "dissipators" in parameters.blocks and self.fuses(parameters)
+        return (self.rows, chain) if is_in_kernel else super().sample(parameters, chain)
+
     def _part(self, parameters: Parameters, chain: Chain, rows: Array) -> Chain:
-        if self.fuses(parameters) and "dissipators" not in parameters.blocks:
+        if self.fuses(parameters):
             return Chain(chain.inputs[1][rows], self._tail(parameters, rows))
         return super()._part(parameters, chain, rows)
 

@@ -225,7 +225,7 @@ class Iterate:
 
     def _sampled_information(self) -> Array:
         rows, chain = self.objective.model.sample(self.parameters, self.prediction)
-        if self.objective.model.has_jacobian:
+        if self.objective.model.has_jacobian and chain.is_plain:
             slopes = chain.jacobian(self.around.kraus[:0])
             jacobian = np.concatenate([slopes[name] for name in self.blocks], axis=2)
         else:

@@ -152,8 +152,9 @@ def _needed_terms(search: Search, fit: Fitted) -> Array | None:
         solution = bounded_solution(matrix[kept][:, kept], side[kept], np.zeros(len(kept)))[0]
         left = whole - side[kept] @ solution / variance
     # Where the kept rates are themselves barely seen, the others may matter as much.
-    stands_out = whole > FIRM * _without(fit, 0).most_gain
-    return np.array(kept, int) if stands_out or not kept else None
+    is_plausible = len(kept) <= FEW_RATES and not fit.parameters.bench  # a real device has no exactly low rank
+    stands_out = whole > FIRM * (chance.of_rates(len(kept)) if is_plausible else _without(fit, 0)).most_gain
+    return np.array(kept, int)[solution > 0] if stands_out or not kept else None
 
 
 def _only(parameters: Parameters, places: Array) -> Parameters:

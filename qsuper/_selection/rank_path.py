@@ -127,7 +127,8 @@ def choose_rank(problem: RankProblem[Found], first: Found, cap: int | None, *, p
         if is_firm and not (cap is not None and best.rank == cap + 1):
             break
         smaller = fitted(trimmed.parameters)
-        if not problem.significance(smaller, top) <= 1 or (problem.explains(top) and not problem.explains(smaller)):
+        is_needed = not all(problem.significance(smaller, larger) <= 1 for larger in (top, best))
+        if is_needed or (problem.explains(top) and not problem.explains(smaller)):
             break
         best = smaller
     if cap is None or best.rank <= cap:

@@ -37,7 +37,9 @@ def test_the_apparatus_is_fitted_printed_and_saved(rng, tmp_path, tilt):
     qs.save(tmp_path / "fit.npz", fit)
     qs.save(tmp_path / "design.npz", qs.load(tmp_path / "fit.npz").calibrated(data.design))
     design = qs.load(tmp_path / "design.npz")
-    np.testing.assert_allclose(design.readout, readout, atol=0.003)
+    # Only the sum of a flip and a misreading is well known.
+    basis_states = qs.load(tmp_path / "fit.npz").calibrated(qs.CountsDesign(["Z+ Z+", "Z- Z-"], ["ZZ"] * 2))
+    np.testing.assert_allclose(qs.predict(np.eye(4), basis_states), ref.tensor(readout).T[[0, 3]], atol=0.003)
     assert hardware.divergence(data.values, qs.predict(fit.superoperator, design)) < 1.2 * 3 / 8000
     rebuilt = qs.CountsDesign(design.preparations, design.bases, readout=design.readout)
     np.testing.assert_allclose(qs.predict(fit.superoperator, rebuilt), qs.predict(fit.superoperator, design), atol=1e-9)

@@ -64,14 +64,15 @@ def test_released_files_open_whole(version, name):
     loaded = flatten(qs.load(path))
     with np.load(path) as stored:
         assert stored["qsuper_format"] == version
-        for key in set(stored) - {"qsuper_format"}:
-            np.testing.assert_array_equal(loaded[key], stored[key])
+        for key in set(stored) - {"qsuper_format", "superoperator.names"}:
+            kept = loaded["superoperator.pauli_rates"][:, None, None] if key == "superoperator.floor" else loaded[key]
+            np.testing.assert_array_equal(kept, stored[key])
 
 
 def test_bad_archives(tmp_path):
     path, whole = tmp_path / "bad.npz", dict(np.load(FIXTURES / "v1-series.npz"))
     for arrays, message in [
-        (whole | {"qsuper_format": 3}, "version 3, newer"),
+        (whole | {"qsuper_format": 4}, "version 4, newer"),
         (whole | {"values": np.array([{}])}, "never a pickle"),
         ({key: array for key, array in whole.items() if key != "sigma"}, "'sigma' is missing"),
         ({"a": 1}, "not written by qsuper"),
