@@ -1,6 +1,7 @@
 """Learn low-rank quantum channels and Lindbladians from few measurements. Only the names here are public."""
 
 from qsuper import plot
+from qsuper._budget.budget import error_budget
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
@@ -16,7 +17,6 @@ from qsuper._interface.qiskit.experiments import from_qiskit
 from qsuper._interface.qiskit.fitter import qiskit_fitter
 from qsuper._interface.qiskit.results import qiskit_dataset
 from qsuper._interface.qiskit.run import qiskit_run
-from qsuper._maps.budget import error_budget
 from qsuper._maps.diamond import diamond_norm
 from qsuper._maps.metrics import average_gate_fidelity, frobenius_error, process_fidelity
 from qsuper._maps.paulis import pauli_eigenstates

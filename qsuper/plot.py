@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._budget import budget
+from qsuper._budget.gate import GateBudget
+from qsuper._budget.report import Line
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._fitting.fit import Fit
-from qsuper._maps import budget, paulis
+from qsuper._maps import paulis
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._models.simulate import predicted
 from qsuper._models.traces import liveliest_traces
@@ -86,33 +89,35 @@ def ptm(superoperator: Superoperator | Fit, *, target: Any = None, ax: Any = Non
     return ax
 
 
+def _share(line: Line) -> tuple[float, float]:
+    """What a cause adds to the infidelity, and its standard error: sin(h)^2 for a rotation, and half of a decay."""
+    value, error = abs(line.value), line.error or 0.0
+    if line.term.field == "hamiltonian":
+        return np.sin(value) ** 2, abs(np.sin(2 * value)) * error
+    return (value / 2, error / 2) if line.term.field == "decay" else (value, error)
+
+
 def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
-    """What each of a gate's largest errors adds to its infidelity. A rotation by h adds about h^2."""
+    """What each error that stands out adds to a gate's infidelity. An unresolved part shows its upper limit."""
     found = budget.error_budget(map_or_fit, target)
-    if not isinstance(found, budget.GateBudget):
+    if not isinstance(found, GateBudget):
         raise ValueError("map_or_fit must be a channel; got a Lindbladian. Print its error_budget instead.")
-    rotations = {
-        f"{term.key} rotation": found.value(term) ** 2 for term in found.terms() if term.field == "hamiltonian"
-    }
-    # The chance of a Pauli error includes that of its own rotation.
-    flips = {
-        f"{term.key} error": max(found.value(term) - found.hamiltonian[str(term.key)] ** 2, 0)
-        for term in found.terms()
-        if term.field == "pauli"
-    }
-    ax = _axes(ax)
-    for name, total, shares, colour in (
-        ("incoherent", found.incoherent, flips, "C0"),
-        ("coherent", found.coherent, rotations, "C1"),
-    ):
-        visible = [item for item in shares.items() if item[1] > found.infidelity / 100]
-        ranked = dict(sorted(visible, key=lambda item: -item[1]))
-        ranked[f"other {name}" if visible else name] = max(total - sum(ranked.values()), 0)
-        ax.barh(list(ranked), list(ranked.values()), color=colour, label=f"{name}: {total:.2g}")
-    ax.invert_yaxis()
-    ax.tick_params(axis="y", labelfontfamily="monospace")
-    ax.set(xlabel="share of the process infidelity", title=f"Error budget: infidelity {found.infidelity:.2g}")
-    ax.legend(fontsize="small", loc="lower right")
+    ax, (whole, *lines), colour = _axes(ax), found._lines(), "C0"
+    for place, line in enumerate(lines):
+        is_total, (share, error) = line.term.field in ("coherent", "incoherent"), _share(line)
+        colour = {"incoherent": "C0", "coherent": "C1"}.get(line.term.field, colour)
+        if line.is_resolved:
+            ax.barh(place, share, xerr=error or None, color=colour, alpha=1 if is_total else 0.5, capsize=3)
+        else:
+            ax.errorbar(line.limit, place, xerr=line.limit / 2, xuplims=True, color=colour, marker="|")
+    ax.set_yticks(
+        range(len(lines)), [line.caption.strip().replace("h of ", "").replace("chance of", "error") for line in lines]
+    )
+    for tick, line in zip(ax.get_yticklabels(), lines, strict=True):
+        tick.set_fontweight("bold" if line.term.field in ("coherent", "incoherent") else "normal")
+    ax.set(xlabel="share of the process infidelity", title=f"Infidelity {whole}", ylim=(len(lines) - 0.5, -0.5))
+    ax.set_xlim(left=0)
+    ax.locator_params(axis="x", nbins=5)
     return ax
 
 

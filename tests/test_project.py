@@ -25,6 +25,7 @@ LAYERS = [
     "_ext",
     "_support",
     "_maps",
+    "_budget",
     "_designs",
     "_measurement",
     "_likelihoods",

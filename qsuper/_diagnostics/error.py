@@ -16,7 +16,7 @@ from qsuper._maps.factors import frobenius_norm
 from qsuper._models.chain import Chain
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.krylov import conjugate_gradients
-from qsuper._optimise.objective import Iterate, in_basis
+from qsuper._optimise.objective import Iterate
 from qsuper._optimise.optimiser import affords_matrix
 from qsuper._optimise.preconditioning import ConstrainedInverse
 from qsuper._selection.chance import student_factor
@@ -35,6 +35,8 @@ class Spread(NamedTuple):
     """The part of it that lies in one direction."""
     direction: Array | None = None
     """That direction, where it was looked for."""
+    root: Array | None = None
+    """R with R R^T = F^-1, where the whole information was formed."""
 
 
 def positivity_prior(iterate: Iterate, variance: float) -> Array:
@@ -47,23 +49,29 @@ def positivity_prior(iterate: Iterate, variance: float) -> Array:
     total, count = (sum(map(measure, (block.values for block in floor.values()))) for measure in (np.sum, len))
     if iterate.around.linear_slots:  # a generator's jumps can hand their weight to its floor
         total += squares[1:].sum() / iterate.objective.model.dim
-    for name in floor:
+    for name in floor if total else ():
         widths[iterate.places[name]] = total**2 / count
     return variance / np.maximum(widths, 1e-100)
 
 
-def covariance_root(iterate: Iterate, variance: float) -> tuple[Array, Array, Array]:
-    """A basis for the core's steps; R with R R^T = F^-1 in it; and how much each row of R owes to a ridge."""
-    basis, prior = iterate.around.basis(), positivity_prior(iterate, variance)
-    matrix = iterate.information(basis)
-    dust = 1e-16 * matrix.diagonal()[: len(basis)].max()  # some rows of a basis are zero but for rounding
-    matrix += np.diag(np.r_[basis**2 @ prior[: iterate.core_size] + dust, prior[iterate.core_size :]])
+def inverse_root(matrix: Array) -> tuple[Array, Array]:
+    """R with R R^T = matrix^-1, and the root of the ridge that each row needed."""
     for ridge in (SINGULAR, SINGULAR**0.5):
         scaled, scales = unit_diagonal(matrix, ridge)
         triangle, failed = dpotrf(scaled)
         if not failed:
             break
-    return basis, solve_triangular(triangle, np.eye(len(scaled))) / scales[:, None], ridge**0.5 * scales
+    return solve_triangular(triangle, np.eye(len(scaled))) / scales[:, None], ridge**0.5 * scales
+
+
+def covariance_root(iterate: Iterate, variance: float) -> tuple[Array, Array]:
+    """R with R R^T = F^-1, a column for each direction; and M such that R M is the part that rests on a ridge alone."""
+    basis, prior = iterate.around.basis(), positivity_prior(iterate, variance)
+    matrix = iterate.information(basis)
+    dust = 1e-16 * matrix.diagonal()[: len(basis)].max()  # some rows of a basis are zero but for rounding
+    matrix += np.diag(np.r_[basis**2 @ prior[: iterate.core_size] + dust, prior[iterate.core_size :]])
+    root, ridges = inverse_root(matrix)
+    return np.vstack([basis.T @ root[: len(basis)], root[len(basis) :]]), root.T * ridges
 
 
 def matrix_spread(iterate: Iterate, variance: float, rng: np.random.Generator) -> Spread:
@@ -71,19 +79,14 @@ def matrix_spread(iterate: Iterate, variance: float, rng: np.random.Generator) -
     size = iterate.objective.model.dim**2
     states, effects = np.linalg.qr(rng.standard_normal((2, size, min(size, 16))))[0].swapaxes(1, 2)
     gate = Chain(states, iterate.objective.model.gate(iterate.parameters))
-    basis, root, ridges = covariance_root(iterate, variance)
-    moves = in_basis(iterate.jacobian(gate, effects).reshape(-1, iterate.size), basis) @ root * size / len(states)
-    if energy(moves @ root.T * ridges) > energy(moves) / 10:
-        return Spread(math.inf)
+    root, on_ridge = covariance_root(iterate, variance)
+    moves = iterate.jacobian(gate, effects).reshape(-1, iterate.size) @ root * size / len(states)
+    if energy(moves @ on_ridge) > energy(moves) / 10:
+        return Spread(math.inf, root=root)
     mixture = rng.standard_normal(moves.shape[1])
     for _ in range(4):  # the power method, which is quick where one direction stands out
         mixture = moves @ mixture @ moves / np.linalg.norm(mixture)
-    weakest = root @ mixture
-    return Spread(
-        energy(moves),
-        energy(moves @ mixture) / energy(mixture),
-        np.r_[weakest[: len(basis)] @ basis, weakest[len(basis) :]],
-    )
+    return Spread(energy(moves), energy(moves @ mixture) / energy(mixture), root @ mixture, root)
 
 
 def probed_spread(iterate: Iterate, variance: float, rng: np.random.Generator, thorough: bool = True) -> Spread:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from qsuper._budget.scatter import Scatter
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.error import expected_error
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.rivals import is_valley, rival_distance, unseen_coherences
+from qsuper._diagnostics.scatter import scatter_of
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, canonical, distance, frobenius_norm
 from qsuper._models.once import Once
@@ -30,6 +32,7 @@ class Verdict:
     error: float
     noise: float
     findings: list[Diagnostic] = field(default_factory=list)
+    scatter: Scatter | None = None
 
     @property
     def ok(self) -> bool:
@@ -61,7 +64,7 @@ def judge(
         found = [named, *(finding for finding in found if finding.code not in findings.VAGUE)]
     if any(finding.code == "unknown_noise" for finding in found):
         error = math.inf
-    return Verdict(error, noise, found + convergence(fit.stop))
+    return Verdict(error, noise, found + convergence(fit.stop), scatter_of(search, fit, error, spread))
 
 
 def convergence(stop: StopReason) -> list[Diagnostic]:
@@ -166,4 +169,6 @@ def judge_unrefined(
     gap, found = relative_gap(estimate, optimum), convergence(stop)
     if not found and verdict.ok and not is_near(gap, expected):
         found = [findings.short_of_optimum(gap, expected)]
-    return Verdict(math.hypot(verdict.error, gap), verdict.noise, verdict.findings + found)
+    error = math.hypot(verdict.error, gap)
+    scatter = verdict.scatter and verdict.scatter.times(error / verdict.error)
+    return Verdict(error, verdict.noise, verdict.findings + found, scatter)

@@ -4,6 +4,7 @@ import math
 import textwrap
 from dataclasses import dataclass
 
+from qsuper._budget.scatter import Scatter
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
 from qsuper._diagnostics.findings import Diagnostic
@@ -49,6 +50,7 @@ class Fit:
     seconds: float
     error: float = math.nan
     _apparatus: Calibrated | None = None
+    _scatter: Scatter | None = None
 
     @property
     def ok(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._diagnostics import findings
+from qsuper._diagnostics.scatter import even_scatter
 from qsuper._diagnostics.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
@@ -132,6 +133,7 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         time.perf_counter() - began,
         outcome.verdict.error,
         posed.calibrated(outcome.parameters),
+        outcome.verdict.scatter,
     )
 
 
@@ -161,7 +163,7 @@ def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome
     start = find_start(posed, wanted, rng, guess)
 
     if is_unrefined and start.generic and objective.constraint.name == "general":
-        best = _as_started(start)
+        best = _as_started(posed, start)
     else:
         best = _refined(posed, start, wanted, rng)
     if paper is None and (options.refine or start.estimate is None):
@@ -169,12 +171,13 @@ def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome
     return _estimated(posed, start, best, paper, options.refine, rng)
 
 
-def _as_started(start: Start) -> _Outcome:
+def _as_started(posed: Posed, start: Start) -> _Outcome:
     """On a generic design the start has tested itself on held-out blocks, so a refinement would tell no more."""
     assert start.estimate is not None
     _, losses, stop, error, noise = start.estimate
     found = [findings.rank_too_low(start.parameters.rank)] if start.capped else []
-    return _Outcome(start.parameters, losses, stop, Verdict(error, noise, found), start.evidence)
+    scatter = even_scatter(posed.objective.at(start.parameters), error) if math.isfinite(error) else None
+    return _Outcome(start.parameters, losses, stop, Verdict(error, noise, found, scatter), start.evidence)
 
 
 def _refined(posed: Posed, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:

@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsuper import plot
+from qsuper._budget.budget import error_budget
+from qsuper._budget.gate import GateBudget
+from qsuper._budget.generator import GeneratorBudget
+from qsuper._budget.report import Term
 from qsuper._designs.dataset import Dataset
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit
@@ -15,7 +19,6 @@ from qsuper._fitting.recover import recover
 from qsuper._interface.files.access import load, save
 from qsuper._interface.files.disk import replacing
 from qsuper._interface.files.targets import read_target
-from qsuper._maps.budget import GateBudget, GeneratorBudget, Term, error_budget
 from qsuper._maps.metrics import average_gate_fidelity, process_fidelity
 from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
@@ -57,7 +60,7 @@ def _figures(data: Dataset, fit: Fit, target: Superoperator | None, arguments: a
     )
     has_budget = fit.kind == "lindbladian" or (target is not None and target.rank == 1)
     budget = error_budget(fit, target) if has_budget else None
-    terms = [] if budget is None else budget.terms()
+    terms = budget.terms() if budget is not None and arguments.json else []
 
     def statistic(found: Superoperator) -> list[float]:
         values = [measure(found, target) for measure in measures.values()]
@@ -87,19 +90,18 @@ def _as_text(fit: Fit, figures: _Figures) -> str:
     for name, value in figures.fidelities.items():
         lines.append(f"{name.replace('_', ' '):<22} {value if isinstance(value, Interval) else f'{value:.4f}'}")
     if figures.budget is not None:
-        remarks = {
-            term: f"({found.low:.3g} to {found.high:.3g})"
-            for term, found in figures.terms.items()
-            if isinstance(found, Interval)
-        }
-        lines += ["", figures.budget.table(remarks)]
+        lines += ["", str(figures.budget)]
     return "\n".join(lines)
+
+
+def _finite(number: float | None) -> float | None:
+    return None if number is None or math.isinf(number) else number
 
 
 def _as_fields(value: Interval | float) -> dict[str, float | None]:
     fields = {key: getattr(value, key, None) for key in ("estimate", "low", "high", "level")}
     fields = fields if isinstance(value, Interval) else fields | {"estimate": value}
-    return {key: None if number is None or math.isinf(number) else number for key, number in fields.items()}
+    return {key: _finite(number) for key, number in fields.items()}
 
 
 def _as_json(fit: Fit, figures: _Figures) -> str:
@@ -121,8 +123,15 @@ def _as_json(fit: Fit, figures: _Figures) -> str:
     }
     report |= {name: _as_fields(value) for name, value in figures.fidelities.items()}
     if figures.terms:
+        bars = figures.budget and figures.budget.standard_errors
         report["budget"] = [
-            {"term": term.field, "of": term.key, **_as_fields(value)} for term, value in figures.terms.items()
+            {
+                "term": term.field,
+                "of": term.key,
+                **_as_fields(value),
+                "standard_error": bars and _finite(bars.value(term)),
+            }
+            for term, value in figures.terms.items()
         ]
     return json.dumps(report, indent=2, allow_nan=False)
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._maps import dense
+from qsuper._maps import dense, pauli_basis, pauli_channel
 from qsuper._maps.factors import Factors, canonical
+from qsuper._maps.paulis import LETTERS, MAX_QUBITS
 from qsuper._support import checks
 from qsuper._support.arrays import Array
+from qsuper._support.memory import require_memory
 from qsuper._support.optional import require
 
 Imported = tuple[Factors, tuple[int, ...] | None]
@@ -90,12 +92,29 @@ def _from_laid_out(circuit: Any) -> Imported:
     return canonical(Factors(arranged[:, :, 0], np.repeat(weights, spare))), (2,) * len(inputs)
 
 
+def _from_pauli_lindblad(model: Any) -> Imported:
+    """Its rates may be negative, as in a map that cancels noise."""
+    qubits = checks.integer("the number of qubits of a PauliLindbladMap", model.num_qubits, 1, MAX_QUBITS)
+    listed, dim = model.to_sparse_list(), 2**qubits
+    terms = [sum(LETTERS.index(letter) * 4**on for letter, on in zip(*term[:2], strict=True)) for term in listed]
+    rates = pauli_channel.Rates(np.array(terms, int), np.array([term[2] for term in listed]) * np.not_equal(terms, 0))
+    chances = pauli_channel.signed_sums(np.exp(-pauli_channel.exponents(rates, dim))) / dim**2
+    errors = np.flatnonzero(abs(chances) > 1e-15)
+    require_memory(32 * len(errors) * dim**2, f"A map of {len(errors):,} Pauli errors", "Keep fewer qubits.")
+    identities = np.tile(np.eye(dim, dtype=complex), (len(errors), 1, 1))
+    return Factors(pauli_basis.strings_times(*pauli_basis.masks(errors, qubits), identities), chances[errors]), (
+        2,
+    ) * qubits
+
+
 def from_qiskit(value: Any) -> Imported:
     qiskit, info = require("qiskit"), require("qiskit.quantum_info")
     if isinstance(value, list | tuple) and value and all(map(is_qiskit, value)):
         value = info.Kraus([info.Operator(operator).data for operator in value])
     if not is_qiskit(value):
         raise TypeError(f"value must be a Qiskit channel, operator, gate or circuit; got {type(value).__name__}.")
+    if "PauliLindbladMap" in _qiskit_bases(value):
+        return _from_pauli_lindblad(value)
     if getattr(value, "layout", None) is not None:
         return _from_laid_out(value)
     if hasattr(value, "to_quantumchannel"):

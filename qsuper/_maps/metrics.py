@@ -107,10 +107,20 @@ def process_fidelity(channel: Any, target: Any = None) -> float:
     return _fidelity_and_trace(channel, target)[0]
 
 
+def _is_unitary(target: Superoperator) -> bool:
+    leak = algebra.dual_on_identity(target._parts[0]) - np.eye(target.dim)
+    return _is_pure(target) and abs(leak).max() <= _ROUNDED
+
+
 def average_gate_fidelity(channel: Any, target: Any = None) -> float:
     """The mean fidelity to a unitary target over pure inputs: (N F + T) / (N + 1).
 
     F is the process fidelity, and T the mean trace of the outputs, which is 1 unless the gate leaks.
     """
     fidelity, trace, dim = _fidelity_and_trace(channel, target)
+    if target is not None and not _is_unitary(as_superoperator("target", target)):
+        warnings.warn(
+            "target is not unitary, so this is not the mean fidelity of the outputs. Use process_fidelity.",
+            stacklevel=2,
+        )
     return (dim * fidelity + trace) / (dim + 1)

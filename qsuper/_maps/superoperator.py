@@ -222,7 +222,7 @@ class Superoperator(Frozen):
 
     @classmethod
     def from_qiskit(cls, value: Any) -> "Superoperator":
-        """From a Qiskit channel in any representation, or an operator, gate or circuit.
+        """From a Qiskit channel in any representation, a PauliLindbladMap, or an operator, gate or circuit.
 
         A transpiled circuit is read through its layout, so the map acts on the original qubits.
         """

@@ -82,11 +82,11 @@ def test_plots_show_the_fit():
     assert max(bar.get_height() for bar in qs.plot.residuals(fit, DATA, ax=axes[3]).patches) > 0.3
 
 
-def test_the_budget_is_printed_with_intervals_and_drawn(capsys):
+def test_the_budget_is_printed_with_error_bars_and_drawn(capsys):
     assert main(["fit", "counts.csv", "--target", "cx", "--samples", "8"]) == 0
-    assert re.search(r"chance of [XYZ]I +0\.0\d+ +\(0\.0\d+ to 0\.0\d+\)", capsys.readouterr().out)
+    assert re.search(r"chance of [XYZ]I +0\.0\d+ ± 0\.00\d+", capsys.readouterr().out)
     bars = qs.plot.error_budget(TRUTH, CNOT, ax=Figure().subplots()).patches
-    assert sum(bar.get_width() for bar in bars) == pytest.approx(0.06)
+    assert sum(bar.get_width() for bar in bars) == pytest.approx(2 * 0.06)  # the total, and its causes
 
 
 def test_a_wide_plan_with_calibration_rows(folder):
@@ -114,5 +114,5 @@ def test_a_delay_scan_from_plan_to_lifetimes(folder, capsys, rng):
         lines.append(f"{state},{basis},{time},{counts[0]},{counts[1]}")
     (folder / "plan.csv").write_text("\n".join(lines))
     assert main(["fit", "plan.csv", "--samples", "8", "--plot", "curves.png"]) == 0
-    t1, low, high = map(float, re.search(r"T1 of qubit 0 +(\S+) +\((\S+) to (\S+)\)", capsys.readouterr().out).groups())
-    assert low < t1 < high and t1 == pytest.approx(20, rel=0.1)
+    t1, error = map(float, re.search(r"T1 of qubit 0 +(\S+) ± (\S+)", capsys.readouterr().out).groups())
+    assert abs(t1 - 20) < 3 * error < 2

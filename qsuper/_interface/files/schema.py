@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._budget.scatter import Scatter
 from qsuper._designs import brickwork
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.calibrated import Calibrated
@@ -19,10 +20,12 @@ from qsuper._designs.pairs import PairDesign
 from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Fit
+from qsuper._maps.dissipators import JUMPS
 from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
 from qsuper._maps.paulis import MAX_QUBITS, qubit_count
 from qsuper._maps.superoperator import Superoperator, checked_dims
+from qsuper._models.parameters import FLOOR
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -68,6 +71,10 @@ def flatten(value: Any) -> dict[str, Any]:
     if isinstance(value, Fit):
         if value._apparatus is not None:
             arrays |= value._apparatus._asdict()
+        if (scatter := value._scatter) is not None:
+            arrays |= {"scatter_kraus": scatter.kraus, "scatter_steps": scatter.steps, "scatter_even": scatter.even}
+            for name, (terms, changes) in scatter.floor.items():
+                arrays |= {f"scatter_{name}_terms": terms, f"scatter_{name}": changes}
         if not math.isnan(value.error):
             arrays["error"] = value.error
         arrays["warnings"] = np.array([(warning.code, warning.message) for warning in value.warnings], str).reshape(
@@ -92,7 +99,11 @@ class _Fields:
         return array
 
     def typed(self, name: str, kind: str, *shape: int | None) -> Any:
-        """As Python values; a size of None may be anything."""
+        """As Python values."""
+        return self.checked(name, kind, *shape).tolist()
+
+    def checked(self, name: str, kind: str, *shape: int | None) -> Array:
+        """A size of None may be anything."""
         array = self[name]
         fits = array.ndim == len(shape) and all(
             size in (None, got) for size, got in zip(shape, array.shape, strict=True)
@@ -101,7 +112,7 @@ class _Fields:
             raise ValueError(
                 f"the array {self._prefix + name!r} cannot have type {array.dtype} and shape {array.shape}."
             )
-        return array.tolist()
+        return array
 
 
 def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
@@ -135,13 +146,21 @@ def _floored(core: Superoperator, stored: Array) -> Floored:
     return FlooredChannel(core, {"pauli": Rates(np.r_[local_terms(len(blocks) // 3), DEPOLARISATION], blocks.ravel())})
 
 
+def _terms(fields: _Fields, array: str, part: str, dim: int) -> Array:
+    qubits, terms = qubit_count(dim) or 0, fields.checked(array, "i", None).astype(int)
+    count = {"pauli": 4**qubits, "before": 4**qubits * bool(qubits), "decay": qubits}.get(
+        part, len(JUMPS) * (qubits or 1)
+    )
+    checks.require_all(array, terms, (terms >= 0) & (terms < count), f"below {count}")
+    return terms
+
+
 def _floored_channel(core: Superoperator, fields: _Fields) -> Floored:
-    qubits, rates = qubit_count(core.dim) or 0, {}
-    for name, count in (("pauli", 4**qubits), ("before", 4**qubits * bool(qubits)), ("decay", qubits)):
+    rates = {}
+    for name in ("pauli", "before", "decay"):
         if fields.get(f"{name}_terms") is not None:
-            terms = np.array(fields.typed(f"{name}_terms", "i", None), int)
-            values = np.array(fields.typed(f"{name}_rates", "f", len(terms)))
-            checks.require_all(f"{name}_terms", terms, (terms >= 0) & (terms < count), f"below {count}")
+            terms = _terms(fields, f"{name}_terms", name, core.dim)
+            values = fields.checked(f"{name}_rates", "f", len(terms)).astype(float)
             checks.require_all(f"{name}_rates", values, np.isfinite(values) & (values >= 0), "finite and at least 0")
             rates[name] = Rates(terms, values)
     return FlooredChannel(core, rates)
@@ -175,6 +194,18 @@ def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
     return Side(None, np.ascontiguousarray(codes), table, 2 ** len(table))
 
 
+def _scatter(fields: _Fields, dim: int) -> Scatter:
+    kraus, floor = fields.checked("scatter_kraus", "c", None, dim, dim), {}
+    steps = fields.checked("scatter_steps", "c", None, *kraus.shape)
+    count = len(steps) or None
+    for name in FLOOR:
+        if fields.get(f"scatter_{name}") is not None:
+            terms = _terms(fields, f"scatter_{name}_terms", name, dim)
+            floor[name] = Rates(terms, fields.checked(f"scatter_{name}", "f", count, len(terms)))
+            count = len(floor[name].values)
+    return Scatter(kraus, steps, floor, checks.number("scatter_even", fields.typed("scatter_even", "f"), 0))
+
+
 def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
     found = zip(fields.typed("warnings", "U", None, 2), fields.typed("fatal", "b", None), strict=True)
     evidence = fields.typed("rank_evidence", "f", None, 3)
@@ -190,6 +221,7 @@ def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
         fields.typed("seconds", "f"),
         math.nan if fields.get("error") is None else fields.typed("error", "f"),
         None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
+        None if fields.get("scatter_kraus") is None else _scatter(fields, superoperator.dim),
     )
 
 

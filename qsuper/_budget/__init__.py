@@ -1,0 +1,1 @@
+"""Error budgets: the causes behind a map, each with its standard error."""

@@ -1,0 +1,52 @@
+"""How far noise has moved a fit, in a form that serves any target and can be saved."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._maps import pauli_basis
+from qsuper._maps.pauli_channel import Rates
+from qsuper._support.arrays import Array
+
+
+class Scatter(NamedTuple):
+    """K changes of the map. The variance of any linear quantity is the sum of its squared changes.
+
+    Attributes:
+        kraus: The core's operators, (r, N, N).
+        steps: In change k the core gains the Hermitian part of rho -> sum_a steps[k, a] rho kraus[a]^H. A large core
+            has no steps.
+        floor: For each part of the floor, its terms and their changes, (K, terms).
+        even: For a large core, the variance of its Choi matrix along each direction in which it can move.
+    """
+
+    kraus: Array
+    steps: Array
+    floor: dict[str, Rates]
+    even: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return max([len(self.steps), *(len(rates.values) for rates in self.floor.values())])
+
+    def times(self, factor: float) -> "Scatter":
+        floor = {name: Rates(terms, factor * changes) for name, (terms, changes) in self.floor.items()}
+        return Scatter(self.kraus, factor * self.steps, floor, factor**2 * self.even)
+
+    def of_core(self, changes: Array) -> Array:
+        """Changes that come from the steps, with rows of zeros if there are none."""
+        return changes if len(self.steps) else np.zeros((self.size, *changes.shape[1:]), changes.dtype)
+
+    def in_paulis(self) -> tuple[Array, Array]:
+        """The coefficients of the operators, (r, N^2), and of the steps, (K, r, N^2)."""
+        dim = self.kraus.shape[-1]
+        both = pauli_basis.coefficients(np.concatenate([self.kraus[None], self.steps]).reshape(-1, dim, dim))
+        return both[: len(self.kraus)], both[len(self.kraus) :].reshape(-1, len(self.kraus), dim**2)
+
+    def along(self, gradient: Array) -> Array:
+        """The changes of Re tr(gradient^H steps), (K, ...), for gradients (..., r, N, N)."""
+        return self.of_core(np.tensordot(self.steps, gradient.conj(), ([1, 2, 3], [-3, -2, -1])).real)
+
+
+def deviation(changes: Array, further_variance: Array | float = 0.0) -> Array:
+    return np.sqrt((changes**2).sum(axis=0) + further_variance)
