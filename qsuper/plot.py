@@ -148,12 +148,37 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     return ax
 
 
+def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> Any:
+    """How much is left of the pattern that the nearest unitary would give, by least squares at each length."""
+    nearest = budget.error_budget(fit)
+    assert isinstance(nearest, GateBudget)
+    ideal = predicted(Superoperator([nearest.unitary]), design, data)
+    fitted, shots = predicted(fit.superoperator, design, data), data._filled.sum(axis=1, keepdims=True)
+    fitted /= fitted.sum(axis=1, keepdims=True)
+    pattern = (ideal - ideal.mean(axis=1, keepdims=True)) * (shots > 0)
+    lengths, group = np.unique(design.repeats, return_inverse=True)
+    size = np.bincount(group, (pattern**2).sum(axis=1))
+    size[size < 1e-2] = np.nan  # the settings of this length tell next to nothing
+    measured, expected = (
+        np.bincount(group, (pattern * table).sum(axis=1)) / size
+        for table in (data._filled / np.maximum(shots, 1), fitted)
+    )
+    variances = ((pattern**2 * fitted).sum(axis=1) - (pattern * fitted).sum(axis=1) ** 2) / np.maximum(shots[:, 0], 1)
+    ax.errorbar(lengths, measured, np.sqrt(np.bincount(group, variances)) / size, fmt="o", markersize=4, label="data")
+    ax.plot(lengths, expected, "_-", linewidth=0.5, markersize=10, label="fit")
+    ax.set(xlabel="repeats of the gate", ylabel="contrast that is left", title="Decay with the repeats")
+    ax.legend(fontsize="small")
+    return ax
+
+
 def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
-    """A time series: the measured values that move most, with the fitted curves through them."""
+    """The values of a time series that move most, with their fitted curves; or a repeated gate's decay."""
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
+    if isinstance(data.design, CountsDesign) and data.design._is_repeated:
+        return _against_repeats(fit, data, fit.calibrated(data.design), _axes(ax))
     if data.times is None:
-        raise ValueError(f"data must be a time series; got {data!r}.")
+        raise ValueError(f"data must be a time series, or have repeats; got {data!r}.")
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
     ax, later = _axes(ax), data.times[data.times > 0]
     spread_out = later.max() > 100 * later.min()
@@ -167,7 +192,7 @@ def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
 
 
 def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) -> Any:
-    """All the plots on one figure, which is returned. A time series shows its curves in place of the PTM."""
+    """Four plots on one figure, which is returned. Times or repeats show their curves in place of the PTM."""
     figure = require("matplotlib.pyplot").figure() if figure is None else figure
     figure.set_size_inches(11, 8)
     figure.set_layout_engine("constrained")
@@ -175,7 +200,7 @@ def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) 
     convergence(fit, ax=first)
     spectrum(fit, ax=second)
     residuals(fit, data, ax=third)
-    if data.times is not None:
+    if data.times is not None or getattr(data.design, "_is_repeated", False):
         curves(fit, data, ax=fourth)
     elif 0 < (paulis.qubit_count(data.design.dim) or 0) <= _MAX_PTM_QUBITS:
         ptm(fit, target=target, ax=fourth)

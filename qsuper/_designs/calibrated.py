@@ -21,7 +21,7 @@ class Calibrated(NamedTuple):
 
     def applied(self, design: CountsDesign) -> CountsDesign:
         sides = _corrected(design._prepared, self.states), _corrected(design._measured, self.axes)
-        return CountsDesign._of_sides(*sides, self.readout)
+        return CountsDesign._of_sides(*sides, self.readout, design.repeats)
 
     @property
     def largest_tilt(self) -> float:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._designs import apparatus
+from qsuper._designs import apparatus, ladder
 from qsuper._designs.apparatus import Apparatus
 from qsuper._designs.design import Design
-from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
+from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout, parse_repeats
 from qsuper._maps import paulis
 from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
@@ -28,6 +28,7 @@ class CountsDesign(Design):
             whose columns are the outcomes' kets; or a POVM of shape (outcomes, N, N).
         readout: Assignment matrices, P(read i | was j): one for each qubit, (qubits, 2, 2), or one joint matrix.
             What a column lacks of 1 is lost in the detector, and the Dataset then needs `shots`.
+        repeats: How often the gate is applied, in every circuit or in each; by default once. Zero is a calibration.
 
     The leftmost label, bit or matrix belongs to the first Kronecker factor.
 
@@ -36,14 +37,15 @@ class CountsDesign(Design):
     """
 
     readout: Array | None
+    repeats: Array
     _prepared: Side
     _measured: Side
 
-    def __init__(self, preparations: Any, bases: Any, *, readout: Any = None) -> None:
+    def __init__(self, preparations: Any, bases: Any, *, readout: Any = None, repeats: Any = None) -> None:
         measured = parse_bases(bases)
-        self._assemble(parse_preparations(preparations), measured, readout)
+        self._assemble(parse_preparations(preparations), measured, readout, repeats)
 
-    def _assemble(self, prepared: Side, measured: Side, readout: Any) -> None:
+    def _assemble(self, prepared: Side, measured: Side, readout: Any, repeats: Any) -> None:
         if (len(prepared.rows), prepared.dim) != (len(measured.rows), measured.dim):
             raise ValueError(
                 f"preparations and bases must match one to one; got {len(prepared.rows)} preparations of dimension "
@@ -57,11 +59,12 @@ class CountsDesign(Design):
         self._set(_prepared=prepared, _measured=measured, dim=dim, shape=(len(measured.rows), outcomes))
         self._set(dims=None if table is None else (2,) * len(table))
         self._set(readout=None if readout is None else parse_readout(readout, outcomes))
+        self._set(repeats=parse_repeats(repeats, len(measured.rows), dim))
 
     @classmethod
-    def _of_sides(cls, prepared: Side, measured: Side, readout: Any) -> "CountsDesign":
+    def _of_sides(cls, prepared: Side, measured: Side, readout: Any, repeats: Any) -> "CountsDesign":
         made = cls.__new__(cls)
-        made._assemble(prepared, measured, readout)
+        made._assemble(prepared, measured, readout, repeats)
         return made
 
     @cached_property
@@ -86,6 +89,11 @@ class CountsDesign(Design):
         return (apparatus.product_effects if is_mixed else apparatus.product_bases)(np.asarray(table), codes)
 
     @property
+    def _is_repeated(self) -> bool:
+        """Whether some circuit has the gate more or less often than once."""
+        return bool((self.repeats != 1).any())
+
+    @property
     def _loses_shots(self) -> bool:
         return self.readout is not None and bool(self.readout.sum(axis=-2).min() < 1 - 1e-6)
 
@@ -101,16 +109,28 @@ class CountsDesign(Design):
 
     @classmethod
     def random(
-        cls, dim: int, *, rank: int, seed: Seed = None, circuits: int | None = None, readout: Any = None
+        cls,
+        dim: int,
+        *,
+        rank: int,
+        seed: Seed = None,
+        circuits: int | None = None,
+        readout: Any = None,
+        max_repeats: int | None = None,
     ) -> "CountsDesign":
         """Distinct random settings: enough for channels up to this rank, or as many as `circuits`.
 
-        On qubits they are Pauli eigenstates and axes, and otherwise random kets and bases.
+        On qubits they are Pauli eigenstates and axes, and otherwise random kets and bases. With `max_repeats` the
+        circuits apply the gate up to so many times, hold their own calibration, and come shuffled.
 
         >>> CountsDesign.random(64, rank=3, seed=0).shape
         (2496, 64)
         """
         (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
+        if max_repeats is not None:
+            return cls._with_ladder(
+                dim, checks.integer("max_repeats", max_repeats, 1, ladder.MOST_REPEATS), circuits, rng
+            )._with_readout(readout)
         qubits = paulis.qubit_count(dim)
         most = None if qubits is None else 18**qubits
         if circuits is None:
@@ -125,6 +145,22 @@ class CountsDesign(Design):
         return cls._of_codes(
             paulis.digits(np.sort(rng.choice(18**qubits, circuits, replace=False)), 18, qubits), readout
         )
+
+    @classmethod
+    def _with_ladder(cls, dim: int, most: int, circuits: int | None, rng: np.random.Generator) -> "CountsDesign":
+        ladder.require_small(dim)
+        parts, qubits = [cls.for_calibration(dim)], paulis.qubit_count(dim)
+        known = parts[0].shape[0]
+        circuits = checks.integer("circuits", ladder.planned_circuits(dim) if circuits is None else circuits, known + 3)
+        repeats = np.sort(np.r_[np.zeros(known, int), ladder.ladder(most, circuits - known)])
+        for count in np.unique(repeats[known:], return_counts=True)[1].tolist():
+            distinct = cls.random(dim, rank=1, seed=rng, circuits=min(count, 18**qubits if qubits else count))
+            parts.append(distinct._rows(np.resize(rng.permutation(distinct.shape[0]), count)))
+        order = rng.permutation(circuits)
+        preparations, bases = (
+            [row for part in parts for row in getattr(part, side)] for side in ("preparations", "bases")
+        )
+        return cls(preparations, bases, repeats=repeats)._rows(order)
 
     @classmethod
     def for_calibration(cls, dim: int) -> "CountsDesign":
@@ -150,7 +186,7 @@ class CountsDesign(Design):
         return cls(paulis.spell(codes // 3, paulis.STATES, " "), paulis.spell(codes % 3, paulis.AXES), readout=readout)
 
     def _rows(self, kept: Array) -> "CountsDesign":
-        return self._of_sides(self._prepared.take(kept), self._measured.take(kept), self.readout)
+        return self._of_sides(self._prepared.take(kept), self._measured.take(kept), self.readout, self.repeats[kept])
 
     def _with_readout(self, readout: Any) -> "CountsDesign":
-        return self._of_sides(self._prepared, self._measured, readout)
+        return self._of_sides(self._prepared, self._measured, readout, self.repeats)

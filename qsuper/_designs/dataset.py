@@ -53,7 +53,7 @@ class Dataset(Frozen):
         calibration: Any = None,
     ) -> None:
         require_design(design)
-        moments = None if times is None else checked_times(times)
+        moments = None if times is None else checked_times(times, design)
         array, masked = _unmasked(values)
         each_row = moments is None or (times_each_row(design, moments) and array.ndim == len(design.shape))
         shape = design.shape if each_row or moments is None else (len(moments), *design.shape)
@@ -99,6 +99,12 @@ class Dataset(Frozen):
     def _with(self, **changes: Any) -> "Dataset":
         return Dataset(**{"design": self.design} | self._contents() | changes)
 
+    def _of_circuits(self, kept: Array) -> "Dataset":
+        """Some rows of counts that have no times."""
+        assert isinstance(self.design, CountsDesign)
+        shots = None if self.shots is None else self.shots[kept]
+        return self._with(design=self.design._rows(kept), values=self.values[kept], shots=shots)
+
     @property
     def _has_time_each_row(self) -> bool:
         return self.times is not None and self.values.ndim == len(self.design.shape)
@@ -134,7 +140,11 @@ def _require_no_loss(counts: Array, masked: Array | None, shots: Array | None) -
         raise ValueError("shots tell of lost shots, which no Lindbladian explains. With times, leave shots out.")
 
 
-def checked_times(times: Any) -> Array:
+def checked_times(times: Any, design: Design | None = None) -> Array:
+    if isinstance(design, CountsDesign) and design._is_repeated:
+        raise ValueError(
+            "times do not go with a design that has repeats. Give a gate its repeats, and a delay its times."
+        )
     moments = checks.real_array("times", times)
     if moments.ndim != 1:
         raise ValueError(f"times must be a list of numbers; got shape {moments.shape}.")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsuper._designs import apparatus
+from qsuper._designs import apparatus, ladder
 from qsuper._maps import paulis
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger
@@ -116,3 +116,16 @@ def parse_readout(readout: Any, outcomes: int) -> Array:
     remedy = "Such a readout cannot tell its outcomes apart."
     checks.require_all("the least singular value of readout", contrast, contrast > 5e-7, "nonzero", remedy)
     return matrices
+
+
+def parse_repeats(repeats: Any, rows: int, dim: int) -> Array:
+    given = checks.real_array("repeats", 1 if repeats is None else repeats)
+    if given.shape not in ((), (rows,)):
+        raise ValueError(
+            f"repeats must be one number, or one for each of the {rows} circuits; got shape {given.shape}."
+        )
+    is_whole = (given >= 0) & (given <= ladder.MOST_REPEATS) & (given == given.round())
+    checks.require_all("repeats", given, is_whole, f"whole numbers from 0 to {ladder.MOST_REPEATS:,}")
+    if given.max() > 1:
+        ladder.require_small(dim)
+    return np.broadcast_to(given, rows).astype(np.int64)

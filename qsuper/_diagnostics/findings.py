@@ -154,6 +154,31 @@ def times_too_short() -> Diagnostic:
     )
 
 
+def common_divisor(divisor: int) -> Diagnostic:
+    return Diagnostic(
+        "ambiguous_repeats",
+        f"Every circuit repeats the gate a multiple of {divisor} times, so its angles are known only up to 2 pi / "
+        f"{divisor}. Add circuits that apply it once.",
+    )
+
+
+def gap_in_repeats(before: int, after: int) -> Diagnostic:
+    return Diagnostic(
+        "ambiguous_repeats",
+        f"The circuits of up to {before} repeats do not tell how often a phase has wound round after {after}. "
+        "Add lengths in between, each at most four times the last.",
+    )
+
+
+def memory(depth: int) -> Diagnostic:
+    return Diagnostic(
+        "memory",
+        f"From {depth} repeats on, the counts fit no single channel. Look for drift, a detuning that varies between "
+        "shots, or leakage. The error bars are widened to those of the shorter circuits.",
+        fatal=False,
+    )
+
+
 def no_constant_generator(ratio: float) -> Diagnostic:
     return Diagnostic(
         "no_constant_generator",

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from qsuper._budget.scatter import Scatter
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.error import expected_error
 from qsuper._diagnostics.findings import Diagnostic
+from qsuper._diagnostics.memory import without_memory
 from qsuper._diagnostics.rivals import is_valley, rival_distance, unseen_coherences
 from qsuper._diagnostics.scatter import scatter_of
 from qsuper._likelihoods.gaussian import Gaussian
@@ -45,7 +46,12 @@ def judge(
     """`largest` is the highest rank that the design determines. `slip` names the mistake behind a gross residual."""
     fit, objective = path.chosen, search.objective
     noise = objective.likelihood.standard_error(search.iterate(fit).prediction.values, fit.loss, fit.dof)
-    (error, spread), found = expected_error(search, fit), _residual(search, path, slip)
+    if (shorter := without_memory(search, fit)) is None:
+        found = _residual(search, path, slip)
+    else:  # the same map, judged by the circuits that can be trusted
+        search, found = shorter[0], [findings.memory(shorter[1])]
+        fit = replace(search.unfitted(fit.parameters), stop=fit.stop)
+    error, spread = expected_error(search, fit)
     if not path.capped and is_valley(search, fit, spread):
         error = math.inf
     error, hidden = math.hypot(error, unseen_coherences(search, fit, error)), 0.0

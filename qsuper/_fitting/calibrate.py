@@ -13,7 +13,7 @@ from qsuper._designs.dataset import Dataset
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._maps.factors import zero_map
 from qsuper._models import detectors
-from qsuper._models.bench import Bench
+from qsuper._models.bench import SLIGHT_TILT, Bench
 from qsuper._models.calibration import NoGate, joint_readout
 from qsuper._models.chain import Chain
 from qsuper._models.experiments import PLAIN_UP_TO
@@ -42,15 +42,16 @@ class Calibration(NamedTuple):
     best: The optimum of the calibration's counts alone, if some of the bench is fitted again with the gate.
     bench: What its parameters belong to.
     settled: What the calibration fixes by itself.
+    blocks: The parameters to start from.
     """
 
     best: Iterate | None = None
     bench: Bench | None = None
     settled: Calibrated | None = None
+    blocks: Blocks = {}
 
-    @property
-    def blocks(self) -> Blocks:
-        return {} if self.best is None else self.best.blocks
+    def at(self, best: Iterate) -> "Calibration":
+        return self._replace(best=best, blocks=best.blocks)
 
     def result(self, blocks: Blocks) -> Calibrated | None:
         """All that is known of the bench, given its fitted parameters."""
@@ -69,10 +70,12 @@ def runs_without_gate(data: Dataset, design: CountsDesign) -> list[Run]:
     if (other := data.calibration) is not None:
         assert isinstance(other.design, CountsDesign)
         runs.append(_run(other, other.design, np.arange(other.design.shape[0])))
+    if len(rows := np.flatnonzero(design.repeats == 0)):
+        runs.append(_run(data, design._rows(rows), rows))
     if data.times is not None and not data.times.all():
         rows = np.flatnonzero(np.repeat(data.times, 1 if data._has_time_each_row else design.shape[0]) == 0)
         runs.append(_run(data, design._rows(rows % design.shape[0]), rows))
-    return runs
+    return [run for run in runs if run.attempts.any()]
 
 
 def _run(data: Dataset, design: CountsDesign, rows: Array) -> Run:
@@ -132,14 +135,19 @@ def fit_bench(stated: Apparatus, runs: list[Run], *, tilted: bool | None, mixed:
         free = _fitted(objective, Parameters(start.core, wider))
         added = free.size - best.size - 3 * len(stated.axes)  # a common rotation is not seen
         best = free if chance.significance(best.loss, free.loss, chance.Extension(added), 0, 1.0) > 1 else best
-    return Calibration(_with_joint_misreading(best), bench)
+    return Calibration(bench=bench).at(_with_joint_misreading(best))
 
 
 def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calibration:
     """`like` fixes the terms of the bench, which the counts otherwise choose."""
-    if not (runs := runs_without_gate(data, design)):
-        return Calibration()
     stated, has_joint = design._apparatus, design.readout is not None and design.readout.ndim == 2
+    is_amplified = len(np.unique(design.repeats[design.repeats > 0])) > 1
+    if not (runs := runs_without_gate(data, design)):
+        if not is_amplified or stated is None or has_joint:
+            return Calibration()
+        # What does not grow with the repeats is the bench's.
+        bench = Bench(stated, stated)
+        return Calibration(bench=bench, blocks=like or {"bench": bench.block(True, design._prepared.table is not None)})
     are_products = all(run.design._prepared.table is not None and run.design._apparatus is not None for run in runs)
     if stated is None or has_joint or not are_products:
         ideal = np.vstack([predict(np.eye(design.dim), run.design._with_readout(None)) for run in runs])
@@ -150,7 +158,7 @@ def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calib
     mixed = design._prepared.table is not None and (is_plain or (data.times is None and design.dim <= _FLIPS_UP_TO))
     if like and is_plain:
         objective = _objective(stated, runs)
-        return Calibration(_fitted(objective, Parameters(zero_map(design.dim), like)), Bench(stated, stated))
+        return Calibration(bench=Bench(stated, stated)).at(_fitted(objective, Parameters(zero_map(design.dim), like)))
     found = fit_bench(stated, runs, tilted=None, mixed=mixed)
     if not is_plain and found.bench is not None and found.bench.has_tilts(found.blocks["bench"]):
         tilts = found.result({"bench": found.blocks["bench"]})
@@ -159,8 +167,12 @@ def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calib
         moved = Apparatus(settled.states[1], settled.axes[1], stated.readout)
         runs = [run._replace(design=settled.applied(run.design)) for run in runs]
         found = fit_bench(moved, runs, tilted=False, mixed=mixed)._replace(settled=settled)
+    if is_amplified and found.best and found.bench and not found.bench.has_tilts(found.blocks["bench"]):
+        # Tilts that are too slight for the calibration still matter beside a gate that is measured so well.
+        slight = dict(found.blocks) | {"bench": found.bench.block(True, mixed, found.blocks["bench"], SLIGHT_TILT)}
+        found = found.at(_fitted(found.best.objective, Parameters(zero_map(design.dim), slight)))
     if like and found.best is not None:
-        found = found._replace(best=_fitted(found.best.objective, Parameters(zero_map(design.dim), like)))
+        found = found.at(_fitted(found.best.objective, Parameters(zero_map(design.dim), like)))
     return found
 
 

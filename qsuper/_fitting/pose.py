@@ -14,7 +14,7 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
-from qsuper._models.build import once, series
+from qsuper._models.build import once, repeated, series
 from qsuper._models.parameters import Blocks, Parameters
 from qsuper._models.series import Series
 from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
@@ -29,6 +29,8 @@ class Posed(NamedTuple):
     """With whatever the calibration alone has settled taken into its design."""
     objective: Objective
     calibration: Calibration = Calibration()
+    without_gate: Dataset | None = None
+    """The circuits of no repeats, which `data` leaves out."""
 
     @property
     def bench(self) -> Blocks:
@@ -42,16 +44,23 @@ def pose(data: Dataset, kind: str, like: Blocks | None = None) -> Posed:
     """`like` fixes the terms of the bench, which are otherwise chosen by the calibration."""
     if not isinstance(design := data.design, CountsDesign):
         return Posed(data, _values_objective(data, kind))
-    calibration = calibrate(data, design, like)
+    calibration, without_gate = calibrate(data, design, like), None
+    if not design.repeats.any():
+        raise ValueError("repeats are all 0, so no circuit has the gate. Pass such counts as a calibration.")
+    if not design.repeats.all():
+        if data._filled[design.repeats == 0].any():
+            without_gate = data._of_circuits(np.flatnonzero(design.repeats == 0))
+        data = data._of_circuits(np.flatnonzero(design.repeats))
+        design = design._rows(np.flatnonzero(design.repeats))
     if calibration.settled is not None:
         data = copy.copy(data)  # no new checks: the readout may now lose shots that the data do not count
         data._set(design=calibration.settled.applied(design))
     lossy = "loss" in calibration.blocks or getattr(data.design, "_loses_shots", False)
-    model, likelihood = (_counts_once if data.times is None else _counts_over_time)(data, lossy)
+    model, likelihood = (_counts_of_gate if data.times is None else _counts_over_time)(data, lossy)
     constraint = LossyChannel() if isinstance(likelihood, WithLoss) else CONSTRAINTS[kind]
     if (best := calibration.best) is None:
-        return Posed(data, Objective(model, likelihood, constraint), calibration)
-    return Posed(data, Objective(model, likelihood, constraint, best.objective, best.loss), calibration)
+        return Posed(data, Objective(model, likelihood, constraint), calibration, without_gate)
+    return Posed(data, Objective(model, likelihood, constraint, best.objective, best.loss), calibration, without_gate)
 
 
 def _as_table(data: Dataset, array: Any) -> Any:
@@ -84,14 +93,16 @@ def _marked(seen: Array | None, counts: Array, lossy: bool) -> Array | None:
     return np.ones(counts.shape, bool) if lossy and seen is None else seen
 
 
-def _counts_once(data: Dataset, lossy: bool) -> tuple[Any, Multinomial]:
-    operator = operator_of(data.design)
-    assert isinstance(operator, CountsOperator)
-    counts, seen = operator.merged(data._filled, data._seen)
-    if data.shots is not None:
-        attempts = data.shots if data._seen is None else data.shots * data._seen.any(axis=1)
-        attempts = operator.merged(attempts[:, None], None)[0][:, 0]
-        if (counts.sum(axis=1) < attempts).any():
-            return once(data.design), WithLoss(counts, attempts, seen)
-    likelihood = Multinomial(counts, _marked(seen, counts, lossy))
-    return once(data.design, single=is_single(likelihood.values)), likelihood
+def _counts_of_gate(data: Dataset, lossy: bool) -> tuple[Any, Multinomial]:
+    design, operator = data.design, operator_of(data.design)
+    assert isinstance(design, CountsDesign) and isinstance(operator, CountsOperator)
+    counts, seen = data._filled, data._seen
+    attempts = data.shots if data.shots is None or seen is None else data.shots * seen.any(axis=1)
+    if not design._is_repeated:
+        counts, seen = operator.merged(counts, seen)
+        attempts = None if attempts is None else operator.merged(attempts[:, None], None)[0][:, 0]
+    if attempts is not None and (counts.sum(axis=1) < attempts).any():
+        likelihood: Multinomial = WithLoss(counts, attempts, seen)
+    else:
+        likelihood = Multinomial(counts, _marked(seen, counts, lossy), narrow=not design._is_repeated)
+    return repeated(design) if design._is_repeated else once(design, is_single(likelihood.values)), likelihood

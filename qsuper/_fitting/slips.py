@@ -48,7 +48,7 @@ def _of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
         for axis in "YXZ":
             turned = design._prepared.table * np.where(np.array(list("XYZ")) == axis, -1, 1)
             swapped = design._of_sides(
-                design._prepared._replace(given=None, table=turned), design._measured, design.readout
+                design._prepared._replace(given=None, table=turned), design._measured, design.readout, design.repeats
             )
             yield f"the preparations {axis}+ and {axis}- change places", data._with(design=swapped)
     yield "every sign is flipped, by swapping the outcomes 0 and 1", _moved(data, outcomes[::-1])
@@ -99,7 +99,7 @@ def _calibration_share(counts: Dataset) -> float:
     """What a bench with no tilts leaves unexplained. A tilt of a radian is no tilt, but a slip."""
     design = counts.design
     assert isinstance(design, CountsDesign) and design._apparatus is not None
-    runs = runs_without_gate(counts._with(calibration=counts), design)
+    runs = runs_without_gate(counts._with(calibration=counts), design)[:1]
     best = fit_bench(design._apparatus, runs, tilted=False, mixed=False).best
     assert best is not None
     is_reversed = best.blocks["bench"].values.max() > 1 / 2
@@ -108,7 +108,7 @@ def _calibration_share(counts: Dataset) -> float:
 
 def calibration_findings(posed: Posed) -> list[Diagnostic]:
     """Whether the bench can describe the circuits that had no gate."""
-    best, known = posed.calibration.best, posed.data.calibration
+    best, known = posed.calibration.best, posed.data.calibration or posed.without_gate
     if best is None:
         return []
     (excess, share), calibrated = misfit(best), posed.calibration.result(best.blocks)

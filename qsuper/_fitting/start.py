@@ -9,8 +9,10 @@ from qsuper._maps.factors import Factors
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.counts import CountsOperator
 from qsuper._models.parameters import Parameters
+from qsuper._models.repeats import Repeats
 from qsuper._selection.select import Wanted
 from qsuper._starts.blockwise import blockwise_start
+from qsuper._starts.repeats import repeats_start
 from qsuper._starts.series import series_start
 from qsuper._starts.start import Start
 from qsuper._starts.unstructured import blurred_start, spectral_start
@@ -21,6 +23,8 @@ def find_start(posed: Posed, wanted: Wanted, rng: np.random.Generator, guess: Fa
     objective, operator = posed.objective, posed.objective.model.experiment.operator
     if posed.data.times is not None:
         return series_start(objective, posed.bench, wanted, rng)
+    if isinstance(objective.model, Repeats):
+        return repeats_start(objective, posed.bench, wanted, rng)
     if isinstance(operator, BlockwiseOperator):
         return blockwise_start(objective, operator, wanted.cap, rng, guess)
     if not isinstance(operator, CountsOperator):

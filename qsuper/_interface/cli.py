@@ -43,14 +43,16 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
         raise ValueError(f"{path} exists and may hold counts. Choose another name, or pass --force.")
     rank = min(4, dim**2) if arguments.rank is None else arguments.rank
     if arguments.times is None:
-        design = CountsDesign.random(dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits)
+        design = CountsDesign.random(
+            dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits, max_repeats=arguments.max_repeats
+        )
         settings = blank_sheet(design).settings
     else:
         # A Hamiltonian is a map of rank 1, and every time adds to what is known of it.
         design = CountsDesign.random(dim, rank=arguments.rank or 1, seed=arguments.seed, circuits=arguments.circuits)
         design, times = at_each_time(design, checked_times(arguments.times))
         settings = blank_sheet(design, times=times).settings
-    if arguments.calibrate:
+    if arguments.calibrate and arguments.max_repeats is None:
         settings += blank_sheet(CountsDesign.for_calibration(dim), calibrates=True).settings
     lines = csv_lines(Sheet(settings), arguments.layout)
     if path is None:
@@ -79,7 +81,11 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--rank", type=int, help="the highest rank to plan for (default 4)")
     plan.add_argument("--circuits", type=int, help="how many settings (default: enough for the rank)")
     plan.add_argument("--calibrate", action="store_true", help="add the settings to measure with no gate")
-    plan.add_argument("--times", type=float, nargs="+", metavar="T", help="delays for a Lindbladian; 0 calibrates")
+    lengths = plan.add_mutually_exclusive_group()
+    lengths.add_argument(
+        "--max-repeats", type=int, metavar="M", help="apply the gate up to M times; 0 times calibrates"
+    )
+    lengths.add_argument("--times", type=float, nargs="+", metavar="T", help="delays for a Lindbladian; 0 calibrates")
     layouts = plan.add_mutually_exclusive_group()
     for name, meaning in (
         ("wide", "one column for each outcome"),

@@ -16,6 +16,7 @@ class Setting(NamedTuple):
     basis: str
     calibrates: bool = False
     time: float | None = None
+    repeats: int = 1
 
 
 def settings_of(design: CountsDesign, calibrates: bool = False, times: Array | None = None) -> list[Setting] | None:
@@ -24,18 +25,17 @@ def settings_of(design: CountsDesign, calibrates: bool = False, times: Array | N
     if not (isinstance(preparations, tuple) and isinstance(bases, tuple)):
         return None
     moments = [None] * len(bases) if times is None else times.tolist()
-    return [
-        Setting(state, basis, calibrates, time) for state, basis, time in zip(preparations, bases, moments, strict=True)
-    ]
+    rows = zip(preparations, bases, moments, design.repeats.tolist(), strict=True)
+    return [Setting(state, basis, calibrates, time, repeats) for state, basis, time, repeats in rows]
 
 
 def labelled_dataset(
     source: str, settings: Sequence[Any], counts: Array, readout: Any, attempts: Array | None = None
 ) -> Dataset:
     def part(chosen: Array, **more: Any) -> Dataset:
-        preparations, bases = zip(*(settings[row][:2] for row in np.flatnonzero(chosen).tolist()), strict=True)
+        preparations, bases, *_, repeats = zip(*(settings[row] for row in np.flatnonzero(chosen).tolist()), strict=True)
         table, shots = counts if chosen.all() else counts[chosen], None if attempts is None else attempts[chosen]
-        design = CountsDesign(preparations, bases, readout=readout)
+        design = CountsDesign(preparations, bases, readout=readout, repeats=repeats)
         lost = shots is not None and (shots != table.sum(axis=1)).any()
         try:
             return Dataset(design, table, shots=shots if lost else None, **more)

@@ -8,7 +8,7 @@ from scipy.special import gammaln, kl_div
 
 from qsuper._ext import deviance
 from qsuper._likelihoods.likelihood import Likelihood, Weights
-from qsuper._support.arrays import Array, energy
+from qsuper._support.arrays import Array, energy, is_single
 from qsuper._support.threads import threads_for
 
 _TINY_PROBABILITY = 1e-9  # share of an even one; it keeps the likelihood off its pole at zero
@@ -43,7 +43,9 @@ class Multinomial(Likelihood):
         self.typical_weights = self.shots * counts.shape[1]
 
     def of_rows(self, kept: Array | slice) -> "Multinomial":
-        return Multinomial(self.counts[kept], None if self.seen is None else self.seen[kept], self.blur)
+        return Multinomial(
+            self.counts[kept], None if self.seen is None else self.seen[kept], self.blur, is_single(self.values)
+        )
 
     def blurred(self, blur: float) -> "Multinomial":
         twin = copy.copy(self)

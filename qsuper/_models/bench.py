@@ -13,6 +13,7 @@ MISREAD_0, MISREAD_1, FLIP, PULSE, FIRST_TILT = range(5)
 pulses, and two angles for each kind of state and then of axis."""
 
 _TILT = 0.05  # radians: the weak pull towards the stated states and axes, which also fixes their common rotation
+SLIGHT_TILT = 0.01  # the same where a calibration has shown none
 _CHANCE = 0.2  # the pull on a chance, for calibrations that leave it open
 _FLAW = 0.02  # that on a flip or a pulse. A flip that no gate tells from a misreading thus counts as one
 _STEP = 1e-20  # imaginary, so that a derivative needs no difference
@@ -50,14 +51,14 @@ class Bench:
         self._latest: tuple[Block, Table, Table] | None = None
         self._tilt_moves = moves.reshape(self._qubits, self._columns - FIRST_TILT, -1)
 
-    def block(self, tilted: bool, mixed: bool, start: Block | None = None) -> Block:
+    def block(self, tilted: bool, mixed: bool, start: Block | None = None, tilt: float = _TILT) -> Block:
         """The parameters with their bounds and priors: at the stated bench, or as far as given at `start`."""
         centre = np.zeros((self._qubits, self._columns))
         centre[:, [MISREAD_0, MISREAD_1]] = (self.stated.readout / self._efficiencies)[:, [1, 0], [0, 1]]
         column = np.arange(centre.size) % self._columns
         is_misreading, is_tilt = column < FLIP, column >= FIRST_TILT
         terms = np.flatnonzero(np.where(is_tilt, tilted, is_misreading | mixed))
-        lower, width = np.where(is_tilt, -np.inf, 0), np.select([is_tilt, is_misreading], [_TILT, _CHANCE], _FLAW)
+        lower, width = np.where(is_tilt, -np.inf, 0), np.select([is_tilt, is_misreading], [tilt, _CHANCE], _FLAW)
         values = is_misreading * np.maximum(centre.ravel(), 0.01) if start is None else start.rates.dense(centre.size)
         return Block(terms, values[terms], lower[terms], centre.ravel()[terms], width[terms])
 

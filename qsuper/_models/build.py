@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from qsuper._designs.counts import CountsDesign
 from qsuper._designs.design import Design
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
 from qsuper._models.experiments import experiment_of
 from qsuper._models.once import Once
+from qsuper._models.repeats import Repeats
 from qsuper._models.series import Series
 from qsuper._support.arrays import Array
 
@@ -19,6 +21,10 @@ def rows_of(design: Design) -> Array:
 
 def once(design: Design, single: bool = False) -> Once:
     return Once(experiment_of(design), design._qubits or 1, single)
+
+
+def repeated(design: CountsDesign) -> Repeats:
+    return Repeats(experiment_of(design), rows_of(design), design._qubits or 1, design.repeats)
 
 
 def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0) -> Series:

@@ -11,7 +11,7 @@ from qsuper._designs.design import Design
 from qsuper._likelihoods.multinomial import draw_counts
 from qsuper._maps.factors import dual_on_identity, frobenius_norm
 from qsuper._maps.superoperator import Superoperator, as_superoperator
-from qsuper._models.build import once, rows_of, series
+from qsuper._models.build import once, repeated, rows_of, series
 from qsuper._models.parameters import Block, Parameters
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
@@ -35,7 +35,7 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     require_design(design)
     superoperator = as_superoperator("superoperator", superoperator)
     if times is not None:
-        times = checked_times(times)
+        times = checked_times(times, design)
         leak = np.linalg.norm(dual_on_identity(core := superoperator._parts[0]))
         if leak > _ROUNDED * frobenius_norm(core):
             raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
@@ -57,6 +57,12 @@ def _values(superoperator: Superoperator, design: Design, times: Array | None, e
             return series(design, times, each_row).exact_values(superoperator._factors).reshape(shape)
         (core, rates), model = superoperator._parts, once(design)
         parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
+        if isinstance(design, CountsDesign) and design.repeats.max() > 1:
+            return repeated(design).plain(parameters).values
+        if isinstance(design, CountsDesign) and design._is_repeated:
+            once_each = design._of_sides(design._prepared, design._measured, design.readout, None)
+            with_gate, without = (predict(gate, once_each) for gate in (superoperator, np.eye(design.dim)))
+            return np.where(design.repeats[:, None], with_gate, without)
         if model.fuses(parameters) and (design.dim > _EXACT_FLIPS_UP_TO or not model.is_first_order(parameters)):
             return model.fused(parameters).values[rows_of(design)].reshape(shape)
         # The plain path holds a state for each row.

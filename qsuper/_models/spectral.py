@@ -127,3 +127,16 @@ class Exponential(MatrixFunction):
 
     def _of_matrix(self, t: float) -> Array:
         return scipy.linalg.expm(t * self._matrix)
+
+
+class Power(MatrixFunction):
+    """y = M^t x, for whole numbers t."""
+
+    def _function(self, z: Array, t: Array) -> Array:
+        return z**t
+
+    def _slope(self, z: Array, t: Array) -> Array:
+        return t * z ** np.maximum(t - 1, 0)
+
+    def _of_matrix(self, t: float) -> Array:
+        return np.linalg.matrix_power(self._matrix, int(t))

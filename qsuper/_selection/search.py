@@ -91,7 +91,7 @@ class Search(RankProblem[Fitted]):
     def fit(self, start: Parameters, rival: Fitted | None = None) -> Fitted:
         if rival is None or (isinstance(self.objective.model, Once) and not self.explains(rival)):
             return self.descend(start)
-        return self.challenge(start, rival, self._at_the_edge(self._of_operators(rival, start.rank), 0.0))
+        return self.challenge(start, rival, self._at_the_edge(rival, self._of_operators(rival, start.rank), []))
 
     def polished(self, fit: Fitted) -> Fitted:
         """A weak direction hides a long way behind a small gradient, so the last fit of a small design gets care."""
@@ -115,8 +115,12 @@ class Search(RankProblem[Fitted]):
 
     def reduced(self, candidate: Fitted, rank: int) -> Fitted:
         core = self.objective.constraint.project(candidate.parameters.core, rank)
-        iterate = self.objective.at(parameters := candidate.parameters.with_core(core))
-        return Fitted(parameters, core.size, iterate.loss, self.objective.dof(parameters), residual=Residual(iterate))
+        return self.unfitted(candidate.parameters.with_core(core))
+
+    def unfitted(self, parameters: Parameters) -> Fitted:
+        """These very parameters, with no descent."""
+        iterate, dof = self.objective.at(parameters), self.objective.dof(parameters)
+        return Fitted(parameters, parameters.rank, iterate.loss, dof, residual=Residual(iterate))
 
     def explains(self, candidate: Fitted) -> bool:
         return candidate.residual.is_noise
@@ -159,16 +163,24 @@ class Search(RankProblem[Fitted]):
             return ratio
         # An unclear case is settled by up to three simulations, for as long as it passes them.
         gains = self._simulated.setdefault((low.rank, high.rank), [])
-        while (lenient := self.test(low, high, self._at_the_edge(extension, sum(gains) / max(len(gains), 1)))) > 1:
+        while (lenient := self.test(low, high, self._at_the_edge(low, extension, gains))) > 1:
             if len(gains) == 3:
                 break
             gains.append(self._needless_gain(low, high))
         return max(ratio, lenient) if gains else ratio
 
-    def _at_the_edge(self, extension: Extension, simulated: float) -> Extension:
-        """Positivity can leave needless operators far less to gain. They then count as about as many parameters."""
-        if not self.objective.constraint.is_physical or extension.added > MOST_SIMULATED:
+    def _at_the_edge(self, low: Fitted, extension: Extension, gains: list[float]) -> Extension:
+        """Positivity can leave needless operators far less to gain. They then count as about as many parameters.
+
+        A floor with all its terms holds weak noise anyway, so beside it nothing is lost by the stricter test.
+        """
+        if (
+            not self.objective.constraint.is_physical
+            or extension.added > MOST_SIMULATED
+            or "decay" in low.parameters.blocks
+        ):
             return extension
+        simulated = sum(gains) / max(len(gains), 1)
         return Extension(min(extension.added, 2 + extension.added / FIRM) + 1.3 * simulated, 1.0, extension.level)
 
     def _needless_gain(self, low: Fitted, high: Fitted) -> float:

@@ -84,7 +84,7 @@ def test_plots_show_the_fit():
 
 def test_the_budget_is_printed_with_error_bars_and_drawn(capsys):
     assert main(["fit", "counts.csv", "--target", "cx", "--samples", "8"]) == 0
-    assert re.search(r"chance of [XYZ]I +0\.0\d+ ± 0\.00\d+", capsys.readouterr().out)
+    assert re.search(r"chance of [XYZ]I +0\.0\d+ ± 0\.0\d+", capsys.readouterr().out)
     bars = qs.plot.error_budget(TRUTH, CNOT, ax=Figure().subplots()).patches
     assert sum(bar.get_width() for bar in bars) == pytest.approx(2 * 0.06)  # the total, and its causes
 

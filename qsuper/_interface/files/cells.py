@@ -4,6 +4,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
+from qsuper._designs.ladder import MOST_REPEATS
 from qsuper._support.checks import brief
 
 _STATES = {"0": "Z+", "1": "Z-", "+": "X+", "-": "X-", "+I": "Y+", "-I": "Y-"}
@@ -101,3 +102,13 @@ def count(cell: str, delimiter: str) -> int | None:
         if value == int(value):
             return int(value)
     raise ValueError(f"count is {brief(cell)}, but must be a whole number that is not negative")
+
+
+def repeats(cell: str | None, delimiter: str) -> int:
+    """A table without that column applies the gate once."""
+    try:
+        if (found := 1 if cell is None else count(cell, delimiter)) is not None and found <= MOST_REPEATS:
+            return found
+    except ValueError:
+        pass
+    raise ValueError(f"repeats is {brief(cell)}, but must be a whole number up to {MOST_REPEATS:,}; 0 means no gate")

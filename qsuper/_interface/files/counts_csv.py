@@ -86,7 +86,9 @@ class _Table:
 
     def __init__(self, header: _Header) -> None:
         self.header, self.tally = header, Tally()
-        self._places = {name: header.names.index(name) for name in (*COLUMNS, "shots", "role") if name in header.names}
+        self._places = {
+            name: header.names.index(name) for name in (*COLUMNS, "shots", "role", "repeats") if name in header.names
+        }
         if timed := [place for place, name in enumerate(header.names) if cells.is_time_heading(name)]:
             # Beside a delay, a column called time is a clock.
             self._places["time"] = min(timed, key=lambda place: header.names[place].startswith("time"))
@@ -102,12 +104,16 @@ class _Table:
         used = {*self._places.values(), *self.header.outcomes}
         return [place for place in range(len(self.header.names)) if place not in used]
 
-    def _setting(self, key: tuple[str, str, str, str]) -> int:
+    def _setting(self, key: tuple[str, str, str, str, str | None]) -> int:
         basis = cells.basis(key[1])
         preparation = cells.preparation(key[0], len(basis))
         if (role := cells.cleaned(key[2]).lower()) not in ROLES:
             raise ValueError(f"role is {brief(key[2])}, but must be gate or calibration")
-        setting = Setting(preparation, basis, ROLES[role], None if ROLES[role] else cells.time(key[3]))
+        setting = Setting(preparation, basis, True)
+        if not ROLES[role]:
+            setting = Setting(
+                preparation, basis, False, cells.time(key[3]), cells.repeats(key[4], self.header.delimiter)
+            )
         return self.tally.row(setting, len(preparation.split()), len(basis))
 
     def _count(self, cell: str) -> int:
@@ -132,7 +138,7 @@ class _Table:
         columns = list(zip(*rows, strict=True))
         named = {name: columns[place] for name, place in self._places.items()}
         keys = (named.get(name, repeat("")) for name in ("prep", "basis", "role", "time"))
-        settings = self._settings.all(zip(*keys, strict=False))
+        settings = self._settings.all(zip(*keys, named.get("repeats", repeat(None)), strict=False))
         if self.header.outcomes:
             outcomes = self._outcome_columns()[None]
             counts = np.transpose([self._counts.all(columns[place]) for place in self.header.outcomes])

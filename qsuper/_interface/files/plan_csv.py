@@ -60,6 +60,8 @@ def _leading_columns(sheet: Sheet) -> dict[str, list[str]]:
         columns["role"] = ["calibration" if setting.calibrates else "gate" for setting in sheet.settings]
     if any(setting.time is not None for setting in sheet.settings):
         columns["time"] = ["" if setting.time is None else repr(setting.time) for setting in sheet.settings]
+    if any(setting.repeats != 1 for setting in sheet.settings):
+        columns["repeats"] = [str(0 if setting.calibrates else setting.repeats) for setting in sheet.settings]
     if sheet.shots is not None:
         columns["shots"] = list(map(str, sheet.shots.tolist()))
     return columns

@@ -62,6 +62,7 @@ def flatten(value: Any) -> dict[str, Any]:
     if isinstance(value, BlockwiseDesign) and value.circuit is not None:
         arrays["gate_qubits"], arrays["gate_matrices"] = zip(*value.circuit, strict=True)
     if isinstance(value, CountsDesign):
+        arrays |= {"repeats": value.repeats} if value._is_repeated else {}
         for name, side in (("preparations", value._prepared), ("bases", value._measured)):
             arrays |= {name: side.rows, f"{name}_table": side.table} if side.given is None else {name: side.given}
     if isinstance(value, Dataset) and value.calibration is not None:
@@ -237,7 +238,7 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         return core if fields.get("floor") is None else _floored(core, fields["floor"])
     if kind == "CountsDesign":
         sides = _side(fields, "preparations", parse_preparations), _side(fields, "bases", parse_bases)
-        return CountsDesign._of_sides(*sides, fields.get("readout"))
+        return CountsDesign._of_sides(*sides, fields.get("readout"), fields.get("repeats"))
     if kind == "Dataset":
         design = rebuild(arrays, prefix + "design.")
         values = fields["values"]

@@ -4,6 +4,7 @@ The first Kronecker factor is Qiskit's highest qubit, so bit q of an index is qu
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -140,6 +141,12 @@ def build_circuits(
     inputs = placement.outputs if calibrates else placement.inputs
     fence, circuits = sorted({*inputs, *placement.outputs}), []
     labels = settings_of(design, calibrates) if isinstance(design, CountsDesign) else None
+    repeats = design.repeats.tolist() if isinstance(design, CountsDesign) else defaultdict(lambda: 1)
+    if isinstance(design, CountsDesign) and design._is_repeated and placement.outputs != placement.inputs:
+        raise ValueError(
+            f"circuit moves the qubits {placement.inputs} to {placement.outputs}, so it cannot be repeated. "
+            "Choose qubits that are coupled."
+        )
     for index, (before, after, read) in enumerate(_settings(design, placement, inputs)):
         whole = template.copy(f"qsuper_{'calibration_' if calibrates else ''}{index}")
         whole.metadata = {"clbits": list(range(gate.num_clbits, template.num_clbits))}
@@ -147,7 +154,7 @@ def build_circuits(
             whole.metadata["qsuper"] = list(labels[index]._replace(time=time))
         _extend(whole, before)
         whole.barrier(fence)
-        if not calibrates:
+        for _ in range(0 if calibrates else repeats[index]):  # the barriers keep a transpiler from merging them
             whole.compose(gate, range(gate.num_qubits), gate.clbits, inplace=True, inline_captures=True)
             whole.barrier(fence)
         _extend(whole, after)

@@ -137,7 +137,9 @@ def _setting(kind: str, metadata: Mapping[str, Any]) -> tuple[Any, int, int]:
     if not (valid and re.fullmatch("[XYZ][+-](?: [XYZ][+-])*", own[0]) and re.fullmatch("[XYZ]+", own[1])):
         raise ValueError(f"its setting is {checks.brief(own)}, but must be a preparation, a basis and a role")
     time = None if len(own) < 4 or own[3] is None else float(checks.real_array("its time", own[3:4])[0])
-    return Setting(own[0], own[1], bool(own[2]), time), len(own[0].split()), len(own[1])
+    if not _is_whole(repeats := own[4] if len(own) > 4 else 1):
+        raise ValueError(f"its repeats are {checks.brief(repeats)}, but must be a whole number")
+    return Setting(own[0], own[1], bool(own[2]), time, int(repeats)), len(own[0].split()), len(own[1])
 
 
 def _experiments(source: str, records: Sequence[Any]) -> dict[tuple[int, ...], _Experiment]:

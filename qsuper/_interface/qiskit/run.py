@@ -107,7 +107,8 @@ def qiskit_run(
         backend: A backend or a SamplerV2.
         shots: For each circuit.
         qubits: As for `qiskit_circuits`.
-        calibrate: Whether to run `CountsDesign.for_calibration` too. For a BlockwiseDesign it corrects the readout.
+        calibrate: Whether to run `CountsDesign.for_calibration` too, unless the design has circuits of no
+            repeats. For a BlockwiseDesign it corrects the readout.
         times: For a Lindbladian, the delays to wait in place of a gate; `circuit` must then be None or empty.
             They are rounded to the backend's clock, and the dataset has the rounded ones.
         unit: That of the times: "s", "ms", "us" or "ns".
@@ -125,12 +126,16 @@ def qiskit_run(
         )
     warn_of_entangling(design)
     plan = CountsDesign.for_calibration(design.dim)
-    first = build_circuits(plan, placement, calibrates=True) if checks.optional_flag("calibrate", calibrate) else []
+    has_own = isinstance(design, CountsDesign) and not design.repeats.all()
+    calibrates = checks.optional_flag("calibrate", calibrate) and not has_own
+    first = build_circuits(plan, placement, calibrates=True) if calibrates else []
     circuits = first.copy()
     if times is None:
         circuits += build_circuits(design, placement)
     else:
-        times, delays = _delays(checked_times(times), _SECONDS[checks.choice("unit", unit, _SECONDS)], runner.backend)
+        times, delays = _delays(
+            checked_times(times, design), _SECONDS[checks.choice("unit", unit, _SECONDS)], runner.backend
+        )
         for time, delay in zip(times.tolist(), delays, strict=True):
             circuits += build_circuits(design, placement.waiting(*delay), time=time)
     table = _collect(runner, circuits, design.dim, shots, len(first), checks.optional_flag("progress", progress))
