@@ -126,7 +126,7 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
-    expected = predicted(fit.superoperator, design, data)
+    expected = predicted(fit.superoperator, design, data, fit._scan)
     if isinstance(data.design, CountsDesign):
         shots = (data._filled.sum(axis=-1) if data.shots is None else data.shots)[..., None]
         chances = np.clip(expected, 0, 1)
@@ -171,7 +171,7 @@ def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> 
     return ax
 
 
-def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
+def curves(fit: Fit, data: Dataset, *, count: int | None = None, ax: Any = None) -> Any:
     """The values of a time series that move most, with their fitted curves; or a repeated gate's decay."""
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
@@ -183,11 +183,28 @@ def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
     ax, later = _axes(ax), data.times[data.times > 0]
     spread_out = later.max() > 100 * later.min()
     grid = np.geomspace(later.min(), later.max(), 600) if spread_out else np.linspace(0, later.max(), 400)
-    for trace in liveliest_traces(data, checks.integer("count", count, 1)):
-        (line,) = ax.plot(grid, trace.predicted(fit.superoperator, design, grid), linewidth=1, label=trace.label)
-        ax.plot(trace.times, trace.values, "o", markersize=4, color=line.get_color())
-    ax.set(xlabel="time", ylabel="expectation value", title="Fitted curves", xscale="log" if spread_out else "linear")
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    traces = liveliest_traces(
+        data, checks.integer("count", (4 if fit._scan is None else 12) if count is None else count, 1)
+    )
+    scale, panels = "log" if spread_out else "linear", [ax] * len(traces)
+    if fit._scan is not None and len(traces) > 1:  # the many points of a scan need a panel for each trace
+        columns = 1 + (len(traces) > 3)
+        height = 1 / -(-len(traces) // columns)
+        corners = [(place % columns * 0.54, 1 - (place // columns + 1) * height) for place in range(len(traces))]
+        panels = [ax.inset_axes((*corner, 1 if columns == 1 else 0.46, 0.78 * height)) for corner in corners]
+        ax.set_axis_off()
+    for place, (trace, panel) in enumerate(zip(traces, panels, strict=True)):
+        fitted = trace.predicted(fit.superoperator, fit._scan, design, grid)
+        panel.plot(grid, fitted, linewidth=1, label=trace.label, color=f"C{place}")
+        panel.plot(trace.times, trace.values, "o", markersize=4 if panel is ax else 2, color=f"C{place}")
+        if panel is not ax:
+            is_last = place >= len(traces) - columns
+            panel.set(xscale=scale, xlabel="time" if is_last else "")
+            panel.set_title(trace.label, fontsize="small", pad=2)
+            panel.tick_params(labelsize="small", labelbottom=is_last)
+    if ax.axison:
+        ax.set(xlabel="time", ylabel="expectation value", title="Fitted curves", xscale=scale)
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -90,4 +90,6 @@ def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorB
             return _of_gate(superoperator, gate, scatter)
         if target is not None:
             raise ValueError("target compares gates, but the map is a Lindbladian. Leave it out.")
-        return generator_budget(superoperator._factors, _has_qubits(superoperator), scatter)
+        scan = getattr(map_or_fit, "_scan", None)
+        named = scan["hamiltonian"].terms.tolist() if scan else []
+        return generator_budget(superoperator._factors, _has_qubits(superoperator), scatter, named)

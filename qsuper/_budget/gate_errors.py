@@ -40,7 +40,7 @@ def _floor_changes(scatter: Scatter, unitary: Array, has_qubits: bool) -> tuple[
 def standard_errors(budget: GateBudget, scatter: Scatter, target: Array) -> GateBudget:
     """To first order in the changes, and to zeroth in the floor. Only noise in the rotation is taken further."""
     scatter = scatter._replace(kraus=scatter.kraus @ dagger(target), steps=scatter.steps @ dagger(target))
-    (kraus, steps, floor, even), dim, turn = scatter, len(target), budget.unitary @ dagger(target)
+    (kraus, steps, floor, even, _), dim, turn = scatter, len(target), budget.unitary @ dagger(target)
     first, weak = kraus[np.argmax(np.linalg.norm(kraus, axis=(1, 2)))], len(kraus) - 1
     size, kept = np.vdot(first, first).real, 1 - budget.incoherent
     any_error, of_paulis, chance_variances = _floor_changes(scatter, budget.unitary, bool(budget.pauli))
@@ -79,17 +79,18 @@ def standard_errors(budget: GateBudget, scatter: Scatter, target: Array) -> Gate
         slopes = pauli_basis.coefficients(rotation.slopes(*rotation.logarithm(turn), turns)).real
     hamiltonian = deviation(slopes, even_turn)
     own, changes = scatter._replace(kraus=kraus @ dagger(turn), steps=steps @ dagger(turn)).in_paulis()
+    of_core = (own.conj() * changes).real.sum(axis=1)
+    for term, of_floor in of_paulis.items() if len(steps) else ():  # a weak operator and a rate can trade places
+        chance_variances[term] += 2 * of_core[:, term] @ of_floor
     shares = abs(own) ** 2 / np.maximum(np.sum(abs(own) ** 2, axis=1, keepdims=True), 1e-300)
-    random = deviation(
-        (own.conj() * changes).real.sum(axis=1), chance_variances + 2 * even * shares.sum(axis=0) / dim**2
-    )
+    random = deviation(of_core, chance_variances + 2 * even * shares.sum(axis=0) / dim**2)
     chances = np.sqrt(random**2 + (2 * budget.hamiltonian._values * hamiltonian) ** 2 + hamiltonian**4)
     chances[0] = totals[0]
     decay = scatter.along(z_signs(dim)[:, None, :, None] * kraus) / dim
     if "decay" in floor:
         decay[:, floor["decay"].terms] += floor["decay"].values
     # A fit that has no term for decay knows it about as well as the X and Y errors that come with it.
-    unfitted = 0.0 if "decay" in floor else 8 * chance_variances[local_terms(decay.shape[1])[::3]]
+    unfitted = 0.0 if "decay" in floor else 8 * random[local_terms(decay.shape[1])[::3]] ** 2
     return replace(
         errors,
         hamiltonian=PauliTable(hamiltonian, 1),

@@ -1,6 +1,7 @@
 """The budget of a Lindbladian."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -117,7 +118,7 @@ def _errors(scatter: Scatter, has_qubits: bool) -> _Figures:
         changes = [part + moves @ np.array(own) for part, own in zip(changes, zip(*units, strict=True), strict=True)]
     of_jumps = scatter.even * (len(scatter.kraus) - 1) / dim**2
     further = scatter.even / (2 * dim**2), of_jumps, 4 * of_jumps, 4 * of_jumps, scatter.even / dim, 4 * of_jumps
-    return _Figures(*map(deviation, changes, further))
+    return _Figures(*(np.where(error > scatter.reach, np.inf, error) for error in map(deviation, changes, further)))
 
 
 def _as_budget(figures: _Figures, t1: Array, t2: Array, lifetimes: Array) -> GeneratorBudget:
@@ -128,13 +129,15 @@ def _as_budget(figures: _Figures, t1: Array, t2: Array, lifetimes: Array) -> Gen
     )
 
 
-def generator_budget(generator: Factors, has_qubits: bool, scatter: Scatter | None) -> GeneratorBudget:
+def generator_budget(
+    generator: Factors, has_qubits: bool, scatter: Scatter | None, named: Sequence[int] = ()
+) -> GeneratorBudget:
     figures = _of_map(generator, has_qubits)
     dust = 1e-14 * float(abs(generator.weights) @ np.linalg.norm(generator.rows, axis=1) ** 2)
     names = "t1", "t2", "lifetimes"
     figures = figures._replace(**{name: getattr(figures, name) * (getattr(figures, name) > dust) for name in names})
     times = [np.array([1 / rate if rate else math.inf for rate in getattr(figures, name)]) for name in names]
-    budget = _as_budget(figures, *times)
+    budget = replace(_as_budget(figures, *times), _named=tuple(named))
     if scatter is None:
         return budget
     errors = _errors(scatter, has_qubits)

@@ -47,8 +47,8 @@ class Line(NamedTuple):
     def __str__(self) -> str:
         if self.error is not None and not math.isfinite(self.error):
             return "not seen by the data"
-        if not self.is_resolved and self.limit:
-            return f"above {1 / self.limit:.2g}" if self.term.is_time else f"below {self.limit:.2g}"
+        if not self.is_resolved and self.limit and self.term.field != "hamiltonian":
+            return f"above {float(f'{1 / self.limit:.2g}'):g}" if self.term.is_time else f"below {self.limit:.2g}"
         value, error = self.value, self.error
         if self.term.is_time:
             value, error = 1 / value if value > 0 else math.inf, error and error / value**2

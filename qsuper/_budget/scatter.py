@@ -1,5 +1,6 @@
 """How far noise has moved a fit, in a form that serves any target and can be saved."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ class Scatter(NamedTuple):
             has no steps.
         floor: For each part of the floor, its terms and their changes, (K, terms).
         even: For a large core, the variance of its Choi matrix along each direction in which it can move.
+        reach: For a generator, the standard error from which a frequency or a rate counts as not seen.
     """
 
     kraus: Array
     steps: Array
     floor: dict[str, Rates]
     even: float = 0.0
+    reach: float = math.inf
 
     @property
     def size(self) -> int:
@@ -31,7 +34,7 @@ class Scatter(NamedTuple):
 
     def times(self, factor: float) -> "Scatter":
         floor = {name: Rates(terms, factor * changes) for name, (terms, changes) in self.floor.items()}
-        return Scatter(self.kraus, factor * self.steps, floor, factor**2 * self.even)
+        return Scatter(self.kraus, factor * self.steps, floor, factor**2 * self.even, self.reach)
 
     def of_core(self, changes: Array) -> Array:
         """Changes that come from the steps, with rows of zeros if there are none."""
@@ -49,4 +52,4 @@ class Scatter(NamedTuple):
 
 
 def deviation(changes: Array, further_variance: Array | float = 0.0) -> Array:
-    return np.sqrt((changes**2).sum(axis=0) + further_variance)
+    return np.sqrt(np.maximum((changes**2).sum(axis=0) + further_variance, 0))

@@ -21,6 +21,7 @@ from qsuper._optimise.optimiser import affords_matrix
 from qsuper._optimise.preconditioning import ConstrainedInverse
 from qsuper._selection.chance import student_factor
 from qsuper._selection.search import Fitted, Search
+from qsuper._selection.thresholds import FIRM
 from qsuper._support.arrays import Array, energy
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
@@ -147,12 +148,18 @@ def _spread(search: Search, fit: Fitted, variance: float) -> Spread:
     )
 
 
+def _unexplained(fit: Fitted) -> float:
+    """What little an exact fit leaves may be the map's, unless there is enough of it to show that it is noise."""
+    residual = fit.residual
+    is_noise = residual.matches_stated or (fit.dof > FIRM and not residual.has_pattern)
+    return fit.loss if residual.is_exact and not is_noise else 0.0
+
+
 def noise_variance(search: Search, fit: Fitted) -> float:
     """That of one value, as far as error bars must allow for it."""
     residual = fit.residual
     variance = residual.variance * (student_factor(fit.dof) ** 2 if residual.stated is None and fit.dof > 0 else 1)
-    # What little an exact fit leaves need not be noise, so all of it may be the map's.
-    return max(variance, residual.is_exact * fit.loss / search.objective.parameter_count(fit.parameters))
+    return max(variance, _unexplained(fit) / max(search.objective.parameter_count(fit.parameters), 1))
 
 
 def expected_error(search: Search, fit: Fitted) -> tuple[float, Spread]:
@@ -160,6 +167,7 @@ def expected_error(search: Search, fit: Fitted) -> tuple[float, Spread]:
     norm, variance = frobenius_norm(search.objective.model.summed(fit.parameters)), noise_variance(search, fit)
     if norm == 0 or fit.dof < 0 or math.isinf((spread := _spread(search, fit, variance)).gain):
         return math.inf, Spread(math.inf)
-    unexplained = fit.loss if fit.residual.is_exact and not fit.residual.matches_stated else 0.0
-    square = max(spread.gain * variance, spread.weakest * unexplained)  # as much again may hide where least is seen
+    square = max(
+        spread.gain * variance, spread.weakest * _unexplained(fit)
+    )  # as much again may hide where least is seen
     return max(math.sqrt(square) / norm, 1e-14), spread

@@ -187,5 +187,31 @@ def no_constant_generator(ratio: float) -> Diagnostic:
     )
 
 
+def missing_terms(label: str | None) -> Diagnostic:
+    advice = "Look for a further term, drift or memory effects, and check sigma."
+    advice = advice if label is None else f"Adding {label!r} to them would help most."
+    return Diagnostic("missing_terms", f"The terms, with decay and dephasing, do not describe the data. {advice}")
+
+
+def blind_to(labels: list[str]) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        f"The data cannot see {', '.join(labels)}, or cannot tell them apart. Leave them out, or measure further "
+        "states and axes. The other terms keep their error bars.",
+    )
+
+
+def unseen(names: list[str]) -> Diagnostic:
+    return Diagnostic("unseen", f"The data do not tell {', '.join(names)}. The error leaves that out.", fatal=False)
+
+
+def only_a_scan(labels: list[str]) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        "These few settings fix no general Lindbladian, so this is merely the simplest one that was found to fit. "
+        f"Name the terms of H that you expect, such as terms={labels}, to get a verdict on those.",
+    )
+
+
 def failed(index: int, error: BaseException) -> Diagnostic:
     return Diagnostic("failed", f"Dataset {index} could not be fitted: {type(error).__name__}: {error}")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from qsuper._budget.table import label_of
 from qsuper._designs.dataset import Dataset
 from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.fit import Fit, FitWarning
@@ -83,6 +84,8 @@ def bootstrap(
     own: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
     if fit.floor is not None:
         own |= {"floor": True, "refine": True}
+    if fit._scan is not None:
+        own = {"terms": [label_of(term, data.design._qubits or 0) for term in fit._scan["hamiltonian"].terms.tolist()]}
     refit = checked_options(**own | options)
 
     def value_of(superoperator: Superoperator) -> Array:
@@ -91,7 +94,7 @@ def bootstrap(
     estimate = value_of(fit.superoperator)
     with using_threads(refit.threads):
         experiment = Redraw(data, fit, rng)
-        if fit.method == "auto" and options.keys() <= {"threads", "progress"}:
+        if fit.method == "auto" and fit._scan is None and options.keys() <= {"threads", "progress"}:
             refit = replace(refit, resume=experiment.widen())
     values, doubtful = [], 0
     with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:

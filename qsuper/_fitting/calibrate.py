@@ -55,7 +55,7 @@ class Calibration(NamedTuple):
 
     def result(self, blocks: Blocks) -> Calibrated | None:
         """All that is known of the bench, given its fitted parameters."""
-        if self.bench is None:
+        if self.bench is None or "bench" not in blocks:
             return self.settled
         states, axes, readout = self.bench.apparatus(blocks["bench"])
         if stages := detectors.detector_stages(blocks, 2 ** len(readout)):

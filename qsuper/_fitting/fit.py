@@ -10,6 +10,7 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._maps.floor import Floor
 from qsuper._maps.floored import Floored
+from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
@@ -51,6 +52,7 @@ class Fit:
     error: float = math.nan
     _apparatus: Calibrated | None = None
     _scatter: Scatter | None = None
+    _scan: dict[str, Rates] | None = None
 
     @property
     def ok(self) -> bool:
@@ -86,11 +88,16 @@ class Fit:
         count = max(len(self.loss_history) - 1, 0)
         steps = "1 step" if count == 1 else f"{count} steps"
         shape = f"rank {self.rank}" if self.floor is None else f"a core of rank {self.core.rank} and a floor"
+        origin = (self._scan or {}).get("origin")
         rows = [
             ("map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"),
             ("weights", shown if self.core.rank <= 8 else f"{shown} ..."),
             ("floor", "" if self.floor is None else str(self.floor)),
             ("readout", "" if self._apparatus is None else str(self._apparatus)),
+            (
+                "origin",
+                "" if origin is None else f"the evolution lasts {origin.values[0]:.3g} longer than the times say",
+            ),
             ("error", _error_in_words(self.error)),
             ("noise", "unknown" if math.isnan(self.noise) else f"{self.noise:.3g}"),
             ("solver", f"{self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s"),

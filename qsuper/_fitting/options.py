@@ -12,6 +12,8 @@ from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
 from qsuper._designs.pairs import PairDesign
+from qsuper._fitting.scans import is_scan
+from qsuper._maps import paulis
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.curvature import Information
@@ -42,6 +44,7 @@ class Options:
     progress: bool | None
     controls: Controls
     floor: bool | None
+    terms: tuple[str, ...] | None = None
     resume: Resume | None = None
 
 
@@ -56,6 +59,7 @@ def checked_options(
     threads: Any = None,
     progress: Any = None,
     floor: Any = "auto",
+    terms: Any = None,
     **controls: Any,
 ) -> Options:
     method = checks.choice("method", method, ("auto", *METHODS))
@@ -78,7 +82,32 @@ def checked_options(
         checks.optional_flag("progress", progress),
         _checked_controls(method, controls),
         _checked_floor(floor, method == "auto" if refine is None else refine),
+        None if terms is None else _checked_terms(terms),
     )
+
+
+def _checked_terms(terms: Any) -> tuple[str, ...]:
+    labels = () if isinstance(terms, list | tuple) and not terms else tuple(paulis.as_sequence("terms", terms))
+    if labels:
+        paulis.letter_codes("terms", labels, paulis.LETTERS)
+    for place, label in enumerate(labels):
+        if not label.strip("I") or label in labels[:place]:
+            raise ValueError(
+                f"terms must not hold the identity, nor a label twice; terms[{place}] is {label!r}. Remove it."
+            )
+    return tuple(map(str, labels))
+
+
+def _require_scan(data: Dataset, options: Options, labels: tuple[str, ...]) -> None:
+    if data.times is None:
+        raise ValueError("terms belong to a time series, and these data have no times. Leave terms out.")
+    qubits = paulis.require_qubits(data.design.dim, "terms")
+    if labels and len(labels[0]) != qubits:
+        raise ValueError(
+            f"terms must have a letter for each of the {qubits} qubits; got {labels[0]!r}. Fill it up with I."
+        )
+    if options.rank is not None or options.floor is False:
+        raise ValueError("terms fix the model, with each qubit's decay and dephasing. Leave rank and floor at 'auto'.")
 
 
 def _checked_floor(floor: Any, refined: bool) -> bool | None:
@@ -131,7 +160,10 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
     if options.floor and kind == "lindbladian" and not design._qubits and data.times is None:
         raise ValueError(f"floor=True needs qubits for a Lindbladian; got dimension {design.dim}. Leave it at 'auto'.")
-    _require_enough_values(data, options.rank or CONSTRAINTS[kind].smallest, kind)
+    if options.terms is not None:
+        _require_scan(data, options, options.terms)
+    elif options.rank is not None or not is_scan(data):
+        _require_enough_values(data, options.rank or CONSTRAINTS[kind].smallest, kind)
     return kind
 
 

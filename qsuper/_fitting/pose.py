@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
 from qsuper._models.build import once, repeated, series
 from qsuper._models.parameters import Blocks, Parameters
+from qsuper._models.scan import Scan
 from qsuper._models.series import Series
-from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
+from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
 from qsuper._optimise.objective import Objective
 from qsuper._support.arrays import Array, is_single
 
@@ -53,8 +55,7 @@ def pose(data: Dataset, kind: str, like: Blocks | None = None) -> Posed:
         data = data._of_circuits(np.flatnonzero(design.repeats))
         design = design._rows(np.flatnonzero(design.repeats))
     if calibration.settled is not None:
-        data = copy.copy(data)  # no new checks: the readout may now lose shots that the data do not count
-        data._set(design=calibration.settled.applied(design))
+        data = _on_design(data, calibration.settled.applied(design))
     lossy = "loss" in calibration.blocks or getattr(data.design, "_loses_shots", False)
     model, likelihood = (_counts_of_gate if data.times is None else _counts_over_time)(data, lossy)
     constraint = LossyChannel() if isinstance(likelihood, WithLoss) else CONSTRAINTS[kind]
@@ -63,12 +64,35 @@ def pose(data: Dataset, kind: str, like: Blocks | None = None) -> Posed:
     return Posed(data, Objective(model, likelihood, constraint, best.objective, best.loss), calibration, without_gate)
 
 
+def pose_scan(data: Dataset) -> Posed:
+    """Counts at time 0 are part of the scan, and no calibration: a pulse may have its ramps even then."""
+    assert data.times is not None
+    calibration = Calibration()
+    if isinstance(design := data.design, CountsDesign):
+        calibration = calibrate(data._with(times=data.times + 1), design, None)
+        if calibration.settled is not None:
+            data = _on_design(data, calibration.settled.applied(design))
+        model, likelihood = _counts_over_time(data, "loss" in calibration.blocks, Scan)
+        objective = Objective(model, likelihood, Constraint())
+        if (best := calibration.best) is not None:
+            objective = replace(objective, calibration=best.objective, offset=best.loss)
+        return Posed(data, objective, calibration._replace(bench=calibration.bench or model.experiment.bench))
+    return Posed(data, _values_objective(data, "general", Scan))
+
+
+def _on_design(data: Dataset, design: CountsDesign) -> Dataset:
+    """With no new checks, since a learnt readout may lose shots that the data do not count."""
+    data = copy.copy(data)
+    data._set(design=design)
+    return data
+
+
 def _as_table(data: Dataset, array: Any) -> Any:
     """An array with the shape of the values as (rows, columns), without any leading axis of times."""
     return array.reshape(-1, math.prod(data.design.shape[1:])) if isinstance(array, np.ndarray) else array
 
 
-def _values_objective(data: Dataset, kind: str) -> Objective:
+def _values_objective(data: Dataset, kind: str, evolution: type[Series] = Series) -> Objective:
     sigma = data.sigma
     if isinstance(sigma, np.ndarray) and data._seen is not None:
         sigma = np.where(data._seen, sigma, 0.0)
@@ -77,15 +101,20 @@ def _values_objective(data: Dataset, kind: str) -> Objective:
         return Objective(once(data.design), likelihood, CONSTRAINTS[kind])
     noise = math.sqrt((likelihood.variance or 0.0) * likelihood.count / (likelihood.energy(likelihood.values) or 1.0))
     accuracy = _MODEL_ERROR * max(min(noise, 1 / 30), Series.exact_share)
-    return Objective(series(data.design, data.times, data._has_time_each_row, accuracy), likelihood, CONSTRAINTS[kind])
+    return Objective(
+        series(data.design, data.times, data._has_time_each_row, accuracy, evolution), likelihood, CONSTRAINTS[kind]
+    )
 
 
-def _counts_over_time(data: Dataset, lossy: bool) -> tuple[Any, Multinomial]:
+def _counts_over_time(data: Dataset, lossy: bool, evolution: type[Series] = Series) -> tuple[Any, Multinomial]:
     assert data.times is not None
     counts = _as_table(data, data._filled)
     likelihood = Multinomial(counts, _marked(_as_table(data, data._seen), counts, lossy), narrow=False)
-    model = series(data.design, data.times, data._has_time_each_row, _MODEL_ERROR / math.sqrt(likelihood.shots.max()))
-    return model.of_rows(model.times > 0), likelihood.of_rows(model.times > 0)
+    model = series(
+        data.design, data.times, data._has_time_each_row, _MODEL_ERROR / math.sqrt(likelihood.shots.max()), evolution
+    )
+    kept = (model.times > 0) | (evolution is Scan)
+    return model.of_rows(kept), likelihood.of_rows(kept)
 
 
 def _marked(seen: Array | None, counts: Array, lossy: bool) -> Array | None:

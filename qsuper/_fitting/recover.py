@@ -3,26 +3,31 @@
 import math
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from qsuper._budget.table import label_of
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._diagnostics import findings
+from qsuper._diagnostics.scan import judge_scan
 from qsuper._diagnostics.scatter import even_scatter
 from qsuper._diagnostics.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
-from qsuper._fitting.pose import Posed, pose
+from qsuper._fitting.pose import Posed, pose, pose_scan
 from qsuper._fitting.results import as_map
+from qsuper._fitting.scans import is_scan, named_scan, simplest_scan, term_numbers
 from qsuper._fitting.slips import calibration_findings, likely_slip
 from qsuper._fitting.start import find_start
 from qsuper._maps.factors import canonical, zero_map
 from qsuper._models.build import once
-from qsuper._models.parameters import Parameters
+from qsuper._models.parameters import BENCH, Parameters
+from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED, minimise
 from qsuper._selection.rank_path import RankPath, RankTrial
 from qsuper._selection.search import Search
@@ -59,6 +64,7 @@ def recover(
     threads: int | None = None,
     progress: bool | None = None,
     floor: bool | Literal["auto"] = "auto",
+    terms: Sequence[str] | None = None,
     **controls: Any,
 ) -> Fit:
     """Find the map of low rank behind a dataset. A fit that is not ok also raises a FitWarning.
@@ -75,6 +81,8 @@ def recover(
         progress: Whether to show a bar; by default, for a long fit on a terminal or in a notebook.
         floor: Whether to fit weak noise on every qubit beside the core, whose rank `rank` then limits.
             "auto" does so if the rank is "auto" too and the floor beats chance.
+        terms: For a time series, the Pauli labels that H is a sum of; each qubit also decays and dephases.
+            `ok` and `error` then speak of that model.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
             start="spectral" or the paper's "random", and tolerance=1e-4 on the relative change of the loss
             (1e-2 for "als-i"; a retry uses at most 1e-4).
@@ -95,6 +103,7 @@ def recover(
         threads=threads,
         progress=progress,
         floor=floor,
+        terms=terms,
         **controls,
     )
     fit = fit_quietly(data, options)
@@ -115,9 +124,15 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     require_room(data, options)
     keep_workspaces()
     with using_threads(options.threads), showing_steps(options.progress):
-        posed = pose(data, kind, None if options.resume is None else options.resume.parameters.bench)
-        outcome = _solve(posed, options, checks.generator(options.seed))
-        superoperator = as_map(outcome.parameters, posed.objective, data.design.dims)
+        rng = checks.generator(options.seed)
+        if (scan := _as_scan(data, options, rng)) is not None:
+            posed, outcome = scan
+            objective = replace(posed.objective, constraint=CONSTRAINTS[kind])
+            superoperator = as_map(objective.model.generator(outcome.parameters), objective, data.design.dims)
+        else:
+            posed = pose(data, kind, None if options.resume is None else options.resume.parameters.bench)
+            outcome = _solve(posed, options, rng)
+            superoperator = as_map(outcome.parameters, posed.objective, data.design.dims)
     first_of_each_code: dict[str, findings.Diagnostic] = {}
     for finding in outcome.verdict.findings:
         first_of_each_code.setdefault(finding.code, finding)
@@ -134,7 +149,26 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         outcome.verdict.error,
         posed.calibrated(outcome.parameters),
         outcome.verdict.scatter,
+        scan and {name: block.rates for name, block in outcome.parameters.blocks.items() if name not in BENCH},
     )
+
+
+def _as_scan(data: Dataset, options: Options, rng: np.random.Generator) -> tuple[Posed, _Outcome] | None:
+    """The fit with the named terms, or with the fewest if the design is blind to a general generator."""
+    is_free = options.rank is None and options.floor is not False and options.resume is None
+    if options.terms is None and not (is_free and is_scan(data)):
+        return None
+    search = Search((posed := pose_scan(data)).objective, rng)
+    search.tolerance = 5 * SETTLED
+    if options.terms is not None:
+        fit = named_scan(search, term_numbers(options.terms), posed.bench)
+        verdict = judge_scan(search, fit)
+        verdict = replace(verdict, findings=calibration_findings(posed) + verdict.findings)
+    else:
+        fit = simplest_scan(search, posed.bench)
+        labels = [label_of(term, search.objective.model.sites) for term in fit.parameters.blocks["hamiltonian"].terms]
+        verdict = replace(judge_scan(search, fit), error=math.inf, findings=[findings.only_a_scan(labels)])
+    return posed, _Outcome(fit.parameters, fit.losses, fit.stop, verdict)
 
 
 def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome:

@@ -31,7 +31,7 @@ class Redraw:
         if fit.superoperator.dim != data.design.dim:
             raise ValueError(f"fit must have the data's dimension, {data.design.dim}; got {fit.superoperator.dim}.")
         self.data, self.rng, self.apparatus, self.posed = data, rng, fit._apparatus, pose(data, fit.kind)
-        self.objective = self.posed.objective
+        self.objective, self._scan, self._fitted = self.posed.objective, fit._scan, fit.superoperator
         self.parameters = as_parameters(fit.superoperator, self.objective, self.posed.bench)
         self._sigma: float | Array | None = None
         if isinstance(likelihood := self.objective.likelihood, Gaussian):
@@ -41,15 +41,15 @@ class Redraw:
 
     @property
     def superoperator(self) -> Superoperator:
-        return as_map(self.parameters, self.objective, self.data.design.dims)
+        return self._fitted if self._scan else as_map(self.parameters, self.objective, self.data.design.dims)
 
     @cached_property
     def _exact(self) -> list[Array]:
         """The values of the data, and those of their calibration."""
         design, other = self.data.design, self.data.calibration
         if self.apparatus is None or not isinstance(design, CountsDesign):
-            return [predicted(self.superoperator, design, self.data)]
-        exact = [predicted(self.superoperator, self.apparatus.applied(design), self.data)]
+            return [predicted(self.superoperator, design, self.data, self._scan)]
+        exact = [predicted(self.superoperator, self.apparatus.applied(design), self.data, self._scan)]
         if other is not None and isinstance(other.design, CountsDesign):
             exact.append(predict(np.eye(design.dim), self.apparatus.applied(other.design)))
         return exact

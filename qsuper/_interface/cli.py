@@ -106,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--samples", type=int, default=40, help="refits for the fidelity's interval; 0 for none (default 40)"
     )
+    fit.add_argument("--terms", nargs="*", metavar="LABEL", help="for a scan, the Pauli labels that H is a sum of")
     fit.add_argument("--readout", type=_assignment, nargs="+", metavar="P10,P01", help="for each qubit, leftmost first")
     fit.add_argument("--preparation-basis", choices=PREPARATIONS, help="for Qiskit's JSON, where it is unclear")
     fit.add_argument("--save", type=Path, metavar="FILE", help="keep the fit as .npz")

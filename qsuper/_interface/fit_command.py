@@ -148,7 +148,14 @@ def run_fit(arguments: argparse.Namespace) -> bool:
     target = None if arguments.target is None else read_target(arguments.target, data.design.dim)
     if target is not None and (data.times is not None or arguments.kind == "lindbladian"):
         raise ValueError("--target compares channels, but these data give a Lindbladian. Leave it out.")
-    fit = recover(data, rank=arguments.rank, kind=arguments.kind, seed=arguments.seed, threads=arguments.threads)
+    fit = recover(
+        data,
+        rank=arguments.rank,
+        kind=arguments.kind,
+        terms=arguments.terms,
+        seed=arguments.seed,
+        threads=arguments.threads,
+    )
     if arguments.save is not None:
         save(arguments.save, fit)
     figures = _figures(data, fit, target, arguments)

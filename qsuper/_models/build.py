@@ -27,9 +27,9 @@ def repeated(design: CountsDesign) -> Repeats:
     return Repeats(experiment_of(design), rows_of(design), design._qubits or 1, design.repeats)
 
 
-def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0) -> Series:
+def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0, kind: type[Series] = Series) -> Series:
     """One time for each row of the design, or else all its rows at each time in turn."""
     rows = rows_of(design)
     if not each_row:
         rows, times = np.tile(rows, len(times)), np.repeat(times, len(rows))
-    return Series(experiment_of(design), rows, design._qubits or 1, times, accuracy)
+    return kind(experiment_of(design), rows, design._qubits or 1, times, accuracy)

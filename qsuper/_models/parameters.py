@@ -10,6 +10,8 @@ from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._support.arrays import Array
 
+SCAN = ("hamiltonian", "origin", "contrast")
+"""The blocks that only a scan with named terms has."""
 FLOOR = ("pauli", "before", "decay", "dissipators")
 """The blocks that are part of the map."""
 BENCH = ("bench", "joint", "loss")
@@ -40,7 +42,7 @@ Blocks = Mapping[str, Block]
 class Parameters(NamedTuple):
     core: Factors
     blocks: Blocks = {}
-    """In the order of FLOOR and then BENCH."""
+    """In the order of SCAN, FLOOR and BENCH."""
 
     @property
     def rank(self) -> int:
@@ -60,6 +62,9 @@ class Parameters(NamedTuple):
     def with_floor(self, floor: Blocks) -> "Parameters":
         return Parameters(self.core, {name: floor[name] for name in FLOOR if name in floor} | self.bench)
 
+    def with_block(self, name: str, block: Block) -> "Parameters":
+        return Parameters(self.core, {**self.blocks, name: block}).with_terms({})
+
     def with_terms(self, terms: Mapping[str, Array], width: float = math.inf) -> "Parameters":
         """The same map, in a model that has further rates: each at zero, and with a prior of this width."""
         blocks = dict(self.blocks)
@@ -68,7 +73,7 @@ class Parameters(NamedTuple):
             if (new := np.setdiff1d(wanted, old.terms)).size:
                 widths = np.r_[np.broadcast_to(old.width, len(old.terms)), np.full(len(new), width)]
                 blocks[name] = Block(np.r_[old.terms, new], np.r_[old.values, np.zeros(len(new))], width=widths)
-        return Parameters(self.core, {name: blocks[name] for name in FLOOR + BENCH if name in blocks})
+        return Parameters(self.core, {name: blocks[name] for name in SCAN + FLOOR + BENCH if name in blocks})
 
 
 class CoreStep(NamedTuple):

@@ -31,15 +31,12 @@ class Series(Model):
     def __init__(self, experiment: Experiment, rows: Array, sites: int, times: Array, accuracy: float) -> None:
         super().__init__(experiment, rows, sites)
         self.times, self.accuracy = times, accuracy
+        self.finest_gap = float(np.diff(np.unique(np.r_[0, times])).min(initial=math.inf))
 
     def of_rows(self, kept: Array) -> Self:
         part = super().of_rows(kept)
         part.times = self.times[kept]
         return part
-
-    @property
-    def finest_gap(self) -> float:
-        return float(np.diff(np.unique(np.r_[0, self.times])).min())
 
     @property
     def has_jacobian(self) -> bool:

@@ -9,10 +9,12 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset, checked_shots, checked_times, require_design, times_each_row
 from qsuper._designs.design import Design
 from qsuper._likelihoods.multinomial import draw_counts
-from qsuper._maps.factors import dual_on_identity, frobenius_norm
+from qsuper._maps.factors import dual_on_identity, frobenius_norm, zero_map
+from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator, as_superoperator
 from qsuper._models.build import once, repeated, rows_of, series
 from qsuper._models.parameters import Block, Parameters
+from qsuper._models.scan import Scan
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
@@ -44,8 +46,30 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     return _values(superoperator, design, times, times is not None and times_each_row(design, times))
 
 
-def predicted(superoperator: Superoperator, design: Design, data: Dataset) -> Array:
+def series_values(
+    superoperator: Superoperator,
+    scan: dict[str, Rates] | None,
+    design: Design,
+    times: Array,
+    each_row: bool,
+    rows: Any = slice(None),
+) -> Array:
+    """A fitted scan may have a shifted origin and misread expectations, beside its generator."""
+    with using_threads():
+        if scan is None or scan.keys().isdisjoint(("origin", "contrast")):
+            return series(design, times, each_row).of_rows(rows).exact_values(superoperator._factors)
+        parameters = Parameters(zero_map(design.dim), {name: Block(*rates) for name, rates in scan.items()})
+        return series(design, times, each_row, 1e-5, Scan).of_rows(rows).at(parameters).values
+
+
+def predicted(
+    superoperator: Superoperator, design: Design, data: Dataset, scan: dict[str, Rates] | None = None
+) -> Array:
     """The exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
+    if scan is not None and data.times is not None:
+        return series_values(superoperator, scan, design, data.times, data._has_time_each_row).reshape(
+            data.values.shape
+        )
     return _values(superoperator, design, data.times, data._has_time_each_row)
 
 

@@ -14,7 +14,7 @@ from qsuper._support.linalg import matmul, times
 
 _WORST_CONDITION = 1e5  # of the eigenvectors; a worse one means a nearly defective matrix
 _NUDGE = 1e-7
-_CHUNK = 2**21  # complex numbers
+_CHUNK = 2**18  # complex numbers
 
 
 class MatrixFunction(Stage):
@@ -103,17 +103,27 @@ class MatrixFunction(Stage):
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
         size, starts = x.shape[1], self._starts(x)
         ends = np.broadcast_to(self._ends(w), (len(w), *x.shape)).swapaxes(0, 1)
-        slopes = {}
-        for name, of_matrix in self._gate.jacobian(kraus).items():
-            half = matmul(self._inverse, of_matrix.reshape(size, -1).astype(complex)).reshape(of_matrix.shape)
-            inside = matmul(self._vectors.T[None], half)
-            slopes[name] = np.empty((len(w), len(x), inside.shape[2]))
-            step = max(1, _CHUNK // (size * max(size, inside.shape[2])))
-            for rows in (slice(first, first + step) for first in range(0, len(x), step)):
-                weighted = self._differences[self._time_of[rows]] * starts[rows, None]
+        if not (parts := self._gate.jacobian(kraus)):
+            return {}
+        of_matrix = np.concatenate(list(parts.values()), axis=2, dtype=complex)
+        inside = matmul(
+            self._vectors.T[None], matmul(self._inverse, of_matrix.reshape(size, -1)).reshape(of_matrix.shape)
+        )
+        slopes, step = (
+            np.empty((len(w), len(x), inside.shape[2])),
+            max(64, _CHUNK // (size * max(size, inside.shape[2]))),
+        )
+        for rows in (slice(first, first + step) for first in range(0, len(x), step)):
+            weighted = self._differences[self._time_of[rows]]
+            weighted *= starts[rows, None]
+            if len(w) == 1:  # with one effect for each row, it is one large product
+                weighted *= ends[rows].swapaxes(1, 2)
+                slopes[0, rows] = matmul(weighted.reshape(-1, size**2), inside.reshape(size**2, -1)).real
+            else:
                 moved = matmul(weighted.swapaxes(0, 1), inside).swapaxes(0, 1)
-                slopes[name][:, rows] = matmul(ends[rows], moved).real.swapaxes(0, 1)
-        return slopes
+                slopes[:, rows] = matmul(ends[rows], moved).real.swapaxes(0, 1)
+        ends_of_parts = np.cumsum([part.shape[2] for part in parts.values()])
+        return dict(zip(parts, np.split(slopes, ends_of_parts[:-1], axis=2), strict=True))
 
 
 class Exponential(MatrixFunction):

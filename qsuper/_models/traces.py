@@ -9,11 +9,12 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
 from qsuper._designs.hermitians import PauliStrings
+from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator
 from qsuper._models.build import series
 from qsuper._models.series import Series
+from qsuper._models.simulate import series_values
 from qsuper._support.arrays import Array
-from qsuper._support.threads import using_threads
 
 
 class Trace(NamedTuple):
@@ -25,10 +26,9 @@ class Trace(NamedTuple):
     times: Array
     values: Array
 
-    def predicted(self, generator: Superoperator, design: Design, times: Array) -> Array:
-        model = series(design, times, each_row=False).of_rows(self.row + design.shape[0] * np.arange(len(times)))
-        with using_threads():
-            return model.exact_values(generator._factors) @ self.weights
+    def predicted(self, generator: Superoperator, scan: dict[str, Rates] | None, design: Design, times: Array) -> Array:
+        rows = self.row + design.shape[0] * np.arange(len(times))
+        return series_values(generator, scan, design, times, False, rows) @ self.weights
 
 
 def _quantities(data: Dataset, model: Series) -> Iterator[tuple[Array, Array, list[str]]]:
@@ -69,7 +69,8 @@ def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
     if isinstance(design, CountsDesign):
         seen = np.broadcast_to(seen.all(axis=1, keepdims=True) & table.any(axis=1, keepdims=True), table.shape)
         table = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
-    prepared, state_of, ranked = getattr(design, "preparations", None), model.distinct_states()[1], []
+    prepared = design._prepared.given if isinstance(design, CountsDesign) else getattr(design, "states", None)
+    state_of, ranked = model.distinct_states()[1], []
     for weights, keys, names in _quantities(data, model):
         usable, values = np.flatnonzero(seen[:, weights != 0].all(axis=1)), table @ weights
         groups = [usable[keys[usable] == key] for key in np.unique(keys[usable])]

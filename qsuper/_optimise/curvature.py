@@ -182,7 +182,9 @@ class WholeMatrix(Curvature):
         (basis, matrix), split = self._information, iterate.core_size
         diagonal = basis**2 @ np.repeat(damping(iterate), 2 * iterate.objective.model.dim**2)
         diagonal += 1e-16 * matrix.diagonal()[: len(basis)].max(initial=0)  # some rows of a basis are rounding dust
-        damped = matrix + np.diag(np.pad(diagonal, (0, iterate.size - split)))
+        own = matrix.diagonal()
+        dust = [np.full(len(own[place]), 1e-13 * own[place].max(initial=0)) for place in iterate.places.values()]
+        damped = matrix + np.diag(np.concatenate([diagonal, *dust]))  # as are the slopes of a rate that no value sees
 
         def solve(side: Array) -> Array:
             solution = self._bounded(damped, np.r_[basis @ side[:split], side[split:]], iterate.lowest, self._ridge)

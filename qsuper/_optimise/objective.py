@@ -1,6 +1,7 @@
 """A posed problem, and its loss, gradient and Fisher information at one iterate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._maps.factors import zero_map
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.chain import Chain
-from qsuper._models.parameters import Blocks, Change, CoreStep, Gradient, Parameters
+from qsuper._models.parameters import SCAN, Blocks, Change, CoreStep, Gradient, Parameters
 from qsuper._optimise.constraints import Constraint
 from qsuper._optimise.parametrisations import Parametrisation
 from qsuper._support.arrays import Array, energy, interleaved
@@ -32,7 +33,7 @@ class Objective:
     constraint: Constraint
     calibration: "Objective | None" = None
     offset: float = 0.0
-    _latest: dict[bytes, tuple[Likelihood, float, Array]] = field(default_factory=dict)
+    _latest: dict[bytes, tuple[Likelihood, float, Any]] = field(default_factory=dict)
 
     def at(self, parameters: Parameters) -> "Iterate":
         return Iterate(self, self.constraint.around(parameters.core), parameters.blocks)
@@ -44,6 +45,7 @@ class Objective:
         """A rate at zero is not free. Near full rank the floor only repeats what the core can do."""
         constraint, dim = self.constraint, self.model.dim
         rates = sum(int(np.count_nonzero(block.values)) for block in parameters.floor.values())
+        rates += sum(len(block.values) for name, block in parameters.blocks.items() if name in SCAN)
         most = constraint.parameter_count(dim, constraint.full_rank(dim))
         return min(constraint.parameter_count(dim, parameters.rank) + rates, most)
 
@@ -197,11 +199,23 @@ class Iterate:
             jacobian[..., self.places.get(name, slice(self.core_size))] = part
         return jacobian
 
-    def _derivatives(self, chain: Chain, basis: Array) -> Array:
-        """As `jacobian`, by one pass along each row of the core's basis and then along each value of the blocks."""
-        changes: list[Change] = [{"core": CoreStep(self.steps(row), self.around.kraus)} for row in basis]
-        changes += [{name: unit} for name, block in self.blocks.items() for unit in np.eye(len(block.values))]
-        return np.array([chain.derivative(change) for change in changes]).T
+    def _shared(self, key: bytes, closeness: float, make: Callable[[], Any]) -> Any:
+        """What was last made for this key, if that was at a point whose loss is within a share of this one's."""
+        objective = self.objective
+        likelihood, loss, made = objective._latest.get(key, (None, 0.0, None))
+        if likelihood is not objective.likelihood or not abs(self.loss - loss) < closeness * loss:
+            objective._latest[key] = objective.likelihood, self.loss, (made := make())
+        return made
+
+    def _derivatives(self, chain: Chain, basis: Array, known: dict[tuple[str, int], Array]) -> Array:
+        """As `jacobian`, by one pass along each row of the core's basis and along each term that is not `known`."""
+        slopes = [chain.derivative({"core": CoreStep(self.steps(row), self.around.kraus)}) for row in basis]
+        for name, block in self.blocks.items():
+            for term, unit in zip(block.terms.tolist(), np.eye(len(block.terms)), strict=True):
+                if (name, term) not in known:
+                    known[name, term] = chain.derivative({name: unit})
+                slopes.append(known[name, term])
+        return np.array(slopes).T
 
     def information(self, basis: Array) -> Array:
         """The Fisher information as a matrix, between the rows of a basis for the core's steps and then the blocks."""
@@ -209,7 +223,7 @@ class Iterate:
             chain = self.prediction if self.prediction.is_plain else self.objective.model.plain(self.parameters)
             matrix = in_basis(in_basis(self.weights.gram(self.jacobian(chain)), basis).T, basis)
         else:
-            matrix = self.weights.gram(self._derivatives(self.prediction, basis))
+            matrix = self.weights.gram(self._derivatives(self.prediction, basis, self._shared(b"slopes", 0.01, dict)))
         matrix[len(basis) :, len(basis) :] += self._known_before
         return matrix
 
@@ -217,11 +231,7 @@ class Iterate:
         """The information on the blocks alone, as a sample of the rows tells it. Points of like loss share it."""
         if not self.blocks:
             return np.empty((0, 0))
-        objective, key = self.objective, self._of_blocks("terms").tobytes()
-        likelihood, loss, matrix = objective._latest.get(key, (None, 0.0, np.empty(0)))
-        if likelihood is not objective.likelihood or not abs(self.loss - loss) < loss / 5:
-            objective._latest[key] = objective.likelihood, self.loss, (matrix := self._sampled_information())
-        return matrix + self._known_before
+        return self._shared(self._of_blocks("terms").tobytes(), 0.2, self._sampled_information) + self._known_before
 
     def _sampled_information(self) -> Array:
         rows, chain = self.objective.model.sample(self.parameters, self.prediction)
@@ -229,7 +239,7 @@ class Iterate:
             slopes = chain.jacobian(self.around.kraus[:0])
             jacobian = np.concatenate([slopes[name] for name in self.blocks], axis=2)
         else:
-            jacobian = self._derivatives(chain, np.empty((0, 0)))
+            jacobian = self._derivatives(chain, np.empty((0, 0)), {})
         return len(self.score) / len(rows) * self.weights.of_rows(rows).gram(jacobian)
 
 

@@ -23,11 +23,11 @@ GROWTH = 4
 _BLUR, _TRIES = 0.3, 12
 
 
-def stretches(lengths: Array, first: float) -> list[float]:
-    """The ends of stretches that grow fourfold, or by as little as the increasing lengths allow."""
+def stretches(lengths: Array, first: float, growth: float = GROWTH) -> list[float]:
+    """The ends of stretches that grow by this factor, or by as little as the increasing lengths allow."""
     ends = [first]
     while len(later := lengths[lengths > ends[-1]]):
-        ends.append(float(later[later <= GROWTH * ends[-1]].max(initial=later[0])))
+        ends.append(float(later[later <= growth * ends[-1]].max(initial=later[0])))
     return ends
 
 

@@ -25,7 +25,7 @@ from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
 from qsuper._maps.paulis import MAX_QUBITS, qubit_count
 from qsuper._maps.superoperator import Superoperator, checked_dims
-from qsuper._models.parameters import FLOOR
+from qsuper._models.parameters import FLOOR, SCAN
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -74,8 +74,11 @@ def flatten(value: Any) -> dict[str, Any]:
             arrays |= value._apparatus._asdict()
         if (scatter := value._scatter) is not None:
             arrays |= {"scatter_kraus": scatter.kraus, "scatter_steps": scatter.steps, "scatter_even": scatter.even}
+            arrays["scatter_reach"] = scatter.reach
             for name, (terms, changes) in scatter.floor.items():
                 arrays |= {f"scatter_{name}_terms": terms, f"scatter_{name}": changes}
+        for name, (terms, values) in (value._scan or {}).items():
+            arrays |= {f"scan_{name}_terms": terms, f"scan_{name}": values}
         if not math.isnan(value.error):
             arrays["error"] = value.error
         arrays["warnings"] = np.array([(warning.code, warning.message) for warning in value.warnings], str).reshape(
@@ -149,9 +152,14 @@ def _floored(core: Superoperator, stored: Array) -> Floored:
 
 def _terms(fields: _Fields, array: str, part: str, dim: int) -> Array:
     qubits, terms = qubit_count(dim) or 0, fields.checked(array, "i", None).astype(int)
-    count = {"pauli": 4**qubits, "before": 4**qubits * bool(qubits), "decay": qubits}.get(
-        part, len(JUMPS) * (qubits or 1)
-    )
+    count = {
+        "pauli": 4**qubits,
+        "before": 4**qubits * bool(qubits),
+        "decay": qubits,
+        "hamiltonian": 4**qubits,
+        "origin": 2,
+        "contrast": 2 * qubits,
+    }.get(part, len(JUMPS) * (qubits or 1))
     checks.require_all(array, terms, (terms >= 0) & (terms < count), f"below {count}")
     return terms
 
@@ -204,7 +212,19 @@ def _scatter(fields: _Fields, dim: int) -> Scatter:
             terms = _terms(fields, f"scatter_{name}_terms", name, dim)
             floor[name] = Rates(terms, fields.checked(f"scatter_{name}", "f", count, len(terms)))
             count = len(floor[name].values)
-    return Scatter(kraus, steps, floor, checks.number("scatter_even", fields.typed("scatter_even", "f"), 0))
+    return Scatter(
+        kraus,
+        steps,
+        floor,
+        checks.number("scatter_even", fields.typed("scatter_even", "f"), 0),
+        fields.typed("scatter_reach", "f"),
+    )
+
+
+def _scan(fields: _Fields, dim: int) -> dict[str, Rates]:
+    names = [name for name in SCAN + FLOOR if fields.get(f"scan_{name}") is not None]
+    terms = {name: _terms(fields, f"scan_{name}_terms", name, dim) for name in names}
+    return {name: Rates(own, fields.checked(f"scan_{name}", "f", len(own))) for name, own in terms.items()}
 
 
 def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
@@ -223,6 +243,7 @@ def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
         math.nan if fields.get("error") is None else fields.typed("error", "f"),
         None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
         None if fields.get("scatter_kraus") is None else _scatter(fields, superoperator.dim),
+        None if fields.get("scan_hamiltonian") is None else _scan(fields, superoperator.dim),
     )
 
 

@@ -1,0 +1,89 @@
+"""What a scan may need beside its named terms: heating, misreading, a shifted origin, or further terms."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._maps.dissipators import JUMPS
+from qsuper._maps.factors import zero_map
+from qsuper._maps.pauli_channel import weights_of
+from qsuper._models.parameters import FLOOR, Block, Blocks, Parameters
+from qsuper._models.scan import AFTER_ZERO, EVERY_TIME
+from qsuper._optimise.curvature import unit_diagonal
+from qsuper._optimise.objective import Objective
+from qsuper._selection import chance
+from qsuper._selection.search import Fitted, Search
+from qsuper._selection.thresholds import RANK_LEVEL
+from qsuper._support.arrays import Array
+
+_DECAY, _HEATING, _DEPHASING = range(3)
+
+
+def free(terms: Array, values: Array | None = None) -> Block:
+    return Block(terms, np.zeros(len(terms)) if values is None else values, -math.inf)
+
+
+def first_guess(objective: Objective, terms: Array, bench: Blocks) -> Parameters:
+    """No H, and a little decay and dephasing of each qubit."""
+    model = objective.model
+    jumps = (len(JUMPS) * np.arange(model.sites)[:, None] + [_DECAY, _DEPHASING]).ravel()
+    rates = Block(jumps, np.full(len(jumps), 0.1 / model.times.max()))
+    return Parameters(zero_map(model.dim), {"hamiltonian": free(terms), "dissipators": rates, **bench})
+
+
+def _extensions(objective: Objective, parameters: Parameters) -> Iterator[tuple[str, Block]]:
+    model, experiment = objective.model, objective.model.experiment
+    if isinstance(objective.likelihood, Gaussian) and experiment.on_qubits:
+        yield "contrast", Block(np.arange(2 * model.sites), np.zeros(2 * model.sites))
+    elif experiment.on_qubits and not parameters.bench and experiment.operator.readout is None:
+        yield "bench", experiment.bench.block(tilted=False, mixed=False)
+    if len(parameters.blocks["hamiltonian"].terms):
+        for kind in (EVERY_TIME, AFTER_ZERO)[: 1 + (model.times.min() == 0)]:
+            # Only the eigenvectors can run time backwards.
+            earliest = model.times[(model.times > 0) | (kind == EVERY_TIME)].min()
+            yield (
+                "origin",
+                Block(np.array([kind]), np.zeros(1), -model.times.max() / 10 if model.has_jacobian else -earliest),
+            )
+    yield "dissipators", Block(len(JUMPS) * np.arange(model.sites) + _HEATING, np.zeros(model.sites))
+
+
+def _value_count(parameters: Parameters) -> int:
+    return sum(len(block.terms) for block in parameters.blocks.values())
+
+
+def with_extensions(search: Search, fit: Fitted) -> Fitted:
+    """The fit with each extension that beats chance, and settled."""
+    for name, block in _extensions(search.objective, fit.parameters):
+        if fit.residual.is_exact:
+            break
+        if name in fit.parameters.blocks and name not in FLOOR:
+            continue
+        is_further = name in FLOOR
+        wider = fit.parameters.with_terms({name: block.terms}) if is_further else fit.parameters.with_block(name, block)
+        extension = chance.Extension(max(_value_count(wider) - _value_count(fit.parameters), 1))
+        if search.test(fit, larger := search.challenge(wider, fit, extension), extension) > 1:
+            fit = larger
+    return search.descend(fit.parameters)
+
+
+def missing_term(search: Search, fit: Fitted) -> int | None:
+    """The string on one or two qubits whose slope stands out most, if any does beyond doubt."""
+    named, every = fit.parameters.blocks["hamiltonian"], np.arange(1, search.objective.model.dim**2)
+    others = np.setdiff1d(every[weights_of(every) <= 2], named.terms)
+    if not len(others) or fit.residual.is_exact or fit.dof <= 1:
+        return None
+    block = free(np.r_[others, named.terms], np.r_[np.zeros(len(others)), named.values])
+    iterate, count = search.objective.at(fit.parameters.with_block("hamiltonian", block)), len(others)
+    information = iterate.information(np.empty((0, 0)))
+    information += (
+        1e-12 * information.diagonal()[: len(block.terms)].max() * np.diag(np.arange(len(information)) < count)
+    )
+    matrix, scales = unit_diagonal(information, 1e-6)
+    left = 1 - (matrix[count:, :count] * np.linalg.solve(matrix[count:, count:], matrix[count:, :count])).sum(axis=0)
+    gains = (iterate.gradient / scales)[:count] ** 2 / np.maximum(left, 1e-2)
+    extension, best = chance.Extension(1, 1.0, RANK_LEVEL / 10 / count), int(np.argmax(gains))
+    after = max(fit.loss - gains[best], fit.loss / 100)
+    return int(others[best]) if chance.significance(fit.loss, after, extension, fit.dof - 1, None) > 1 else None

@@ -1,0 +1,157 @@
+"""T1, Ramsey, Rabi and cross-resonance scans."""
+
+import csv
+
+import hardware
+import numpy as np
+import pytest
+import reference as ref
+from scipy.linalg import expm
+
+import qsuper as qs
+from qsuper._fitting.pose import pose_scan
+from qsuper._fitting.scans import term_numbers
+from qsuper._interface.cli import main
+from qsuper._models import series
+from qsuper._models.parameters import Block
+from qsuper._selection.scan import first_guess, free
+from qsuper._starts.scan import _folded, with_hamiltonian
+
+DECAY = [ref.LOWER / 50**0.5, ref.Z * ((1 / 30 - 1 / 100) / 2) ** 0.5]
+T1_AND_RAMSEY = ["Z-", "X+", "X+"], ["Z", "X", "Y"]
+CROSS_RESONANCE = 3 * ["Z+ Z+"] + 3 * ["Z- Z+"], 2 * ["ZX", "ZY", "ZZ"]
+DRIVE = {"ZX": 1.5, "ZY": 0.1, "ZZ": 0.05, "IX": -0.7, "IY": 0.2, "IZ": 0.1}
+
+
+def scan(rng, terms, settings, times, shift=0.0, misread=False):
+    qubits = len(settings[1][0])
+    hamiltonian = np.tensordot(list(terms.values()), ref.paulis(list(terms)), 1)
+    matrix = hardware.generator_matrix(hamiltonian, [ref.on_site(j, q, qubits) for j in DECAY for q in range(qubits)])
+    readout, states = hardware.misreading(rng, qubits) if misread else None, hardware.prepared(settings[0])
+    tables = [
+        hardware.chances(hardware.applied(expm((t + shift) * matrix), states), settings[1], readout) for t in times
+    ]
+    return qs.Dataset(qs.CountsDesign(*settings), [hardware.counts(rng, table, 1000) for table in tables], times=times)
+
+
+def codes(fit):
+    return [warning.code for warning in fit.warnings]
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_the_gradient_matches_finite_differences(rng, monkeypatch, split):
+    if split:
+        monkeypatch.setattr(series, "PLAIN_UP_TO", 1)
+        monkeypatch.setattr(series, "ALWAYS_SPECTRAL", 1)
+    design = qs.PairDesign(["X+ Z-", "Y+ X+"], ["XY", "IZ"])
+    objective = pose_scan(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
+    parameters = first_guess(objective, term_numbers(("ZX", "IY")), {})
+    parameters = parameters.with_block("hamiltonian", free(term_numbers(("ZX", "IY")), np.array([0.3, -0.2])))
+    parameters = parameters.with_block("origin", free(np.array([0]), np.array([0.1])))
+    iterate = objective.at(parameters.with_block("contrast", Block(np.arange(4), rng.uniform(0.01, 0.1, 4))))
+    direction = rng.normal(size=iterate.size)
+    slope = (iterate.moved(1e-7 * direction).loss - iterate.moved(-1e-7 * direction).loss) / 4e-7
+    assert iterate.gradient @ direction == pytest.approx(slope, rel=1e-3)
+    assert np.all(np.linalg.eigvalsh(iterate.information(np.empty((0, 0)))) > -1e-9)
+
+
+def test_the_error_bars_are_true_with_uneven_times_and_misreading(rng):
+    ratios = []
+    for _ in range(12):
+        data = scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.sort(rng.uniform(0, 100, 40)), misread=True)
+        budget = qs.error_budget(fit := qs.recover(data, terms=["Z"]))
+        bars = budget.standard_errors
+        ratios += [(budget.t1[0] - 50) / bars.t1[0], (budget.t2[0] - 30) / bars.t2[0]]
+        ratios.append((budget.hamiltonian["Z"] - 0.1) / bars.hamiltonian["Z"])
+        assert fit.ok
+    assert 0.6 < np.mean(np.square(ratios)) ** 0.5 < 1.5
+
+
+@pytest.mark.parametrize("shift", [0, 0.15])
+def test_cross_resonance(rng, tmp_path, shift):
+    data = scan(rng, DRIVE, CROSS_RESONANCE, np.linspace(0, 4, 41), shift, misread=True)
+    qs.save(tmp_path / "fit.npz", qs.recover(data, terms=list(DRIVE)))
+    budget = qs.error_budget(fit := qs.load(tmp_path / "fit.npz"))
+    assert fit.ok and {label: budget.hamiltonian[label] for label in DRIVE} == pytest.approx(DRIVE, abs=0.03)
+    assert ("origin" in str(fit)) == bool(shift) and "T2 of qubit 0             not seen" in str(budget)
+    ax = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    for panel in qs.plot.curves(fit, data, ax=ax).child_axes:
+        curve, points = panel.lines
+        assert abs(np.interp(points.get_xdata(), *curve.get_data()) - points.get_ydata()).max() < 0.15
+
+
+def test_no_alias_of_a_cross_resonance_is_returned(rng):
+    for _ in range(6):
+        fit = qs.recover(scan(rng, DRIVE, CROSS_RESONANCE, np.linspace(0, 4, 41)), terms=list(DRIVE))
+        assert {label: qs.error_budget(fit).hamiltonian[label] for label in DRIVE} == pytest.approx(DRIVE, abs=0.03)
+
+
+def test_an_alias_is_folded_to_the_lowest_frequency(rng):
+    objective = pose_scan(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 51))).objective
+    fast = with_hamiltonian(first_guess(objective, term_numbers(("Z",)), {}), np.array([0.1 - np.pi / 2]))
+    assert _folded(objective, fast).blocks["hamiltonian"].values == pytest.approx([0.1])
+
+
+@pytest.mark.parametrize("h", [0.15, 0.6])
+def test_a_ramsey_scan_needs_no_terms_and_no_start(rng, h):
+    data = scan(rng, {"Z": h}, (["X+"] * 3, ["X", "Y", "Z"]), np.linspace(0, 180, 80))
+    with pytest.warns(qs.FitWarning, match=r"terms=\['Z'\]"):
+        fit = qs.recover(data)
+    assert codes(fit) == ["too_few_data"] and qs.error_budget(fit).hamiltonian["Z"] == pytest.approx(h, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::qsuper.FitWarning")
+def test_a_plain_t1_scan_never_raises(rng):
+    for _ in range(20):
+        fit = qs.recover(scan(rng, {"Z": 0}, (["Z-"], ["Z"]), np.linspace(1, 100, 21)))
+        assert qs.error_budget(fit).t1[0] == pytest.approx(50, rel=0.1)
+
+
+def test_a_rabi_scan_that_starts_late_leaves_only_the_sign_open(rng):
+    fit = qs.recover(scan(rng, {"X": 2.0}, (["Z+"], ["Z"]), np.linspace(5, 10, 40)), terms=["X"])
+    assert fit.ok and abs(qs.error_budget(fit).hamiltonian["X"]) == pytest.approx(2, rel=0.01)
+    assert "the sign of X" in fit.warnings[0].message
+
+
+def test_a_missing_term_and_an_unseen_one_are_named(rng):
+    data = scan(rng, {"ZX": 1.5, "IX": -0.7, "ZZ": 0.1}, CROSS_RESONANCE, np.linspace(0, 4, 41))
+    with pytest.warns(qs.FitWarning, match="missing_terms.*'ZZ'"):
+        qs.recover(data, terms=["ZX", "IX"])
+    with pytest.warns(qs.FitWarning, match="cannot see ZI,"):
+        bars = qs.error_budget(qs.recover(data, terms=["ZX", "IX", "ZZ", "ZI"])).standard_errors.hamiltonian
+    assert bars["ZI"] == np.inf and bars["ZX"] < 0.01
+
+
+def test_the_command_and_an_interval(rng, tmp_path, capsys):
+    qs.save(tmp_path / "scan.csv", data := scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 26)))
+    assert main(["fit", str(tmp_path / "scan.csv"), "--terms", "Z"]) == 0 and "h of Z " in capsys.readouterr().out
+    fit = qs.recover(data, terms=["Z"])
+    interval = qs.bootstrap(data, fit, lambda generator: qs.error_budget(generator).t1[0], samples=10)
+    assert 0.4 < interval.standard_error / qs.error_budget(fit).standard_errors.t1[0] < 2
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("Z", "not one string"),
+        (["z"], "capitals"),
+        (["ZZ"], "each of the 1 qubits"),
+        (["I"], "identity"),
+        (["Z"] * 2, "twice"),
+    ],
+)
+def test_bad_terms(rng, terms, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        qs.recover(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, [1, 2]), terms=terms)
+
+
+@pytest.mark.slow
+def test_the_couplings_of_three_real_qubits(hardware_data):
+    with open(hardware_data / "ibm_cusco_3q" / "ramsey.csv", newline="") as file:
+        observables, *numbers = zip(*list(csv.reader(file))[1:], strict=True)
+    times, ups, shots = np.array(numbers, float)
+    means, design = 2 * ups / shots - 1, qs.PairDesign(["X+ X+ X+"] * len(times), observables)
+    data = qs.Dataset(design, means, sigma=np.sqrt((1 - means**2) / shots), times=times)
+    with pytest.warns(qs.FitWarning, match="missing_terms"):
+        found = qs.error_budget(qs.recover(data, terms=["ZII", "IZI", "IIZ", "ZZI", "IZZ"])).hamiltonian
+    assert np.abs([found["ZZI"], found["IZZ"]]) == pytest.approx([0.1239, 0.0962], rel=0.05)
