@@ -11,12 +11,14 @@ from qsuper._fitting.batch import recover_many
 from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.recover import recover
+from qsuper._fitting.survey import Survey
 from qsuper._interface.files.access import load, save
 from qsuper._interface.qiskit.circuits import qiskit_circuits
 from qsuper._interface.qiskit.experiments import from_qiskit
 from qsuper._interface.qiskit.fitter import qiskit_fitter
 from qsuper._interface.qiskit.results import qiskit_dataset
 from qsuper._interface.qiskit.run import qiskit_run
+from qsuper._interface.qiskit.survey import qiskit_survey
 from qsuper._maps.diamond import diamond_norm
 from qsuper._maps.metrics import average_gate_fidelity, frobenius_error, process_fidelity
 from qsuper._maps.paulis import pauli_eigenstates
@@ -37,6 +39,7 @@ __all__ = [
     "PairDesign",
     "RankTrial",
     "Superoperator",
+    "Survey",
     "__version__",
     "average_gate_fidelity",
     "bootstrap",
@@ -53,6 +56,7 @@ __all__ = [
     "qiskit_dataset",
     "qiskit_fitter",
     "qiskit_run",
+    "qiskit_survey",
     "random_channel",
     "random_lindbladian",
     "recover",

@@ -6,18 +6,19 @@ import numpy as np
 
 from qsuper._budget import budget
 from qsuper._budget.gate import GateBudget
-from qsuper._budget.report import Line
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._fitting.fit import Fit
+from qsuper._fitting.fit import Fit, renumbered
+from qsuper._fitting.survey import Survey
 from qsuper._maps import paulis
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._models.simulate import predicted
 from qsuper._models.traces import liveliest_traces
 from qsuper._support import checks
+from qsuper._support.graph_layout import positions
 from qsuper._support.optional import require
 
-__all__ = ["convergence", "curves", "error_budget", "ptm", "residuals", "spectrum", "summary"]
+__all__ = ["convergence", "curves", "error_budget", "ptm", "residuals", "spectrum", "summary", "survey"]
 
 _MAX_PTM_QUBITS = 5
 
@@ -89,14 +90,6 @@ def ptm(superoperator: Superoperator | Fit, *, target: Any = None, ax: Any = Non
     return ax
 
 
-def _share(line: Line) -> tuple[float, float]:
-    """What a cause adds to the infidelity, and its standard error: sin(h)^2 for a rotation, and half of a decay."""
-    value, error = abs(line.value), line.error or 0.0
-    if line.term.field == "hamiltonian":
-        return np.sin(value) ** 2, abs(np.sin(2 * value)) * error
-    return (value / 2, error / 2) if line.term.field == "decay" else (value, error)
-
-
 def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
     """What each error that stands out adds to a gate's infidelity. An unresolved part shows its upper limit."""
     found = budget.error_budget(map_or_fit, target)
@@ -104,7 +97,7 @@ def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
         raise ValueError("map_or_fit must be a channel; got a Lindbladian. Print its error_budget instead.")
     ax, (whole, *lines), colour = _axes(ax), found._lines(), "C0"
     for place, line in enumerate(lines):
-        is_total, (share, error) = line.term.field in ("coherent", "incoherent"), _share(line)
+        is_total, (share, error) = line.term.field in ("coherent", "incoherent"), line.share
         colour = {"incoherent": "C0", "coherent": "C1"}.get(line.term.field, colour)
         if line.is_resolved:
             ax.barh(place, share, xerr=error or None, color=colour, alpha=1 if is_total else 0.5, capsize=3)
@@ -194,17 +187,44 @@ def curves(fit: Fit, data: Dataset, *, count: int | None = None, ax: Any = None)
         panels = [ax.inset_axes((*corner, 1 if columns == 1 else 0.46, 0.78 * height)) for corner in corners]
         ax.set_axis_off()
     for place, (trace, panel) in enumerate(zip(traces, panels, strict=True)):
+        label = renumbered(trace.label, data._numbers)
         fitted = trace.predicted(fit.superoperator, fit._scan, design, grid)
-        panel.plot(grid, fitted, linewidth=1, label=trace.label, color=f"C{place}")
+        panel.plot(grid, fitted, linewidth=1, label=label, color=f"C{place}")
         panel.plot(trace.times, trace.values, "o", markersize=4 if panel is ax else 2, color=f"C{place}")
         if panel is not ax:
             is_last = place >= len(traces) - columns
             panel.set(xscale=scale, xlabel="time" if is_last else "")
-            panel.set_title(trace.label, fontsize="small", pad=2)
+            panel.set_title(label, fontsize="small", pad=2)
             panel.tick_params(labelsize="small", labelbottom=is_last)
     if ax.axison:
         ax.set(xlabel="time", ylabel="expectation value", title="Fitted curves", xscale=scale)
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def survey(survey: Survey, *, ax: Any = None) -> Any:
+    """The chip, with each gate coloured by its infidelity. One whose fit is not ok is dotted."""
+    checks.instance("survey", survey, Survey)
+    qubits, edges = np.unique(list(survey.fits), return_inverse=True)
+    points, ax = positions(edges.reshape(-1, 2), len(qubits)), _axes(ax)
+    ends, trusted = dict(zip(survey.fits, points[edges.reshape(-1, 2)], strict=True)), survey._trusted
+    size = float(np.clip(210 / np.ptp(points, axis=0).max(), 6, 22))  # of a qubit, in points
+    lines = require("matplotlib.collections").LineCollection
+    if trusted:
+        values = [max(budget.infidelity, 1e-6) for budget in trusted.values()]
+        drawn = lines([ends[edge] for edge in trusted], array=values, cmap="plasma", norm="log", linewidths=size / 2)
+        bar = ax.figure.colorbar(ax.add_collection(drawn), ax=ax, label="process infidelity", shrink=0.8)
+        bar.ax.yaxis.set_major_formatter("{x:.2g}")
+        bar.ax.yaxis.set_minor_formatter("{x:.2g}" if max(values) < 10 * min(values) else "")
+    if doubtful := [ends[edge] for edge in ends if edge not in trusted]:
+        ax.add_collection(lines(doubtful, colors="0.4", linestyles=":", linewidths=size / 4, label="not ok"))
+        ax.legend(fontsize="small", loc="upper left", frameon=False)
+    ax.scatter(*points.T, size**2, "white", edgecolors="0.3", linewidths=0.5, zorder=3)
+    for qubit, point in zip(qubits, points, strict=True):
+        ax.text(*point, str(qubit), ha="center", va="center_baseline", fontsize=size / 2)
+    ax.set(title="Two-qubit gates", aspect="equal", adjustable="datalim")
+    ax.margins(0.05)
+    ax.set_axis_off()
     return ax
 
 

@@ -84,12 +84,16 @@ def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorB
     """
     superoperator = as_superoperator("map_or_fit", getattr(map_or_fit, "superoperator", map_or_fit))
     scatter = getattr(map_or_fit, "_scatter", None)
+    budget: GateBudget | GeneratorBudget
     with using_threads():
         if not _is_generator(superoperator):
             gate = as_superoperator("target", np.eye(superoperator.dim) if target is None else target)
-            return _of_gate(superoperator, gate, scatter)
-        if target is not None:
+            budget = _of_gate(superoperator, gate, scatter)
+        elif target is not None:
             raise ValueError("target compares gates, but the map is a Lindbladian. Leave it out.")
-        scan = getattr(map_or_fit, "_scan", None)
-        named = scan["hamiltonian"].terms.tolist() if scan else []
-        return generator_budget(superoperator._factors, _has_qubits(superoperator), scatter, named)
+        else:
+            scan = getattr(map_or_fit, "_scan", None)
+            named = scan["hamiltonian"].terms.tolist() if scan else []
+            budget = generator_budget(superoperator._factors, _has_qubits(superoperator), scatter, named)
+    numbers = getattr(map_or_fit, "_numbers", ())
+    return replace(budget, _qubits=numbers) if len(numbers) == len(budget._qubits) else budget

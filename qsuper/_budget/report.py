@@ -44,6 +44,14 @@ class Line(NamedTuple):
     def limit(self) -> float:
         return abs(self.value) + RESOLVED * (self.error or 0.0)
 
+    @property
+    def share(self) -> tuple[float, float]:
+        """What a cause adds to a gate's infidelity, and its error: sin(h)^2 for a rotation, and half of a decay."""
+        value, error = abs(self.value), self.error or 0.0
+        if self.term.field == "hamiltonian":
+            return math.sin(value) ** 2, abs(math.sin(2 * value)) * error
+        return (value / 2, error / 2) if self.term.field == "decay" else (value, error)
+
     def __str__(self) -> str:
         if self.error is not None and not math.isfinite(self.error):
             return "not seen by the data"

@@ -1,6 +1,8 @@
 """Measured values, with the design that gave them."""
 
+import copy
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,8 @@ class Dataset(Frozen):
     calibration: "Dataset | None"
     _filled: Array
     _seen: Array | None
+    _numbers: tuple[int, ...] = ()
+    """The backend's number for each qubit, leftmost first, where it is known."""
 
     def __init__(
         self,
@@ -97,7 +101,17 @@ class Dataset(Frozen):
         return {name: getattr(self, name) for name in ("values", "sigma", "times", "shots", "calibration")}
 
     def _with(self, **changes: Any) -> "Dataset":
-        return Dataset(**{"design": self.design} | self._contents() | changes)
+        changed = Dataset(**{"design": self.design} | self._contents() | changes)
+        changed._set(_numbers=self._numbers)
+        return changed
+
+    def _on_qubits(self, physical: Sequence[int] | None) -> "Dataset":
+        """The same data, which were taken on these qubits, in Qiskit's order."""
+        if physical is None or 2 ** len(physical) != self.design.dim:
+            return self
+        placed = copy.copy(self)
+        placed._set(_numbers=tuple(map(int, reversed(physical))))
+        return placed
 
     def _of_circuits(self, kept: Array) -> "Dataset":
         """Some rows of counts that have no times."""

@@ -213,5 +213,10 @@ def only_a_scan(labels: list[str]) -> Diagnostic:
     )
 
 
+def dead_qubits(numbers: list[int]) -> Diagnostic:
+    named = " and ".join(f"qubit {number}" for number in numbers)
+    return Diagnostic("dead_qubit", f"No response from {named}. Its outcomes hardly follow its preparation.")
+
+
 def failed(index: int, error: BaseException) -> Diagnostic:
     return Diagnostic("failed", f"Dataset {index} could not be fitted: {type(error).__name__}: {error}")

@@ -7,24 +7,14 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from qsuper._designs.dataset import Dataset
 from qsuper._diagnostics import findings
-from qsuper._fitting.fit import Fit
+from qsuper._fitting.fit import Fit, no_fit
 from qsuper._fitting.options import Options, checked_options
 from qsuper._fitting.recover import warn_unless_ok
 from qsuper._fitting.runners import runner_for
-from qsuper._maps.factors import zero_map
-from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
 from qsuper._support.progress import bar
-
-
-def _failed(index: int, data: Any, options: Options, error: BaseException) -> Fit:
-    nothing = Superoperator._from_factors(zero_map(data.design.dim if isinstance(data, Dataset) else 1))
-    found = (findings.failed(index, error),)
-    return Fit(nothing, found, options.kind, options.method, "failed", np.empty(0), np.nan, (), 0.0, np.inf)
 
 
 def _result_unless_lost(future: "Future[Any]") -> Fit | None:
@@ -52,8 +42,10 @@ def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int
             index, data, future = pending[0]
             try:
                 fit = _result_unless_lost(future) or submit(data, again=True).result()
+                fit = fit._numbered(data._numbers)
             except Exception as error:
-                fit = _failed(index, data, options, error)
+                dim = data.design.dim if isinstance(data, Dataset) else 1
+                fit = no_fit(dim, options.kind, options.method, findings.failed(index, error))
             pending.popleft()
             if shown is not None:
                 shown.update()
@@ -75,13 +67,19 @@ def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int
     yield from last  # a caller that counts its fits never asks again, so the workers must be gone by now
 
 
-def fit_many_quietly(
-    datasets: Iterable[Any], executor: Any, options: Options, total: int | None
-) -> Generator[Fit, None, None]:
+def require_executor(executor: Any) -> None:
     if executor is not None and not (isinstance(executor, Executor) or hasattr(executor, "get_executor")):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask client; got {checks.brief(executor)}."
         )
+    if getattr(executor, "status", None) in ("closing", "closed"):
+        raise ValueError("executor is a Dask client that has been closed. Open a new one, or leave it out.")
+
+
+def fit_many_quietly(
+    datasets: Iterable[Any], executor: Any, options: Options, total: int | None
+) -> Generator[Fit, None, None]:
+    require_executor(executor)
     if not isinstance(options.seed, int):
         # A shared generator would make each fit depend on which ran before it.
         options = replace(options, seed=int(checks.generator(options.seed).integers(2**63)))

@@ -1,13 +1,17 @@
 """The result of a fit."""
 
 import math
+import re
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from qsuper._budget.scatter import Scatter
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
 from qsuper._diagnostics.findings import Diagnostic
+from qsuper._maps.factors import zero_map
 from qsuper._maps.floor import Floor
 from qsuper._maps.floored import Floored
 from qsuper._maps.pauli_channel import Rates
@@ -53,6 +57,7 @@ class Fit:
     _apparatus: Calibrated | None = None
     _scatter: Scatter | None = None
     _scan: dict[str, Rates] | None = None
+    _numbers: tuple[int, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -80,6 +85,11 @@ class Fit:
             raise ValueError(f"design must have the fit's dimension, {self.superoperator.dim}; got {design.dim}.")
         return design if self._apparatus is None else self._apparatus.applied(design)
 
+    def _numbered(self, numbers: tuple[int, ...]) -> "Fit":
+        """The same fit, whose texts call the qubits by the backend's numbers."""
+        found = tuple(replace(one, message=renumbered(one.message, numbers)) for one in self.warnings)
+        return replace(self, warnings=found, _numbers=numbers)
+
     def __repr__(self) -> str:
         return f"<Fit: {'ok' if self.ok else 'NOT OK'}, {self.kind}, dim {self.superoperator.dim}, rank {self.rank}>"
 
@@ -91,9 +101,10 @@ class Fit:
         origin = (self._scan or {}).get("origin")
         rows = [
             ("map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"),
+            ("qubits", f"{str(self._numbers)[1:-1]}, from left to right" if len(self._numbers) > 1 else ""),
             ("weights", shown if self.core.rank <= 8 else f"{shown} ..."),
-            ("floor", "" if self.floor is None else str(self.floor)),
-            ("readout", "" if self._apparatus is None else str(self._apparatus)),
+            ("floor", "" if self.floor is None else renumbered(str(self.floor), self._numbers)),
+            ("readout", "" if self._apparatus is None else renumbered(str(self._apparatus), self._numbers)),
             (
                 "origin",
                 "" if origin is None else f"the evolution lasts {origin.values[0]:.3g} longer than the times say",
@@ -105,6 +116,15 @@ class Fit:
         ]
         lines = [f"  {name:<9}" + text.replace("\n", "\n" + " " * 11) for name, text in rows if text]
         return "\n".join([f"Fit: {'ok' if self.ok else 'NOT OK'}", *lines])
+
+
+def no_fit(dim: int, kind: str, method: str, reason: Diagnostic) -> Fit:
+    nothing = Superoperator._from_factors(zero_map(dim))
+    return Fit(nothing, (reason,), kind, method, "failed", np.empty(0), math.nan, (), 0.0, math.inf)
+
+
+def renumbered(text: str, numbers: tuple[int, ...]) -> str:
+    return re.sub(r"(?<=qubit )\d+", lambda index: str(numbers[int(index[0])]), text) if numbers else text
 
 
 def _error_in_words(error: float) -> str:

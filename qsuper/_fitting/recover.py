@@ -106,7 +106,7 @@ def recover(
         terms=terms,
         **controls,
     )
-    fit = fit_quietly(data, options)
+    fit = fit_quietly(data, options)._numbered(data._numbers)
     warn_unless_ok(fit, "The fit")
     return fit
 

@@ -54,6 +54,8 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
         settings = blank_sheet(design, times=times).settings
     if arguments.calibrate and arguments.max_repeats is None:
         settings += blank_sheet(CountsDesign.for_calibration(dim), calibrates=True).settings
+    if arguments.max_repeats is None:  # a sorted plan would turn drift into a rotation; a ladder comes shuffled
+        settings = [settings[row] for row in checks.generator(arguments.seed).permutation(len(settings))]
     lines = csv_lines(Sheet(settings), arguments.layout)
     if path is None:
         sys.stdout.writelines(lines)

@@ -81,15 +81,28 @@ def _from_laid_out(circuit: Any) -> Imported:
     for step in steps:
         places = [len(used) - 1 - used.index(circuit.find_bit(qubit).index) for qubit in step.qubits]
         compact.append(step.operation, places, [circuit.find_bit(bit).index for bit in step.clbits])
-    operators, weights = from_qiskit(compact)[0]
+    dim, spare = 2 ** len(inputs), 2 ** (len(used) - len(inputs))
 
     def order(named: list[int]) -> list[int]:
         return [used.index(qubit) for qubit in [*(qubit for qubit in used if qubit not in named), *reversed(named)]]
 
-    axes = [0, *(1 + axis for axis in order(outputs)), *(1 + len(used) + axis for axis in order(inputs))]
-    dim, spare = 2 ** len(inputs), 2 ** (len(used) - len(inputs))
-    arranged = operators.reshape(-1, *(2,) * (2 * len(used))).transpose(axes).reshape(-1, dim, spare, dim)
-    return canonical(Factors(arranged[:, :, 0], np.repeat(weights, spare))), (2,) * len(inputs)
+    columns = np.arange(dim * spare).reshape((2,) * len(used)).transpose(order(inputs)).ravel()[:dim]
+    operators, weights = _on_inputs(compact, columns)
+    arranged = operators.reshape(-1, *(2,) * len(used), dim).transpose(0, *(1 + axis for axis in order(outputs)), -1)
+    return canonical(Factors(arranged.reshape(-1, dim, dim), np.repeat(weights, spare))), (2,) * len(inputs)
+
+
+def _on_inputs(circuit: Any, columns: Array) -> tuple[Array, Array]:
+    """Some columns of a circuit's operators, and their weights. A route's many ancillas allow only kets."""
+    if any(not isinstance(step.operation, require("qiskit.circuit").Gate) for step in circuit.data):
+        operators, weights = from_qiskit(circuit)[0]
+        return operators[:, :, columns], weights
+    size, state = 2**circuit.num_qubits, require("qiskit.quantum_info").Statevector
+    require_memory(100 * size * len(columns), f"A circuit on {circuit.num_qubits} qubits", "Pass it untranspiled.")
+    try:
+        return np.array([state.from_int(column, size).evolve(circuit).data for column in columns]).T[None], np.ones(1)
+    except (TypeError, require("qiskit").QiskitError) as error:
+        raise ValueError(f"value, a QuantumCircuit, is not a quantum channel: {error}") from None
 
 
 def _from_pauli_lindblad(model: Any) -> Imported:

@@ -8,6 +8,8 @@ _INSTALL = {
     "qiskit": ("qiskit", "qiskit qiskit-experiments"),
     "qiskit_experiments": ("qiskit", "qiskit qiskit-experiments"),
     "qiskit_ibm_runtime": ("qiskit", "qiskit-ibm-runtime"),
+    "qiskit_aer": ("qiskit", "qiskit-aer"),
+    "rustworkx": ("qiskit", "qiskit"),
     "matplotlib": ("plot", "matplotlib"),
 }
 

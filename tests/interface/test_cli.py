@@ -36,7 +36,9 @@ def test_demo(capsys):
 def test_plan_fill_in_and_fit(folder, capsys):
     assert main(["plan", "--qubits", "2", "-o", "plan.csv"]) == 0
     header, *rows = (folder / "plan.csv").read_text().splitlines()
-    filled = [row + str(count) for row, count in zip(rows, DATA.values.ravel(), strict=True)]
+    counts = dict(line.rsplit(",", 1) for line in (folder / "counts.csv").read_text().splitlines())
+    filled = [row + counts[row[:-1]] for row in rows]
+    assert len(rows) == DATA.values.size and [row[:-1] for row in rows] != list(counts)[1:]  # shuffled against drift
     (folder / "plan.csv").write_text("\n".join([header, *filled]))
     np.savetxt("gate.csv", CNOT + 0j, delimiter=",")
     capsys.readouterr()

@@ -109,6 +109,7 @@ def test_circuits_stay_on_their_qubits():
         assert read == [3, 2] and circuit.count_ops()["cx"] == 3
 
 
+@pytest.mark.filterwarnings("ignore:The backend does not couple")
 @pytest.mark.parametrize("case", ["routed", "transpiled", "entangled settings"])
 def test_compiled_circuits_measure_the_gate(rng, case):
     backend, circuit, qubits, design = FakeManilaV2(), gate(), [4, 1], DESIGN

@@ -50,7 +50,7 @@ def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis
 
 
 def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
-    """Write a design, Dataset, Superoperator or Fit to a versioned .npz, all at once or not at all.
+    """Write a design, Dataset, Superoperator, Fit or Survey to a versioned .npz, all at once or not at all.
 
     A name that ends in .csv gets the counts CSV instead: filled in for a Dataset, blank for a CountsDesign.
     """

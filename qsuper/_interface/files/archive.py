@@ -13,7 +13,7 @@ from qsuper._support.memory import TooLargeError, require_memory
 
 VERSION = 3
 MAX_BYTES = 2**34
-_MAX_MEMBERS = 100
+_MAX_MEMBERS = 200_000  # a survey has about fifty for each gate
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:

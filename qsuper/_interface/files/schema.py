@@ -20,6 +20,7 @@ from qsuper._designs.pairs import PairDesign
 from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Fit
+from qsuper._fitting.survey import NativeGate, Survey
 from qsuper._maps.dissipators import JUMPS
 from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
@@ -30,7 +31,7 @@ from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 
-Saved = Design | Dataset | Superoperator | Fit
+Saved = Design | Dataset | Superoperator | Fit | Survey
 
 _FIELDS: dict[type, tuple[str, ...]] = {
     Superoperator: ("operators", "weights", "dims"),
@@ -39,13 +40,20 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     CountsDesign: ("readout",),
     Dataset: ("design", "values", "sigma", "times", "shots", "calibration"),
     Fit: ("superoperator", "kind", "method", "stop_reason", "loss_history", "noise", "seconds"),
+    Survey: (),
 }
+
+
+def _within(name: str, value: Any) -> dict[str, Any]:
+    return {f"{name}.{inner}": array for inner, array in flatten(value).items()}
 
 
 def flatten(value: Any) -> dict[str, Any]:
     kind = next((known for known in _FIELDS if isinstance(value, known)), None)
     if kind is None:
-        raise TypeError(f"obj must be a design, a Dataset, a Superoperator or a Fit; got {type(value).__name__}.")
+        raise TypeError(
+            f"obj must be a design, a Dataset, a Superoperator, a Fit or a Survey; got {type(value).__name__}."
+        )
     arrays: dict[str, Any] = {"type": kind.__name__}
     if isinstance(value, FlooredGenerator):
         arrays["floor"] = value._matrices
@@ -56,7 +64,7 @@ def flatten(value: Any) -> dict[str, Any]:
     for name in _FIELDS[kind]:
         field = getattr(value, name)
         if isinstance(field, Design | Superoperator | Dataset):
-            arrays |= {f"{name}.{inner}": array for inner, array in flatten(field).items()}
+            arrays |= _within(name, field)
         elif field is not None:
             arrays[name] = str(field) if isinstance(field, str) else field
     if isinstance(value, BlockwiseDesign) and value.circuit is not None:
@@ -86,6 +94,13 @@ def flatten(value: Any) -> dict[str, Any]:
         )
         arrays["fatal"] = np.array([warning.fatal for warning in value.warnings], bool)
         arrays["rank_evidence"] = np.array(value.rank_evidence, float).reshape(-1, 3)
+    if isinstance(value, Dataset | Fit) and value._numbers:
+        arrays["qubit_numbers"] = value._numbers
+    if isinstance(value, Survey):
+        arrays["edges"] = list(value.fits)
+        arrays["gate_names"], arrays["gate_matrices"] = zip(*map(value._gates.get, value.fits), strict=True)
+        for index, edge in enumerate(value.fits):
+            arrays |= _within(f"data{index}", value.data[edge]) | _within(f"fit{index}", value.fits[edge])
     # Optional arrays are listed, so that losing one is noticed.
     return arrays | {"names": sorted(name for name in arrays if "." not in name)}
 
@@ -244,7 +259,27 @@ def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
         None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
         None if fields.get("scatter_kraus") is None else _scatter(fields, superoperator.dim),
         None if fields.get("scan_hamiltonian") is None else _scan(fields, superoperator.dim),
+        _numbers(fields, superoperator.dim),
     )
+
+
+def _numbers(fields: _Fields, dim: int) -> tuple[int, ...]:
+    if fields.get("qubit_numbers") is None:
+        return ()
+    return tuple(fields.typed("qubit_numbers", "i", qubit_count(dim) or 0))
+
+
+def _survey(fields: _Fields, arrays: dict[str, Array]) -> Survey:
+    edges = [tuple(edge) for edge in fields.typed("edges", "i", None, 2)]
+    names, matrices = (
+        fields.typed("gate_names", "U", len(edges)),
+        fields.checked("gate_matrices", "c", len(edges), 4, 4),
+    )
+    data, fits = ({edge: rebuild(arrays, f"{name}{k}.") for k, edge in enumerate(edges)} for name in ("data", "fit"))
+    for edge in edges:
+        checks.instance("the data of a gate", data[edge], Dataset)
+        checks.instance("the fit of a gate", fits[edge], Fit)
+    return Survey(data, fits, _gates=dict(zip(edges, map(NativeGate, names, matrices), strict=True)))
 
 
 def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
@@ -269,7 +304,10 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
             values = np.ma.MaskedArray(values, masked)
         calibration = None if fields.get("calibrated") is None else rebuild(arrays, prefix + "calibration.")
         optional = {name: fields.get(name) for name in ("sigma", "times", "shots")}
-        return Dataset(design, values, calibration=calibration, **optional)
+        data = Dataset(design, values, calibration=calibration, **optional)
+        return data._on_qubits(_numbers(fields, design.dim)[::-1] or None)
+    if kind == "Survey":
+        return _survey(fields, arrays)
     if kind == "Fit":
         superoperator = rebuild(arrays, prefix + "superoperator.")
         checks.instance("superoperator", superoperator, Superoperator)

@@ -4,8 +4,8 @@ The first Kronecker factor is Qiskit's highest qubit, so bit q of an index is qu
 """
 
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from qsuper._designs.design import Design
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.labelled import settings_of
 from qsuper._interface.qiskit.placement import Placement
+from qsuper._interface.qiskit.records import INDEX, QUBITS
 from qsuper._maps import paulis
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.optional import require
@@ -24,7 +25,8 @@ from qsuper._support.optional import require
 _PREPARE = ("", "x", "h", "x h", "h s", "h sdg")
 _MEASURE = ("", "h", "sdg h")
 
-Steps = list[Any]
+Pieces = list[Any]
+"""Compiled circuits on all the physical qubits, to be run in turn."""
 
 
 def measured_labels(design: Any) -> list[str]:
@@ -55,16 +57,17 @@ def _one_qubit(vector: Array, measures: bool) -> Any:
     return circuit
 
 
-def _product_steps(
+def _product_pieces(
     placement: Placement, table: Array, codes: Array, places: Sequence[int], measures: bool
-) -> list[Steps]:
-    """For each row, the steps of all its qubits. Each kind of each qubit is compiled once."""
-    kinds = [(qubit, kind) for qubit, column in enumerate(codes.T) for kind in np.unique(column).tolist()]
-    pieces = [(_one_qubit(table[qubit, kind], measures), [places[-1 - qubit]]) for qubit, kind in kinds]
-    steps = {
-        kind: list(one.data) for kind, (one, _) in zip(kinds, placement.compiled(pieces, optimise=True), strict=True)
-    }
-    return [[step for kind in reversed(list(enumerate(row))) for step in steps[kind]] for row in codes.tolist()]
+) -> list[Pieces]:
+    """For each row, a piece for each qubit. Each kind of each qubit is compiled once, for all groups together."""
+    kinds, count = [(q, kind) for q, column in enumerate(codes.T) for kind in np.unique(column).tolist()], len(table)
+    pieces = [
+        (placement.on_every_group(_one_qubit(table[qubit, kind], measures)), places[count - 1 - qubit :: count])
+        for qubit, kind in kinds
+    ]
+    compiled = {kind: one for kind, (one, _) in zip(kinds, placement.compiled(pieces, optimise=True), strict=True)}
+    return [[compiled[kind] for kind in reversed(list(enumerate(row)))] for row in codes.tolist()]
 
 
 def _whole_circuits(matrices: Array) -> list[Any]:
@@ -103,28 +106,42 @@ def _blockwise_preparations(design: BlockwiseDesign, blank: Any) -> Iterator[Any
         yield circuit.compose(rotation)
 
 
-def _settings(design: Design, placement: Placement, inputs: list[int]) -> Iterator[tuple[Steps, Steps, list[int]]]:
-    """For each circuit, the steps before the gate and after it, and the qubits to read."""
-    outputs = placement.outputs
+def _settings(design: Design, placement: Placement, inputs: list[int]) -> Iterator[tuple[Pieces, Pieces, list[int]]]:
+    """For each circuit, the pieces before the gate and after it, and the qubits to read."""
+    outputs, count = placement.outputs, placement.count
     if isinstance(design, BlockwiseDesign):
-        blank = require("qiskit").QuantumCircuit(len(inputs))
+        blank = require("qiskit").QuantumCircuit(count)
         codes = np.maximum(paulis.letter_codes("observables", measured_labels(design), "I" + paulis.AXES), 1) - 1
-        turns = _product_steps(placement, np.tile(PAULI_AXES, (len(inputs), 1, 1)), codes, outputs, measures=True)
+        turns = _product_pieces(placement, np.tile(PAULI_AXES, (count, 1, 1)), codes, outputs, measures=True)
         for state in placement.preparations(list(_blockwise_preparations(design, blank)), inputs):
-            yield from ((list(state.data), turn, outputs) for turn in turns)
+            yield from (([state], turn, outputs) for turn in turns)
         return
     assert isinstance(design, CountsDesign)
     prepared, measured = design._prepared, design._measured
     if prepared.table is None:
-        before = [list(one.data) for one in placement.preparations(_whole_circuits(prepared.rows), inputs)]
+        before = [[one] for one in placement.preparations(_whole_circuits(prepared.rows), inputs)]
     else:
-        before = _product_steps(placement, prepared.table, prepared.rows, inputs, measures=False)
+        before = _product_pieces(placement, prepared.table, prepared.rows, inputs, measures=False)
     if measured.table is None:
-        compiled = placement.compiled([(one, outputs) for one in _whole_circuits(measured.rows)], optimise=True)
-        after = [(list(one.data), [moves[qubit] for qubit in outputs]) for one, moves in compiled]
+        pieces = [(placement.on_every_group(one), outputs) for one in _whole_circuits(measured.rows)]
+        compiled = placement.compiled(pieces, optimise=True)
+        after = [([one], [moves[qubit] for qubit in outputs]) for one, moves in compiled]
     else:
-        after = [(steps, outputs) for steps in _product_steps(placement, measured.table, measured.rows, outputs, True)]
+        after = [(row, outputs) for row in _product_pieces(placement, measured.table, measured.rows, outputs, True)]
     yield from ((first, *last) for first, last in zip(before, after, strict=True))
+
+
+def _repeated(placement: Placement, fence: list[int], repeats: int) -> Any:
+    """The gate so many times, between barriers that keep a transpiler from merging them."""
+    once = placement.gate.copy_empty_like(vars_mode="captures")  # a variable may be declared only once
+    whole = once.copy()
+    for step in placement.gate.data:
+        once.append(step, copy=False)
+    once.barrier(fence)
+    whole.barrier(fence)
+    for _ in range(repeats):
+        whole.compose(once, inplace=True, inline_captures=True)
+    return whole
 
 
 def build_circuits(
@@ -132,41 +149,32 @@ def build_circuits(
 ) -> list[Any]:
     """With `calibrates` the gate is left out."""
     qiskit, gate = require("qiskit"), placement.gate
-    template = gate.copy_empty_like()
-    template._layout, template.metadata = None, {}  # a transpiled gate's layout is not that of the whole
-    taken = {register.name for register in template.cregs}
-    template.add_register(
-        bits := qiskit.ClassicalRegister(len(placement.inputs), "qsuper" if "meas" in taken else "meas")
-    )
-    inputs = placement.outputs if calibrates else placement.inputs
-    fence, circuits = sorted({*inputs, *placement.outputs}), []
-    labels = settings_of(design, calibrates) if isinstance(design, CountsDesign) else None
-    repeats = design.repeats.tolist() if isinstance(design, CountsDesign) else defaultdict(lambda: 1)
     if isinstance(design, CountsDesign) and design._is_repeated and placement.outputs != placement.inputs:
         raise ValueError(
             f"circuit moves the qubits {placement.inputs} to {placement.outputs}, so it cannot be repeated. "
             "Choose qubits that are coupled."
         )
+    template = gate.copy_empty_like()
+    template._layout = None  # a transpiled gate's layout is not that of the whole
+    name = "qsuper" if "meas" in {register.name for register in template.cregs} else "meas"
+    template.add_register(bits := qiskit.ClassicalRegister(len(placement.inputs), name))
+    template.metadata = {"clbits": list(range(gate.num_clbits, template.num_clbits))}
+    template.metadata |= {QUBITS: placement.inputs} if placement.is_numbered else {}
+    inputs = placement.outputs if calibrates else placement.inputs
+    middle, circuits = cache(partial(_repeated, placement, sorted({*inputs, *placement.outputs}))), []
+    labels = settings_of(design, calibrates) if isinstance(design, CountsDesign) else None
     for index, (before, after, read) in enumerate(_settings(design, placement, inputs)):
         whole = template.copy(f"qsuper_{'calibration_' if calibrates else ''}{index}")
-        whole.metadata = {"clbits": list(range(gate.num_clbits, template.num_clbits))}
+        whole.metadata = template.metadata | {INDEX: index}
         if labels is not None:
             whole.metadata["qsuper"] = list(labels[index]._replace(time=time))
-        _extend(whole, before)
-        whole.barrier(fence)
-        for _ in range(0 if calibrates else repeats[index]):  # the barriers keep a transpiler from merging them
-            whole.compose(gate, range(gate.num_qubits), gate.clbits, inplace=True, inline_captures=True)
-            whole.barrier(fence)
-        _extend(whole, after)
+        repeats = 0 if calibrates else int(design.repeats[index]) if isinstance(design, CountsDesign) else 1
+        for piece in (*before, middle(repeats), *after):
+            whole.compose(piece, range(piece.num_qubits), piece.clbits, inplace=True, inline_captures=True)
         whole.barrier(sorted(read))
         whole.measure(read, bits)
         circuits.append(whole)
     return circuits
-
-
-def _extend(circuit: Any, steps: Steps) -> None:
-    for step in steps:
-        circuit.append(step.operation, [qubit._index for qubit in step.qubits], copy=False)
 
 
 def warn_of_entangling(design: Design) -> None:
@@ -179,10 +187,10 @@ def warn_of_entangling(design: Design) -> None:
 
 
 def qiskit_circuits(design: Design, circuit: Any, *, backend: Any = None, qubits: Any = None) -> list[Any]:
-    """The circuits that measure a design around the user's circuit, to be run in this order.
+    """The circuits that measure a design around the user's circuit, one for each setting.
 
     A CountsDesign gives one for each row. A BlockwiseDesign gives one for each state and Pauli observable, the
-    identity aside.
+    identity aside. Run them shuffled if the device drifts: `qiskit_dataset` finds their order again.
 
     Args:
         backend: With a backend the circuits are ready to run, and must not be transpiled again. The gate is compiled

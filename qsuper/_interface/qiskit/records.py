@@ -19,7 +19,9 @@ from qsuper._support import checks
 
 PREPARATIONS = {"pauli": ("Z+", "Z-", "X+", "Y+"), "pauli6": STATES}
 _ENOUGH_INDICES = 12  # a full single-qubit experiment; so many from six states would hardly miss both of Y
-_OWN_KEYS = {"p_idx", "m_idx", "clbits", "cond_clbits", "qsuper", "state_label"}
+INDEX, QUBITS = "qsuper_index", "qsuper_qubits"
+"""In a circuit's metadata: its place among the circuits, and the physical qubits of all its groups."""
+_OWN_KEYS = {"p_idx", "m_idx", "clbits", "cond_clbits", "qsuper", "state_label", INDEX}
 
 
 class Context(NamedTuple):
@@ -73,6 +75,13 @@ def _parts(metadata: Any, clbits: Sequence[int], path: tuple[int, ...]) -> Itera
     """The experiments within a circuit of a batch or parallel experiment, each with its bits and its place."""
     if not isinstance(metadata, Mapping):
         raise ValueError("it has no metadata, so its setting is unknown")
+    if "qsuper" in metadata and QUBITS in metadata:
+        size, qubits = _setting("qsuper", metadata)[2], _indices(QUBITS, metadata[QUBITS], 2**16)
+        read = _indices("clbits", metadata.get("clbits"), len(clbits))
+        for first in range(0, len(qubits), size):
+            group = slice(first, first + size)
+            yield {**metadata, "clbits": read[group], QUBITS: qubits[group]}, clbits, (*path, first // size)
+        return
     if "composite_metadata" not in metadata:
         yield metadata, clbits, path
         return
@@ -213,9 +222,10 @@ def read_records(source: str, records: Sequence[Any], context_of: Any) -> Datase
             continue
         if not experiment.tally.counts.any():
             raise ValueError(f"{source}: every circuit is without counts. Wait for the job to finish.")
-        context, tally = context_of(path), experiment.tally
+        context, tally = context_of(() if experiment.kind == "qsuper" else path), experiment.tally
         if experiment.kind == "qsuper":
             data = labelled_dataset(source, list(tally.rows), tally.counts, context.readout)
+            context = context._replace(qubits=experiment.remarks[0].get(QUBITS))
         else:
             data = _tomography(source, tally, context)
         for place, other in experiments.items():
@@ -223,7 +233,7 @@ def read_records(source: str, records: Sequence[Any], context_of: Any) -> Datase
                 calibration = _calibration(other.tally, context_of(place).qubits, context.qubits, tally.qubits)
                 data = data._with(calibration=calibration)
                 used |= set() if calibration is None else {place}
-        datasets.append(data)
+        datasets.append(data._on_qubits(context.qubits))
         used.add(path)
     if not datasets:
         raise ValueError(f"{source}: none of its experiments is a ProcessTomography.")

@@ -11,16 +11,23 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
 from qsuper._designs.hermitians import PauliStrings
+from qsuper._interface.labelled import settings_of
 from qsuper._interface.qiskit.circuits import measured_labels
-from qsuper._interface.qiskit.records import outcome_counts
+from qsuper._interface.qiskit.records import INDEX, QUBITS, outcome_counts
 from qsuper._support.arrays import Array
+from qsuper._support.optional import require
+
+Reply = tuple[Any, Any]
+"""The counts of a circuit, and its metadata or None."""
 
 SWEEP = "it is a parameter sweep, with a different gate for each value. Bind the parameters, and read each on its own"
 
 
-def circuit_results(name: str, results: Any) -> Iterator[tuple[Any, Any]]:
+def circuit_results(name: str, results: Any) -> Iterator[Reply]:
     """The counts and the metadata of each circuit, from jobs, results, count dictionaries or lists of those."""
-    if isinstance(results, Mapping):
+    if isinstance(results, Mapping) and "results" in results:
+        yield from circuit_results(name, require("qiskit.result").Result.from_dict(results))
+    elif isinstance(results, Mapping):
         yield results, None
     elif hasattr(results, "join_data"):
         if results.data.shape:
@@ -58,15 +65,32 @@ def _own_bits(counts: Any, metadata: Any, qubits: int) -> list[int]:
     return list(range(first, first + qubits))
 
 
-def count_table(results: Any, dim: int) -> Array:
-    listed = list(circuit_results("results", results))
-    table = np.zeros((len(listed), dim), np.int64)
-    for index, (counts, metadata) in enumerate(listed):
+def _noted(reply: Reply, key: str) -> Any:
+    return reply[1].get(key) if isinstance(reply[1], Mapping) else None
+
+
+def in_order(replies: list[Reply], indices: list[int]) -> list[Reply]:
+    """The reply to each of these circuits. Replies that do not tell their circuit are taken as they come."""
+    if len(replies) != len(indices):
+        raise ValueError(f"results must hold the counts of all {len(indices)} circuits; got {len(replies)}.")
+    by_index = {_noted(reply, INDEX): reply for reply in replies}
+    return [by_index[index] for index in indices] if by_index.keys() == set(indices) else replies
+
+
+def count_table(replies: list[Reply], dim: int, groups: int = 1) -> Array:
+    """(groups, circuits, outcomes). Each group of qubits has the next few bits."""
+    table, qubits = np.zeros((groups, len(replies), dim), np.int64), dim.bit_length() - 1
+    for index, (counts, metadata) in enumerate(replies):
         try:
-            for outcome, count in outcome_counts(counts, _own_bits(counts, metadata, dim.bit_length() - 1)):
-                table[index, outcome] += count
+            pairs = outcome_counts(counts, _own_bits(counts, metadata, groups * qubits))
         except ValueError as error:
             raise ValueError(f"results[{index}]: {error}.") from None
+        width = groups * qubits // 8 + 1
+        packed = np.frombuffer(b"".join(outcome.to_bytes(width, "little") for outcome, _ in pairs), np.uint8)
+        bits = np.unpackbits(packed.reshape(-1, width), axis=1, count=groups * qubits, bitorder="little")
+        cells = bits.reshape(-1, groups, qubits) @ (1 << np.arange(qubits)) + dim * np.arange(groups)
+        sums = np.bincount(cells.ravel(), np.repeat([count for _, count in pairs], groups), groups * dim)
+        table[:, index] = sums.reshape(groups, dim)
     return table
 
 
@@ -93,12 +117,34 @@ def blockwise_dataset(
     return Dataset(design, values.reshape(shape), sigma=sigma.reshape(shape), times=times)
 
 
+def _first_stranger(design: Design, replies: list[Reply], fields: tuple[int, ...]) -> int | None:
+    """The first reply whose label differs from the design's in one of these fields of a Setting."""
+    settings = settings_of(design) if isinstance(design, CountsDesign) else None
+    for index, (reply, setting) in enumerate(zip(replies, settings or (), strict=False)):
+        label = _noted(reply, "qsuper") or ()
+        if any(label[field] != setting[field] for field in fields if field < len(label)):
+            return index
+    return None
+
+
 def qiskit_dataset(design: Design, results: Any) -> Dataset:
     """The dataset from running `qiskit_circuits(design, ...)`; for a BlockwiseDesign, with its standard errors.
 
-    `results` is a backend's Result, a Sampler's result, or count dictionaries; for several jobs, a list of those.
+    `results` is a backend's Result or its dictionary, a Sampler's result, or count dictionaries; for several jobs, a
+    list of those. Only count dictionaries, which have no metadata, must be in the circuits' order.
     """
     circuits = design.shape[0] if isinstance(design, CountsDesign) else len(measured_labels(design)) * design.shape[0]
-    if len(table := count_table(results, design.dim)) != circuits:
-        raise ValueError(f"results must hold the counts of all {circuits} circuits, in order; got {len(table)}.")
-    return blockwise_dataset(design, table) if isinstance(design, BlockwiseDesign) else Dataset(design, table)
+    replies = list(circuit_results("results", results))
+    ordered = in_order(replies, list(range(circuits)))
+    # The design may itself have been shuffled along with the circuits.
+    is_labelled = isinstance(design, CountsDesign) and _noted(replies[0], "qsuper") is not None
+    if not is_labelled or _first_stranger(design, replies, (0, 1, 4)) is not None:
+        replies = ordered
+    if (index := _first_stranger(design, replies, (0, 1))) is not None:
+        raise ValueError(
+            f"results[{index}] is of the setting {_noted(replies[index], 'qsuper')[:2]}, which is not that row of the "
+            "design. Pass the design that made the circuits, and each result once; or use from_qiskit."
+        )
+    table = count_table(replies, design.dim)[0]
+    data = blockwise_dataset(design, table) if isinstance(design, BlockwiseDesign) else Dataset(design, table)
+    return data._on_qubits(_noted(replies[0], QUBITS))

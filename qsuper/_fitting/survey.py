@@ -1,0 +1,149 @@
+"""The fits of all the two-qubit gates of a chip."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qsuper._budget.budget import error_budget
+from qsuper._budget.gate import GateBudget
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._diagnostics import findings
+from qsuper._fitting.batch import fit_many_quietly
+from qsuper._fitting.fit import Fit, no_fit
+from qsuper._fitting.options import checked_options
+from qsuper._maps.inner_noise import excited
+from qsuper._maps.superoperator import Superoperator
+from qsuper._models.simulate import predict
+from qsuper._support.arrays import Array, dagger
+from qsuper._support.optional import require
+
+Edge = tuple[int, int]
+
+_SHOWN = 10
+_LEAST_CONTRAST = 0.2  # of a qubit that works; a perfect one has 1
+_SWAP = np.eye(4)[[0, 2, 1, 3]]
+_HADAMARDS = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
+_REVERSERS = {"cz": np.eye(4), "cx": _HADAMARDS}  # conjugation by these gives the gate of the other direction
+
+
+class NativeGate(NamedTuple):
+    name: str
+    unitary: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """What `qiskit_survey` found. Each attribute is keyed by a gate's qubits, as the backend lists them.
+
+    Attributes:
+        data: The Dataset of each gate.
+        fits: Its Fit. Believe a budget only where the fit is ok.
+        budgets: Its error budget, worst first. Labels are in Qiskit's order, so the last letter is the first qubit's.
+    """
+
+    data: dict[Edge, Dataset]
+    fits: dict[Edge, Fit]
+    _gates: dict[Edge, NativeGate] = field(kw_only=True)
+
+    @cached_property
+    def budgets(self) -> dict[Edge, GateBudget]:
+        found: dict[Edge, Any] = {}
+        for edge, fit in self.fits.items():
+            # A gate that could not be fitted counts as one that leaves nothing of its input.
+            known = Superoperator.from_choi(np.eye(16) / 4) if fit.stop_reason == "failed" else fit
+            found[edge] = error_budget(known, self._gates[edge].unitary)
+        return dict(sorted(found.items(), key=lambda item: -item[1].infidelity))
+
+    @property
+    def _trusted(self) -> dict[Edge, GateBudget]:
+        return {edge: budget for edge, budget in self.budgets.items() if self.fits[edge].ok}
+
+    def noise_model(self) -> Any:
+        """For Aer: the error of each gate whose fit is ok, and the readout of its qubits.
+
+        The other direction of a CZ or a CX is taken to be the same pulse.
+        """
+        noise, info = require("qiskit_aer.noise"), require("qiskit.quantum_info")
+        names = {gate.name for gate in self._gates.values()}
+        model, readouts = noise.NoiseModel(basis_gates=sorted(names | {"id", "rz", "sx", "x"})), defaultdict(list)
+        for edge in self._trusted:
+            (name, unitary), fit = self._gates[edge], self.fits[edge]
+            error = fit.superoperator._factors.roots() @ dagger(unitary)
+            model.add_quantum_error(noise.QuantumError(info.Kraus(list(error))), name, edge)
+            if (turn := _REVERSERS.get(name)) is not None:
+                mirrored = _SWAP @ turn @ error @ turn @ _SWAP
+                model.add_quantum_error(noise.QuantumError(info.Kraus(list(mirrored))), name, edge[::-1])
+            for qubit, matrix in zip(edge[::-1], _own_readouts(fit), strict=True):
+                readouts[qubit].append(matrix)
+        for qubit, matrices in readouts.items():
+            model.add_readout_error(noise.ReadoutError(np.mean(matrices, axis=0).T), [qubit])
+        return model
+
+    def __repr__(self) -> str:
+        return f"<Survey: {len(self.fits)} gates, {sum(fit.ok for fit in self.fits.values())} ok>"
+
+    def _row(self, edge: Edge) -> tuple[str, ...]:
+        fit, name = self.fits[edge], f"{self._gates[edge].name} {edge[0]}, {edge[1]}"
+        if not fit.ok:
+            return name, "NOT OK", "", "; ".join(_briefly(warning) for warning in fit.warnings if warning.fatal)
+        lines = self.budgets[edge]._lines()
+        totals = {line.term.field: str(line) for line in lines if line.term.key is None}
+        causes = [line for line in lines if line.caption.startswith("    ")]
+        largest = max(causes, key=lambda line: line.share[0], default=None)
+        remarks = [] if largest is None else [f"{largest.caption.strip()}: {largest}"]
+        remarks += [f"({warning.code})" for warning in fit.warnings]
+        return name, totals["infidelity"], totals["coherent"], " ".join(remarks)
+
+    def __str__(self) -> str:
+        trusted, doubtful = self._trusted, [edge for edge, fit in self.fits.items() if not fit.ok]
+        shown = doubtful[:_SHOWN] + list(trusted)[:_SHOWN]
+        rows = [("gate", "infidelity", "coherent part", "largest cause"), *map(self._row, shown)]
+        widths = [max(len(row[column]) for row in rows) + 2 for column in range(len(rows[0]))]
+        lines = [f"Survey of {len(self.fits)} gates, {len(doubtful)} of them not ok."]
+        if trusted:
+            lines[0] += f" Median infidelity {np.median([one.infidelity for one in trusted.values()]):.2g}."
+        lines += ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        if hidden := len(self.fits) - len(shown):
+            lines.append(f"... and {hidden} more, in .budgets and .fits")
+        return "\n".join(lines)
+
+
+def _briefly(finding: findings.Diagnostic) -> str:
+    return finding.message.split(". ")[0] if finding.code == "dead_qubit" else finding.code
+
+
+def _own_readouts(fit: Fit) -> Array:
+    """Each qubit's assignment matrix, with any joint misreading averaged over the other."""
+    assert fit._apparatus is not None
+    if (readout := fit._apparatus.readout).ndim == 3:
+        return readout
+    joint = readout.reshape(2, 2, 2, 2)
+    return np.array([joint.sum(axis=(1, 3)), joint.sum(axis=(0, 2))]) / 2
+
+
+def _dead_qubits(data: Dataset) -> list[int]:
+    """The places of those whose outcomes, with no gate, hardly follow their preparation."""
+    assert isinstance(data.design, CountsDesign)
+    rows = np.flatnonzero((data.design.repeats == 0) & data._filled.any(axis=1))
+    if not len(rows):
+        return []
+    signs, counts = 1 - 2.0 * excited(4).T, data._filled[rows]
+    ideal, seen = predict(np.eye(4), data.design._rows(rows)) @ signs, counts @ signs / counts.sum(1, keepdims=True)
+    ideal -= ideal.mean(axis=0)
+    return np.flatnonzero(abs((ideal * seen).sum(axis=0)) < _LEAST_CONTRAST * (ideal**2).sum(axis=0)).tolist()
+
+
+def fit_survey(
+    gates: dict[Edge, NativeGate], data: dict[Edge, Dataset], executor: Any, progress: bool | None
+) -> Survey:
+    options, fits = checked_options(progress=progress), {}
+    for edge, counts in data.items():
+        if dead := _dead_qubits(counts):
+            fits[edge] = no_fit(4, options.kind, options.method, findings.dead_qubits([edge[1 - k] for k in dead]))
+    alive = [edge for edge in data if edge not in fits]
+    fits |= zip(alive, fit_many_quietly([data[edge] for edge in alive], executor, options, len(alive)), strict=True)
+    return Survey(data, {edge: fits[edge] for edge in data}, _gates=gates)

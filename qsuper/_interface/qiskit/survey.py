@@ -1,0 +1,107 @@
+"""Every two-qubit gate of a chip, measured in a few parallel layers."""
+
+import warnings
+from typing import Any
+
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._fitting.batch import require_executor
+from qsuper._fitting.survey import Edge, NativeGate, Survey, fit_survey
+from qsuper._interface.qiskit.jobs import Runner
+from qsuper._interface.qiskit.placement import Placement
+from qsuper._interface.qiskit.run import run_placed
+from qsuper._maps import paulis
+from qsuper._support import checks
+from qsuper._support.optional import require
+
+
+def _working_qubits(target: Any, qubits: Any) -> set[int]:
+    """A backend withdraws the instructions of a qubit that it knows to be faulty."""
+    listed = range(target.num_qubits) if qubits is None else paulis.as_sequence("qubits", qubits)
+    wanted = {checks.integer("each of qubits", qubit, 0, target.num_qubits - 1) for qubit in listed}
+    needed = {"sx", "rz", "measure"} & set(target.operation_names)
+    working = {qubit for qubit in wanted if all(target.instruction_supported(name, (qubit,)) for name in needed)}
+    if faulty := sorted(wanted - working):
+        warnings.warn(f"The backend offers no gates or readout on the qubits {faulty}, left out here.", stacklevel=4)
+    return working
+
+
+def _native_gates(backend: Any, qubits: Any) -> dict[Edge, Any]:
+    """One gate for each coupled pair: the first that the backend lists."""
+    if getattr(backend, "coupling_map", None) is None:
+        raise ValueError(
+            f"backend must have a coupling map, which tells its gates; got {backend!r}. For a simulator, use a fake "
+            "backend or AerSimulator.from_backend."
+        )
+    target, gates = backend.target, dict[Edge, Any]()
+    working, gate_type = _working_qubits(target, qubits), require("qiskit.circuit").Gate
+    for name in target:
+        gate = target.operation_from_name(name)
+        if isinstance(gate, gate_type) and gate.num_qubits == 2 and not gate.params and name != "swap":
+            for edge in target[name]:
+                if edge is not None and working.issuperset(edge) and edge not in gates and edge[::-1] not in gates:
+                    gates[edge] = gate
+    if not gates:
+        raise ValueError(f"qubits must include two that the backend couples by a fixed gate; got {qubits}.")
+    return gates
+
+
+def layers_of(edges: list[Edge]) -> list[list[Edge]]:
+    """Edges that share no qubit. A bipartite layout needs as many layers as its degree, and others one more."""
+    rustworkx = require("rustworkx")
+    (graph := rustworkx.PyGraph()).extend_from_edge_list(edges)
+    if rustworkx.is_bipartite(graph):
+        colours = rustworkx.graph_bipartite_edge_color(graph)
+    else:
+        found = rustworkx.graph_greedy_edge_color(graph), rustworkx.graph_misra_gries_edge_color(graph)
+        colours = min(found, key=lambda one: len(set(one.values())))
+    return [[edge for k, edge in enumerate(edges) if colours[k] == own] for own in sorted(set(colours.values()))]
+
+
+def _placed(layer: list[Edge], gates: dict[Edge, Any], backend: Any) -> Placement:
+    circuits = [require("qiskit").QuantumCircuit(2).compose(gates[edge]) for edge in layer]
+    return Placement.of_groups(circuits, 2, backend, layer)
+
+
+def qiskit_survey(
+    backend: Any,
+    *,
+    shots: int,
+    qubits: Any = None,
+    max_repeats: int = 128,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Survey:
+    """The error budget of every two-qubit gate of a chip. The Survey prints the worst.
+
+    Gates that share no qubit run at once, in 320 circuits for each such layer. If a later layer fails, a warning says
+    so, and the others are kept. After Ctrl-C, the KeyboardInterrupt carries their counts as `.dataset`, by gate.
+
+    Args:
+        backend: A backend with a coupling map, or a SamplerV2 on one.
+        shots: For each circuit.
+        qubits: The physical qubits whose gates are wanted; by default all.
+        max_repeats: How often the longest circuits apply a gate. About 0.3 / infidelity serves best.
+        executor: Where the fits run, as for `recover_many`.
+        progress: Whether to show bars; by default, on a terminal or in a notebook.
+    """
+    runner, shots = Runner(backend), checks.integer("shots", shots, 1)
+    progress, gates = checks.optional_flag("progress", progress), _native_gates(runner.backend, qubits)
+    require_executor(executor)
+    design = CountsDesign.random(4, rank=4, max_repeats=max_repeats, seed=0)
+    layers = [(layer, _placed(layer, gates, runner.backend)) for layer in layers_of(list(gates))]
+    data, layer = dict[Edge, Dataset](), list[Edge]()
+    try:
+        for layer, placement in layers:
+            try:
+                data |= zip(layer, run_placed(design, placement, runner, shots, progress), strict=True)
+            except Exception as error:
+                if not data:
+                    raise
+                said = " ".join([f"{type(error).__name__}: {error}.", *getattr(error, "__notes__", ())])
+                warnings.warn(f"The gates {checks.brief(layer)} were not measured. {said}", stacklevel=2)
+        native = {edge: NativeGate(gates[edge].name, gates[edge].to_matrix()) for edge in data}
+        return fit_survey(native, data, executor, progress)
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["dataset"] = data | dict(zip(layer, getattr(interrupt, "dataset", None) or (), strict=False))
+        raise
