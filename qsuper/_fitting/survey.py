@@ -43,6 +43,7 @@ class Survey:
         data: The Dataset of each gate.
         fits: Its Fit. Believe a budget only where the fit is ok.
         budgets: Its error budget, worst first. Labels are in Qiskit's order, so the last letter is the first qubit's.
+            A gate that could not be fitted at all has that of a gate which leaves nothing of its input.
     """
 
     data: dict[Edge, Dataset]
@@ -53,7 +54,6 @@ class Survey:
     def budgets(self) -> dict[Edge, GateBudget]:
         found: dict[Edge, Any] = {}
         for edge, fit in self.fits.items():
-            # A gate that could not be fitted counts as one that leaves nothing of its input.
             known = Superoperator.from_choi(np.eye(16) / 4) if fit.stop_reason == "failed" else fit
             found[edge] = error_budget(known, self._gates[edge].unitary)
         return dict(sorted(found.items(), key=lambda item: -item[1].infidelity))

@@ -13,6 +13,7 @@ from qsuper._maps.pauli_channel import DEPOLARISATION, NO_RATES, local_terms
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.once import Once
 from qsuper._models.parameters import Block, Parameters
+from qsuper._models.repeats import Repeats
 from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate, Objective
@@ -177,6 +178,8 @@ def whole_map(objective: Objective, parameters: Parameters) -> Factors:
 def simplest(search: Search, path: RankPath[Fitted]) -> RankPath[Fitted]:
     """A floor of a few terms may be a map of low rank in disguise, which then comes out with that rank."""
     fit, objective = path.best, search.objective
+    if isinstance(objective.model, Repeats):  # they see sums of rates best, for which any few rates can stand in
+        return path
     if (fit.rank > FEW_RATES and not search.explains(fit)) or (needed := _needed_terms(search, fit)) is None:
         return path
     few = _only(fit.parameters, needed)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import reference as ref
 from problems import direction_from, iterate_of
+from qiskit.quantum_info import pauli_basis
 from scipy.linalg import expm
 
 import qsuper as qs
@@ -138,3 +139,14 @@ def test_no_transpiler_cancels_the_repeats():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_few_rates_do_not_stand_in_for_many(seed):
+    paulis, chances = pauli_basis(2), 0.02 * np.random.default_rng(seed).dirichlet(np.ones(15))
+    target = np.diag([1, 1, 1, -1])
+    truth = qs.Superoperator([pauli.to_matrix() @ target for pauli in paulis], [0.98, *chances])
+    design = qs.CountsDesign.random(4, rank=4, seed=seed, max_repeats=16)
+    budget = qs.error_budget(qs.recover(qs.simulate(truth, design, shots=1000, seed=seed)), target)
+    for label, chance in zip(paulis.to_labels()[1:], chances, strict=True):
+        assert abs(budget.pauli[label] - chance) < 3.5 * budget.standard_errors.pauli[label]

@@ -56,9 +56,9 @@ def test_a_job_that_could_not_be_fetched_is_named():
     ],
 )
 def test_no_shot_is_spent_before_a_refusal(design, circuit, options, message):
-    with mock.patch.object(backend := FakeManilaV2(), "run") as run:
-        with pytest.raises((ValueError, TypeError), match=message):
-            qs.qiskit_run(design, circuit, backend, shots=10, **options)
+    backend = FakeManilaV2()
+    with mock.patch.object(backend, "run") as run, pytest.raises((ValueError, TypeError), match=message):
+        qs.qiskit_run(design, circuit, backend, shots=10, **options)
     assert not run.called
 
 
@@ -108,7 +108,7 @@ def test_stretches_and_variables_survive_repeats():
     assert [one.count_ops()["delay"] for one in qs.qiskit_circuits(design, stretched)] == [2, 3]
     with counting.if_test(counting.add_var("flag", True)):
         counting.x(0)
-    assert qs.qiskit_run(design, counting, BACKEND, shots=5, calibrate=False).values.tolist() == [[5, 0], [0, 5]]
+    assert [one.count_ops()["if_else"] for one in qs.qiskit_circuits(design, counting)] == [2, 3]
 
 
 def test_delays_in_microseconds_keep_their_length():

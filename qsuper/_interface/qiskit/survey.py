@@ -81,7 +81,7 @@ def qiskit_survey(
         backend: A backend with a coupling map, or a SamplerV2 on one.
         shots: For each circuit.
         qubits: The physical qubits whose gates are wanted; by default all.
-        max_repeats: How often the longest circuits apply a gate. About 0.3 / infidelity serves best.
+        max_repeats: How often the longest circuits apply a gate. About 0.25 / infidelity serves best.
         executor: Where the fits run, as for `recover_many`.
         progress: Whether to show bars; by default, on a terminal or in a notebook.
     """
