@@ -28,6 +28,8 @@ def kernel_jobs(dim=256, rank=3):
         strings.around(kets[:1], single=True),
         square[:8].copy(),
     )
+    pairs = once(qs.PairDesign.random(32, rank=rank, seed=0), single=True)
+    small = Parameters(qs.random_channel(32, rank, seed=0)._factors)
     double, narrow = narrowed(kets, False), narrowed(kets, True)
     return {
         "matmul": (lambda: matmul(square, square), 8 * order**3, "flops"),
@@ -39,6 +41,7 @@ def kernel_jobs(dim=256, rank=3):
         "pauli adjoint": (lambda: strings.weigh(weights, double), pauli_flops, "flops"),
         "pauli both, single": (lambda: strings.reweigh(None, narrow, narrow), 2 * pauli_flops, "single flops"),
         "pauli blocks, single": (lambda: single.forward(kets), block_flops, "single flops"),
+        "pauli pairs, single": (lambda: pairs.at(small).values, 32**4 * (8 * rank + 14), "single flops"),
         "pauli normal matrix": (stacked.normal, twirl_flops, "flops"),
         "dense images": (lambda: dense.around(few), 16 * 450 * 64**2, "bytes"),
         "dense images, single": (lambda: dense.around(few, single=True), 8 * rank * 450 * 64**2, "single flops"),

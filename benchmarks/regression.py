@@ -1,8 +1,9 @@
-"""Run the benchmark cases, and fail if one is clearly worse than the committed reference."""
+"""Build a git revision, take turns with it on the benchmark cases, and fail if this checkout is clearly worse."""
 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,63 +11,84 @@ from pathlib import Path
 
 from benchmarks.common import table
 
-HERE = Path(__file__).parent
-CASES = HERE / "test_speed.py"
-REFERENCE = HERE / "reference.json"
-RETRIES = 3  # a busy machine only ever slows a case, so its best run counts
-ALLOWED = {"ratio": (1.25, 0.0), "mebibytes": (1.3, 1.0), "error": (1.3, 0.0)}  # factor and offset
+ROOT = Path(__file__).resolve().parents[1]
+LAST_RELEASE = "cf5842f"
+TURNS, FURTHER_TURNS = 3, 4  # a busy machine only ever slows a case, so each side's best turn counts
+ALLOWED = {"seconds": (1.2, 0.0), "mebibytes": (1.3, 1.0), "error": (1.3, 0.0)}  # factor and offset
 
 
-def run_cases(once, selection="", names=()):
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "results.json")
-        chosen = [f"{CASES}::test_{name}" for name in names] or [str(CASES)]
-        command = [sys.executable, "-m", "pytest", "-q", *chosen, "-k", selection]
-        environment = os.environ | ({"QSUPER_BENCHMARK_ROUNDS": "1"} if once else {})
-        subprocess.run([*command, f"--benchmark-json={output}", "--benchmark-quiet"], env=environment, check=True)
-        cases = json.loads(output.read_text())["benchmarks"]
-    results = {}
-    for case in cases:
-        figures, best = case["extra_info"], case["stats"]["min"]
-        figures |= {"seconds": best, "ratio": best / figures.pop("yardstick")}
-        results[case["name"].removeprefix("test_")] = {key: float(f"{value:.3g}") for key, value in figures.items()}
-    return results
+def git(*arguments):
+    done = subprocess.run(["git", "-C", ROOT, *arguments], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"git {' '.join(arguments)} failed: {done.stderr.strip()}\nName a revision that this clone has.")
+    return done.stdout
 
 
-def regressions(results, reference, judge_time=True):
-    """The plain-NumPy cases are there for comparison, and are not judged."""
+def built(revision):
+    """The folder of that revision's package. It is built once, and runs on this environment's NumPy and SciPy."""
+    commit = git("rev-parse", "--verify", f"{revision}^{{commit}}").strip()
+    if not (folder := ROOT / ".benchmarks" / commit).exists():
+        print(f"Building {revision} ...", flush=True)
+        install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder]
+        subprocess.run([*install, f"git+{ROOT.as_uri()}@{commit}"], check=True)
+    return folder
+
+
+class Side:
+    """One package, with today's cases. Kernels have no public interface, so each revision calls its own."""
+
+    def __init__(self, folder, revision=None):
+        self.folder, self.package, self.best = folder, ROOT if revision is None else built(revision), {}
+        shutil.copytree(ROOT / "benchmarks", folder / "benchmarks")
+        if revision is not None:
+            (folder / "benchmarks" / "kernels.py").write_text(git("show", f"{revision}:benchmarks/kernels.py"))
+
+    def take_turn(self, selection, names=()):
+        chosen = [f"benchmarks/test_speed.py::test_{name}" for name in names] or ["benchmarks/test_speed.py"]
+        command = [sys.executable, "-m", "pytest", "-q", *chosen, "-k", selection, "--benchmark-json=results.json"]
+        environment = os.environ | {"PYTHONPATH": str(self.package)}
+        done = subprocess.run(command, cwd=self.folder, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(f"The cases failed with the package in {self.package}:\n{done.stdout}{done.stderr}")
+        for case in json.loads((self.folder / "results.json").read_text() or "{}").get("benchmarks", ()):
+            name, figures = case["name"].removeprefix("test_"), case["extra_info"] | {"seconds": case["stats"]["min"]}
+            self.best[name] = min(self.best.get(name, figures), figures, key=lambda turn: turn["seconds"])
+
+
+def regressions(new, old):
+    """What got worse in each case. The plain-NumPy cases are there for comparison, and are not judged."""
     return [
-        f"{name}: {key} is {figures[key]:.3g}, against {reference[name][key]:.3g}"
-        for name, figures in results.items()
+        (name, f"{key} {figures[key]:.3g}, against {old[name][key]:.3g}")
+        for name, figures in new.items()
         for key, (factor, offset) in ALLOWED.items()
-        if key in reference.get(name, ()) and "numpy" not in name and (judge_time or key != "ratio")
-        if figures[key] > factor * reference[name][key] + offset
+        if key in old.get(name, ()) and "numpy" not in name and figures[key] > factor * old[name][key] + offset
     ]
 
 
-def retry_slow_cases(results, reference):
-    for _ in range(RETRIES):
-        if slow := [name for name, figures in results.items() if regressions({name: figures}, reference)]:
-            for name, figures in run_cases(False, names=slow).items():
-                results[name] = min(results[name], figures, key=lambda run: run["ratio"])
+def report(new, old):
+    rows = []
+    for name, figures in new.items():
+        gain = f"{old[name]['seconds'] / figures['seconds']:.2f}" if name in old else "new"
+        rows.append([name, gain, *(f"{figures[key]:.3g}" if key in figures else "" for key in ALLOWED)])
+    return table(["case", "times faster", *ALLOWED], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--once", action="store_true", help="one round each; judge memory and error but not time")
-    parser.add_argument("--update", action="store_true", help="make this run the reference")
+    parser.add_argument("--against", default=LAST_RELEASE, metavar="REVISION", help="by default the last release")
     parser.add_argument("-k", default="", help="select cases, as in pytest")
     arguments = parser.parse_args()
-    results = run_cases(arguments.once, arguments.k)
-    reference = json.loads(REFERENCE.read_text()) if REFERENCE.exists() else {}
-    if not (arguments.once or arguments.update):
-        retry_slow_cases(results, reference)
-    columns = ["seconds", "ratio", "mebibytes", "error"]
-    print(table(["case", *columns], [[name, *(row.get(key, "") for key in columns)] for name, row in results.items()]))
-    if arguments.update:
-        REFERENCE.write_text(json.dumps(reference | results, indent=1) + "\n")
-    elif worse := regressions(results, reference, not arguments.once):
-        sys.exit("Worse than the reference:\n" + "\n".join(worse))
+    with tempfile.TemporaryDirectory() as scratch:
+        old, new = Side(Path(scratch, "old"), arguments.against), Side(Path(scratch, "new"))
+        for turn in range(TURNS + FURTHER_TURNS):
+            suspects = sorted({name for name, _ in regressions(new.best, old.best)})
+            if turn >= TURNS and not suspects:
+                break
+            for side in (old, new):
+                side.take_turn(arguments.k, suspects if turn >= TURNS else ())
+    print(report(new.best, old.best))
+    if worse := regressions(new.best, old.best):
+        sys.exit(f"Worse than {arguments.against}:\n" + "\n".join(f"{name}: {what}" for name, what in worse))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""pytest-benchmark cases. Each records its peak memory, its error, and the time of a GEMM beside it."""
+"""pytest-benchmark cases. Each records its peak memory and its error too."""
 
-import os
+import inspect
 
 import numpy as np
 import pytest
@@ -9,26 +9,21 @@ from threadpoolctl import threadpool_limits
 
 import qsuper as qs
 from benchmarks import numpy_als
-from benchmarks.common import fit_row, noisy_channel, row_problem, seconds, traced
+from benchmarks.common import fit_row, noisy_channel, row_problem, traced
 from benchmarks.kernels import kernel_jobs
 from qsuper._support.threads import using_threads
 
-ROUNDS = int(os.environ.get("QSUPER_BENCHMARK_ROUNDS", "7"))
+ROUNDS = 3
 KERNELS = kernel_jobs()
-SQUARE = np.full((384, 384), 1 + 1j)
+needs_repeats = pytest.mark.skipif(not hasattr(qs.CountsDesign.for_calibration(2), "repeats"), reason="before 1.2")
+needs_terms = pytest.mark.skipif("terms" not in inspect.signature(qs.recover).parameters, reason="before 1.2")
 
 
 def measure(benchmark, job, truth=None, rounds=ROUNDS):
-    """On one core, with the GEMM timed before every round, so that both see the machine in the same mood."""
-    yardsticks = []
-
-    def time_yardstick():
-        yardsticks.append(seconds(lambda: SQUARE @ SQUARE, 3))
-
+    """On one core, which other load disturbs least."""
     with threadpool_limits(1):
         result, benchmark.extra_info["mebibytes"] = traced(job)
-        benchmark.pedantic(job, setup=time_yardstick, rounds=rounds)
-    benchmark.extra_info["yardstick"] = min(yardsticks)
+        benchmark.pedantic(job, rounds=rounds)
     if truth is not None:
         assert getattr(result, "ok", True)
         benchmark.extra_info["error"] = qs.frobenius_error(getattr(result, "superoperator", result), truth)
@@ -38,7 +33,7 @@ def measure(benchmark, job, truth=None, rounds=ROUNDS):
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernel(benchmark, name):
     with using_threads(1):
-        measure(benchmark, KERNELS[name][0], rounds=3 * ROUNDS)
+        measure(benchmark, KERNELS[name][0], rounds=10 * ROUNDS)
 
 
 @pytest.mark.parametrize("family", ["pauli", "dense"])
@@ -53,7 +48,7 @@ def test_six_qubits(benchmark, family, variant):
 def test_numpy_als(benchmark, family):
     truth, given, values = row_problem(64, family)
     matrices = numpy_als.as_matrices(given)
-    measure(benchmark, lambda: numpy_als.als_i(matrices, values, 3), truth, rounds=min(ROUNDS, 2))
+    measure(benchmark, lambda: numpy_als.als_i(matrices, values, 3), truth, rounds=1)
 
 
 @pytest.mark.parametrize("dim", [16, 64])
@@ -80,6 +75,49 @@ def test_counts_of_high_rank(benchmark):
     truth = qs.random_channel(8, 12, seed=0)
     data = qs.simulate(truth, qs.CountsDesign.random(8, rank=12, seed=0), shots=20_000, seed=0)
     measure(benchmark, lambda: qs.recover(data), truth)
+
+
+def misreading(design):
+    readout = [[[0.99, 0.04], [0.01, 0.96]]] * len(design.bases[0])
+    repeats = {"repeats": design.repeats} if hasattr(design, "repeats") else {}
+    return qs.CountsDesign(design.preparations, design.bases, readout=readout, **repeats)
+
+
+def calibrated(qubits):
+    """The counts of a noisy gate, whose readout the fit must learn."""
+    dim, truth = 2**qubits, noisy_channel(qubits)
+    design, bare = qs.CountsDesign.random(dim, rank=3, seed=0), qs.CountsDesign.for_calibration(dim)
+    calibration = qs.Dataset(bare, qs.simulate(np.eye(dim), misreading(bare), shots=2000, seed=1).values)
+    counts = qs.simulate(truth, misreading(design), shots=2000, seed=0).values
+    return truth, qs.Dataset(design, counts, calibration=calibration)
+
+
+@pytest.mark.parametrize("qubits", [1, 2, 3])
+def test_calibrated_counts(benchmark, qubits):
+    truth, data = calibrated(qubits)
+    measure(benchmark, lambda: qs.recover(data), truth)
+
+
+@needs_repeats
+def test_repeated_gate(benchmark):
+    truth, design = noisy_channel(2), qs.CountsDesign.random(4, rank=3, seed=0, max_repeats=16)
+    data = qs.Dataset(design, qs.simulate(truth, misreading(design), shots=1000, seed=0).values)
+    measure(benchmark, lambda: qs.recover(data), truth)
+
+
+@needs_terms
+def test_ramsey_scan(benchmark):
+    truth = qs.Superoperator.from_lindblad(np.diag([0.15, -0.15]), [[[0, 0.1], [0, 0]], np.diag([0.05, -0.05])])
+    design = qs.CountsDesign(["X+", "X+", "Z-"], ["X", "Y", "Z"])
+    data = qs.simulate(truth, design, times=np.linspace(2, 100, 50), shots=1000, seed=0)
+    measure(benchmark, lambda: qs.recover(data, terms=["Z"]), truth)
+
+
+@needs_repeats
+def test_budget_with_error_bars(benchmark):
+    truth, data = calibrated(3)
+    fit, target = qs.recover(data), qs.error_budget(truth).unitary
+    measure(benchmark, lambda: qs.error_budget(fit, target).standard_errors)
 
 
 def test_refits(benchmark):

@@ -101,10 +101,9 @@ def test_examples(name):
 
 
 def test_the_regression_check_catches_a_slowdown():
-    reference = {"fit": {"ratio": 3.0, "mebibytes": 10, "error": 1e-3}}
-    assert regressions({"fit": reference["fit"] | {"ratio": 3.5}}, reference) == []
-    slow = {"fit": reference["fit"] | {"ratio": 4.5}}
-    assert regressions(slow, reference) == ["fit: ratio is 4.5, against 3"] and not regressions(slow, reference, False)
+    old = {"fit": {"seconds": 3.0, "mebibytes": 10, "error": 1e-3}}
+    assert regressions({"fit": old["fit"] | {"seconds": 3.5}, "new": old["fit"]}, old) == []
+    assert regressions({"fit": old["fit"] | {"seconds": 4.5}}, old) == [("fit", "seconds 4.5, against 3")]
 
 
 def test_the_papers_diamond_error_is_half_the_norm_for_channels():

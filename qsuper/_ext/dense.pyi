@@ -1,10 +1,6 @@
-from typing import Any
-
-from numpy.typing import NDArray
-
-_Array = NDArray[Any]
+from qsuper._support.arrays import Array
 
 AVX2: bool
 
-def apply(matrices: _Array, kets: _Array, out: _Array, threads: int) -> None: ...
-def contract(matrices: _Array, kets: _Array, out: _Array, threads: int) -> None: ...
+def apply(matrices: Array, kets: Array, out: Array, threads: int) -> None: ...
+def contract(matrices: Array, kets: Array, out: Array, threads: int) -> None: ...

@@ -1,8 +1,4 @@
-from typing import Any
+from qsuper._support.arrays import Array
 
-from numpy.typing import NDArray
-
-_Array = NDArray[Any]
-
-def multiply(a: _Array, b: _Array, out: _Array, threads: int) -> None: ...
+def multiply(a: Array, b: Array, out: Array, threads: int, conjugate: bool = False) -> None: ...
 def meet_openmp() -> int: ...

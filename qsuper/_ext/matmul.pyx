@@ -20,8 +20,9 @@ cdef int leading_dimension(Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t row_s
     return max(column_step // item, rows)
 
 
-def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1] out, int threads):
-    """out[s] = a[s] @ b[s]. A stack of one matrix is broadcast."""
+def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1] out, int threads,
+             bint conjugate=False):
+    """out[s] = a[s] @ b[s]. A stack of one matrix is broadcast. A transposed a can be taken as its conjugate."""
     cdef Py_ssize_t stack = out.shape[0], m = out.shape[1], n = out.shape[2], k = a.shape[2]
     require(a.shape[1] == m and b.shape[1] == k and b.shape[2] == n
             and a.shape[0] in (1, stack) and b.shape[0] in (1, stack), "a, b and out must agree in shape")
@@ -31,6 +32,9 @@ def multiply(const scalar[:, :, :] a, const scalar[:, :, :] b, scalar[:, :, ::1]
     cdef char op_a, op_b
     cdef int lda = leading_dimension(m, k, a.strides[1], a.strides[2], sizeof(scalar), &op_a)
     cdef int ldb = leading_dimension(k, n, b.strides[1], b.strides[2], sizeof(scalar), &op_b)
+    if conjugate:
+        require(op_a == b"T" and m > 1, "only a transposed matrix can be conjugated")
+        op_a = b"C"
     cdef Py_ssize_t parts = part_count(max(m, n) // stack), job, s, top, bottom, first, last
     threads = team_size(threads, stack * parts)
     cdef Py_ssize_t row_parts = parts if m >= n else 1, column_parts = 1 if m >= n else parts

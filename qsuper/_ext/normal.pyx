@@ -71,8 +71,8 @@ def factorise(complex_number[:, ::1] matrix, int threads):
     return not failed
 
 
-def solve(const complex_number[:, ::1] factor, complex_number[:, ::1] sides, int threads):
-    """In place, sides = sides @ inverse(matrix), given what factorise left of the matrix."""
+def solve(const complex_number[:, ::1] factor, complex_number[:, ::1] sides, int threads, bint halfway=False):
+    """In place, sides = sides @ inverse(matrix), given its factor; or if halfway, sides @ inverse(factor)."""
     cdef Py_ssize_t order = factor.shape[0], count = sides.shape[0], part, first, last
     require(0 < order == factor.shape[1] == sides.shape[1] and 0 < count <= INT_MAX,
             "factor must be square, as wide as sides, and neither may be empty")
@@ -84,4 +84,5 @@ def solve(const complex_number[:, ::1] factor, complex_number[:, ::1] sides, int
         first = count * part // parts
         last = count * (part + 1) // parts
         solve_lower(left, plain, order, last - first, triangle, order, &sides[first, 0], order)
-        solve_lower(left, adjoint, order, last - first, triangle, order, &sides[first, 0], order)
+        if not halfway:
+            solve_lower(left, adjoint, order, last - first, triangle, order, &sides[first, 0], order)

@@ -1,25 +1,21 @@
-from typing import Any
-
-from numpy.typing import NDArray
-
-_Array = NDArray[Any]
+from qsuper._support.arrays import Array
 
 AVX2: bool
 
 def expect(
-    x: _Array, z: _Array, column: _Array, left: _Array, right: _Array, scale: float, out: _Array, threads: int
+    x: Array, z: Array, column: Array, left: Array, right: Array, scale: float, out: Array, threads: int
 ) -> None: ...
 def weigh(
-    x: _Array, z: _Array, column: _Array, weights: _Array, scale: float, kets: _Array, out: _Array, threads: int
+    x: Array, z: Array, column: Array, weights: Array, scale: float, kets: Array, out: Array, threads: int
 ) -> None: ...
 def reweigh(
-    x: _Array,
-    z: _Array,
-    column: _Array,
-    weights: _Array | None,
+    x: Array,
+    z: Array,
+    column: Array,
+    weights: Array | None,
     scale: float,
-    left: _Array,
-    right: _Array,
-    out: _Array,
+    left: Array,
+    right: Array,
+    out: Array,
     threads: int,
 ) -> None: ...

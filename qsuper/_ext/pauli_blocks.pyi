@@ -1,14 +1,10 @@
-from typing import Any
-
-from numpy.typing import NDArray
-
-_Array = NDArray[Any]
+from qsuper._support.arrays import Array
 
 AVX2: bool
 
 def elements(
-    x: _Array, z: _Array, column: _Array, left: _Array, right: _Array, out: _Array, rough: bool, threads: int
+    x: Array, z: Array, column: Array, left: Array, right: Array, out: Array, rough: bool, threads: int
 ) -> None: ...
 def images(
-    x: _Array, z: _Array, column: _Array, weights: _Array, kets: _Array, out: _Array, rough: bool, threads: int
+    x: Array, z: Array, column: Array, weights: Array, kets: Array, out: Array, rough: bool, threads: int
 ) -> None: ...

@@ -54,6 +54,10 @@ QS_INLINE int qs_turns(unsigned long long bits) {
 typedef struct { ptrdiff_t pairs, pivot, count, x[8]; } qs_band;
 #define QS_SLOT(band) ((band).pairs + 1)
 
+/* A product state: for each of the leading qubits a code that picks one of its kets, and then the ket of all the rest. */
+typedef struct { const void *kets, *tail; const unsigned char *codes; ptrdiff_t dim, heads, kinds; } qs_product;
+#define QS_KET(row, qubit) (4 * ((qubit) * (row)->kinds + (row)->codes[qubit]))
+
 #define QS(name) qs_##name##_single
 #define QS_REAL float
 #define QS_CONJUGATE(v) {v[0], -v[1], v[2], -v[3], v[4], -v[5], v[6], -v[7]}

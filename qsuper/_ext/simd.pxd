@@ -13,8 +13,8 @@ cdef extern from "simd.h" nogil:
     #define qs_transpose(first, ...) \
         _Generic(*(first), float: QS_TRANSPOSE_SINGLE, double: qs_transpose_double)(first, __VA_ARGS__)
     #define qs_transform(...) QS_EITHER_WIDEST(transform, __VA_ARGS__)
-    #define qs_correlate(...) QS_EITHER(correlate, __VA_ARGS__)
-    #define qs_exchange(...) QS_EITHER(exchange, __VA_ARGS__)
+    #define qs_correlate(...) QS_EITHER_WIDEST(correlate, __VA_ARGS__)
+    #define qs_exchange(...) QS_EITHER_WIDEST(exchange, __VA_ARGS__)
     #define qs_correlate_pairs(...) QS_EITHER_WIDEST(correlate_pairs, __VA_ARGS__)
     #define qs_exchange_pairs(...) QS_EITHER_WIDEST(exchange_pairs, __VA_ARGS__)
     #define qs_apply(...) QS_EITHER_WIDEST(apply, __VA_ARGS__)
@@ -31,6 +31,12 @@ cdef extern from "simd.h" nogil:
     ctypedef struct Band "qs_band":
         Py_ssize_t pairs, pivot, count
         Py_ssize_t x[8]
+    ctypedef struct Product "qs_product":
+        const void* kets
+        const void* tail
+        const unsigned char* codes
+        Py_ssize_t dim, heads, kinds
+    void prefetch "QS_PREFETCH"(const void* address)
     Py_ssize_t slot_of "QS_SLOT"(Band band)
     bint choose_path "qs_choose_path"()
     int quarter_turns "qs_turns"(unsigned long long bits)
@@ -46,10 +52,8 @@ cdef extern from "simd.h" nogil:
                                             Py_ssize_t rank)
     void apply_hermitian "qs_apply"(const void* matrix, const void* kets, void* out, Py_ssize_t dim, Py_ssize_t count)
     void substitute "qs_substitute"(const void* factor, void* sides, Py_ssize_t order)
-    void descend "qs_descend"(void* tree, void* leaf, const void* kets, const unsigned char* codes, Py_ssize_t first,
-                              Py_ssize_t qubits, Py_ssize_t kinds)
-    void ascend "qs_ascend"(void* tree, const void* leaf, const void* kets, const unsigned char* codes, Py_ssize_t last,
-                            Py_ssize_t qubits, Py_ssize_t kinds, unsigned long filled)
+    void descend "qs_descend"(void* tree, void* leaf, const Product* row, Py_ssize_t first)
+    void ascend "qs_ascend"(void* tree, const void* leaf, const Product* row, Py_ssize_t last, unsigned long filled)
     void rotate "qs_rotate"(void* kets, const void* matrix, Py_ssize_t count, Py_ssize_t half)
     void mix "qs_mix"(void* entries, const void* matrix, Py_ssize_t count, Py_ssize_t half)
     void overlap "qs_overlap"(const void* left, const void* right, void* out, Py_ssize_t rank, Py_ssize_t dim)

@@ -1,7 +1,3 @@
-from typing import Any
+from qsuper._support.arrays import Array
 
-from numpy.typing import NDArray
-
-_Array = NDArray[Any]
-
-def multiply(starts: _Array, columns: _Array, entries: _Array, dense: _Array, out: _Array, threads: int) -> None: ...
+def multiply(starts: Array, columns: Array, entries: Array, dense: Array, out: Array, threads: int) -> None: ...

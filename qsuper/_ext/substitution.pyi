@@ -1,9 +1,5 @@
-from typing import Any
-
-from numpy.typing import NDArray
-
-_Array = NDArray[Any]
+from qsuper._support.arrays import Array
 
 AVX2: bool
 
-def solve(factor: _Array, sides: _Array, out: _Array, threads: int) -> None: ...
+def solve(factor: Array, sides: Array, out: Array, threads: int) -> None: ...

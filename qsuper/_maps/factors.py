@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import matmul, thin_qr
+from qsuper._support.linalg import adjoint_times, matmul, thin_qr
 from qsuper._support.memory import require_memory
 
 ROUNDING = 1e-14
@@ -100,7 +100,7 @@ def distance(first: Factors, second: Factors) -> float:
 def sum_of_products(left: Array, right: Array) -> Array:
     """sum_a left_a^H right_a."""
     dim = left.shape[-1]
-    return matmul(dagger(left.reshape(-1, dim)), right.reshape(-1, dim))
+    return adjoint_times(left.reshape(-1, dim), right.reshape(-1, dim))
 
 
 def dual_on_identity(factors: Factors) -> Array:

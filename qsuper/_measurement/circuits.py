@@ -7,7 +7,7 @@ import numpy as np
 from qsuper._designs.apparatus import eigenkets
 from qsuper._ext import outcomes, product
 from qsuper._measurement.protocol import Linearisation
-from qsuper._support.arrays import Array, aligned_empty, dagger
+from qsuper._support.arrays import Array, aligned_empty, dagger, interleaved, products
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
 
@@ -38,7 +38,11 @@ class Circuits:
         self.dtype, self.complex_dtype = ("f", "F") if single else ("d", "D")
         self._lanes, self._is_product = 8 if single else 4, prepared.dtype == np.uint8
         bras = eigenkets(axes).conj()
-        self._kets = as_reals(eigenkets(states)[:, :, 0], self.dtype) if self._is_product else prepared
+        if self._is_product:
+            kets, heads = eigenkets(states)[:, :, 0], (len(states) + 1) // 2
+            self._heads, self._kets = np.ascontiguousarray(prepared[:, :heads]), as_reals(kets[:heads], self.dtype)
+            rest = kets[np.arange(heads, len(kets)), prepared[:, heads:], :, None].astype(self.complex_dtype)
+            self._tails = interleaved(products(rest)[..., 0] if rest.size else np.ones((len(rest), 1), rest.dtype))
         self._forth = as_reals(mixers, self.dtype), as_reals(bras, self.dtype)
         self._back = as_reals(mixers.swapaxes(2, 3), self.dtype), as_reals(dagger(bras), self.dtype)
 
@@ -58,12 +62,15 @@ class Circuits:
     def _threads(self, panels: Array) -> int:
         return threads_for(16 * panels.size * self.bases.shape[1])
 
+    def _states(self, tile: slice) -> tuple[Array, Array, Array]:
+        return self._heads[tile], self._kets, self._tails[tile]
+
     def amplitudes(self, operators: Array, tile: slice) -> Array:
         """Each operator times each prepared ket, in the measured bases."""
         rows, matrix = self.prepared[tile], np.ascontiguousarray(operators, self.complex_dtype).reshape(-1, self.dim)
         panels = aligned_empty((-(-len(rows) // self._lanes), len(matrix), 2, self._lanes), self.dtype)
         if self._is_product:
-            product.prepare(rows, self._kets, matrix.view(self.dtype), panels, self._threads(panels))
+            product.prepare(*self._states(tile), matrix.view(self.dtype), panels, self._threads(panels))
         else:
             kets = np.pad(matmul(rows, matrix.T.astype(complex)), ((0, -len(rows) % self._lanes), (0, 0)))
             panels[:] = kets.view(float).reshape(-1, self._lanes, len(matrix), 2).transpose(0, 2, 3, 1)
@@ -80,7 +87,7 @@ class Circuits:
         outcomes.unread(self.bases[tile], *self._back, weights, left, panels, self._threads(left))
         rows, matrix = self.prepared[tile], total.reshape(-1, self.dim)
         if self._is_product:
-            product.unprepare(rows, self._kets, panels, matrix.view(self.dtype), self._threads(panels))
+            product.unprepare(*self._states(tile), panels, matrix.view(self.dtype), self._threads(panels))
         else:
             kets = np.ascontiguousarray(panels.transpose(0, 3, 1, 2), float).view(complex).reshape(-1, len(matrix))
             matrix += matmul(kets[: len(rows)].T, rows.conj())

@@ -6,13 +6,15 @@ import numpy as np
 
 from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._designs.pairs import PairDesign
-from qsuper._measurement.pauli import PauliObservables
+from qsuper._ext import pauli_pairs
 from qsuper._measurement.protocol import Inputs, Linearisation, ValuesOperator, distinct
-from qsuper._support.arrays import Array, Scaled
+from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, narrowed, typical_size
 from qsuper._support.linalg import matmul, times
+from qsuper._support.threads import threads_for
 
 _PHASES = np.array([1, -1j, -1, 1j], np.complex64)
 _CHUNK_BYTES = 2**21
+_PARTS = 8  # of a sum over strings; a fixed number, so that threads do not move the rounding
 
 
 def _phases_and_sources(strings: PauliStrings, chosen: slice) -> tuple[Array, Array]:
@@ -151,40 +153,47 @@ class _MatrixLinearisation(Linearisation):
 
 
 class PauliPairs(_PairOperator):
-    """Q X P is the Pauli string Q (x) conj(P) on the entries of X, a single ket on twice the qubits.
-
-    One ket would leave the kernel's lanes idle. So the two lowest bits of each X mask are taken off
-    and applied to the ket beforehand, with or without a factor -i: eight kets, a quarter of the masks.
-    """
+    """Q X P is the Pauli string Q (x) conj(P) on the entries of X, a single ket on twice the qubits."""
 
     def __init__(self, design: PairDesign) -> None:
         super().__init__(design)
         states, observables = self.states, self.observables
         assert isinstance(states, PauliStrings) and isinstance(observables, PauliStrings)
         x, z = observables.x * self.dim + states.x, observables.z * self.dim + states.z
-        turns = np.bitwise_count(x & z & 3) + 2 * np.bitwise_count(states.x & states.z)
-        self.strings = PauliObservables(x & ~3, z, self.dim**2)
-        self.entries = (4 * (turns & 1) + (x & 3), np.arange(len(x)))
-        self.signs = 1.0 - (turns & 2)
+        self.order = np.lexsort([x, x & 7])
+        self.masks = x[self.order], z[self.order]
+        self.signs = 1.0 - 2 * (np.bitwise_count(states.x & states.z) & 1)  # conj(Y) = -Y
 
     def around(self, kraus: Array, single: bool = False) -> Linearisation:
-        flat = kraus.reshape(len(kraus), -1)
-        shifted = np.array([flat[:, np.arange(self.dim**2) ^ low] for low in range(4)])
-        return _PauliLinearisation(self, np.concatenate([shifted, -1j * shifted]))
+        return _PauliLinearisation(self, kraus, single and self.dim > 2)
 
 
 class _PauliLinearisation(Linearisation):
-    def __init__(self, model: PauliPairs, kets: Array) -> None:
-        self._model, self._kets = model, kets
+    def __init__(self, model: PauliPairs, kraus: Array, single: bool) -> None:
+        self._model, self._shape, self._single = model, kraus.shape, single
+        self._kets = self._as_cells(kraus)
+        self._threads = threads_for(16 * kraus.size * min(model.dim**2, model.shape[0]))
+
+    def _as_cells(self, operators: Array) -> Scaled:
+        narrow, unit = narrowed(np.asarray(operators, complex), self._single)
+        parts = interleaved(narrow).reshape(len(narrow), -1, 8 if self._single else 4, 2).transpose(1, 0, 3, 2)
+        cells = aligned_empty(parts.shape, parts.dtype)
+        cells[:] = parts
+        return Scaled(cells, unit)
 
     def forward(self, step: Array) -> Array:
-        model, left = self._model, np.broadcast_to(step.reshape(len(step), -1), self._kets.shape)
-        return model.signs * model.strings.expect(Scaled(left), Scaled(self._kets))[model.entries]
+        model, left = self._model, self._as_cells(step)
+        ordered, values = np.empty((2, *model.shape))
+        pauli_pairs.expect(*model.masks, left.array, self._kets.array, ordered, self._threads)
+        values[model.order] = ordered
+        return left.unit * self._kets.unit * model.signs * values
 
     def adjoint(self, weights: Array) -> Array:
-        model, spread = self._model, np.zeros((len(self._kets), len(weights)))
-        spread[model.entries] = model.signs * weights
-        return model.strings.weigh(spread, Scaled(self._kets)).array.sum(axis=0).reshape(-1, model.dim, model.dim)
+        model, (kets, kets_unit), unit = self._model, self._kets, typical_size(weights)
+        parts = aligned_empty((_PARTS, *kets.shape), kets.dtype)
+        pauli_pairs.weigh(*model.masks, (model.signs * weights)[model.order] / unit, kets, parts, self._threads)
+        total = np.ascontiguousarray(parts.sum(axis=0).transpose(1, 0, 3, 2), float)
+        return unit * kets_unit * total.view(complex).reshape(self._shape)
 
 
 def pair_operator(design: PairDesign) -> _PairOperator:

@@ -103,13 +103,21 @@ class ConjugateGradients(Curvature):
         super().__init__()
         self._negligible = negligible
 
+    def direction(self, iterate: Iterate) -> Array:
+        """Its solve keeps the constraint already."""
+        return super().direction(iterate) if self.memory else -self._solver(iterate)(iterate.gradient)
+
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
         dampings, single = damping(iterate), _fits_in_single(iterate)
+        # Beside an operator's own information, slight damping would only spoil the promise of the step.
+        dampings[dampings < 0.1 * iterate.preconditioner.mean * iterate.around.overlaps.diagonal().real] = 0
         inverse = ConstrainedInverse(iterate, dampings)
-        diagonal = np.repeat(dampings, iterate.size // len(dampings)).astype(np.float32 if single else float)
 
         def curvature(direction: Array) -> Array:
-            return iterate.information_times(direction) + diagonal * direction
+            image = iterate.information_times(direction)
+            for slot in np.flatnonzero(dampings):
+                iterate.steps(image)[slot] += dampings[slot] * iterate.steps(direction)[slot]
+            return image
 
         def precondition(residual: Array) -> Array:
             return interleaved(inverse(iterate.steps(residual))).ravel()

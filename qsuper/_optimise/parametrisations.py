@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
-from qsuper._support.arrays import Array, dagger, hermitian_part, is_single
-from qsuper._support.linalg import matmul, times
+from qsuper._measurement.preconditioner import SINGLE_FROM
+from qsuper._support.arrays import Array, Scaled, dagger, hermitian_part, is_single, narrowed
+from qsuper._support.linalg import matmul, orthonormalise, times
 
 
 class Parametrisation:
@@ -84,17 +85,29 @@ class Isometry(Parametrisation):
     def multiplier(self, gradient: Array) -> Array:
         return hermitian_part(sum_of_products(self.kraus, gradient))
 
+    @cached_property
+    def _rough(self) -> Array:
+        """The operators in the precision that a direction needs."""
+        return self.kraus.astype(np.complex64, copy=False) if self.kraus.shape[-1] >= SINGLE_FROM else self.kraus
+
+    def tangent(self, step: Array) -> Array:
+        narrow, unit = narrowed(step, is_single(self._rough))
+        held = times(self._rough, hermitian_part(sum_of_products(self._rough, narrow)))
+        return Scaled(np.subtract(narrow, held, out=held), unit).like(step)
+
+    def cotangent(self, gradient: Array) -> Array:
+        return self.tangent(gradient)
+
     def repair(self, leak: Array) -> Array:
         return matmul(self.kraus.reshape(-1, leak.shape[-1]), -leak).reshape(*leak.shape[:-2], *self.kraus.shape)
 
 
 def _trace_preserving(kraus: Array) -> Array:
-    """After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
-    factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (kraus,))
-    triangle, failed = factorise(sum_of_products(kraus, kraus))
-    if failed:  # a wild trial step, in which rounding has lost a state
-        return scipy.linalg.polar(kraus.reshape(-1, kraus.shape[-1]))[0].reshape(kraus.shape)
-    return times(kraus, invert(triangle)[0])
+    """After a step along the constraint, a Cholesky factor restores it as well as a square root would. It overwrites."""
+    stacked = np.ascontiguousarray(kraus).reshape(-1, kraus.shape[-1])
+    if not orthonormalise(stacked):  # a wild trial step, in which rounding has lost a state
+        stacked = scipy.linalg.polar(stacked)[0]
+    return stacked.reshape(kraus.shape)
 
 
 class HamiltonianAndJumps(Parametrisation):

@@ -1,11 +1,12 @@
 """Approximate inverses of the core's Fisher information, for problems too large to hold it as a matrix."""
 
 import numpy as np
+import scipy.linalg
 
 from qsuper._maps.factors import sum_of_products
 from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._optimise.objective import Iterate
-from qsuper._support.arrays import Array, Scaled, dagger, hermitian_part, narrowed
+from qsuper._support.arrays import Array, Scaled, dagger, narrowed
 from qsuper._support.linalg import matmul, times
 
 
@@ -44,23 +45,22 @@ class ConstrainedInverse(EvenInverse):
         self._is_exact = self._around.keeps_trace and self._inputs.is_uniform
         if not self._is_exact:
             return
-        (half, inverse_half), self._single = self._inputs.halves, iterate.objective.model.dim >= SINGLE_FROM
-        whitened = times(self._around.kraus, half)
-        eigenvalues, vectors = np.linalg.eigh(hermitian_part(sum_of_products(whitened, _mixed(self._mixing, whitened))))
-        self._into, into_unit = narrowed(matmul(inverse_half, vectors), self._single)
-        self._out_of = dagger(self._into)
-        self._kraus, unit = narrowed(times(whitened, vectors), self._single)
-        self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._single)
-        self._mixed = _mixed(self._narrow_mixing, self._kraus)
-        sums = np.maximum(eigenvalues[:, None] + eigenvalues, 1e-12 * eigenvalues[-1])
-        self._over_sums = (unit**2 * mixing_unit / sums).astype(self._into.real.dtype)
-        self._unit = into_unit**2 * mixing_unit
+        self._single = iterate.objective.model.dim >= SINGLE_FROM
+        (half, _), (inverse_half, inverse_unit) = (narrowed(one, self._single) for one in self._inputs.halves)
+        kraus, self._narrow_mixing = narrowed(self._around.kraus, self._single)[0], narrowed(self._mixing, self._single)
+        self._unit, whitened = inverse_unit**2 * self._narrow_mixing.unit, times(kraus, half)
+        moments = sum_of_products(whitened, _mixed(self._narrow_mixing.array, whitened))
+        eigenvalues, vectors = scipy.linalg.eigh(moments, driver="evd", check_finite=False)
+        self._into, self._kraus = matmul(inverse_half, vectors), times(whitened, vectors)
+        self._out_of, self._mixed = dagger(self._into), _mixed(self._narrow_mixing.array, self._kraus)
+        least = 10 * np.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
+        self._over_sums = 1 / np.maximum(eigenvalues[:, None] + eigenvalues, least)
 
     def __call__(self, gradient: Array) -> Array:
         if not self._is_exact:
             return self._around.tangent(super().__call__(self._around.cotangent(gradient)))
         narrow, unit = narrowed(gradient, self._single)
-        step = _mixed(self._narrow_mixing, times(narrow, self._into))
+        step = _mixed(self._narrow_mixing.array, times(narrow, self._into))
         leak = sum_of_products(self._kraus, step)
         step -= times(self._mixed, (leak + dagger(leak)) * self._over_sums)
         return Scaled(times(step, self._out_of), unit * self._unit).like(gradient)

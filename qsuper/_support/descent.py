@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from qsuper._support.arrays import Array, inner
+from qsuper._support.linalg import add_multiple
 from qsuper._support.progress import tick
 
 _MEMORY, _LEAST_MEMORY, _MEMORY_BYTES = 12, 4, 2**25
@@ -79,13 +80,13 @@ class Memory:
         return inner(*self.latest) / inner(self.latest[1], precondition(self.latest[1])) if self else 1.0
 
     def direction(self, gradient: Array, precondition: Callable[[Array], Array], scale: float = 1.0) -> Array:
-        direction, shares = -gradient, []
+        direction, shares = np.negative(gradient, order="C"), []
         for step, change, curvature in reversed(self._pairs):
             shares.append(inner(step, direction) / curvature)
-            direction -= shares[-1] * change
-        direction = scale * precondition(direction)
+            add_multiple(direction, -shares[-1], change)
+        direction = np.multiply(precondition(direction), scale, order="C")
         for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
-            direction += (share - inner(change, direction) / curvature) * step
+            add_multiple(direction, share - inner(change, direction) / curvature, step)
         return direction
 
 

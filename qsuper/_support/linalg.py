@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import caxpy, daxpy, saxpy, zaxpy
 from scipy.linalg.lapack import zgeqrf, zungqr
 
 from qsuper._ext import matmul as matmul_kernel
@@ -11,6 +12,7 @@ from qsuper._ext import normal, sparse, substitution
 from qsuper._support.arrays import Array, complex_normal, inner, interleaved, narrowed, widened
 from qsuper._support.threads import threads_for
 
+_AXPY = {"f": saxpy, "d": daxpy, "F": caxpy, "D": zaxpy}
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
 _FEW_SIDES = 16
@@ -37,6 +39,21 @@ def matmul(a: Array, b: Array) -> Array:
     flops = out.size * left.shape[2] * (8 if a.dtype.kind == "c" else 2)
     matmul_kernel.multiply(left, right, out, threads_for(flops))
     return out if max(a.ndim, b.ndim) == 3 else out[0]
+
+
+def adjoint_times(a: Array, b: Array) -> Array:
+    """a^H @ b for matrices, without a conjugated copy."""
+    if a.size * b.shape[1] <= _TINY or min(a.shape) == 1:
+        return a.conj().T @ b
+    out, flipped = np.empty((1, a.shape[1], b.shape[1]), a.dtype), np.ascontiguousarray(a).T[None]
+    matmul_kernel.multiply(flipped, _as_stack(b), out, threads_for(8 * out.size * len(a)), True)
+    return out[0]
+
+
+def add_multiple(total: Array, factor: float, term: Array) -> None:
+    """total += factor * term for a contiguous total, without a temporary array."""
+    if total.size:
+        _AXPY[total.dtype.char](term.ravel(), total.reshape(-1), a=factor)
 
 
 def times(stack: Array, matrix: Array) -> Array:
@@ -84,6 +101,13 @@ def gram(rows: Array) -> Array:
 
 def _factorise(matrix: Array) -> bool:
     return normal.factorise(matrix, threads_for(len(matrix) ** 3 / 4))
+
+
+def orthonormalise(columns: Array) -> bool:
+    """In place, by Cholesky's factor of their Gram matrix. False if they are dependent, and then nothing changes."""
+    if is_independent := _factorise(factor := gram(columns)):
+        normal.solve(factor, columns, threads_for(4 * factor.size * len(columns)), True)
+    return is_independent
 
 
 def exceeds_spectrum(bound: float, matrix: Array) -> bool:

@@ -21,6 +21,7 @@ from qsuper._ext import (
     parities,
     pauli,
     pauli_blocks,
+    pauli_pairs,
     product,
     sparse,
     substitution,
@@ -97,6 +98,23 @@ def test_pauli_elements_and_their_adjoint(threads, dtype, qubits, blocks, rank, 
     close(values, np.einsum("lai,mij,kaj->klm", left.conj(), matrices, right, optimize=True), dtype)
     pauli_blocks.images(*masks, weights, right, images, single, threads)
     close(images, np.einsum("klm,mij,kaj->klai", weights, matrices, right, optimize=True), dtype)
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize(("qubits", "rank"), [(3, 1), (4, 2), (6, 3), (7, 5)])
+def test_pauli_strings_on_one_long_ket(threads, dtype, qubits, rank, ordered):
+    rng, real = np.random.default_rng(10), np.finfo(dtype).dtype
+    (x, z, columns), matrices = strings(rng, qubits, ordered)
+    (left, right), weights, values = ref.normal(rng, 2, rank, 2**qubits), rng.normal(size=41), np.empty(41)
+
+    def cells(kets):
+        return kets.view(float).reshape(rank, -1, 32 // real.itemsize, 2).transpose(1, 0, 3, 2).astype(real, "C")
+
+    pauli_pairs.expect(x, z, cells(left), cells(right), values, threads)
+    close(values, np.einsum("ai,mij,aj->m", left.conj(), matrices[columns], right).real, dtype)
+    parts = np.full((3, *cells(right).shape), np.nan, real)
+    pauli_pairs.weigh(x, z, weights, cells(right), parts, threads)
+    close(parts.sum(axis=0), cells(np.einsum("m,mij,aj->ai", weights, matrices[columns], right, order="C")), dtype)
 
 
 @pytest.mark.parametrize(("dim", "width"), [(2, 1), (4, 8), (8, 3), (64, 21)])
@@ -213,16 +231,19 @@ def products(table, codes):
 
 
 @pytest.mark.parametrize("ordered", [True, False])
-@pytest.mark.parametrize(("qubits", "width"), [(1, 2), (2, 33), (3, 40), (4, 70)])
+@pytest.mark.parametrize(("qubits", "width"), [(1, 2), (2, 33), (3, 40), (4, 70), (5, 64)])
 def test_product_states(threads, dtype, qubits, width, ordered):
     rng = np.random.default_rng(6)
     codes, table = rng.integers(5, size=(50, qubits), dtype=np.uint8), ref.normal(rng, qubits, 5, 2)
     codes = codes[np.lexsort(codes.T[::-1])] if ordered else codes
     matrix, rows, kets = ref.normal(rng, width, 2**qubits), ref.normal(rng, 50, width), products(table, codes)
     prepared, gathered = np.full_like(in_panels(rows, dtype), np.nan), matrix.astype(dtype)
-    product.prepare(codes, as_reals(table, dtype), gathered.view(prepared.dtype), prepared, threads)
+    heads = (qubits + 1) // 2
+    tails = products(table[heads:], codes[:, heads:]) if heads < qubits else np.ones((50, 1))
+    states = codes[:, :heads].copy(), as_reals(table[:heads], dtype), tails.astype(dtype).view(prepared.dtype)
+    product.prepare(*states, gathered.view(prepared.dtype), prepared, threads)
     close(prepared, in_panels(kets @ matrix.T, dtype), dtype)
-    product.unprepare(codes, as_reals(table, dtype), in_panels(rows, dtype), gathered.view(prepared.dtype), threads)
+    product.unprepare(*states, in_panels(rows, dtype), gathered.view(prepared.dtype), threads)
     close(gathered, matrix + rows.T @ kets.conj(), dtype)
 
 
@@ -302,6 +323,7 @@ def test_inconsistent_arguments_are_refused(threads):
     one, kets, values = np.array([0]), np.ones((1, 1, 4), complex), np.ones((1, 1))
     square, codes = np.ones((4, 4), complex), np.zeros((1, 2), np.uint8)
     table, panels, parts = np.ones((2, 6, 4)), np.ones((1, 4, 2, 4)), kets.view(float)
+    tails = np.ones((1, 2))
     for kernel, *arguments in [
         (pauli.expect, one + 4, one, one, parts, parts, 1, values),
         (pauli.expect, one, one - 1, one, parts, parts, 1, values),
@@ -340,11 +362,18 @@ def test_inconsistent_arguments_are_refused(threads):
         (hermitian.copy, kets, kets, np.ones(1), np.ones(1)),
         (hermitian.pack, kets, np.ones((1, 1, 1))),
         (hermitian.narrow, square, 1, square.astype(np.complex64), np.ones((4, 3), np.float32)),
-        (product.prepare, codes + 6, table, square.view(float), panels),
-        (product.prepare, codes, table, np.ones((3, 8)), panels),
-        (product.prepare, codes, table, np.ones((4, 9)), panels),
-        (product.unprepare, codes[:0], table, panels[:0], square.view(float)),
-        (product.unprepare, codes, table[:1], panels, square.view(float)),
+        (product.prepare, codes + 6, table, tails, square.view(float), panels),
+        (product.prepare, codes, table, tails, np.ones((3, 8)), panels),
+        (product.prepare, codes, table, tails, np.ones((4, 9)), panels),
+        (product.prepare, codes, table, np.ones((1, 4)), square.view(float), panels),
+        (product.prepare, codes, table, np.ones((2, 2)), square.view(float), panels),
+        (pauli_pairs.expect, one + 4, one, panels[:, :1], panels[:, :1], values[0]),
+        (pauli_pairs.expect, one, one, panels, panels[:, :1], values[0]),
+        (pauli_pairs.expect, one, one, panels, panels, np.ones(2)),
+        (pauli_pairs.weigh, one, one, values[0], panels, panels[None][:0]),
+        (pauli_pairs.weigh, one, one, values[0], panels, np.ones((1, 2, 4, 2, 4))),
+        (product.unprepare, codes[:0], table, tails[:0], panels[:0], square.view(float)),
+        (product.unprepare, codes, table[:1], tails, panels, square.view(float)),
         (deviance.by_row, values, values, np.ones(1), 0, np.ones(2), values),
         (deviance.by_row, values, np.ones((1, 2)), np.ones(1), 0, np.ones(1), values),
         (local.add_image, np.ones((4, 8)), 2, np.ones((4, 4, 2)), np.ones((4, 4, 2))),

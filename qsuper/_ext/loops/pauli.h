@@ -6,14 +6,13 @@
 #define QS_CELLS (const QS_CELL *)in1, (const QS_CELL *)in2, (QS_CELL *)out
 #define QS_DIAGONAL_AT(name, rank) QS(name##_loop)(QS_CELLS, dim, rank, x)
 #define QS_BANDED_AT(name, rank) QS(name##_loop)(QS_CELLS, *band, rank)
-#define QS_BY_RANK(name, parameters, at) \
-    QS_INLINE void QS(name##_body) parameters { \
-        if (rank == 1) at(name, 1); \
-        else if (rank == 2) at(name, 2); \
-        else if (rank == 3) at(name, 3); \
-        else if (rank == 4) at(name, 4); \
-        else at(name, rank); \
-    }
+#define QS_UNROLLED_RANKS(name, at) \
+    if (rank == 1) at(name, 1); \
+    else if (rank == 2) at(name, 2); \
+    else if (rank == 3) at(name, 3); \
+    else if (rank == 4) at(name, 4); \
+    else at(name, rank);
+#define QS_BY_RANK(name, parameters, at) QS_INLINE void QS(name##_body) parameters { QS_UNROLLED_RANKS(name, at) }
 #define QS_DISPATCH_DIAGONAL(name) \
     QS_BY_RANK(name, QS_DIAGONAL, QS_DIAGONAL_AT) QS_DISPATCH(name, QS_DIAGONAL, (in1, in2, out, dim, rank, x))
 #define QS_DISPATCH_BANDED(name) \

@@ -1,4 +1,4 @@
-/* One qubit of a product state, contracted with a strip of four cells. */
+/* A product state, contracted with a strip of four cells. */
 
 #define QS_STRIP 4
 
@@ -30,32 +30,49 @@ QS_INLINE void QS(expand_body)(const QS_REAL *from, QS_REAL *to, const QS_REAL *
 /* Level k of a tree holds the dim >> k strips that remain once k qubits are contracted. It begins at this cell. */
 #define QS_LEVEL(dim, k) ((2 * (dim) - (2 * (dim) >> (k))) * QS_STRIP)
 
-/* Go down the tree for one row, from the qubit `first`. The last level goes to `leaf`. */
-QS_INLINE void QS(descend_body)(QS_REAL *tree, QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes,
-                                ptrdiff_t first, ptrdiff_t qubits, ptrdiff_t kinds) {
-    ptrdiff_t dim = (ptrdiff_t)1 << qubits;
-    for (ptrdiff_t q = first; q < qubits; q++) {
-        QS_REAL *target = q + 1 < qubits ? tree + QS_LEVEL(dim, q + 1) * 2 * QS_WIDTH : leaf;
-        QS(contract_body)(tree + QS_LEVEL(dim, q) * 2 * QS_WIDTH, target, kets + 4 * (q * kinds + codes[q]),
-                          (dim >> (q + 1)) * QS_STRIP);
+/* Go down the tree for one row, from the qubit `first` to level `heads`. The leaf is the sum of that level's strips,
+ * each times its entry of `tail`. */
+QS_INLINE void QS(descend_body)(QS_REAL *tree, QS_REAL *leaf, const qs_product *row, ptrdiff_t first) {
+    const QS_REAL *kets = row->kets, *tail = row->tail;
+    for (ptrdiff_t q = first; q < row->heads; q++)
+        QS(contract_body)(tree + QS_LEVEL(row->dim, q) * 2 * QS_WIDTH, tree + QS_LEVEL(row->dim, q + 1) * 2 * QS_WIDTH,
+                          kets + QS_KET(row, q), (row->dim >> (q + 1)) * QS_STRIP);
+    const QS_CELL *level = (const QS_CELL *)tree + QS_LEVEL(row->dim, row->heads);
+    QS_EACH_LANE {
+        QS_LANES re[QS_STRIP] = {0}, im[QS_STRIP] = {0};
+        for (ptrdiff_t j = 0; j < row->dim >> row->heads; j++)
+            QS_UNROLLED for (int i = 0; i < QS_STRIP; i++) {
+                QS_LANES lr = QS_RE(level[j * QS_STRIP + i]), li = QS_IM(level[j * QS_STRIP + i]);
+                re[i] = re[i] + tail[2 * j] * lr - tail[2 * j + 1] * li;
+                im[i] = im[i] + tail[2 * j] * li + tail[2 * j + 1] * lr;
+            }
+        QS_UNROLLED for (int i = 0; i < QS_STRIP; i++)
+            QS_RE(((QS_CELL *)leaf)[i]) = re[i], QS_IM(((QS_CELL *)leaf)[i]) = im[i];
     }
 }
-QS_DISPATCH(descend, (QS_REAL *tree, QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t first,
-                      ptrdiff_t qubits, ptrdiff_t kinds), (tree, leaf, kets, codes, first, qubits, kinds))
+QS_DISPATCH(descend, (QS_REAL *tree, QS_REAL *leaf, const qs_product *row, ptrdiff_t first), (tree, leaf, row, first))
 
 /* Go up the tree from `leaf` as far as level `last`. Bit k of `filled` tells whether level k holds a sum. */
-QS_INLINE void QS(ascend_body)(QS_REAL *tree, const QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes,
-                               ptrdiff_t last, ptrdiff_t qubits, ptrdiff_t kinds, unsigned long filled) {
-    ptrdiff_t dim = (ptrdiff_t)1 << qubits;
-    const QS_REAL *source = leaf;
-    for (ptrdiff_t q = qubits - 1; q >= last; q--) {
-        const QS_REAL *ket = kets + 4 * (q * kinds + codes[q]);
-        QS_REAL *level = tree + QS_LEVEL(dim, q) * 2 * QS_WIDTH;
-        if (filled >> q & 1) QS(expand_body)(source, level, ket, (dim >> (q + 1)) * QS_STRIP, 0);
-        else QS(expand_body)(source, level, ket, (dim >> (q + 1)) * QS_STRIP, 1);
-        source = level;
+QS_INLINE void QS(ascend_body)(QS_REAL *tree, const QS_REAL *leaf, const qs_product *row, ptrdiff_t last,
+                               unsigned long filled) {
+    const QS_REAL *kets = row->kets, *tail = row->tail;
+    const ptrdiff_t count = row->dim >> row->heads;
+    QS_CELL *level = (QS_CELL *)tree + QS_LEVEL(row->dim, row->heads), source[QS_STRIP];
+    memcpy(source, leaf, sizeof source);
+    if (!(filled >> row->heads & 1)) memset(level, 0, count * sizeof source);
+    for (ptrdiff_t j = 0; j < count; j++) {
+        const QS_REAL re = tail[2 * j], im = tail[2 * j + 1];
+        QS_UNROLLED for (int i = 0; i < QS_STRIP; i++) QS_EACH_LANE {
+            QS_CELL *target = level + j * QS_STRIP + i;
+            QS_RE(*target) = QS_RE(*target) + re * QS_RE(source[i]) + im * QS_IM(source[i]);
+            QS_IM(*target) = QS_IM(*target) + re * QS_IM(source[i]) - im * QS_RE(source[i]);
+        }
+    }
+    for (ptrdiff_t q = row->heads - 1; q >= last; q--) {
+        QS_REAL *from = tree + QS_LEVEL(row->dim, q + 1) * 2 * QS_WIDTH, *to = tree + QS_LEVEL(row->dim, q) * 2 * QS_WIDTH;
+        if (filled >> q & 1) QS(expand_body)(from, to, kets + QS_KET(row, q), (row->dim >> (q + 1)) * QS_STRIP, 0);
+        else QS(expand_body)(from, to, kets + QS_KET(row, q), (row->dim >> (q + 1)) * QS_STRIP, 1);
     }
 }
-QS_DISPATCH(ascend, (QS_REAL *tree, const QS_REAL *leaf, const QS_REAL *kets, const unsigned char *codes, ptrdiff_t last,
-                     ptrdiff_t qubits, ptrdiff_t kinds, unsigned long filled),
-            (tree, leaf, kets, codes, last, qubits, kinds, filled))
+QS_DISPATCH(ascend, (QS_REAL *tree, const QS_REAL *leaf, const qs_product *row, ptrdiff_t last, unsigned long filled),
+            (tree, leaf, row, last, filled))

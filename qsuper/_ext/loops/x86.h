@@ -53,7 +53,35 @@ QS_WIDE_TARGET static void qs_transform_wide(float *cells, ptrdiff_t count) {
     if (2 * h == count) qs_butterflies_wide((qs_whole *)cells, count, h, 2);
 }
 
-/* As in pauli.h, for `some` of the operators: as many as stay in registers while the masks of a band go by. */
+/* As in pauli.h. */
+QS_WIDE_INLINE void qs_correlate_wide_loop(const qs_whole *left, const qs_whole *right, qs_whole *out, ptrdiff_t dim,
+                                           ptrdiff_t rank, ptrdiff_t x) {
+    for (ptrdiff_t i = 0; i < dim; i++) {
+        const float *li = (const float *)(left + i * rank);
+        const qs_whole *rj = right + (i ^ x) * rank;
+        qs_whole by_re = qs_twice(li) * rj[0], by_im = qs_twice(li + 8) * rj[0];
+        for (ptrdiff_t a = 1; a < rank; a++) by_re += qs_twice(li + 16 * a) * rj[a], by_im += qs_twice(li + 16 * a + 8) * rj[a];
+        out[i] = by_re - qs_signs() * qs_swapped(by_im);
+    }
+}
+
+QS_WIDE_INLINE void qs_exchange_wide_loop(const qs_whole *h, const qs_whole *kets, qs_whole *out, ptrdiff_t dim,
+                                          ptrdiff_t rank, ptrdiff_t x) {
+    for (ptrdiff_t i = 0; i < dim; i++) {
+        const qs_whole re = qs_twice((const float *)(h + i)), im = qs_signs() * qs_twice((const float *)(h + i) + 8);
+        const qs_whole *kj = kets + (i ^ x) * rank;
+        for (ptrdiff_t a = 0; a < rank; a++) out[i * rank + a] = out[i * rank + a] + re * kj[a] + im * qs_swapped(kj[a]);
+    }
+}
+
+#define QS_WIDE_AT(name, rank) qs_##name##_wide_loop((const qs_whole *)in1, (const qs_whole *)in2, (qs_whole *)out, dim, rank, x)
+#define QS_WIDE_DIAGONAL(name) \
+    QS_WIDE_TARGET static void qs_##name##_wide(const float *in1, const float *in2, float *out, ptrdiff_t dim, \
+                                                ptrdiff_t rank, ptrdiff_t x) { QS_UNROLLED_RANKS(name, QS_WIDE_AT) }
+QS_WIDE_DIAGONAL(correlate)
+QS_WIDE_DIAGONAL(exchange)
+
+/* The same for pairs, and for `some` of the operators: as many as stay in registers while the masks of a band go by. */
 QS_WIDE_INLINE void qs_correlate_some(const qs_whole *left, const qs_whole *right, qs_whole *out, const qs_band band,
                                       ptrdiff_t rank, const int some, const int fresh) {
     for (ptrdiff_t k = 0; k < band.pairs; k++) {
@@ -127,18 +155,22 @@ QS_WIDE_TARGET static void qs_exchange_pairs_wide(const float *h, const float *k
 }
 
 /* As in product.h. */
-QS_WIDE_TARGET static void qs_descend_wide(float *tree, float *leaf, const float *kets, const unsigned char *codes,
-                                           ptrdiff_t first, ptrdiff_t qubits, ptrdiff_t kinds) {
-    ptrdiff_t dim = (ptrdiff_t)1 << qubits, count = (dim >> (first + 1)) * QS_STRIP;
-    qs_whole *low = (qs_whole *)tree + QS_LEVEL(dim, first);
-    for (ptrdiff_t q = first; q < qubits; q++, low += 2 * count, count /= 2) {
-        const float *ket = kets + 4 * (q * kinds + codes[q]), ar = ket[0], br = ket[2];
+QS_WIDE_TARGET static void qs_descend_wide(float *tree, float *leaf, const qs_product *row, ptrdiff_t first) {
+    ptrdiff_t count = (row->dim >> (first + 1)) * QS_STRIP;
+    qs_whole *low = (qs_whole *)tree + QS_LEVEL(row->dim, first);
+    for (ptrdiff_t q = first; q < row->heads; q++, low += 2 * count, count /= 2) {
+        const float *ket = (const float *)row->kets + QS_KET(row, q), ar = ket[0], br = ket[2];
         const qs_whole ai = -ket[1] * qs_signs(), bi = -ket[3] * qs_signs(), *high = low + count;
-        qs_whole *target = q + 1 < qubits ? low + 2 * count : (qs_whole *)leaf;
+        qs_whole *target = low + 2 * count;
         for (ptrdiff_t strip = 0; strip < count; strip += QS_STRIP)
             QS_UNROLLED for (ptrdiff_t i = strip; i < strip + QS_STRIP; i++)
                 target[i] = ar * low[i] + (br * high[i] + qs_swapped(ai * low[i] + bi * high[i]));
     }
+    const float *tail = row->tail;
+    qs_whole by_re[QS_STRIP] = {{0}}, by_im[QS_STRIP] = {{0}};
+    for (ptrdiff_t j = 0; j < row->dim >> row->heads; j++, low += QS_STRIP)
+        QS_UNROLLED for (int i = 0; i < QS_STRIP; i++) by_re[i] += tail[2 * j] * low[i], by_im[i] += tail[2 * j + 1] * low[i];
+    QS_UNROLLED for (int i = 0; i < QS_STRIP; i++) ((qs_whole *)leaf)[i] = by_re[i] + qs_signs() * qs_swapped(by_im[i]);
 }
 
 QS_WIDE_INLINE void qs_expand_wide(const qs_whole *source, qs_whole *low, const float *ket, ptrdiff_t count,
@@ -154,14 +186,27 @@ QS_WIDE_INLINE void qs_expand_wide(const qs_whole *source, qs_whole *low, const 
         }
 }
 
-QS_WIDE_TARGET static void qs_ascend_wide(float *tree, const float *leaf, const float *kets, const unsigned char *codes,
-                                          ptrdiff_t last, ptrdiff_t qubits, ptrdiff_t kinds, unsigned long filled) {
-    const qs_whole *source = (const qs_whole *)leaf;
-    qs_whole *level = (qs_whole *)tree + QS_LEVEL((ptrdiff_t)1 << qubits, qubits);
-    for (ptrdiff_t q = qubits - 1, count = QS_STRIP; q >= last; q--, count *= 2, source = level) {
-        level -= 2 * count;
-        if (filled >> q & 1) qs_expand_wide(source, level, kets + 4 * (q * kinds + codes[q]), count, 0);
-        else qs_expand_wide(source, level, kets + 4 * (q * kinds + codes[q]), count, 1);
+QS_WIDE_INLINE void qs_spread_wide(const qs_whole *leaf, qs_whole *level, const float *tail, ptrdiff_t count,
+                                   const int fresh) {
+    qs_whole cells[QS_STRIP], turned[QS_STRIP];
+    QS_UNROLLED for (int i = 0; i < QS_STRIP; i++) cells[i] = leaf[i], turned[i] = qs_signs() * qs_swapped(leaf[i]);
+    for (ptrdiff_t j = 0; j < count; j++, level += QS_STRIP) {
+        const float re = tail[2 * j], im = tail[2 * j + 1];
+        QS_UNROLLED for (int i = 0; i < QS_STRIP; i++)
+            level[i] = (fresh ? re * cells[i] : level[i] + re * cells[i]) - im * turned[i];
+    }
+}
+
+QS_WIDE_TARGET static void qs_ascend_wide(float *tree, const float *leaf, const qs_product *row, ptrdiff_t last,
+                                          unsigned long filled) {
+    const ptrdiff_t tails = row->dim >> row->heads;
+    qs_whole *level = (qs_whole *)tree + QS_LEVEL(row->dim, row->heads);
+    if (filled >> row->heads & 1) qs_spread_wide((const qs_whole *)leaf, level, row->tail, tails, 0);
+    else qs_spread_wide((const qs_whole *)leaf, level, row->tail, tails, 1);
+    for (ptrdiff_t q = row->heads - 1, count = tails * QS_STRIP; q >= last; q--, level -= 2 * count, count *= 2) {
+        const float *ket = (const float *)row->kets + QS_KET(row, q);
+        if (filled >> q & 1) qs_expand_wide(level, level - 2 * count, ket, count, 0);
+        else qs_expand_wide(level, level - 2 * count, ket, count, 1);
     }
 }
 

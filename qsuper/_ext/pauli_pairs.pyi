@@ -1,0 +1,6 @@
+from qsuper._support.arrays import Array
+
+AVX2: bool
+
+def expect(x: Array, z: Array, left: Array, right: Array, out: Array, threads: int) -> None: ...
+def weigh(x: Array, z: Array, weights: Array, kets: Array, out: Array, threads: int) -> None: ...
