@@ -1,7 +1,7 @@
 """The two ends of the chain for each kind of design, in plain NumPy and on the kernels."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -105,6 +105,14 @@ class Expectations(Experiment):
         return [OnObservables(blocks["pauli"].rates, self.operator.dim, self._of_rows(self._observables, rows))]
 
 
+def _circuits(operator: CountsOperator, parities: bool, single: bool, flipped: int | None) -> Circuits:
+    assert operator.apparatus is not None
+    states, axes, readout = operator.apparatus
+    states = states * np.where(np.arange(len(states)) == flipped, -1, 1)[:, None, None]
+    mixers = np.broadcast_to(_TO_PARITIES if parities else readout[:, None], (*axes.shape[:2], 2, 2))
+    return Circuits(operator.prepared, operator.measured, states, axes, mixers, single)
+
+
 class Counts(Experiment):
     """y = the probability of each outcome, on a bench that may have parameters.
 
@@ -116,6 +124,7 @@ class Counts(Experiment):
     def __init__(self, operator: CountsOperator) -> None:
         self.operator, stated = operator, operator.apparatus
         self.bench, self.on_qubits = None if stated is None else Bench(stated, stated), stated is not None
+        self._circuits = lru_cache(maxsize=2)(partial(_circuits, operator))
 
     def _joint_readout(self, blocks: Blocks) -> list[Stage]:
         readout = self.operator.readout
@@ -152,13 +161,8 @@ class Counts(Experiment):
         return self.bench.flips(blocks.get("bench"))
 
     def kernel(self, core: Factors, blocks: Blocks, single: bool, flipped: int | None = None) -> Stage:
-        assert self.bench is not None
-        operator, (states, axes, readout) = self.operator, self.bench.stated
-        states = states * np.where(np.arange(len(states)) == flipped, -1, 1)[:, None, None]
-        mixer = _TO_PARITIES if self._gives_parities(blocks) else readout[:, None]
-        mixers = np.broadcast_to(mixer, (*axes.shape[:2], 2, 2))
-        circuits = Circuits(operator.prepared, operator.measured, states, axes, mixers, single)
-        return FusedCore(circuits.around, core, operator.shape, single)
+        circuits = self._circuits(self._gives_parities(blocks), single, flipped)
+        return FusedCore(circuits.around, core, self.operator.shape, single)
 
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         if not self._gives_parities(blocks):

@@ -70,9 +70,9 @@ class Parameters(NamedTuple):
         blocks = dict(self.blocks)
         for name, wanted in terms.items():
             old = blocks.get(name, Block(*NO_RATES))
-            if (new := np.setdiff1d(wanted, old.terms)).size:
-                widths = np.r_[np.broadcast_to(old.width, len(old.terms)), np.full(len(new), width)]
-                blocks[name] = Block(np.r_[old.terms, new], np.r_[old.values, np.zeros(len(new))], width=widths)
+            if new := sorted(set(wanted.tolist()) - set(old.terms.tolist())):
+                widths = np.append(np.full(len(old.terms), old.width), np.full(len(new), width))
+                blocks[name] = Block(np.append(old.terms, new), np.append(old.values, np.zeros(len(new))), width=widths)
         return Parameters(self.core, {name: blocks[name] for name in SCAN + FLOOR + BENCH if name in blocks})
 
 

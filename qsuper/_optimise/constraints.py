@@ -4,10 +4,9 @@ from bisect import bisect_right
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
-from qsuper._optimise.parametrisations import HamiltonianAndJumps, Isometry, Parametrisation
+from qsuper._optimise.parametrisations import HamiltonianAndJumps, Isometry, Parametrisation, nearest_isometry
 from qsuper._support.arrays import dagger
 from qsuper._support.linalg import matmul, times
 
@@ -57,13 +56,7 @@ class Channel(Constraint):
         kraus = spectrum.take(spectrum.weights > 0).take(slice(size)).roots()
         if len(kraus) == 0:
             kraus = np.eye(spectrum.dim, dtype=complex)[None]
-        total = sum_of_products(kraus, kraus)
-        eigenvalues, vectors = np.linalg.eigh(total)
-        if eigenvalues[0] > 1e-2 * eigenvalues[-1]:
-            kraus = times(kraus, matmul(vectors * eigenvalues**-0.5, dagger(vectors)))
-        else:
-            kraus = scipy.linalg.polar(kraus.reshape(-1, spectrum.dim))[0].reshape(kraus.shape)
-        return canonical(Factors(kraus, np.ones(len(kraus))))
+        return canonical(Factors(nearest_isometry(kraus), np.ones(len(kraus))))
 
     def around(self, core: Factors) -> Parametrisation:
         return Isometry(core.roots())

@@ -11,8 +11,10 @@ import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._measurement.preconditioner import SINGLE_FROM
-from qsuper._support.arrays import Array, Scaled, dagger, hermitian_part, is_single, narrowed
+from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
 from qsuper._support.linalg import matmul, orthonormalise, times
+
+_NEAR = 0.5  # in the Frobenius norm, and so in every eigenvalue
 
 
 class Parametrisation:
@@ -100,6 +102,17 @@ class Isometry(Parametrisation):
 
     def repair(self, leak: Array) -> Array:
         return matmul(self.kraus.reshape(-1, leak.shape[-1]), -leak).reshape(*leak.shape[:-2], *self.kraus.shape)
+
+
+def nearest_isometry(kraus: Array) -> Array:
+    """K (K^H K)^(-1/2). Near a channel, one Newton-Schulz step leaves so little that any mending will do for it."""
+    total = sum_of_products(kraus, kraus)
+    if energy(excess := total - np.eye(len(total))) < _NEAR**2:
+        return _trace_preserving(times(kraus, np.eye(len(total)) - 0.5 * excess))
+    eigenvalues, vectors = np.linalg.eigh(total)
+    if eigenvalues[0] > 1e-2 * eigenvalues[-1]:
+        return times(kraus, matmul(vectors * eigenvalues**-0.5, dagger(vectors)))
+    return scipy.linalg.polar(kraus.reshape(-1, len(total)))[0].reshape(kraus.shape)
 
 
 def _trace_preserving(kraus: Array) -> Array:

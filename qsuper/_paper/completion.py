@@ -11,7 +11,7 @@ from qsuper._maps.factors import Factors, diagonalised
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._paper.projection import as_rows
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part
-from qsuper._support.linalg import matmul, thin_qr
+from qsuper._support.linalg import matmul, thin_qr, times
 
 
 class Completion(NamedTuple):
@@ -42,6 +42,7 @@ def complete(model: BlockwiseOperator, left: Array, right: Array, entry_error: f
 
 def anchor_amplification(model: BlockwiseOperator, kraus: Array) -> float:
     """By what factor the anchor columns see some mix of orthonormal operators more weakly than an average column."""
-    anchored = as_rows(model.columns(kraus)[model.anchors])
+    images = kraus[..., model.anchors] if model.basis is None else times(kraus, model.basis[:, model.anchors])
+    anchored = images.reshape(len(kraus), -1)
     weakest = float(np.linalg.eigvalsh(anchored @ dagger(anchored))[0])
     return len(model.anchors) / model.dim / max(weakest, 1e-30)

@@ -17,7 +17,7 @@ from qsuper._selection import chance
 from qsuper._selection.rank_path import Candidate, RankPath, choose_rank
 from qsuper._selection.thresholds import ALLOWANCE, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
-from qsuper._support.arrays import Array, complex_normal, dagger, energy, inner, narrowed
+from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 
@@ -92,12 +92,10 @@ class AnchorRows(ColumnSpace):
         if point.size:
             # The error of K spreads over N^2 blocks, of which N are diagonal.
             expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
-            columns, single = (
-                np.ascontiguousarray(model.columns(point.operators)),
-                expected > ROUNDING * energy(residual),
-            )
-            bras, kets = narrowed(columns, single), narrowed(point.weights[:, None] * columns, single)
-            residual = residual - model.observables.expect(bras, kets)
+            operators, unit = narrowed(point.operators, single := expected > ROUNDING * energy(residual))
+            columns, weights = np.ascontiguousarray(model.columns(operators)), narrowed(point.weights, single)
+            kets = Scaled(weights.array[:, None] * columns, weights.unit * unit)
+            residual = residual - model.observables.expect(Scaled(columns, unit), kets)
         floor = Once.exact_share**2 * energy(data.values)
         excess = math.sqrt(energy(residual) / (expected + floor))
         return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))

@@ -33,8 +33,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 @cache
 def keep_workspaces() -> None:
-    """Have the allocator reuse freed arrays of up to 16 MiB, as it does once any that large has been freed.
+    """Have the allocator reuse freed arrays of up to 31 MiB, as it does once any that large has been freed.
 
     Until then glibc returns each to the system, and faulting the pages back in costs a third of a small fit.
     """
-    np.empty(2**24, np.uint8)
+    np.empty(31 * 2**20, np.uint8)
