@@ -114,9 +114,9 @@ def probed_spread(iterate: Iterate, variance: float, rng: np.random.Generator, t
         probe, steps = iterate.flat(gate.adjoint(rng.standard_normal(gate.start.shape))), list[float]()
         for found in islice(conjugate_gradients(information, probe, precondition), _MAX_STEPS):
             steps.append(found.gain)
-            if found.left() <= (1e-3 / iterate.size if thorough else 1e-2) or sum(steps) * SINGULAR**0.6 > steps[0]:
+            if found.left <= (1e-3 / iterate.size if thorough else 1e-2) or sum(steps) * SINGULAR**0.6 > steps[0]:
                 break
-        if not steps or found.left() > (1e-3 / iterate.size if thorough else 1e-2):
+        if not steps or found.left > (1e-3 / iterate.size if thorough else 1e-2):
             return Spread(math.inf)
         gains.append(sum(steps))
         # Where one direction makes up the trace, a probe may all but miss it. Its solution still points that way.

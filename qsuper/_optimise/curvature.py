@@ -128,7 +128,10 @@ class ConjugateGradients(Curvature):
             for found in islice(conjugate_gradients(curvature, side, precondition), _MAX_INNER_STEPS):
                 solution = found.solution
                 gains.append(found.gain * unit**2)
-                left = _still_to_gain(gains)
+                foreseen = [*gains, found.gain_ahead * unit**2]
+                if len(gains) > 2 and _geometric_tail(foreseen) <= self._negligible(iterate.loss - sum(foreseen)):
+                    solution, gains = solution + found.ahead.unit * found.ahead.array, foreseen
+                left = min(_geometric_tail(gains), sum(gains[-1 - len(gains) // 5 :]))  # slow gains hide much
                 is_done = len(gains) > 1 and left <= self._negligible(iterate.loss - sum(gains))
                 if is_done or left <= _FORCING * sum(gains):
                     break
@@ -152,12 +155,10 @@ def _fits_in_single(iterate: Iterate) -> bool:
     return model.single and model.dim >= SINGLE_FROM and all(1e-10 < size < 1e10 for size in sizes)
 
 
-def _still_to_gain(gains: list[float]) -> float:
-    """The tail of a geometric series while the gains fall fast. Slow ones hide much, so then a growing window."""
+def _geometric_tail(gains: list[float]) -> float:
+    """What is still to gain, while the gains fall fast; or else infinity."""
     ratios = [later / earlier for earlier, later in pairwise(gains)]
-    if len(ratios) > 1 and (ratio := max(ratios)) < 0.6:
-        return gains[-1] * ratio / (1 - ratio)
-    return sum(gains[-1 - len(gains) // 5 :])
+    return gains[-1] * ratio / (1 - ratio) if len(ratios) > 1 and (ratio := max(ratios)) < 0.6 else np.inf
 
 
 Information = tuple[Array, Array]

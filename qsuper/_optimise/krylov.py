@@ -4,13 +4,12 @@ SciPy's versions cannot stop on a statistical criterion, project onto a constrai
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from qsuper._support.arrays import Array, inner
+from qsuper._support.arrays import Array, Scaled, inner
 from qsuper._support.linalg import add_multiple
 from qsuper._support.progress import tick
 
@@ -19,22 +18,19 @@ class Progress(NamedTuple):
     solution: Array
     gain: float
     """By how much the step lowered the least-squares loss."""
-    left: Callable[[], float]
-    """The preconditioned residual's energy, relative to that of the side. The last step need not pay for it."""
+    left: float
+    """The preconditioned residual's energy, relative to that of the side."""
+    ahead: Scaled
+    """The next step, if it is as long as this one. It needs no pass, and is right where the gains fall evenly."""
+    gain_ahead: float
 
 
 def conjugate_gradients(
     operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], Array]
 ) -> Iterator[Progress]:
     """Yield the iterates of operator(x) = side, each in the place of the last. The caller decides when to stop."""
-    residual, solution = side.copy(), np.zeros_like(side)
-
-    @cache
-    def preconditioned() -> tuple[Array, float]:
-        suggested = precondition(residual)
-        return suggested, inner(residual, suggested)
-
-    direction, product = preconditioned()[0].copy(), preconditioned()[1]
+    residual, direction = side.copy(), precondition(side).copy()
+    solution, product = np.zeros_like(side), inner(residual, direction)
     first = product
     while product > 1e-13 * first:  # single-precision operators have no more to give
         tick()
@@ -43,11 +39,11 @@ def conjugate_gradients(
             return
         add_multiple(solution, length := product / curvature, direction)
         add_multiple(residual, -length, image)
-        preconditioned.cache_clear()
-        yield Progress(solution, length * product, lambda: preconditioned()[1] / first)
-        previous, (suggested, product) = product, preconditioned()
+        suggested = precondition(residual)
+        previous, product = product, inner(residual, suggested)
         direction *= product / previous
         direction += suggested
+        yield Progress(solution, length * previous, product / first, Scaled(direction, length), length * product)
 
 
 def ritz_pairs(operator: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
