@@ -1,8 +1,8 @@
 """Operators applied to product states.
 
-Row m prepares the product of kets[q, codes[m, q]] on the leading qubits, and tails[m] on the rest. Rows that begin alike
-share the work on those qubits, so sorting them pays; any order is correct. On qubits that few rows share, one sum over
-the tail takes half the arithmetic of going qubit by qubit.
+Row m prepares the product of kets[q, codes[m, q]] on the leading qubits, and tails[m] on the rest. Rows that begin
+alike share the work on those qubits, so sorting them pays; any order is correct. On qubits that few rows share, one sum
+over the tail takes half the arithmetic of going qubit by qubit.
 
 Images are kept in panels, (panels, entries, 2, lanes), with one row in each lane. Kets, tails and the matrix hold each
 complex number as two reals.

@@ -24,9 +24,9 @@ def _result_unless_lost(future: "Future[Any]") -> Fit | None:
         return None
 
 
-def _stream(datasets: Iterator[Any], executor: Any, options: Options, total: int | None) -> Generator[Fit, None, None]:
+def _stream(datasets: Iterable[Any], executor: Any, options: Options, total: int | None) -> Generator[Fit, None, None]:
     with ExitStack() as cleanup:
-        runner = runner_for(executor, options, total, cleanup)
+        runner = runner_for(executor, options, datasets, total, cleanup)
         pending: deque[tuple[int, Any, Future[Any]]] = deque()
         shown = cleanup.enter_context(bar(options.progress, "recover_many", " fits", total))
         cleanup.callback(lambda: [future.cancel() for _, _, future in pending])
@@ -83,7 +83,7 @@ def fit_many_quietly(
     if not isinstance(options.seed, int):
         # A shared generator would make each fit depend on which ran before it.
         options = replace(options, seed=int(checks.generator(options.seed).integers(2**63)))
-    return _stream(iter(datasets), executor, options, total)
+    return _stream(datasets, executor, options, total)
 
 
 def recover_many(datasets: Iterable[Dataset], *, executor: Any = None, **options: Any) -> Iterator[Fit]:

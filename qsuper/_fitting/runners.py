@@ -5,11 +5,12 @@ import sys
 import threading
 import time
 import uuid
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
@@ -29,6 +30,7 @@ _WORTH_SCATTERING = 20_000  # values
 _MOSTLY_KERNELS = 200_000  # values; a larger fit seldom holds the GIL, and costs more to copy to a process
 
 _designs: dict[str, Design] = {}  # in a worker process: the latest designs, which carry their shared work
+_inherited: WeakValueDictionary[int, Dataset] = WeakValueDictionary()  # by id; a forked worker has them already
 
 
 class Runner(Protocol):
@@ -58,6 +60,10 @@ class _RemoteJob:
         return fit_quietly(Dataset(design, **self.contents), self.options)
 
 
+def _fit_inherited(key: int, options: Options) -> Fit:
+    return fit_quietly(_inherited[key], options)
+
+
 class _Threads:
     def __init__(self, pool: Executor, options: Options, window: int, cleanup: ExitStack) -> None:
         self._pool, self._options, self.window, self._stop = pool, options, window, threading.Event()
@@ -72,11 +78,14 @@ class _Threads:
 
 
 class _Processes:
-    def __init__(self, pool: Executor, options: Options, window: int) -> None:
+    def __init__(self, pool: Executor, options: Options, window: int, inherited: Sequence[Dataset] = ()) -> None:
         self._pool, self._options, self.window = pool, options, window
+        self._inherited = {id(data): data for data in inherited}
         self._sent: WeakKeyDictionary[Design, tuple[str, int]] = WeakKeyDictionary()
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
+        if id(data) in self._inherited:
+            return self._pool.submit(_fit_inherited, id(data), self._options)
         token, count = self._sent.get(data.design) or (uuid.uuid4().hex, 0)
         self._sent[data.design] = (token, count + 1)
         design = data.design if again or count < self.window else None
@@ -86,8 +95,10 @@ class _Processes:
 class _LocalCores:
     """Forked workers for many small fits, whose Python would make threads queue; else, or if one dies, threads."""
 
-    def __init__(self, workers: int, options: Options, total: int | None, cleanup: ExitStack) -> None:
+    def __init__(self, workers: int, options: Options, source: Any, total: int | None, cleanup: ExitStack) -> None:
         self._workers, self._options, self._cleanup = workers, options, cleanup
+        self._at_hand = [data for data in source if isinstance(data, Dataset)] if type(source) in (list, tuple) else []
+        _inherited.update({id(data): data for data in self._at_hand})
         self.window = _JOBS_PER_WORKER * workers
         pool = cleanup.enter_context(ThreadPoolExecutor(workers, "qsuper", unpin))
         self._threads = _Threads(pool, options, self.window, cleanup)
@@ -105,7 +116,7 @@ class _LocalCores:
     def _start(self, data: Dataset, again: bool) -> "Future[Any]":
         fork, self._may_fork = self._may_fork and data.values.size < _MOSTLY_KERNELS, False
         if fork and (pool := self._cleanup.enter_context(forked_workers(self._workers))):
-            self._processes = _Processes(pool, self._options, self.window)
+            self._processes = _Processes(pool, self._options, self.window, self._at_hand)
         if self._processes is not None:
             with suppress(BrokenExecutor):
                 return self._processes.submit(data, again)
@@ -159,10 +170,12 @@ class _Dask:
         return future
 
 
-def runner_for(executor: Any, options: Options, total: int | None, cleanup: ExitStack) -> Runner:
+def runner_for(executor: Any, options: Options, source: Any, total: int | None, cleanup: ExitStack) -> Runner:
     each = replace(options, progress=False, threads=1 if executor is None else options.threads or 1)
     if executor is None:
-        return _LocalCores(min(options.threads or available_cores(), total or sys.maxsize), each, total, cleanup)
+        return _LocalCores(
+            min(options.threads or available_cores(), total or sys.maxsize), each, source, total, cleanup
+        )
     if hasattr(executor, "scatter"):
         return _Dask(executor, each)
     if hasattr(executor, "get_executor"):

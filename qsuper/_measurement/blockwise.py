@@ -1,5 +1,7 @@
 """The values of a blockwise design, and the blocks of the Choi matrix that they measure."""
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +52,13 @@ class BlockwiseOperator(ValuesOperator):
         assert self.basis is not None
         narrow = self.basis.astype(np.complex64)
         return {False: (self.basis, dagger(self.basis)), True: (narrow, dagger(narrow))}
+
+    def in_frame(self, frame: Array) -> "BlockwiseOperator":
+        """For operators that stand for operators @ frame, and are in its precision."""
+        twin, single = copy.copy(self), is_single(frame)
+        twin.basis = frame if self.basis is None else matmul(frame, self._bases[single][0])
+        twin.__dict__["_bases"] = {single: (twin.basis, dagger(twin.basis))}
+        return twin
 
     def columns(self, operators: Array) -> Array:
         """The images of the basis kets, (N, r, N), indexed by ket, operator and entry."""
@@ -148,6 +157,11 @@ class ByStates(Linearisation):
             weights, self._images, self._model.images(step, self._single_precision)
         )
         return self._model.images_adjoint(images).like(step)
+
+    def normal_in(self, frame: Array) -> Callable[[Array, Array | None], Array]:
+        twin = copy.copy(self)
+        twin._model = self._model.in_frame(frame.astype(self._images.array.dtype))
+        return twin.normal
 
 
 class ByRows(Linearisation):

@@ -5,6 +5,7 @@ operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -102,6 +103,10 @@ class Linearisation(ABC):
         """The operator of weighted least squares. The step may be in single precision, and then so may the result."""
         values = self.forward(np.asarray(step, complex))
         return self.adjoint(values if weights is None else weights * values)
+
+    def normal_in(self, frame: Array) -> Callable[[Array, Array | None], Array] | None:
+        """`normal` on steps that stand for step @ frame, if that takes no further product."""
+        return None
 
     def complex_forward(self, step: Array) -> Array:
         return self.forward(step) + 1j * self.forward(-1j * step)

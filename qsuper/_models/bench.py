@@ -17,6 +17,7 @@ SLIGHT_TILT = 0.01  # the same where a calibration has shown none
 _CHANCE = 0.2  # the pull on a chance, for calibrations that leave it open
 _FLAW = 0.02  # that on a flip or a pulse. A flip that no gate tells from a misreading thus counts as one
 _STEP = 1e-20  # imaginary, so that a derivative needs no difference
+_RIGHT, _WRONG = np.eye(2), np.array([[-1, 1], [1, -1]])
 
 
 def _tangents(vectors: Array) -> Array:
@@ -48,7 +49,8 @@ class Bench:
         places = np.hstack([states, np.where(axes < 0, axes, axes + fitted.states.shape[1])])
         chosen = places[:, :, None] == np.arange((self._columns - FIRST_TILT) // 2)
         moves = np.einsum("qvk,qvtx->qktvx", chosen, _tangents(self._vectors))
-        self._latest: tuple[Block, Table, Table] | None = None
+        self._nudges = 1j * _STEP * np.eye(self._columns)[:, None]
+        self._latest: list[tuple[Block, Table, Table]] = []
         self._tilt_moves = moves.reshape(self._qubits, self._columns - FIRST_TILT, -1)
 
     def block(self, tilted: bool, mixed: bool, start: Block | None = None, tilt: float = _TILT) -> Block:
@@ -74,38 +76,52 @@ class Bench:
     def has_tilts(self, block: Block | None) -> bool:
         return block is not None and bool((block.terms % self._columns >= FIRST_TILT).any())
 
-    def _apparatus(self, terms: Array, values: Array) -> Apparatus:
-        """`values` may have a leading axis."""
-        own = np.zeros((*values.shape[:-1], self._qubits * self._columns), values.dtype)
-        own[..., terms] = values
-        own = own.reshape(*values.shape[:-1], self._qubits, -1)
+    def _dense(self, block: Block) -> Array:
+        return block.rates.dense(self._qubits * self._columns).reshape(self._qubits, -1)
+
+    def _apparatus(self, own: Array) -> Apparatus:
+        """`own` holds each qubit's parameters, and may have a leading axis."""
         moves = own[..., None, FIRST_TILT:] @ self._tilt_moves
         vectors = self._vectors + moves.reshape(*own.shape[:-1], -1, 3)
-        lengths = self._lengths * (1 - own[..., [PULSE]] * self._is_pulsed)
-        lengths[..., : self._kinds] *= 1 - 2 * own[..., [FLIP]]
+        lengths = self._lengths * (1 - own[..., PULSE, None] * self._is_pulsed)
+        lengths[..., : self._kinds] *= 1 - 2 * own[..., FLIP, None]
         vectors *= (lengths / np.sqrt((vectors * vectors).sum(axis=-1)))[..., None]
-        readout = np.eye(2) + own[..., None, [MISREAD_0, MISREAD_1]] * np.array([[-1, 1], [1, -1]])
+        readout = _RIGHT + own[..., None, MISREAD_0 : MISREAD_1 + 1] * _WRONG
         return Apparatus(vectors[..., : self._kinds, :], vectors[..., self._kinds :, :], readout * self._efficiencies)
 
     def apparatus(self, block: Block | None) -> Apparatus:
-        return self.stated if block is None else self._apparatus(block.terms, block.values)
+        return self.stated if block is None else self._apparatus(self._dense(block))
 
     def tables(self, block: Block | None) -> tuple[Table, Table]:
         """The states, (qubits, kinds, 4, 1), and the effects, (qubits, kinds, 2, 4)."""
         if block is None:
             return Table(_states(self.stated)), Table(_effects(self.stated))
-        if (latest := self._latest) is None or latest[0] is not block:
-            nudged = self._apparatus(block.terms, block.values + 1j * _STEP * np.eye(len(block.terms)))
-            states, effects = (Table(t[0].real, {"bench": t.imag / _STEP}) for t in (_states(nudged), _effects(nudged)))
-            latest = self._latest = block, states, effects
+        latest = next((known for known in self._latest if known[0] is block), None) or (
+            block,
+            *self._with_slopes(block),
+        )
+        self._latest = [latest, *(known for known in self._latest if known is not latest)][:2]  # a point and its anchor
         return latest[1:]
+
+    def _with_slopes(self, block: Block) -> tuple[Table, Table]:
+        """A qubit's table depends on its own parameters alone, so all the qubits are nudged at once."""
+        qubits, columns = np.divmod(block.terms, self._columns)
+        nudged = self._apparatus(self._dense(block) + self._nudges[: columns.max() + 1])
+        is_own = (qubits[:, None] == np.arange(self._qubits))[..., None, None, None] / _STEP
+        states, effects = (
+            Table(t[0].real, {"bench": t.imag[columns] * is_own}) for t in (_states(nudged), _effects(nudged))
+        )
+        return states, effects
 
 
 def _states(apparatus: Apparatus) -> Array:
-    return np.concatenate([np.ones_like(apparatus.states[..., :1]), apparatus.states], axis=-1)[..., None]
+    states = np.ones((*apparatus.states.shape[:-1], 4, 1), apparatus.states.dtype)
+    states[..., 1:, 0] = apparatus.states
+    return states
 
 
 def _effects(apparatus: Apparatus) -> Array:
     zero, one = apparatus.readout[..., None, :, :1] / 2, apparatus.readout[..., None, :, 1:] / 2
-    along = (zero - one) * apparatus.axes[..., None, :]
-    return np.concatenate([np.broadcast_to(zero + one, along[..., :1].shape), along], axis=-1)
+    effects = np.empty((*apparatus.axes.shape[:-1], 2, 4), zero.dtype)
+    effects[..., :1], effects[..., 1:] = zero + one, (zero - one) * apparatus.axes[..., None, :]
+    return effects

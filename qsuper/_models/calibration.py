@@ -33,8 +33,10 @@ class NoGate:
 
     def at(self, parameters: Parameters) -> Chain:
         states, effects = self.bench.tables(parameters.blocks["bench"])
-        pairs = effects.mapped(lambda t: t[..., None, :, :, :]).times(states.mapped(lambda t: t[..., None, :, :]))
-        stages: list[Stage] = [OnEachQubit(pairs.mapped(lambda t: t.reshape(*t.shape[:-4], -1, 2, 1)), self._codes)]
+        in_columns = states.mapped(lambda t: t[..., 0].swapaxes(-1, -2))
+        pairs = effects.mapped(lambda t: t.reshape(*t.shape[:-3], -1, 4)).times(in_columns)
+        by_setting = pairs.mapped(lambda t: t.swapaxes(-1, -2).reshape(*t.shape[:-2], -1, 2, 1))
+        stages: list[Stage] = [OnEachQubit(by_setting, self._codes)]
         return Chain(np.ones((len(self._codes), 1)), stages + detector_stages(parameters.blocks, self.dim))
 
     plain = at

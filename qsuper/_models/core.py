@@ -117,3 +117,8 @@ class FusedCore(Stage):
         steps, kraus = change["core"]
         diagonal = None if weights.diagonal is None else weights.diagonal.reshape(self._shape)
         return {"core": lambda _: self._at(kraus).normal(steps, diagonal)}
+
+    def information_in(self, frame: Array, kraus: Array, weights: Weights) -> Callable[[Array], Array] | None:
+        if weights.coupling is not None or (normal := self._at(kraus).normal_in(frame)) is None:
+            return None
+        return lambda steps: normal(steps, None if weights.diagonal is None else weights.diagonal.reshape(self._shape))

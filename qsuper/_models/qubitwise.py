@@ -1,6 +1,7 @@
 """Stages that act on each qubit apart: preparation, measurement and misreading."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,9 +47,15 @@ def _forth(x: Array, matrices: Array) -> Array:
 
 
 def _back(w: Array, matrices: Array) -> Array:
-    """The adjoint of _forth."""
-    product = matrices.swapaxes(1, 2) @ w.reshape(*w.shape[:-1], -1, matrices.shape[1]).swapaxes(-1, -2)
-    return product.reshape(*product.shape[:-2], -1)
+    """The adjoint of _forth. Sets of effects lie within each row, so that a row takes one product for all of them."""
+    product = matrices.swapaxes(1, 2) @ w.reshape(len(w), -1, matrices.shape[1]).swapaxes(1, 2)
+    return product.reshape(len(w), -1)
+
+
+def _by_rows(w: Array, rows: int) -> Array:
+    """Effects (sets, rows or 1, outputs) or (rows, outputs), as (rows, sets, outputs)."""
+    sets = w.reshape(-1, *w.shape[-2:]).swapaxes(0, 1)
+    return sets if len(sets) == rows else sets.repeat(rows, axis=0)
 
 
 class OnEachQubit(Stage):
@@ -57,36 +64,46 @@ class OnEachQubit(Stage):
     def __init__(self, table: Table, codes: Array) -> None:
         self.names, self._table, self._codes = tuple(table.slopes), table, codes
 
-    def _matrices(self, table: Array) -> Array:
+    @cached_property
+    def _matrices(self) -> Array:
+        return self._by_qubit(self._table.values)
+
+    def _by_qubit(self, table: Array) -> Array:
         return by_row(table, self._codes).swapaxes(0, 1)
 
     def apply(self, x: Array) -> Array:
-        for matrices in self._matrices(self._table.values):
+        for matrices in self._matrices:
             x = _forth(x, matrices)
         return x
 
     def dual(self, w: Array) -> Array:
-        for matrices in self._matrices(self._table.values)[::-1]:
-            w = _back(w, matrices)
-        return w
+        pulled = _by_rows(w, rows := max(len(self._codes), w.shape[-2]))
+        sets = pulled.shape[1]
+        for matrices in self._matrices[::-1]:
+            pulled = _back(pulled, matrices)
+        return pulled if w.ndim == 2 else pulled.reshape(rows, -1, sets).transpose(2, 0, 1)
 
     def derivative(self, change: Change, x: Array) -> Array:
         moved = np.zeros_like(x)
-        for matrices, moves in zip(*map(self._matrices, (self._table.values, self._table.moved(change))), strict=True):
+        for matrices, moves in zip(self._matrices, self._by_qubit(self._table.moved(change)), strict=True):
             x, moved = _forth(x, matrices), _forth(moved, matrices) + _forth(x, moves)
         return moved
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
-        (qubits, kinds, height, width), matrices = self._table.values.shape, self._matrices(self._table.values)
-        inputs, rows = [x], np.arange(len(x))
-        for one in matrices[:-1]:
-            inputs.append(_forth(inputs[-1], one))
-        in_entries = np.zeros((*w.shape[:-2], len(x), qubits, kinds, height, width))
-        for qubit in reversed(range(qubits)):
-            outer = inputs[qubit].reshape(len(x), width, -1) @ w.reshape(*w.shape[:-1], -1, height)
-            in_entries[..., rows, qubit, self._codes[:, qubit], :, :] = outer.swapaxes(-1, -2)
-            w = _back(w, matrices[qubit]) if qubit else w
-        flat = in_entries.reshape(*in_entries.shape[:-4], -1)
+        (qubits, kinds, height, width), rows = self._table.values.shape, len(x)
+        inputs, pulled = [x], _by_rows(w, rows)
+        for matrices in self._matrices[:-1]:
+            inputs.append(_forth(inputs[-1], matrices))
+        sets = pulled.shape[1]
+        in_entries = np.zeros((sets, rows, qubits, kinds, height, width))
+        for done, qubit in enumerate(reversed(range(qubits))):
+            effects = pulled.reshape(rows, width**done, sets, -1, height).transpose(0, 2, 4, 1, 3)
+            outer = effects.reshape(rows, sets * height, -1) @ inputs[qubit].reshape(rows, width, -1).swapaxes(1, 2)
+            in_entries[:, np.arange(rows), qubit, self._codes[:, qubit]] = outer.reshape(
+                rows, sets, height, width
+            ).swapaxes(0, 1)
+            pulled = _back(pulled, self._matrices[qubit]) if qubit else pulled
+        flat = in_entries.reshape(*w.shape[:-2], rows, -1)
         return {name: times(flat, slopes.reshape(len(slopes), -1).T) for name, slopes in self._table.slopes.items()}
 
 

@@ -19,7 +19,7 @@ def bounded_solution(matrix: Array, side: Array, lowest: Array) -> tuple[Array, 
     for _ in range(_ROUNDS):
         x, free = np.where(held, lowest, 0), np.flatnonzero(~held)
         if len(free):
-            _, x[free], failed = dposv(matrix[free][:, free], (side - matrix @ x)[free])
+            _, x[free], failed = dposv(matrix.take(free, 0).take(free, 1).T, (side - matrix @ x)[free])
             if failed:
                 return np.full(len(x), np.nan), held
         if not (is_wrong := np.where(held, side > matrix @ x, x < lowest)).any():

@@ -24,7 +24,9 @@ _FORCING = 1e-4  # an inner step that adds less than this share of the gain is l
 def unit_diagonal(matrix: Array, ridge: float) -> tuple[Array, Array]:
     """A positive matrix whose rows may have any units, scaled to a diagonal of 1 + ridge; and the scales."""
     scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-200))
-    return matrix / scales / scales[:, None] + ridge * np.eye(len(matrix)), scales
+    scaled = np.divide(matrix, scales * scales[:, None], order="C")
+    scaled.reshape(-1)[:: len(matrix) + 1] += ridge
+    return scaled, scales
 
 
 class Curvature(ABC):
@@ -49,7 +51,7 @@ class Curvature(ABC):
     def _bounded(self, matrix: Array, side: Array, lowest: Array, ridge: float) -> Array:
         """The last entries have these bounds."""
         scaled, scales = unit_diagonal(matrix, ridge)
-        bounds = np.r_[np.full(len(side) - len(lowest), -np.inf), lowest]
+        bounds = np.concatenate([np.full(len(side) - len(lowest), -np.inf), lowest])
         solution, held = bounded_solution(scaled, side / scales, bounds * scales)
         self._held = held[len(side) - len(lowest) :]
         return solution / scales
@@ -112,20 +114,19 @@ class ConjugateGradients(Curvature):
         # Beside an operator's own information, slight damping would only spoil the promise of the step.
         dampings[dampings < 0.1 * iterate.preconditioner.mean * iterate.around.overlaps.diagonal().real] = 0
         inverse = ConstrainedInverse(iterate, dampings)
+        information = iterate.information_in(inverse.frame)
 
-        def curvature(direction: Array) -> Array:
-            image = iterate.information_times(direction)
+        def curvature(steps: Array) -> Array:
+            image = information(steps)
             for slot in np.flatnonzero(dampings):
-                iterate.steps(image)[slot] += dampings[slot] * iterate.steps(direction)[slot]
+                image[slot] += dampings[slot] * inverse.enter(inverse.leave(steps[slot]))
             return image
 
-        def precondition(residual: Array) -> Array:
-            return interleaved(inverse(iterate.steps(residual))).ravel()
-
         def solve(gradient: Array) -> Array:
-            (side, unit), gains = narrowed(gradient, single), []
+            (side, unit), gains = narrowed(iterate.steps(gradient), single), list[float]()
             solution, is_done = np.zeros_like(side), True
-            for found in islice(conjugate_gradients(curvature, side, precondition), _MAX_INNER_STEPS):
+            progress = conjugate_gradients(curvature, inverse.enter(side), inverse.in_frame)
+            for found in islice(progress, _MAX_INNER_STEPS):
                 solution = found.solution
                 gains.append(found.gain * unit**2)
                 foreseen = [*gains, found.gain_ahead * unit**2]
@@ -136,7 +137,7 @@ class ConjugateGradients(Curvature):
                 if is_done or left <= _FORCING * sum(gains):
                     break
             self.passes, self.is_settled = self.passes + len(gains) + 5, is_done and not self.memory
-            return widened(solution, unit)
+            return interleaved(widened(inverse.leave(solution), unit)).ravel()
 
         return solve
 
@@ -196,8 +197,9 @@ class WholeMatrix(Curvature):
         damped = matrix + np.diag(np.concatenate([diagonal, *dust]))  # as are the slopes of a rate that no value sees
 
         def solve(side: Array) -> Array:
-            solution = self._bounded(damped, np.r_[basis @ side[:split], side[split:]], iterate.lowest, self._ridge)
-            return np.r_[solution[: len(basis)] @ basis, solution[len(basis) :]]
+            side = np.concatenate([basis @ side[:split], side[split:]])
+            solution = self._bounded(damped, side, iterate.lowest, self._ridge)
+            return np.concatenate([solution[: len(basis)] @ basis, solution[len(basis) :]])
 
         return solve
 

@@ -12,10 +12,12 @@ from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._maps.factors import zero_map
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.chain import Chain
+from qsuper._models.core import FusedCore
 from qsuper._models.parameters import SCAN, Blocks, Change, CoreStep, Gradient, Parameters
 from qsuper._optimise.constraints import Constraint
 from qsuper._optimise.parametrisations import Parametrisation
-from qsuper._support.arrays import Array, energy, interleaved
+from qsuper._support.arrays import Array, dagger, energy, interleaved
+from qsuper._support.linalg import times
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +192,20 @@ class Iterate:
         image = self.flat(self.prediction.information_times(self.change(direction), self.weights))
         image[self.core_size :] += self._known_before @ direction[self.core_size :]
         return image
+
+    def information_in(self, frame: Array | None) -> Callable[[Array], Array]:
+        """The same for a core alone, on steps (r, N, N) that stand for step @ frame. A kernel may take that in."""
+
+        def information(steps: Array) -> Array:
+            return self.steps(self.information_times(interleaved(steps).ravel())).astype(steps.dtype, copy=False)
+
+        if frame is None:
+            return information
+        first, *others = self.prediction.stages
+        fused = (
+            isinstance(first, FusedCore) and not others and first.information_in(frame, self.around.kraus, self.weights)
+        )
+        return fused or (lambda y: times(information(times(y, frame.astype(y.dtype))), dagger(frame).astype(y.dtype)))
 
     def jacobian(self, chain: Chain, effects: Array | None = None) -> Array:
         """Of a plain chain at these parameters, (columns, rows, size). Blocks that it lacks give zeros."""

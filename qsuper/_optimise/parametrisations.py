@@ -12,7 +12,7 @@ import scipy.linalg
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
-from qsuper._support.linalg import matmul, orthonormalise, times
+from qsuper._support.linalg import gram, matmul, orthonormalise, times
 
 _NEAR = 0.5  # in the Frobenius norm, and so in every eigenvalue
 
@@ -106,9 +106,10 @@ class Isometry(Parametrisation):
 
 def nearest_isometry(kraus: Array) -> Array:
     """K (K^H K)^(-1/2). Near a channel, one Newton-Schulz step leaves so little that any mending will do for it."""
-    total = sum_of_products(kraus, kraus)
+    total = np.triu(gram(kraus.reshape(-1, kraus.shape[-1])))
+    total += dagger(np.triu(total, 1))
     if energy(excess := total - np.eye(len(total))) < _NEAR**2:
-        return _trace_preserving(times(kraus, np.eye(len(total)) - 0.5 * excess))
+        return _trace_preserving(kraus - times(kraus.astype(np.complex64), (0.5 * excess).astype(np.complex64)))
     eigenvalues, vectors = np.linalg.eigh(total)
     if eigenvalues[0] > 1e-2 * eigenvalues[-1]:
         return times(kraus, matmul(vectors * eigenvalues**-0.5, dagger(vectors)))
@@ -116,7 +117,7 @@ def nearest_isometry(kraus: Array) -> Array:
 
 
 def _trace_preserving(kraus: Array) -> Array:
-    """After a step along the constraint, a Cholesky factor restores it as well as a square root would. It overwrites."""
+    """In place. After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
     stacked = np.ascontiguousarray(kraus).reshape(-1, kraus.shape[-1])
     if not orthonormalise(stacked):  # a wild trial step, in which rounding has lost a state
         stacked = scipy.linalg.polar(stacked)[0]

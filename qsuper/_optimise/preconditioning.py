@@ -38,29 +38,44 @@ class EvenInverse:
 
 
 class ConstrainedInverse(EvenInverse):
-    """The same with the constraint solved exactly, by a Lyapunov equation. It takes any gradient."""
+    """The same with the constraint solved exactly, by a Lyapunov equation. It takes any gradient.
+
+    That equation is diagonal on steps y that stand for y @ frame, so a long solve had best stay in the frame.
+    """
+
+    frame: Array | None = None
 
     def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
         super().__init__(iterate, dampings)
-        self._is_exact = self._around.keeps_trace and self._inputs.is_uniform
-        if not self._is_exact:
+        if not (self._around.keeps_trace and self._inputs.is_uniform):
             return
         self._single = iterate.objective.model.dim >= SINGLE_FROM
-        (half, _), (inverse_half, inverse_unit) = (narrowed(one, self._single) for one in self._inputs.halves)
-        kraus, self._narrow_mixing = narrowed(self._around.kraus, self._single)[0], narrowed(self._mixing, self._single)
-        self._unit, whitened = inverse_unit**2 * self._narrow_mixing.unit, times(kraus, half)
-        moments = sum_of_products(whitened, _mixed(self._narrow_mixing.array, whitened))
+        half, inverse_half = self._inputs.halves
+        self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._single)
+        whitened = times(narrowed(self._around.kraus, self._single).array, narrowed(half, self._single).array)
+        moments = sum_of_products(whitened, _mixed(self._narrow_mixing, whitened))
         eigenvalues, vectors = scipy.linalg.eigh(moments, driver="evd", check_finite=False)
-        self._into, self._kraus = matmul(inverse_half, vectors), times(whitened, vectors)
-        self._out_of, self._mixed = dagger(self._into), _mixed(self._narrow_mixing.array, self._kraus)
+        size = float(np.linalg.norm(inverse_half)) / len(half) ** 0.5
+        self.frame = dagger(matmul((inverse_half / size).astype(vectors.dtype), vectors))
+        self._kraus, self._unit = times(whitened, vectors), size**2 * mixing_unit
+        self._mixed = _mixed(self._narrow_mixing, self._kraus)
         least = 10 * np.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
         self._over_sums = 1 / np.maximum(eigenvalues[:, None] + eigenvalues, least)
 
-    def __call__(self, gradient: Array) -> Array:
-        if not self._is_exact:
+    def in_frame(self, gradient: Array) -> Array:
+        if self.frame is None:
             return self._around.tangent(super().__call__(self._around.cotangent(gradient)))
         narrow, unit = narrowed(gradient, self._single)
-        step = _mixed(self._narrow_mixing.array, times(narrow, self._into))
+        step = _mixed(self._narrow_mixing, narrow)
         leak = sum_of_products(self._kraus, step)
         step -= times(self._mixed, (leak + dagger(leak)) * self._over_sums)
-        return Scaled(times(step, self._out_of), unit * self._unit).like(gradient)
+        return Scaled(step, unit * self._unit).like(gradient)
+
+    def enter(self, gradient: Array) -> Array:
+        return gradient if self.frame is None else times(gradient, dagger(self.frame).astype(gradient.dtype))
+
+    def leave(self, step: Array) -> Array:
+        return step if self.frame is None else times(step, self.frame.astype(step.dtype))
+
+    def __call__(self, gradient: Array) -> Array:
+        return self.leave(self.in_frame(self.enter(gradient)))

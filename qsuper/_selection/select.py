@@ -77,7 +77,8 @@ def _choose(search: Search, start: Parameters, wanted: Wanted) -> RankPath[Fitte
     # An operator that takes the floor's place altogether competes with the fit that has neither.
     if wider and _has_empty_floor(wider) and search.significance(bare, wider) > 1:
         return choose_rank(search, search.fit(wider.parameters.with_floor({})), None)
-    if path.best is not fit and (floored := with_floor(search, path.best)) is not path.best:
+    was_tested = path.best is fit or path.best.agrees_with(bare)
+    if not was_tested and (floored := with_floor(search, path.best)) is not path.best:
         path = choose_rank(search, with_further_terms(search, floored), None)
     return simplest(search, path) if path.best.parameters.floor else path
 

@@ -111,10 +111,14 @@ class ColumnSpace(RankProblem[Candidate]):
 
         descent = lbfgs(objective, orthonormal(start), finished, _MAX_STEPS)
         losses = descent.losses
-        if (last := self._latest) is not None and last.left is descent.point and self._noise_hides_rounding(last):
-            last.single = False
-        elif descent.slope.extra:  # it ended on a shortcut, which cannot vouch for an optimum
-            precision.single = False
+        while descent.slope.extra:  # it ended on a shortcut, which cannot vouch for an optimum
+            last = self._latest
+            if last is not None and last.left is descent.point and self._noise_hides_rounding(last):
+                last.single = False
+                break
+            was_reused = last is not None and last.factorised_at is not last.left
+            precision.single, precision.reuse = precision.single and was_reused, False
+            self.forget()
             descent = lbfgs(objective, descent.point, finished, _MAX_STEPS + 1 - len(losses))
             losses = losses[:-1] + descent.losses
         # The line search fails only where the gradient is down to its rounding errors.
