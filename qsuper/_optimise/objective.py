@@ -170,6 +170,11 @@ class Iterate:
         other.__dict__.update(prediction=self.prediction, _misfit=self._misfit, _calibration=self._calibration)
         return other
 
+    def forget_values(self) -> None:
+        """Free the arrays that are as large as the data. They are computed again if they are needed."""
+        for name in ("prediction", "_misfit", "weights"):
+            self.__dict__.pop(name, None)
+
     @cached_property
     def weights(self) -> Weights:
         return self.objective.likelihood.weights(self.prediction.values)

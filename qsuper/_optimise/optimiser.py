@@ -90,6 +90,7 @@ def minimise(
         if give_up and len(losses) > curvature.window + 1 and give_up(iterate, 4 * (abs(promised) + recent)):
             return Optimum(iterate, losses, StopReason.CONVERGED)
 
+        iterate.forget_values()
         found = backtrack(partial(_along, iterate, direction), iterate.loss, -2 * promised) if promised > 0 else None
         if found is None:
             if curvature.retreat():

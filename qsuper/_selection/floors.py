@@ -22,6 +22,7 @@ from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import FEW_RATES, FIRM, RANK_LEVEL
 from qsuper._support.arrays import Array, inner
+from qsuper._support.linalg import add_multiple
 
 _EVERY_PAIR_UP_TO = 7  # qubits
 
@@ -70,9 +71,9 @@ def _is_plainly_needless(search: Search, fit: Fitted) -> bool:
         return False
     iterate = search.iterate(fit)
     fitted, weigh = iterate.prediction.values, iterate.weights.weigh
-    direction = (search.objective.model.baseline() - fitted).astype(fitted.dtype, copy=False)
+    direction = np.subtract(search.objective.model.baseline(), fitted, dtype=fitted.dtype, order="C")
     if not search.objective.constraint.is_physical:  # a general core can shrink by itself
-        direction -= inner(direction, weigh(fitted)) / (inner(fitted, weigh(fitted)) or math.inf) * fitted
+        add_multiple(direction, -inner(direction, weigh(fitted)) / (inner(fitted, weigh(fitted)) or math.inf), fitted)
     gain = max(inner(direction, iterate.score), 0) ** 2 / (inner(direction, weigh(direction)) or math.inf)
     return gain <= fit.residual.variance * chance.of_rates(1).most_gain
 
