@@ -27,6 +27,11 @@ def _axes(ax: Any) -> Any:
     return require("matplotlib.pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _literal(text: str) -> str:
+    """Text from a file must not be read as mathematics."""
+    return text.replace("$", r"\$")
+
+
 def _whole_ticks(ax: Any) -> None:
     ax.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator(integer=True, min_n_ticks=1))
 
@@ -38,7 +43,7 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
     ax.plot(losses, marker=".")
     if len(losses) and 0 < 10 * losses.min() < losses.max():
         ax.set_yscale("log")
-    ax.set(xlabel="step", ylabel="loss", title=f"Convergence: {fit.stop_reason.replace('_', ' ')}")
+    ax.set(xlabel="step", ylabel="loss", title=_literal(f"Convergence: {fit.stop_reason.replace('_', ' ')}"))
     _whole_ticks(ax)
     return ax
 
@@ -164,8 +169,11 @@ def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> 
     return ax
 
 
-def curves(fit: Fit, data: Dataset, *, count: int | None = None, ax: Any = None) -> Any:
-    """The values of a time series that move most, with their fitted curves; or a repeated gate's decay."""
+def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
+    """The values of a time series that move most, with their fitted curves; or a repeated gate's decay.
+
+    `count` is the number of curves, and for a fit with named terms that for each qubit.
+    """
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
     if isinstance(data.design, CountsDesign) and data.design._is_repeated:
@@ -176,9 +184,8 @@ def curves(fit: Fit, data: Dataset, *, count: int | None = None, ax: Any = None)
     ax, later = _axes(ax), data.times[data.times > 0]
     spread_out = later.max() > 100 * later.min()
     grid = np.geomspace(later.min(), later.max(), 600) if spread_out else np.linspace(0, later.max(), 400)
-    traces = liveliest_traces(
-        data, checks.integer("count", (4 if fit._scan is None else 12) if count is None else count, 1)
-    )
+    qubits = 1 if fit._scan is None else paulis.qubit_count(design.dim) or 1
+    traces = liveliest_traces(data, qubits * checks.integer("count", count, 1))
     scale, panels = "log" if spread_out else "linear", [ax] * len(traces)
     if fit._scan is not None and len(traces) > 1:  # the many points of a scan need a panel for each trace
         columns = 1 + (len(traces) > 3)
@@ -187,7 +194,7 @@ def curves(fit: Fit, data: Dataset, *, count: int | None = None, ax: Any = None)
         panels = [ax.inset_axes((*corner, 1 if columns == 1 else 0.46, 0.78 * height)) for corner in corners]
         ax.set_axis_off()
     for place, (trace, panel) in enumerate(zip(traces, panels, strict=True)):
-        label = renumbered(trace.label, data._numbers)
+        label = _literal(renumbered(trace.label, data._numbers))
         fitted = trace.predicted(fit.superoperator, fit._scan, design, grid)
         panel.plot(grid, fitted, linewidth=1, label=label, color=f"C{place}")
         panel.plot(trace.times, trace.values, "o", markersize=4 if panel is ax else 2, color=f"C{place}")
@@ -244,5 +251,6 @@ def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) 
     else:
         fourth.remove()
     codes = "".join(f", {warning.code}" for warning in fit.warnings)
-    figure.suptitle(f"{fit.kind.capitalize()} of dimension {data.design.dim}: {'ok' if fit.ok else 'NOT OK'}{codes}")
+    verdict = "ok" if fit.ok else "NOT OK"
+    figure.suptitle(_literal(f"{fit.kind.capitalize()} of dimension {data.design.dim}: {verdict}{codes}"))
     return figure

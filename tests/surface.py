@@ -1,9 +1,11 @@
-"""Everything that a program can rely on in the installed qsuper: names, arguments, defaults and flags."""
+"""Everything that a program can rely on in the installed qsuper: names, arguments, defaults, flags and seeds."""
 
 import contextlib
 import inspect
 import io
 import re
+
+import numpy as np
 
 import qsuper as qs
 from qsuper._interface.cli import main
@@ -48,3 +50,14 @@ def describe():
         if member.__module__ == qs.plot.__name__ and not name.startswith("_"):
             found[f"plot.{name}"] = arguments(member)
     return found | {f"qsuper {command} {flag}": [] for command in ("plan", "fit", "demo") for flag in flags(command)}
+
+
+def designs():
+    """What some seeds give, each as its size and a weighted sum of its values."""
+    found = {}
+    for dim in (2, 3, 8):
+        blockwise, counts = (kind.random(dim, rank=2, seed=5) for kind in (qs.BlockwiseDesign, qs.CountsDesign))
+        for design in (blockwise, counts, qs.PairDesign.random(dim, rank=2, seed=5)):
+            values = qs.predict(qs.random_channel(dim, 2, seed=0), design).ravel()
+            found[f"{type(design).__name__} {dim}"] = [len(values), f"{values @ np.cos(np.arange(len(values))):.6g}"]
+    return found

@@ -1,5 +1,6 @@
 """The laboratory design: prepare a state, measure it, and count the outcomes."""
 
+import sys
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,10 @@ from qsuper._support.memory import require_memory
 
 _CIRCUITS_PER_RANK_AND_DIM = 13
 _READOUT_ROUNDS = 6
+
+
+def planned_circuits(dim: int, rank: int) -> int:
+    return _CIRCUITS_PER_RANK_AND_DIM * max(rank, 2) * dim
 
 
 class CountsDesign(Design):
@@ -134,8 +139,7 @@ class CountsDesign(Design):
         qubits = paulis.qubit_count(dim)
         most = None if qubits is None else 18**qubits
         if circuits is None:
-            circuits = _CIRCUITS_PER_RANK_AND_DIM * max(rank, 2) * dim
-            circuits = min(circuits, most or circuits)
+            circuits = min(planned_circuits(dim, rank), most or sys.maxsize)
         circuits = checks.integer("circuits", circuits, 1, most)
         size = circuits * (1000 if qubits else 64 * dim**2)
         require_memory(size, f"A design of {circuits} circuits", "Lower dim, rank or circuits.")

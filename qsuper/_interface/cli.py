@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from qsuper._designs.counts import CountsDesign
+from qsuper._designs.counts import CountsDesign, planned_circuits
 from qsuper._designs.dataset import checked_times
 from qsuper._fitting.fit import FitWarning
 from qsuper._interface.demo import run_demo
 from qsuper._interface.files.plan_csv import Sheet, at_each_time, blank_sheet, csv_lines, write_lines
+from qsuper._interface.files.tally import require_few_cells
 from qsuper._interface.fit_command import run_fit
 from qsuper._interface.qiskit.records import PREPARATIONS
 from qsuper._maps.paulis import MAX_QUBITS
@@ -42,6 +43,9 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
     if path is not None and path.exists() and not arguments.force:
         raise ValueError(f"{path} exists and may hold counts. Choose another name, or pass --force.")
     rank = min(4, dim**2) if arguments.rank is None else arguments.rank
+    if arguments.max_repeats is None:  # before a design is drawn, which takes long at such sizes
+        each = arguments.circuits or planned_circuits(dim, min(rank, dim**2) if arguments.times is None else 1)
+        require_few_cells(each * len(arguments.times or [0]), arguments.qubits)
     if arguments.times is None:
         design = CountsDesign.random(
             dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits, max_repeats=arguments.max_repeats

@@ -1,4 +1,4 @@
-"""Files as people save them, archives, and readers under fuzzing."""
+"""Archives, Qiskit's JSON, and readers under fuzzing."""
 
 import json
 import os
@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import hardware
 import numpy as np
 import pytest
 import reference as ref
@@ -18,8 +17,6 @@ import qsuper as qs
 from qsuper._interface.files.schema import flatten
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-TEXT = "prep,basis,outcome,count\nZ+ X-,XZ,00,1407\nZ+ X-,XZ,01,12\nZ+ X-,XZ,11,3\nY+ Z-,YY,10,250\n"
-EXPECTED = [[1407, 12, 0, 3], [0, 0, 250, 0]]
 
 
 def examples(seed):
@@ -57,7 +54,8 @@ def test_save_and_load_keep_everything(tmp_path_factory, seed):
 @pytest.mark.parametrize(
     ("version", "name"),
     [(1, name) for name in ("map", "blockwise", "blocks", "pairs", "counts", "series", "fit")]
-    + [(2, name) for name in ("counts", "design", "fit")],
+    + [(2, name) for name in ("counts", "design", "fit", "lindbladian", "scan")]
+    + [(3, name) for name in ("repeats", "fit", "scan-fit")],
 )
 def test_released_files_open_whole(version, name):
     path = FIXTURES / f"v{version}-{name}.npz"
@@ -65,7 +63,7 @@ def test_released_files_open_whole(version, name):
     with np.load(path) as stored:
         assert stored["qsuper_format"] == version
         for key in set(stored) - {"qsuper_format", "superoperator.names"}:
-            kept = loaded["superoperator.pauli_rates"][:, None, None] if key == "superoperator.floor" else loaded[key]
+            kept = loaded[key] if key in loaded else loaded["superoperator.pauli_rates"][:, None, None]
             np.testing.assert_array_equal(kept, stored[key])
 
 
@@ -93,47 +91,6 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     assert qs.load(path).rank == 1 and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize(
-    "raw",
-    [
-        *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
-        ("Größe 5 µs\n\n" + TEXT).encode("cp1252"),
-        *(TEXT.replace(*change).encode() for change in [(",", ";"), (",", "\t"), (",", " , "), ("-", "\u2212")]),
-        *(TEXT.replace("\n", end).encode() for end in ("\r\n", "\r", "\n\n,,,\n", ",note\n")),
-        *(TEXT.replace("1407", count).encode() for count in ("1407.0", "1.407e3", '"1,407"', "1 407")),
-        TEXT.swapcase().encode(),
-        TEXT.replace(",00,", ",0,").replace(",01,", ",1,").encode(),
-        (TEXT.replace("1407", "1000") + "Z+ X-,XZ,00,407").encode(),
-        "\n".join(",".join(line.split(",")[::-1]) for line in TEXT.splitlines()).encode(),
-    ],
-)
-def test_csv_as_people_save_it(tmp_path, raw):
-    (tmp_path / "counts.csv").write_bytes(raw)
-    data = qs.load(tmp_path / "counts.csv")
-    assert (data.values.tolist(), data.design.preparations) == (EXPECTED, ("Z+ X-", "Y+ Z-"))
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("1407", "1.407", "line 2: count is '1.407'"),
-        ("1407", "1,407", "line 2: the row has 5 fields"),
-        ("1407", "1.41E+03", "line 2.*rounded away"),
-        (",12", ",-12", "line 3: count is '-12'"),
-        (",12", ",", "line 3: count is empty"),
-        (",11,", ",3,", "line 4: outcome is '3'"),
-        ("Y+ Z-,YY", "Y+,Y", "line 5.*earlier settings have 2"),
-        ("Y+ Z-,YY", "Y+ " * 30 + "," + "Y" * 30, "line 5.*limit"),
-        ("count", "count,count", "line 1.*twice"),
-        ("outcome", "result", "line 1: found no header with the columns outcome"),
-    ],
-)
-def test_csv_errors_name_the_file_and_line(tmp_path, old, new, message):
-    (tmp_path / "counts.csv").write_text(TEXT.replace(old, new))
-    with pytest.raises(ValueError, match=f"counts.csv, {message}"):
-        qs.load(tmp_path / "counts.csv")
-
-
 def test_json_does_not_guess_the_preparation_basis(tmp_path):
     result = {"data": {"counts": {"0x2": 7}}, "header": {"metadata": {"p_idx": [3], "m_idx": [1], "clbits": [1]}}}
     (path := tmp_path / "result.json").write_text(json.dumps({"results": [result]}))
@@ -150,60 +107,53 @@ def test_readers_survive_fuzzing():
     assert run.returncode == 0 and re.search(r"[1-9]\d* loaded, [1-9]\d* refused", run.stdout), run.stderr
 
 
-WIDE = "prep,basis,00,01,10,11\nZ+ X-,XZ,1407,12,0,3\nY+ Z-,YY,0,0,250,0\n"
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        WIDE,
-        WIDE.replace("00,01,10,11", "0,1,2,3"),
-        WIDE.replace("00,01,10,11", "0,1,10,11").replace(",", ";"),
-        WIDE.replace("00,01,10,11", "n00,count_01,|10>,11"),
-        WIDE.replace("Z+ X-", "0-").replace("Y+ Z-", "+i 1"),
-        WIDE.replace("Z+ X-,XZ", "HA,DA HV").replace("Y+ Z-,YY", "R V,RR").replace("00,01,10,11", "HH,HV,VH,VV"),
-        "\n".join(",".join(line.split(",")[::-1]) for line in WIDE.splitlines()),
-        TEXT.replace(",00,", ",DH,").replace(",10,", ",-+,"),
-    ],
-)
-def test_tables_as_labs_keep_them(tmp_path, text):
-    (tmp_path / "counts.csv").write_text(text)
-    data = qs.load(tmp_path / "counts.csv")
-    assert (data.values.tolist(), data.design.preparations, data.design.bases) == (
-        EXPECTED,
-        ("Z+ X-", "Y+ Z-"),
-        ("XZ", "YY"),
-    )
-
-
-def test_an_error_far_down_a_long_table_names_its_line(tmp_path):
-    (tmp_path / "counts.csv").write_text(WIDE + "Z+ Z+,ZZ,1,2,3,4\n" * 3000 + "Z+ Z+,ZZ,1,2,x,4\n")
-    with pytest.raises(ValueError, match="line 3004: count is 'x'"):
-        qs.load(tmp_path / "counts.csv")
-    (tmp_path / "counts.csv").write_text(WIDE.replace(",11", ",note"))
-    with pytest.raises(ValueError, match="each of this setting's 4 outcomes once"):
-        qs.load(tmp_path / "counts.csv")
-
-
-def test_summed_rows_that_differ_elsewhere_are_remarked_on(tmp_path):
-    (tmp_path / "counts.csv").write_text("angle,prep,basis,0,1\n0.1,0,Z,5,1\n0.2,0,Z,1,5\n0.2,1,Z,1,5\n")
-    with pytest.warns(UserWarning, match="differ in the column 'angle'"):
-        assert qs.load(tmp_path / "counts.csv").values.tolist() == [[6, 6], [1, 5]]
-
-
 @pytest.mark.parametrize("name", ["counts.csv", "counts.npz"])
 def test_calibration_and_lost_shots_go_both_ways(tmp_path, name):
     plan = qs.CountsDesign(["Z+ Z-", "X+ Y-"], ["ZZ", "XY"])
-    data = qs.Dataset(plan, EXPECTED, shots=2000, calibration=qs.Dataset(plan, [[1, 9, 0, 0], [0, 8, 1, 1]]))
+    data = qs.Dataset(
+        plan, [[1407, 12, 0, 3], [0, 0, 250, 0]], shots=2000, calibration=qs.Dataset(plan, [[1, 9, 0, 0], [0, 8, 1, 1]])
+    )
     qs.save(tmp_path / name, data)
     assert_same(qs.load(tmp_path / name), data)
 
 
-def test_hardware_tables(hardware_data):
-    path = hardware_data / "ibm_belem_3q" / "first.csv"
-    assert qs.load(path).values.sum() == hardware.read_table(path)[2].sum()
+def test_a_nan_in_an_unused_field(tmp_path):
+    record = {"counts": {"0": 9}, "metadata": {"clbits": [0], "p_idx": [0], "m_idx": [0]}, "seconds": float("nan")}
+    (path := tmp_path / "data.json").write_text(json.dumps([record]))
+    assert qs.load(path).values.tolist() == [[9, 0]]
 
 
-def test_a_clock_is_no_delay(tmp_path):
-    (tmp_path / "counts.csv").write_text("time,prep,basis,0,1\n12:30,0,Z,5,1\n12:31,1,Z,1,5\n")
-    assert qs.load(tmp_path / "counts.csv").times is None
+def test_a_saved_list_is_summed_only_for_one_gate(tmp_path):
+    from qiskit import QuantumCircuit
+    from qiskit_aer import AerSimulator
+    from qiskit_experiments.framework import ExperimentEncoder
+    from qiskit_experiments.library import ProcessTomography
+
+    (flip := QuantumCircuit(1)).x(0)
+    backend, path = AerSimulator(seed_simulator=0), tmp_path / "data.json"
+    runs = [ProcessTomography(gate).run(backend, analysis=None, shots=10) for gate in (flip, flip, QuantumCircuit(1))]
+    path.write_text(json.dumps([run.block_for_results() for run in runs[:2]], cls=ExperimentEncoder))
+    assert qs.load(path).values.sum(axis=1).tolist() == 12 * [20]
+    path.write_text(json.dumps([run.block_for_results() for run in runs[1:]], cls=ExperimentEncoder))
+    with pytest.raises(ValueError, match="data.json.*different gates"):
+        qs.load(path)
+
+
+def test_an_archive_past_a_limit_is_not_called_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr("qsuper._interface.files.archive._MAX_MEMBERS", 3)
+    with pytest.raises(ValueError, match=r"v1-fit.npz: its .* exceed the limit"):
+        qs.load(FIXTURES / "v1-fit.npz")
+    with pytest.raises(ValueError, match="exceed the limit"):
+        qs.save(tmp_path / "map.npz", qs.random_channel(2, 1, seed=0))
+
+
+def test_dollars_from_a_file_stay_text(tmp_path):
+    from matplotlib.figure import Figure
+
+    stored = dict(np.load(FIXTURES / "v2-fit.npz"))
+    np.savez(tmp_path / "fit.npz", **stored | {"warnings": np.array([[r"$\oops$", ""]]), "fatal": np.array([False])})
+    fit = qs.load(tmp_path / "fit.npz")
+    data = qs.simulate(fit.superoperator, qs.BlockwiseDesign.random(fit.core.dim, rank=1, seed=0), noise=0.01, seed=0)
+    figure = qs.plot.summary(fit, data, figure=Figure())
+    figure.draw_without_rendering()
+    assert r"\$\oops\$" in figure.get_suptitle()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import surface
 
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "interface-1.0.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def accepts_every_call(old, new):
@@ -23,12 +23,18 @@ def accepts_every_call(old, new):
     return all(default is not None or kind.startswith("VAR") for name, kind, default in new if name not in old_names)
 
 
-def test_the_interface_of_1_0_is_kept():
-    today = surface.describe()
-    assert len(RELEASED) > 100
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
+def test_a_released_interface_is_kept(release):
+    released, today = json.loads((FIXTURES / f"interface-{release}.json").read_text()), surface.describe()
+    assert len(released) > 100
     assert [
-        name for name, old in RELEASED.items() if name not in today or not accepts_every_call(old, today[name])
+        name for name, old in released.items() if name not in today or not accepts_every_call(old, today[name])
     ] == []
+
+
+def test_a_seed_gives_the_design_that_it_gave_in_1_1():
+    released = json.loads((FIXTURES / "designs-1.1.json").read_text())
+    assert surface.designs() == released
 
 
 DATA, RANK = ["data", "POSITIONAL_OR_KEYWORD", None], ["rank", "KEYWORD_ONLY", "3"]

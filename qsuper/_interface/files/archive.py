@@ -16,10 +16,17 @@ MAX_BYTES = 2**34
 _MAX_MEMBERS = 200_000  # a survey has about fifty for each gate
 
 
+def _require_within_limits(path: Path, arrays: int, size: int) -> None:
+    if arrays > _MAX_MEMBERS or size > MAX_BYTES:
+        raise TooLargeError(
+            f"{path}: its {size:,} bytes in {arrays:,} arrays exceed the limit of {MAX_BYTES // 2**30} GiB in "
+            f"{_MAX_MEMBERS:,}. Save the contents in several files."
+        )
+
+
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     converted = {name: np.asarray(value) for name, value in {"qsuper_format": VERSION, **arrays}.items()}
-    if (size := sum(array.nbytes + 256 for array in converted.values())) > MAX_BYTES:
-        raise ValueError(f"{path}: its {size:,} bytes would exceed the limit of {MAX_BYTES // 2**30} GiB.")
+    _require_within_limits(path, len(converted), sum(array.nbytes + 256 for array in converted.values()))
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in converted.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -44,8 +51,7 @@ def read_npy(file: Any, size: int) -> Array:
 
 def _members(path: Path, archive: zipfile.ZipFile) -> dict[str, Array]:
     members = archive.infolist()
-    if len(members) > _MAX_MEMBERS or (size := sum(member.file_size for member in members)) > MAX_BYTES:
-        raise ValueError(f"it exceeds the limits of {_MAX_MEMBERS} arrays and {MAX_BYTES // 2**30} GiB")
+    _require_within_limits(path, len(members), size := sum(member.file_size for member in members))
     require_memory(4 * size, f"Reading {path}", "Use a machine with more memory.")
     arrays = {}
     for member in members:

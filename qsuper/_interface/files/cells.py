@@ -7,6 +7,19 @@ from decimal import Decimal
 from qsuper._designs.ladder import MOST_REPEATS
 from qsuper._support.checks import brief
 
+ROLES = {"": False, "gate": False, "calibration": True, "cal": True, "calib": True}
+_PREFIXES = {
+    "": 0,
+    "m": -3,
+    "milli": -3,
+    "u": -6,
+    "\u03bc": -6,
+    "micro": -6,
+    "n": -9,
+    "nano": -9,
+    "p": -12,
+    "pico": -12,
+}
 _STATES = {"0": "Z+", "1": "Z-", "+": "X+", "-": "X-", "+I": "Y+", "-I": "Y-"}
 _STATES |= {"H": "Z+", "V": "Z-", "D": "X+", "A": "X-", "R": "Y+", "L": "Y-"}
 _STATE = r"[XYZ][+\-PM]|[+-]I?|[01HVDARL]"
@@ -51,40 +64,55 @@ def basis(cell: str) -> str:
 
 def outcome(cell: str, qubits: int) -> int:
     text = _compact(cell)
-    match = re.fullmatch(
-        r"([01]+)(?:[.,]0+)?", text.translate(_BITS) if re.fullmatch(f"[-+HVDARL]{{{qubits}}}", text) else text
-    )
-    if match is None or len(match[1]) > qubits:
+    if re.fullmatch(r"0X[0-9A-F]{1,16}", text):
+        text = f"{int(text, 16):b}"
+    elif re.fullmatch(f"[-+HVDARL]{{{qubits}}}", text):
+        text = text.translate(_BITS)
+    if (match := re.fullmatch(r"(?:0B)?([01]+)(?:[.,]0+)?", text)) is None or len(match[1]) > qubits:
         raise ValueError(f"outcome is {brief(cell)}, but must be at most {qubits} bits, such as {'0' * (qubits - 1)}1")
     return int(match[1], 2)
 
 
-def is_time_heading(name: str) -> bool:
-    """Such as time, Delay (us) or wait_ns. The unit is the user's affair, since rates come out in its inverse."""
-    return (
-        re.fullmatch(r"(?:t|time|delay|wait|tau)(?:[ _/(\[]+(?:[pnum\u03bc]?s(?:ec)?|dt|\w*seconds?)[)\]]?)?", name)
-        is not None
-    )
+def is_spreadsheet_error(cell: str) -> bool:
+    """Such as #NAME?, which +i becomes when it is taken for a formula; in any language."""
+    return re.fullmatch(r"#(?:\S{1,12}[?!]|N/?[ADV]|#{2,})", cleaned(cell)) is not None
+
+
+def calibrates(cell: str) -> bool:
+    if (role := cleaned(cell).lower()) not in ROLES:
+        raise ValueError(f"role is {brief(cell)}, but must be gate, or calibration for a row that has no gate")
+    return ROLES[role]
 
 
 def time(cell: str) -> float | None:
     if not (text := cleaned(cell)):
         return None
-    if not re.fullmatch(r"\+?(?:[0-9]{1,30}[.,]?|[0-9]{0,30}[.,][0-9]{1,30})(?:[eE][+-]?[0-9]{1,2})?", text):
-        raise ValueError(
-            f"the time is {brief(cell)}, but must be a number that is not negative; put its unit in the header"
-        )
     if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
         raise ValueError(
             f"the time is {brief(cell)}, which may hold a decimal or a thousands mark; use a decimal point"
         )
+    grouped = re.fullmatch(r"[1-9][0-9]{0,2}([ ',.\u2019])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?", text)
+    if grouped and not re.fullmatch(r"[0-9]+\.[0-9]+", text):
+        text = text.replace(grouped[1], "")
+    if not re.fullmatch(r"\+?(?:[0-9]{1,30}[.,]?|[0-9]{0,30}[.,][0-9]{1,30})(?:[eE][+-]?[0-9]{1,3})?", text):
+        raise ValueError(
+            f"the time is {brief(cell)}, but must be a number that is not negative; put its unit in the header"
+        )
     return float(text.replace(",", "."))
 
 
+def power_of_ten(unit: str) -> int | None:
+    """That of a unit of time in seconds; None for any other, such as a backend's dt."""
+    match = re.fullmatch(r"(pico|nano|micro|milli|[pnum\u03bc]?)(?:s|secs?|seconds?)", unit)
+    return match and _PREFIXES[match[1]]
+
+
 def outcome_heading(cell: str) -> str | None:
-    """The digits in the name of a column for one outcome, such as 01, n01 or count_01."""
-    match = re.fullmatch(r"(?:COUNTS?|N)?_?([0-9]{1,14})(?:[.,]0+)?|([-+]{1,14}|[HV]{1,14})", _compact(cell))
-    return match and (match[1] or match[2].translate(_BITS))
+    """The digits in the name of a column for one outcome, such as 01, n01, count_01 or 0x1."""
+    match = re.fullmatch(
+        r"(?:COUNTS?|N)?_?(?:(?:0B)?([0-9]{1,14})(?:[.,]0+)?|0X([0-9A-F]{1,4}))|([-+]{1,14}|[HV]{1,14})", _compact(cell)
+    )
+    return match and (match[1] or (f"{int(match[2], 16):b}" if match[2] else match[3].translate(_BITS)))
 
 
 def count(cell: str, delimiter: str) -> int | None:

@@ -9,7 +9,7 @@ import numpy as np
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._interface.files.disk import MAX_TEXT_BYTES, replacing
-from qsuper._interface.files.tally import MAX_TEXT_COUNT
+from qsuper._interface.files.tally import MAX_TEXT_COUNT, require_few_cells
 from qsuper._interface.labelled import Setting, settings_of
 from qsuper._support.arrays import Array
 
@@ -70,9 +70,10 @@ def _leading_columns(sheet: Sheet) -> dict[str, list[str]]:
 def csv_lines(sheet: Sheet, layout: str = "long") -> Iterator[str]:
     """ "long" has a row for every outcome, "compact" for the first of each setting, and "wide" a column for each."""
     columns, qubits = _leading_columns(sheet), len(sheet.settings[0].basis)
+    require_few_cells(len(sheet.settings), qubits)
     starts = list(map(",".join, zip(*columns.values(), strict=True)))
     outcomes = [f"{index:0{qubits}b}" for index in range(1 if layout == "compact" else 2**qubits)]
-    width, digits = max(map(len, starts)), 0 if sheet.counts is None else len(str(sheet.counts.max()))
+    width, digits = max(map(len, starts)), 1 if sheet.counts is None else len(str(sheet.counts.max()))
     row = width + len(outcomes) * (digits + 1) if layout == "wide" else len(outcomes) * (width + qubits + digits + 3)
     if (size := len(starts) * (row + 1)) > MAX_TEXT_BYTES:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Collect counts, as any reader finds them, into a table."""
 
 from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 
@@ -19,17 +20,33 @@ def checked_count(count: int) -> int:
     return count
 
 
+def require_few_cells(settings: int, qubits: int) -> None:
+    if settings * 2**qubits > MAX_CELLS:
+        raise ValueError(
+            f"{settings:,} settings of {2**qubits:,} outcomes exceed a table's limit of {MAX_CELLS:,} cells; "
+            "use fewer settings, or .npz"
+        )
+
+
 class Tally:
-    """A row for each setting. Repeated entries are summed. Its errors say what is wrong, and the reader adds where."""
+    """A row for each setting. Repeated entries are summed. Its errors say what is wrong, and the reader adds where.
+
+    The table is allocated only at the end, when its size is known to be within the limits.
+    """
 
     def __init__(self) -> None:
         self.qubits = 0
         self.rows: dict[Hashable, int] = {}
-        self._table = np.zeros((0, 0), np.int64)
+        self._entries: list[tuple[Array | int, Array, Array]] = []
 
-    @property
+    @cached_property
     def counts(self) -> Array:
-        return self._table[: len(self.rows)]
+        require_memory(32 * len(self.rows) * 2**self.qubits, "The table of counts", "Use fewer settings.")
+        table = np.zeros((len(self.rows), 2**self.qubits), np.int64)
+        while self._entries:
+            rows, outcomes, counts = self._entries.pop()
+            np.add.at(table.reshape(-1), rows * table.shape[1] + outcomes, counts)
+        return table
 
     def row(self, setting: Hashable, prepared: int, measured: int) -> int:
         """The place of a setting that prepares and measures so many qubits."""
@@ -44,14 +61,9 @@ class Tally:
             raise ValueError(f"the setting has {measured} qubits, and the limit is 1 to {MAX_QUBITS}")
         if self.qubits not in (0, measured):
             raise ValueError(f"the setting has {measured} qubits, but earlier settings have {self.qubits}")
-        if ((row := len(self.rows)) + 1) * 2**measured > MAX_CELLS:
-            raise ValueError(f"settings times outcomes exceed the limit of {MAX_CELLS:,}; use fewer settings")
-        if row == len(self._table):
-            require_memory(64 * row * 2**measured, "The table of counts", "Use fewer settings.")
-            self._table = np.pad(self._table.reshape(row, 2**measured), ((0, 1 + row // 2), (0, 0)))
+        require_few_cells((row := len(self.rows)) + 1, measured)
         self.qubits, self.rows[setting] = measured, row
         return row
 
     def add(self, rows: Array | int, outcomes: Array, counts: Array) -> None:
-        np.add.at(self._table.reshape(-1), rows * self._table.shape[1] + outcomes, counts)
-        checked_count(int(self._table[rows, outcomes].max(initial=0)))
+        self._entries.append((rows, outcomes, counts))

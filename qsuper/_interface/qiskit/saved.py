@@ -24,7 +24,7 @@ _PREPARATION_CLASSES = {"PauliPreparationBasis": "pauli", "Pauli6PreparationBasi
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for key, value in pairs:
-        if fields.setdefault(key, value) != value:
+        if fields.setdefault(key, value) is not value and fields[key] != value:
             raise ValueError(f"the key {checks.brief(key)} appears twice in one object, with different values")
     return fields
 
@@ -121,6 +121,21 @@ def _context(saved: Any, path: tuple[int, ...], preparation_basis: str | None, r
     return Context(None, preparation_basis or next(map(_PREPARATION_CLASSES.get, bases), None), readout, qubits)
 
 
+def _definition(run: Mapping[str, Any]) -> Any:
+    config = _unwrapped(run.get("_experiment")) or {}
+    options = {key: value for key, value in config.get("kwargs", {}).items() if key not in ("backend", "analysis")}
+    return config.get("args"), options
+
+
+def _describing(saved: Any) -> Any:
+    """The one that stands for all, in a list of ExperimentData that repeat an experiment."""
+    parts = [_unwrapped(part) for part in saved] if isinstance(saved, list) else [saved]
+    runs = [part for part in parts if isinstance(part, Mapping) and "_result_data" in part]
+    if len(runs) > 1 and any(_definition(run) != _definition(runs[0]) for run in runs):
+        raise ValueError("it lists experiments with different gates, qubits or bases. Save each in a file of its own")
+    return runs[0] if runs else None
+
+
 def read_json(path: Path, preparation_basis: str | None, readout: Any) -> Any:
     text = read_text(path)
     try:
@@ -132,7 +147,7 @@ def read_json(path: Path, preparation_basis: str | None, readout: Any) -> Any:
 
     def context_of(place: tuple[int, ...]) -> Context:
         try:
-            return _context(_unwrapped(saved), place, preparation_basis, readout)
+            return _context(_describing(_unwrapped(saved)), place, preparation_basis, readout)
         except (KeyError, IndexError, TypeError, AttributeError, OverflowError, RecursionError, zlib.error) as error:
             raise ValueError(f"{path}: its experiment is not as ExperimentEncoder writes it ({error!r}).") from None
         except ValueError as error:
