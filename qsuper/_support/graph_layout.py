@@ -11,7 +11,8 @@ _STEPS = 200
 
 def positions(edges: Array, count: int) -> Array:
     """(count, 2): points whose distances are near those along the edges, by Gansner's stress majorisation."""
-    hops = shortest_path(coo_array((np.ones(len(edges)), edges.T), (count, count)).tocsr(), directed=False)
+    joined = coo_array((np.ones(len(edges)), edges.T), (count, count)).toarray()  # SciPy 1.13 takes no 64-bit indices
+    hops = shortest_path(joined, directed=False)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     centring = np.eye(count) - 1 / count
     sizes, axes = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
