@@ -14,9 +14,9 @@ from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
 from qsuper._models.scan import strings
 from qsuper._optimise.curvature import unit_diagonal
-from qsuper._selection import chance
 from qsuper._selection.scan import missing_term
 from qsuper._selection.search import Fitted, Search
+from qsuper._selection.signs import open_signs
 from qsuper._selection.thresholds import ALLOWANCE, SWAMPED
 from qsuper._support.arrays import Array
 
@@ -34,20 +34,8 @@ def _changes(search: Search, fit: Fitted) -> dict[str, Array]:
     return {name: changes[:, place] for name, place in iterate.places.items()}
 
 
-def _open_signs(search: Search, fit: Fitted, errors: Array) -> list[int]:
-    """The places of the terms whose sign makes no difference; or of all, if they can change their signs together."""
-    block = fit.parameters.blocks["hamiltonian"]
-    clear = np.flatnonzero(abs(block.values) > ALLOWANCE * errors).tolist()
-
-    def is_alike(places: list[int]) -> bool:
-        flipped = block._replace(values=np.where(np.isin(np.arange(len(errors)), places), -1, 1) * block.values)
-        gap = search.objective.at(fit.parameters.with_block("hamiltonian", flipped)).loss - fit.loss
-        return gap <= fit.residual.variance * chance.Extension(1).most_gain + 1e-9 * fit.loss
-
-    return [place for place in clear if is_alike([place])] or (clear if clear and is_alike(clear) else [])
-
-
-def judge_scan(search: Search, fit: Fitted) -> Verdict:
+def judge_scan(search: Search, fit: Fitted, flips: list[Array]) -> Verdict:
+    """`flips` are the changes of sign that may fit as well."""
     model, residual, changes = search.objective.model, fit.residual, _changes(search, fit)
     terms, jumps = (fit.parameters.blocks[name].terms for name in ("hamiltonian", "dissipators"))
     steps = -2j * np.tensordot(changes["hamiltonian"], strings(terms, model.dim), 1)[:, None]
@@ -77,7 +65,8 @@ def judge_scan(search: Search, fit: Fitted) -> Verdict:
         for name, own in (("T1", errors.t1), ("T2", errors.t2))
         for qubit in np.flatnonzero(np.isinf(own))
     ]
-    if unseen := unseen + [f"the sign of {labels[place]}" for place in _open_signs(search, fit, bars)]:
+    is_open = open_signs(search, fit, flips, abs(fit.parameters.blocks["hamiltonian"].values) > ALLOWANCE * bars)
+    if unseen := unseen + [f"the sign of {labels[place]}" for place in np.flatnonzero(is_open)]:
         found.append(findings.unseen(unseen))
     noise = search.objective.likelihood.standard_error(search.iterate(fit).prediction.values, fit.loss, fit.dof)
     return Verdict(error, noise, found, scatter)

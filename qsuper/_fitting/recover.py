@@ -161,13 +161,13 @@ def _as_scan(data: Dataset, options: Options, rng: np.random.Generator) -> tuple
     search = Search((posed := pose_scan(data)).objective, rng)
     search.tolerance = 5 * SETTLED
     if options.terms is not None:
-        fit = named_scan(search, term_numbers(options.terms), posed.bench)
-        verdict = judge_scan(search, fit)
+        fit, flips = named_scan(search, term_numbers(options.terms), posed.bench)
+        verdict = judge_scan(search, fit, flips)
         verdict = replace(verdict, findings=calibration_findings(posed) + verdict.findings)
     else:
         fit = simplest_scan(search, posed.bench)
         labels = [label_of(term, search.objective.model.sites) for term in fit.parameters.blocks["hamiltonian"].terms]
-        verdict = replace(judge_scan(search, fit), error=math.inf, findings=[findings.only_a_scan(labels)])
+        verdict = replace(judge_scan(search, fit, []), error=math.inf, findings=[findings.only_a_scan(labels)])
     return posed, _Outcome(fit.parameters, fit.losses, fit.stop, verdict)
 
 

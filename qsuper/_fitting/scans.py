@@ -8,18 +8,15 @@ import numpy as np
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
-from qsuper._designs.hermitians import PauliStrings
-from qsuper._designs.pairs import PairDesign
 from qsuper._diagnostics.verdict import unexplained_share
 from qsuper._maps import paulis
 from qsuper._maps.pauli_channel import local_terms
-from qsuper._measurement.operators import operator_of
-from qsuper._measurement.protocol import ValuesOperator, distinct
-from qsuper._models.build import rows_of
-from qsuper._models.parameters import Blocks
+from qsuper._models.build import first_rows_of
+from qsuper._models.parameters import Blocks, Parameters
 from qsuper._selection.chance import Extension
 from qsuper._selection.scan import first_guess, free, missing_term, with_extensions
 from qsuper._selection.search import Fitted, Search
+from qsuper._selection.signs import near_symmetries, with_best_signs
 from qsuper._selection.thresholds import GROSS
 from qsuper._starts.scan import best_scan
 from qsuper._support.arrays import Array
@@ -36,32 +33,27 @@ def is_scan(data: Dataset) -> bool:
 
 
 def _quantities(design: Design) -> int:
-    if isinstance(design, CountsDesign):
-        return len(np.unique(rows_of(design))) * (design.shape[1] - 1)
-    if not isinstance(design, PairDesign):
-        return math.prod(design.shape)
-    operator = operator_of(design)
-    assert isinstance(operator, ValuesOperator)
-    measured = operator.measured
-    keys = (
-        measured.x * design.dim + measured.z if isinstance(measured, PauliStrings) else distinct(measured.given).of_row
-    )
-    return len(np.unique(np.c_[operator.inputs.of_row, keys], axis=0))
+    values_in_a_row = math.prod(design.shape[1:]) - isinstance(design, CountsDesign)
+    return len(np.unique(first_rows_of(design))) * values_in_a_row
 
 
 def term_numbers(labels: tuple[str, ...]) -> Array:
     return np.array([int(label.translate(str.maketrans(paulis.LETTERS, "0123")), 4) for label in labels], int)
 
 
-def named_scan(search: Search, terms: Array, bench: Blocks) -> Fitted:
-    fit = best_scan(search, first_guess(search.objective, terms, bench))
-    if (
-        (wider := with_extensions(search, fit)).residual.is_noise
-        or "origin" not in wider.parameters.blocks
-        or unexplained_share(search, wider) < GROSS
-    ):
-        return wider
-    return min(wider, best_scan(search, wider.parameters), key=lambda one: one.loss)  # a shift misleads the starts
+def _signed_scan(search: Search, start: Parameters) -> tuple[Fitted, list[Array]]:
+    flips = near_symmetries(search, fit := best_scan(search, start))
+    return with_best_signs(search, fit, flips), flips
+
+
+def named_scan(search: Search, terms: Array, bench: Blocks) -> tuple[Fitted, list[Array]]:
+    """The fit, and the flips of its signs that come close. They precede heating, which could mimic the right ones."""
+    fit, flips = _signed_scan(search, first_guess(search.objective, terms, bench))
+    fit = with_extensions(search, fit)
+    if fit.residual.is_noise or "origin" not in fit.parameters.blocks or unexplained_share(search, fit) < GROSS:
+        return fit, flips
+    again = _signed_scan(search, fit.parameters)  # a shift misleads the starts
+    return again if again[0].loss < fit.loss else (fit, flips)
 
 
 def simplest_scan(search: Search, bench: Blocks) -> Fitted:

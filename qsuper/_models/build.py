@@ -4,8 +4,11 @@ import numpy as np
 
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.design import Design
+from qsuper._designs.hermitians import PauliStrings
+from qsuper._designs.pairs import PairDesign
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
+from qsuper._measurement.protocol import distinct
 from qsuper._models.experiments import experiment_of
 from qsuper._models.once import Once
 from qsuper._models.repeats import Repeats
@@ -19,6 +22,20 @@ def rows_of(design: Design) -> Array:
     return operator.row_of if isinstance(operator, CountsOperator) else np.arange(design.shape[0])
 
 
+def first_rows_of(design: Design) -> Array:
+    """As `rows_of`, with one row for all the pairs that prepare and measure the same: they form one trace in time."""
+    if not isinstance(design, PairDesign):
+        return rows_of(design)
+    operator, measured = operator_of(design), design._observables
+    if isinstance(measured, PauliStrings):
+        observables = measured.x * design.dim + measured.z
+    else:
+        observables = distinct(measured.given).of_row
+    settings = np.c_[operator.inputs.of_row, observables]
+    _, first, of_row = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+    return first[of_row.ravel()]
+
+
 def once(design: Design, single: bool = False) -> Once:
     return Once(experiment_of(design), design._qubits or 1, single)
 
@@ -29,7 +46,7 @@ def repeated(design: CountsDesign) -> Repeats:
 
 def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0, kind: type[Series] = Series) -> Series:
     """One time for each row of the design, or else all its rows at each time in turn."""
-    rows = rows_of(design)
+    rows = first_rows_of(design)
     if not each_row:
         rows, times = np.tile(rows, len(times)), np.repeat(times, len(rows))
     return kind(experiment_of(design), rows, design._qubits or 1, times, accuracy)

@@ -38,14 +38,21 @@ def with_hamiltonian(parameters: Parameters, values: Array) -> Parameters:
     return parameters.with_block("hamiltonian", parameters.blocks["hamiltonian"]._replace(values=values))
 
 
+def _noise(objective: Objective) -> float:
+    """The unit in which the loss counts a misfit. A start is rough, so expectation values are blurred as counts are."""
+    if isinstance(likelihood := objective.likelihood, Multinomial):
+        return 1.0
+    return ((likelihood.variance or 0.0) + _BLUR**2 * objective.signal / likelihood.count) ** 0.5 or 1.0
+
+
 def _through_stretches(objective: Objective, start: Parameters, frequency: float) -> Parameters:
     """A prior as wide as the traces' frequency keeps a term that the first times hardly see from leaping away."""
     times, unknowns = objective.model.times, sum(len(block.values) for block in start.blocks.values())
-    ends = stretches(np.unique(times), times[times > 0].min(), _GROWTH)
+    ends, width = stretches(np.unique(times), times[times > 0].min(), _GROWTH), frequency / 2 / _noise(objective)
     for end in ends[:-1]:
         if (stretch := objective.of_rows(times <= end)).likelihood.count >= unknowns:
             # Short times tell the rates too poorly to be trusted with them.
-            held = start.with_block("hamiltonian", start.blocks["hamiltonian"]._replace(width=frequency / 2))
+            held = start.with_block("hamiltonian", start.blocks["hamiltonian"]._replace(width=width))
             found = minimise(stretch.at(held), ROUGH).iterate.blocks["hamiltonian"]
             start = with_hamiltonian(start, found.values)
     return start

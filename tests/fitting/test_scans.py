@@ -15,7 +15,7 @@ from qsuper._interface.cli import main
 from qsuper._models import series
 from qsuper._models.parameters import Block
 from qsuper._selection.scan import first_guess, free
-from qsuper._starts.scan import _folded, with_hamiltonian
+from qsuper._starts.scan import _folded, _through_stretches, peaks, with_hamiltonian
 
 DECAY = [ref.LOWER / 50**0.5, ref.Z * ((1 / 30 - 1 / 100) / 2) ** 0.5]
 T1_AND_RAMSEY = ["Z-", "X+", "X+"], ["Z", "X", "Y"]
@@ -90,6 +90,30 @@ def test_an_alias_is_folded_to_the_lowest_frequency(rng):
     objective = pose_scan(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 51))).objective
     fast = with_hamiltonian(first_guess(objective, term_numbers(("Z",)), {}), np.array([0.1 - np.pi / 2]))
     assert _folded(objective, fast).blocks["hamiltonian"].values == pytest.approx([0.1])
+
+
+@pytest.mark.parametrize("coupling", [-0.07, 0.07])
+def test_decay_tells_the_sign_of_a_coupling(rng, coupling):
+    """Heating with the other sign gives the same traces."""
+    terms = {"ZI": 0.28, "IZ": -0.2, "ZZ": coupling}
+    fit = qs.recover(scan(rng, terms, (["X+ X+"] * 2, ["XX", "YY"]), np.linspace(0, 100, 80)), terms=list(terms))
+    assert not fit.warnings and qs.error_budget(fit).hamiltonian["ZZ"] == pytest.approx(coupling, abs=0.002)
+
+
+def test_signs_that_can_only_change_together_are_left_open(rng):
+    terms, settings = {"ZX": 0.5, "IX": -0.2, "ZI": 0.1}, (["X+ Z+"] * 2, ["XZ", "YZ"])
+    (warning,) = qs.recover(scan(rng, terms, settings, np.linspace(0, 20, 80)), terms=list(terms)).warnings
+    assert "sign of ZX" in warning.message and "sign of IX" in warning.message and "ZI" not in warning.message
+
+
+def test_pairs_with_a_time_for_each_row_start_as_counts_do(rng):
+    times = np.repeat(np.linspace(0, 60, 40), 2)
+    values = np.exp(-times / 50) * np.cos(0.8 * times - np.tile([0, np.pi / 2], 40)) + 0.01 * rng.standard_normal(80)
+    data = qs.Dataset(qs.PairDesign(["X+"] * 80, ["X", "Y"] * 40), values, sigma=0.01, times=times)
+    objective = pose_scan(data).objective
+    assert (frequency := peaks(objective)[0]) == pytest.approx(0.8, abs=0.02)
+    start = _through_stretches(objective, first_guess(objective, term_numbers(["Z"]), {}), frequency / 10)
+    assert start.blocks["hamiltonian"].values == pytest.approx([0.4], abs=0.01)
 
 
 @pytest.mark.parametrize("h", [0.15, 0.6])
