@@ -201,6 +201,14 @@ def blind_to(labels: list[str]) -> Diagnostic:
     )
 
 
+def exchangeable(labels: list[str]) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        f"The terms {labels} fit as well with their values exchanged, since the data do not show which way a qubit "
+        "turns. Measure it along a second axis.",
+    )
+
+
 def unseen(names: list[str]) -> Diagnostic:
     return Diagnostic("unseen", f"The data do not tell {', '.join(names)}. The error leaves that out.", fatal=False)
 

@@ -161,8 +161,8 @@ def _as_scan(data: Dataset, options: Options, rng: np.random.Generator) -> tuple
     search = Search((posed := pose_scan(data)).objective, rng)
     search.tolerance = 5 * SETTLED
     if options.terms is not None:
-        fit, flips = named_scan(search, term_numbers(options.terms), posed.bench)
-        verdict = judge_scan(search, fit, flips)
+        fit, mirrors = named_scan(search, term_numbers(options.terms), posed.bench)
+        verdict = judge_scan(search, fit, mirrors)
         verdict = replace(verdict, findings=calibration_findings(posed) + verdict.findings)
     else:
         fit = simplest_scan(search, posed.bench)

@@ -14,9 +14,9 @@ from qsuper._maps.pauli_channel import local_terms
 from qsuper._models.build import first_rows_of
 from qsuper._models.parameters import Blocks, Parameters
 from qsuper._selection.chance import Extension
-from qsuper._selection.scan import first_guess, free, missing_term, with_extensions
+from qsuper._selection.mirrors import best_image, near_symmetries
+from qsuper._selection.scan import first_guess, free, missing_term, with_extensions, with_readout
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.signs import near_symmetries, with_best_signs
 from qsuper._selection.thresholds import GROSS
 from qsuper._starts.scan import best_scan
 from qsuper._support.arrays import Array
@@ -41,19 +41,20 @@ def term_numbers(labels: tuple[str, ...]) -> Array:
     return np.array([int(label.translate(str.maketrans(paulis.LETTERS, "0123")), 4) for label in labels], int)
 
 
-def _signed_scan(search: Search, start: Parameters) -> tuple[Fitted, list[Array]]:
-    flips = near_symmetries(search, fit := best_scan(search, start))
-    return with_best_signs(search, fit, flips), flips
+def _best_with_mirrors(search: Search, start: Parameters) -> tuple[Fitted, list[Array]]:
+    fit = with_readout(search, search.reweighted(best_scan(search, start)))
+    mirrors = near_symmetries(search, fit)
+    return best_image(search, fit, mirrors), mirrors
 
 
 def named_scan(search: Search, terms: Array, bench: Blocks) -> tuple[Fitted, list[Array]]:
-    """The fit, and the flips of its signs that come close. They precede heating, which could mimic the right ones."""
-    fit, flips = _signed_scan(search, first_guess(search.objective, terms, bench))
-    fit = with_extensions(search, fit)
+    """The fit, and the mirrors that come close. They are tried before heating, which makes a wrong image fit."""
+    fit, mirrors = _best_with_mirrors(search, first_guess(search.objective, terms, bench))
+    fit = search.reweighted(with_extensions(search, fit))
     if fit.residual.is_noise or "origin" not in fit.parameters.blocks or unexplained_share(search, fit) < GROSS:
-        return fit, flips
-    again = _signed_scan(search, fit.parameters)  # a shift misleads the starts
-    return again if again[0].loss < fit.loss else (fit, flips)
+        return fit, mirrors
+    again = _best_with_mirrors(search, fit.parameters)  # a shift misleads the starts
+    return again if again[0].loss < search.objective.at(fit.parameters).loss else (fit, mirrors)
 
 
 def simplest_scan(search: Search, bench: Blocks) -> Fitted:
@@ -67,7 +68,7 @@ def simplest_scan(search: Search, bench: Blocks) -> Fitted:
             break
         other = best_scan(search, first_guess(search.objective, terms, bench), tries=3)
         fit = other if search.test(fit, other, Extension(len(terms))) > 1 else fit
-    fit = with_extensions(search, fit)
+    fit = with_extensions(search, with_readout(search, fit))
     for _ in range(_FURTHER_TERMS):
         if (term := missing_term(search, fit)) is None:
             break

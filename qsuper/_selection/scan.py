@@ -33,12 +33,18 @@ def first_guess(objective: Objective, terms: Array, bench: Blocks) -> Parameters
     return Parameters(zero_map(model.dim), {"hamiltonian": free(terms), "dissipators": rates, **bench})
 
 
-def _extensions(objective: Objective, parameters: Parameters) -> Iterator[tuple[str, Block]]:
+def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, Block] | None:
+    """The block for each qubit's misreading, unless that is stated or already among the parameters."""
     model, experiment = objective.model, objective.model.experiment
-    if isinstance(objective.likelihood, Gaussian) and experiment.on_qubits:
-        yield "contrast", Block(np.arange(2 * model.sites), np.zeros(2 * model.sites))
-    elif experiment.on_qubits and not parameters.bench and experiment.operator.readout is None:
-        yield "bench", experiment.bench.block(tilted=False, mixed=False)
+    if not experiment.on_qubits or parameters.bench or "contrast" in parameters.blocks:
+        return None
+    if isinstance(objective.likelihood, Gaussian):
+        return "contrast", Block(np.arange(2 * model.sites), np.zeros(2 * model.sites))
+    return ("bench", experiment.bench.block(tilted=False, mixed=False)) if experiment.operator.readout is None else None
+
+
+def _extensions(objective: Objective, parameters: Parameters) -> Iterator[tuple[str, Block]]:
+    model = objective.model
     if len(parameters.blocks["hamiltonian"].terms):
         for kind in (EVERY_TIME, AFTER_ZERO)[: 1 + (model.times.min() == 0)]:
             # Only the eigenvectors can run time backwards.
@@ -54,18 +60,26 @@ def _value_count(parameters: Parameters) -> int:
     return sum(len(block.terms) for block in parameters.blocks.values())
 
 
+def _if_needed(search: Search, fit: Fitted, name: str, block: Block) -> Fitted:
+    """The fit with this block, if that beats chance."""
+    is_further = name in FLOOR
+    if fit.residual.is_exact or (name in fit.parameters.blocks and not is_further):
+        return fit
+    wider = fit.parameters.with_terms({name: block.terms}) if is_further else fit.parameters.with_block(name, block)
+    extension = chance.Extension(max(_value_count(wider) - _value_count(fit.parameters), 1))
+    larger = search.challenge(wider, fit, extension)
+    return larger if search.test(fit, larger, extension) > 1 else fit
+
+
+def with_readout(search: Search, fit: Fitted) -> Fitted:
+    readout = unknown_readout(search.objective, fit.parameters)
+    return fit if readout is None else _if_needed(search, fit, *readout)
+
+
 def with_extensions(search: Search, fit: Fitted) -> Fitted:
-    """The fit with each extension that beats chance, and settled."""
+    """The fit with a shifted origin and with heating, as far as they are needed, and settled."""
     for name, block in _extensions(search.objective, fit.parameters):
-        if fit.residual.is_exact:
-            break
-        if name in fit.parameters.blocks and name not in FLOOR:
-            continue
-        is_further = name in FLOOR
-        wider = fit.parameters.with_terms({name: block.terms}) if is_further else fit.parameters.with_block(name, block)
-        extension = chance.Extension(max(_value_count(wider) - _value_count(fit.parameters), 1))
-        if search.test(fit, larger := search.challenge(wider, fit, extension), extension) > 1:
-            fit = larger
+        fit = _if_needed(search, fit, name, block)
     return search.descend(fit.parameters)
 
 

@@ -88,6 +88,14 @@ class Search(RankProblem[Fitted]):
         better.losses = fit.losses + better.losses[1:]
         return better
 
+    def reweighted(self, fit: Fitted) -> Fitted:
+        """The fit, with standard errors that follow the values now taken at its own."""
+        if (likelihood := self.objective.likelihood.at_prediction(self.iterate(fit).prediction.values)) is None:
+            return fit
+        self.objective = replace(self.objective, likelihood=likelihood)
+        self._iterates.clear()
+        return self.descend(fit.parameters)
+
     def fit(self, start: Parameters, rival: Fitted | None = None) -> Fitted:
         if rival is None or (isinstance(self.objective.model, Once) and not self.explains(rival)):
             return self.descend(start)

@@ -101,14 +101,15 @@ def best_scan(search: Search, start: Parameters, tries: int = 10) -> Fitted:
         objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))
     frequencies, fastest = peaks(objective), 1.5 / objective.model.finest_gap
     for attempt in range(tries if count else 1):
+        frequency = frequencies[max(attempt - 1, 0) % len(frequencies)]
         # Not zero, where a term that shows only in a cosine has no slope.
-        size = frequencies[0] / 2 / max(count, 1) ** 0.5 if attempt > 1 else 0.3 / objective.model.times.max()
+        size = frequency / 2 / max(count, 1) ** 0.5 if attempt > 1 else 0.3 / objective.model.times.max()
         drawn = with_hamiltonian(start, np.clip(size * search.rng.standard_normal(count), -fastest, fastest))
         is_spectral = attempt == 1 and objective.model.has_jacobian
         guess = (
             _from_the_spectrum(objective, drawn, frequencies)
             if is_spectral
-            else _through_stretches(objective, drawn, frequencies[0])
+            else _through_stretches(objective, drawn, frequency)
         )
         found = [search.descend(guess, _lags(fits), NEARLY_SETTLED)]
         slow = _folded(objective, found[0].parameters)

@@ -106,6 +106,33 @@ def test_signs_that_can_only_change_together_are_left_open(rng):
     assert "sign of ZX" in warning.message and "sign of IX" in warning.message and "ZI" not in warning.message
 
 
+def test_terms_that_may_change_places_are_not_ok(rng):
+    """One axis shows the size of the target's two frequencies, and not their signs."""
+    terms, times = {"ZX": 170, "IX": -90}, np.linspace(0, 0.02, 40)  # too short for decay to tell
+    with pytest.warns(qs.FitWarning, match="exchanged"):
+        qs.recover(scan(rng, terms, (["Z+ Z+", "Z- Z+"], ["ZZ", "ZZ"]), times), terms=list(terms))
+    assert qs.recover(scan(rng, terms, CROSS_RESONANCE, times), terms=list(terms)).ok
+
+
+def test_misreading_that_looks_like_a_detuning_widens_its_error_bar(rng):
+    """Both keep a Rabi scan from reaching the other pole."""
+    times = np.linspace(0, 15, 60)
+    values = 0.04 + 0.96 * np.exp(-times / 40) * np.cos(2.5 * times) + 0.01 * rng.standard_normal(60)
+    data = qs.Dataset(qs.PairDesign(["Z+"] * 60, ["Z"] * 60), values, sigma=0.01, times=times)
+    budget = qs.error_budget(qs.recover(data, terms=["X", "Z"]))
+    assert abs(budget.hamiltonian["Z"]) < 4 * budget.standard_errors.hamiltonian["Z"] < 1
+
+
+def test_standard_errors_from_the_values_do_not_lengthen_t1(rng):
+    times, rates = np.linspace(0, 4, 200), []
+    for _ in range(8):
+        means = 1 - 2 * rng.binomial(100, np.exp(-times / 40)) / 100
+        sigma = np.sqrt((1.02 - means**2) / 100)
+        data = qs.Dataset(qs.PairDesign(["Z-"] * 200, ["Z"] * 200), means, sigma=sigma, times=times)
+        rates.append(1 / qs.error_budget(qs.recover(data, terms=[])).t1[0])
+    assert np.mean(rates) == pytest.approx(1 / 40, rel=0.05)
+
+
 def test_pairs_with_a_time_for_each_row_start_as_counts_do(rng):
     times = np.repeat(np.linspace(0, 60, 40), 2)
     values = np.exp(-times / 50) * np.cos(0.8 * times - np.tile([0, np.pi / 2], 40)) + 0.01 * rng.standard_normal(80)
