@@ -13,6 +13,7 @@ from qsuper._support.threads import threads_for
 
 _TILE_BYTES = 2**23
 _KEPT_BYTES = 5 * 2**26  # amplitudes beyond this are computed again when they are needed
+_HUGE_PAGES_FROM = 2**25  # bytes; larger arrays are mapped afresh at little cost
 
 
 def as_reals(matrices: Array, dtype: Any) -> Array:
@@ -45,6 +46,7 @@ class Circuits:
             self._tails = interleaved(products(rest)[..., 0] if rest.size else np.ones((len(rest), 1), rest.dtype))
         self._forth = as_reals(mixers, self.dtype), as_reals(bras, self.dtype)
         self._back = as_reals(mixers.swapaxes(2, 3), self.dtype), as_reals(dagger(bras), self.dtype)
+        self._spent: list[Array] = []
 
     def around(self, kraus: Array, single: bool) -> Linearisation:
         """The precision is that of the circuits."""
@@ -65,10 +67,16 @@ class Circuits:
     def _states(self, tile: slice) -> tuple[Array, Array, Array]:
         return self._heads[tile], self._kets, self._tails[tile]
 
+    def _empty_panels(self, shape: tuple[int, ...]) -> Array:
+        """Spent ones if possible. Freed ones would go back to the system, and cost a sixth of a pass to get again."""
+        self._spent = [panels for panels in self._spent if panels.shape[1] == shape[1]]
+        place = next((place for place, panels in enumerate(self._spent) if panels.shape == shape), None)
+        return aligned_empty(shape, self.dtype) if place is None else self._spent.pop(place)
+
     def amplitudes(self, operators: Array, tile: slice) -> Array:
         """Each operator times each prepared ket, in the measured bases."""
         rows, matrix = self.prepared[tile], np.ascontiguousarray(operators, self.complex_dtype).reshape(-1, self.dim)
-        panels = aligned_empty((-(-len(rows) // self._lanes), len(matrix), 2, self._lanes), self.dtype)
+        panels = self._empty_panels((-(-len(rows) // self._lanes), len(matrix), 2, self._lanes))
         if self._is_product:
             product.prepare(*self._states(tile), matrix.view(self.dtype), panels, self._threads(panels))
         else:
@@ -83,7 +91,7 @@ class Circuits:
 
     def add_adjoint(self, weights: Array, left: Array, tile: slice, total: Array, overwrite: bool) -> None:
         """The adjoint of operators -> read(left, amplitudes(operators))."""
-        panels = left if overwrite else aligned_empty(left.shape, left.dtype)
+        panels = left if overwrite else self._empty_panels(left.shape)
         outcomes.unread(self.bases[tile], *self._back, weights, left, panels, self._threads(left))
         rows, matrix = self.prepared[tile], total.reshape(-1, self.dim)
         if self._is_product:
@@ -91,6 +99,8 @@ class Circuits:
         else:
             kets = np.ascontiguousarray(panels.transpose(0, 3, 1, 2), float).view(complex).reshape(-1, len(matrix))
             matrix += matmul(kets[: len(rows)].T, rows.conj())
+        if panels.nbytes < _HUGE_PAGES_FROM:
+            self._spent.append(panels)
 
 
 class _Linearisation(Linearisation):
@@ -133,3 +143,15 @@ class _Linearisation(Linearisation):
             left = self._amplitudes(tile, keep=self._is_reused)
             circuits.add_adjoint(weights[tile], left, tile, step, overwrite=not self._is_reused)
         return step.astype(self._kraus.dtype, copy=False)
+
+    def normal(self, step: Array, weights: Array | None) -> Array:
+        """Tile by tile, so that no whole table is formed and no amplitudes are computed twice."""
+        circuits, self._is_reused = self._circuits, True
+        step, image = np.asarray(step, circuits.complex_dtype), np.zeros(self._kraus.shape, circuits.complex_dtype)
+        for tile in self._tiles:
+            left, table = self._amplitudes(tile), np.empty((len(circuits.bases[tile]), circuits.dim), circuits.dtype)
+            circuits.read(left, circuits.amplitudes(step, tile), tile, table)
+            if weights is not None:
+                table *= weights[tile]
+            circuits.add_adjoint(table, left, tile, image, overwrite=False)
+        return image.astype(self._kraus.dtype, copy=False)
