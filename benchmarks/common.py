@@ -1,4 +1,4 @@
-"""Test problems and measuring tools that the benchmarks share."""
+"""Test problems and measuring tools that the benchmarks share. They must also run on the last release."""
 
 import time
 import tracemalloc
@@ -6,8 +6,6 @@ import tracemalloc
 import numpy as np
 
 import qsuper as qs
-from qsuper._maps import paulis
-from qsuper._maps.random_maps import uniform_hermitians
 from qsuper._support.memory import keep_workspaces
 
 NOISE = 1e-4
@@ -16,7 +14,14 @@ MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
 
 def pauli_labels(rng, count, dim, repeats=False):
     codes = rng.choice(dim**2, count, replace=repeats)
-    return paulis.spell(paulis.digits(codes, 4, paulis.qubit_count(dim)), paulis.LETTERS)
+    letters = str.maketrans("0123", "IXYZ")
+    return tuple(np.base_repr(code, 4).zfill(int(dim).bit_length() - 1).translate(letters) for code in codes)
+
+
+def uniform_hermitians(rng, *shape):
+    """The paper's dense observables."""
+    matrices = rng.uniform(-1, 1, (*shape, 2)).view(complex)[..., 0]
+    return (matrices + matrices.conj().swapaxes(-1, -2)) / 2
 
 
 def observables(rng, family, count, dim):

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import qsuper as qs
-from benchmarks.common import MAPS, pauli_labels
-from qsuper._maps.random_maps import uniform_hermitians
+from benchmarks.common import MAPS, pauli_labels, uniform_hermitians
 from qsuper._measurement.operators import operator_of
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls

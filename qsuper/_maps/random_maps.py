@@ -15,7 +15,7 @@ def _checked(dim: int, rank: int, seed: Seed) -> tuple[int, int, np.random.Gener
     return dim, rank, checks.generator(seed)
 
 
-def uniform_hermitians(rng: np.random.Generator, *shape: int) -> Array:
+def _uniform_hermitians(rng: np.random.Generator, *shape: int) -> Array:
     """Hermitian parts of matrices whose real and imaginary parts are uniform on [-1, 1]."""
     return hermitian_part(rng.uniform(-1, 1, (*shape, 2)).view(complex)[..., 0])
 
@@ -34,7 +34,7 @@ def random_lindbladian(dim: int, rank: int, *, seed: Seed = None) -> Superoperat
     """A generator with a half-filled random Hamiltonian and rank - 2 traceless Gaussian jump operators."""
     dim, rank, rng = _checked(dim, checks.integer("rank", rank, 2), seed)
     filled = np.triu(rng.random((dim, dim)) < 0.5)
-    hamiltonian = uniform_hermitians(rng, dim, dim) * (filled | filled.T) / 5
+    hamiltonian = _uniform_hermitians(rng, dim, dim) * (filled | filled.T) / 5
     jumps = complex_normal(rng, rank - 2, dim, dim) / 10
     jumps[:, 0, 0] -= np.einsum("aii->a", jumps)
     return Superoperator.from_lindblad(hamiltonian, jumps)
