@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     def gram(self, jacobian: Array) -> Array:
         """J^T W J, for J of shape (columns, rows, parameters)."""
         rooted = jacobian if self.diagonal is None else np.sqrt(self.diagonal.T)[:, :, None] * jacobian
-        flat = np.asarray(rooted, float).reshape(-1, jacobian.shape[2])
+        flat = np.asarray(rooted, float).reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
         if self.coupling is None or self.diagonal is None:
             return flat.T @ flat
         sums = np.einsum("rc,crp->rp", self.diagonal > 0, jacobian)

@@ -46,6 +46,7 @@ class Search(RankProblem[Fitted]):
         elif self.largest == self.full_rank:
             self.patience = self.largest  # complete data are explained in the end, at full rank if not before
         self._iterates: dict[Fitted, Iterate] = {}
+        self.most_simulated = MOST_SIMULATED
         self._simulated: dict[tuple[int, int], list[float]] = {}
 
     def on(self, **changes: Any) -> "Search":
@@ -184,7 +185,7 @@ class Search(RankProblem[Fitted]):
         """
         if (
             not self.objective.constraint.is_physical
-            or extension.added > MOST_SIMULATED
+            or extension.added > self.most_simulated
             or "decay" in low.parameters.blocks
         ):
             return extension

@@ -37,6 +37,7 @@ def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random
         stretch = whole.of_rows(model.times <= end)
         if stretch.dof(parameters) > 0:
             search = Search(stretch, rng)
+            search.most_simulated = 0  # an unclear jump is tested again on the whole series
             fit = search.descend(parameters, tolerance=30 * SETTLED)
             fit = fit if search.explains(fit) else choose_rank(search, fit, wanted.cap, prune=False).chosen
             parameters = fit.parameters
