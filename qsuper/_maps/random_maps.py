@@ -5,7 +5,7 @@ import numpy as np
 from qsuper._maps.paulis import planned_size
 from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
-from qsuper._support.arrays import Array, Seed, complex_normal, haar_isometry, hermitian_part
+from qsuper._support.arrays import Seed, complex_normal, haar_isometry, hermitian_part
 from qsuper._support.memory import require_memory
 
 
@@ -13,11 +13,6 @@ def _checked(dim: int, rank: int, seed: Seed) -> tuple[int, int, np.random.Gener
     dim, rank = planned_size(dim, rank)
     require_memory(80 * rank * dim**2, f"A map of dimension {dim} and rank {rank}", "Lower dim or rank.")
     return dim, rank, checks.generator(seed)
-
-
-def _uniform_hermitians(rng: np.random.Generator, *shape: int) -> Array:
-    """Hermitian parts of matrices whose real and imaginary parts are uniform on [-1, 1]."""
-    return hermitian_part(rng.uniform(-1, 1, (*shape, 2)).view(complex)[..., 0])
 
 
 def random_channel(dim: int, rank: int, *, seed: Seed = None) -> Superoperator:
@@ -34,7 +29,8 @@ def random_lindbladian(dim: int, rank: int, *, seed: Seed = None) -> Superoperat
     """A generator with a half-filled random Hamiltonian and rank - 2 traceless Gaussian jump operators."""
     dim, rank, rng = _checked(dim, checks.integer("rank", rank, 2), seed)
     filled = np.triu(rng.random((dim, dim)) < 0.5)
-    hamiltonian = _uniform_hermitians(rng, dim, dim) * (filled | filled.T) / 5
+    entries = rng.uniform(-1, 1, (dim, dim, 2)).view(complex)[..., 0]
+    hamiltonian = hermitian_part(entries) * (filled | filled.T) / 5
     jumps = complex_normal(rng, rank - 2, dim, dim) / 10
     jumps[:, 0, 0] -= np.einsum("aii->a", jumps)
     return Superoperator.from_lindblad(hamiltonian, jumps)

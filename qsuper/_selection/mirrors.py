@@ -10,6 +10,7 @@ import numpy as np
 from qsuper._maps import paulis
 from qsuper._models.parameters import Parameters
 from qsuper._selection import chance
+from qsuper._selection.scan import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
 from qsuper._support.arrays import Array
 
@@ -44,8 +45,7 @@ def _exchanges(letters: Array) -> Iterator[Array]:
 
 
 def _mirrored(parameters: Parameters, mirror: Array) -> Parameters:
-    block = parameters.blocks["hamiltonian"]
-    return parameters.with_block("hamiltonian", block._replace(values=mirror @ block.values))
+    return with_hamiltonian(parameters, mirror @ parameters.blocks["hamiltonian"].values)
 
 
 def _slack(search: Search, fit: Fitted) -> float:
@@ -82,5 +82,6 @@ def best_image(search: Search, fit: Fitted, mirrors: list[Array]) -> Fitted:
 def tied_images(search: Search, fit: Fitted, mirrors: list[Array]) -> Array:
     """The terms of each image that fits as well, (images, terms)."""
     images = [search.descend(_mirrored(fit.parameters, mirror)) for mirror in mirrors]
-    limit, own = fit.loss + _slack(search, fit), fit.parameters.blocks["hamiltonian"].values
-    return np.array([own, *(one.parameters.blocks["hamiltonian"].values for one in images if one.loss <= limit)])[1:]
+    limit, terms = fit.loss + _slack(search, fit), fit.parameters.blocks["hamiltonian"].terms
+    tied = [image.parameters.blocks["hamiltonian"].values for image in images if image.loss <= limit]
+    return np.reshape(tied, (len(tied), len(terms)))

@@ -25,6 +25,10 @@ def free(terms: Array, values: Array | None = None) -> Block:
     return Block(terms, np.zeros(len(terms)) if values is None else values, -math.inf)
 
 
+def with_hamiltonian(parameters: Parameters, values: Array) -> Parameters:
+    return parameters.with_block("hamiltonian", parameters.blocks["hamiltonian"]._replace(values=values))
+
+
 def first_guess(objective: Objective, terms: Array, bench: Blocks) -> Parameters:
     """No H, and a little decay and dephasing of each qubit."""
     model = objective.model

@@ -10,6 +10,7 @@ from qsuper._models.scan import strings
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
 from qsuper._selection import chance
+from qsuper._selection.scan import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
 from qsuper._starts.repeats import stretches
 from qsuper._support.arrays import Array, dagger, energy
@@ -32,10 +33,6 @@ def peaks(objective: Objective) -> Array:
         power += (abs(np.exp(1j * np.outer(grid, model.times[model.rows == row])) @ trace) ** 2).sum(axis=1)
     tops = np.flatnonzero((power >= np.r_[0, power[:-1]]) & (power >= np.r_[power[1:], 0]))
     return grid[tops[np.argsort(-power[tops])[:_PEAKS]]]
-
-
-def with_hamiltonian(parameters: Parameters, values: Array) -> Parameters:
-    return parameters.with_block("hamiltonian", parameters.blocks["hamiltonian"]._replace(values=values))
 
 
 def _noise(objective: Objective) -> float:

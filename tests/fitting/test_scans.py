@@ -14,8 +14,8 @@ from qsuper._fitting.scans import term_numbers
 from qsuper._interface.cli import main
 from qsuper._models import series
 from qsuper._models.parameters import Block
-from qsuper._selection.scan import first_guess, free
-from qsuper._starts.scan import _folded, _through_stretches, peaks, with_hamiltonian
+from qsuper._selection.scan import first_guess, free, with_hamiltonian
+from qsuper._starts.scan import _folded, _through_stretches, peaks
 
 DECAY = [ref.LOWER / 50**0.5, ref.Z * ((1 / 30 - 1 / 100) / 2) ** 0.5]
 T1_AND_RAMSEY = ["Z-", "X+", "X+"], ["Z", "X", "Y"]
