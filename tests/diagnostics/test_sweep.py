@@ -16,6 +16,19 @@ def relative_to_noise(fit, truth):
     return np.linalg.norm((fit.superoperator - truth).to_choi()) / (NOISE * truth.dim * fit.rank**0.5)
 
 
+NOT_OK = dict.fromkeys(MODELS, ()) | {
+    "toffoli, noisy target": (1, 5),
+    "amplitude damping": (5,),
+    "weak errors": (0,),
+    "correlated dephasing": (0, 5),
+    "leaky qutrits": (5,),
+    "lossy cavity": (0, 5),
+    "decaying chain": (0, 5),
+    "pure dephasing": (5,),
+}
+"""The designs that fall short: the first have few observables, and the last has no generic basis."""
+
+
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
 def test_never_wrong_in_silence(rng, name):
@@ -27,7 +40,9 @@ def test_never_wrong_in_silence(rng, name):
         values = qs.simulate(truth, design, noise=NOISE, seed=rng).values
         data = qs.Dataset(design, values, sigma=NOISE if rng.random() < 0.5 else None)
         fit = qs.recover(data, kind=str(rng.choice(["general", kind])))
-        assert not fit.ok or qs.frobenius_error(fit.superoperator, truth) < 3 * fit.error, (share, fit)
+        assert fit.ok == (index not in NOT_OK[name]), (share, fit)
+        if fit.ok:
+            assert qs.frobenius_error(fit.superoperator, truth) < 3 * fit.error, (share, fit)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "toffoli, all noisy"])
@@ -51,7 +66,7 @@ def test_the_stated_error_is_the_true_one_over_all_designs():
 def test_rates_of_a_floor_that_no_value_sees_enter_the_error():
     found = trial(10095)
     assert "pairs, 4 qubits, lindbladian" in found.description
-    assert not found.ok or found.ratio < 3
+    assert not found.ok and "too_few_data" in found.description
 
 
 @pytest.mark.parametrize("seed", [5225, 5321, 10193])
@@ -63,16 +78,17 @@ def test_a_hamiltonian_and_a_floor_that_make_up_for_each_other_enter_the_error(s
 def test_decay_that_no_pair_tells_from_a_pauli_floor_enters_the_error():
     found = trial(10239)
     assert "pairs, 4 qubits, channel" in found.description
-    assert not found.ok or found.ratio < 2
+    assert found.ok and 0.5 < found.ratio < 2
 
 
 def test_noise_that_one_spare_value_tells_widens_the_error():
     found = trial(20052)
     assert "1 qubits" in found.description and "sigma None" in found.description
-    assert not found.ok or found.ratio < 3
+    assert found.ok and found.ratio < 3
 
 
-@pytest.mark.parametrize("seed", [30145, 30039])
-def test_a_general_map_that_a_floor_could_stand_in_for(seed):
+@pytest.mark.parametrize(("seed", "code"), [(30145, "deficient_anchor"), (30039, "too_few_data")])
+def test_a_general_map_that_a_floor_could_stand_in_for(seed, code):
     found = trial(seed)
-    assert "as general" in found.description and (not found.ok or found.ratio < 3)
+    assert "as general" in found.description
+    assert not found.ok and code in found.description

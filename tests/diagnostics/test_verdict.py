@@ -70,7 +70,7 @@ def test_paulis_with_few_x_masks(truth, masks, noise):
     labels = ["".join("IZXY"[2 * (x >> q & 1) + (z >> q & 1)] for q in bits) for x in masks for z in range(truth.dim)]
     design = qs.BlockwiseDesign(labels, basis=qs.BlockwiseDesign.random(truth.dim, rank=3, seed=0).basis)
     fit = qs.recover(qs.simulate(truth, design, noise=noise, seed=0), rank=truth.rank)
-    assert not fit.ok or qs.frobenius_error(fit.superoperator, truth) < 3 * fit.error
+    assert not fit.ok and fit.error == np.inf
 
 
 def test_a_standard_error_of_zero_where_all_shots_agree(rng):

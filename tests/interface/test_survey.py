@@ -62,7 +62,7 @@ def test_a_dead_qubit_and_a_broken_gate_spoil_no_other(tmp_path):
     survey = qs.load(tmp_path / "s.npz")
     assert "No response from qubit 0" in str(survey) and not survey.fits[1, 0].ok
     assert survey.fits[1, 2].ok and survey.budgets[1, 2].incoherent == pytest.approx(0.0094, rel=0.1)
-    assert not survey.fits[3, 2].ok or survey.budgets[3, 2].infidelity == pytest.approx(0.84, abs=0.03)
+    assert survey.fits[3, 2].ok and survey.budgets[3, 2].infidelity == pytest.approx(0.84, abs=0.03)
     assert (
         survey.budgets.keys() == survey.fits.keys() and (1, 0) not in survey.noise_model()._local_quantum_errors["cz"]
     )
