@@ -1,7 +1,5 @@
 """pytest-benchmark cases. Each records its peak memory and its error too."""
 
-import inspect
-
 import numpy as np
 import pytest
 import scipy.optimize  # noqa: F401  (its import would count as the memory of the first case that needs it)
@@ -15,8 +13,6 @@ from qsuper._support.threads import using_threads
 
 ROUNDS = 3
 KERNELS = kernel_jobs()
-needs_repeats = pytest.mark.skipif(not hasattr(qs.CountsDesign.for_calibration(2), "repeats"), reason="before 1.2")
-needs_terms = pytest.mark.skipif("terms" not in inspect.signature(qs.recover).parameters, reason="before 1.2")
 
 
 def measure(benchmark, job, truth=None, rounds=ROUNDS):
@@ -79,8 +75,7 @@ def test_counts_of_high_rank(benchmark):
 
 def misreading(design):
     readout = [[[0.99, 0.04], [0.01, 0.96]]] * len(design.bases[0])
-    repeats = {"repeats": design.repeats} if hasattr(design, "repeats") else {}
-    return qs.CountsDesign(design.preparations, design.bases, readout=readout, **repeats)
+    return qs.CountsDesign(design.preparations, design.bases, readout=readout, repeats=design.repeats)
 
 
 def calibrated(qubits):
@@ -98,14 +93,12 @@ def test_calibrated_counts(benchmark, qubits):
     measure(benchmark, lambda: qs.recover(data), truth)
 
 
-@needs_repeats
 def test_repeated_gate(benchmark):
     truth, design = noisy_channel(2), qs.CountsDesign.random(4, rank=3, seed=0, max_repeats=16)
     data = qs.Dataset(design, qs.simulate(truth, misreading(design), shots=1000, seed=0).values)
     measure(benchmark, lambda: qs.recover(data), truth)
 
 
-@needs_terms
 def test_ramsey_scan(benchmark):
     truth = qs.Superoperator.from_lindblad(np.diag([0.15, -0.15]), [[[0, 0.1], [0, 0]], np.diag([0.05, -0.05])])
     design = qs.CountsDesign(["X+", "X+", "Z-"], ["X", "Y", "Z"])
@@ -113,7 +106,6 @@ def test_ramsey_scan(benchmark):
     measure(benchmark, lambda: qs.recover(data, terms=["Z"]), truth)
 
 
-@needs_repeats
 def test_budget_with_error_bars(benchmark):
     truth, data = calibrated(3)
     fit, target = qs.recover(data), qs.error_budget(truth).unitary

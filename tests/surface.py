@@ -52,12 +52,19 @@ def describe():
     return found | {f"qsuper {command} {flag}": [] for command in ("plan", "fit", "demo") for flag in flags(command)}
 
 
+def _fingerprint(design):
+    values = qs.predict(qs.random_channel(design.dim, 2, seed=0), design).ravel()
+    return [len(values), f"{values @ np.cos(np.arange(len(values))):.6g}"]
+
+
 def designs():
     """What some seeds give, each as its size and a weighted sum of its values."""
     found = {}
     for dim in (2, 3, 8):
         blockwise, counts = (kind.random(dim, rank=2, seed=5) for kind in (qs.BlockwiseDesign, qs.CountsDesign))
         for design in (blockwise, counts, qs.PairDesign.random(dim, rank=2, seed=5)):
-            values = qs.predict(qs.random_channel(dim, 2, seed=0), design).ravel()
-            found[f"{type(design).__name__} {dim}"] = [len(values), f"{values @ np.cos(np.arange(len(values))):.6g}"]
+            found[f"{type(design).__name__} {dim}"] = _fingerprint(design)
+        found[f"ladder {dim}"] = _fingerprint(qs.CountsDesign.random(dim, rank=2, seed=5, max_repeats=16))
+    for kind in (qs.BlockwiseDesign, qs.CountsDesign):
+        found[f"{kind.__name__} 64"] = _fingerprint(kind.random(64, rank=2, seed=5))
     return found

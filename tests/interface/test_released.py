@@ -23,7 +23,7 @@ def accepts_every_call(old, new):
     return all(default is not None or kind.startswith("VAR") for name, kind, default in new if name not in old_names)
 
 
-@pytest.mark.parametrize("release", ["1.0", "1.1"])
+@pytest.mark.parametrize("release", ["1.0", "1.1", "1.2"])
 def test_a_released_interface_is_kept(release):
     released, today = json.loads((FIXTURES / f"interface-{release}.json").read_text()), surface.describe()
     assert len(released) > 100
@@ -32,9 +32,11 @@ def test_a_released_interface_is_kept(release):
     ] == []
 
 
-def test_a_seed_gives_the_design_that_it_gave_in_1_1():
-    released = json.loads((FIXTURES / "designs-1.1.json").read_text())
-    assert surface.designs() == released
+@pytest.mark.parametrize("release", ["1.1", "1.2"])
+def test_a_seed_gives_the_design_that_it_gave_in_a_release(release):
+    released = json.loads((FIXTURES / f"designs-{release}.json").read_text())
+    today = surface.designs()
+    assert {name: today[name] for name in released} == released
 
 
 DATA, RANK = ["data", "POSITIONAL_OR_KEYWORD", None], ["rank", "KEYWORD_ONLY", "3"]
