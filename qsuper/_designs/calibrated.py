@@ -19,9 +19,21 @@ class Calibrated(NamedTuple):
     """(2, qubits, kinds, 3): the Bloch vectors that were meant, and the ones that were found, which may be shorter."""
     axes: Array = _NO_TILTS
 
+    def physical(self) -> "Calibrated":
+        """Return the nearest bench that can exist. The estimate for a stuck qubit may lie just outside."""
+        readout = self.readout
+        if readout.min() < 0:
+            detected = readout.sum(axis=-2, keepdims=True)
+            readout = np.maximum(readout, 0)
+            readout *= detected / readout.sum(axis=-2, keepdims=True)
+        return Calibrated(readout, _within_sphere(self.states), _within_sphere(self.axes))
+
     def applied(self, design: CountsDesign) -> CountsDesign:
-        sides = _corrected(design._prepared, self.states), _corrected(design._measured, self.axes)
-        return CountsDesign._of_sides(*sides, self.readout, design.repeats)
+        """Return the design with this bench in place of the one that it states."""
+        readout, states, axes = self.physical()
+        prepared = _corrected(design._prepared, states)
+        measured = _corrected(design._measured, axes)
+        return CountsDesign._of_sides(prepared, measured, readout, design.repeats)
 
     @property
     def largest_tilt(self) -> float:
@@ -47,6 +59,10 @@ class Calibrated(NamedTuple):
         if detected.min() < 1 - _VISIBLE:
             lines.append(f"the detectors lose up to {1 - detected.min():.2g} of the shots")
         return "\n".join(lines)
+
+
+def _within_sphere(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1)
 
 
 def _angles(meant: Array, found: Array) -> Array:

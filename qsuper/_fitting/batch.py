@@ -76,6 +76,16 @@ def require_executor(executor: Any) -> None:
         raise ValueError("executor is a Dask client that has been closed. Open a new one, or leave it out.")
 
 
+def require_running(executor: Any) -> None:
+    """Refuse an executor that takes no more work. Only a job can tell, so it gets one that does nothing."""
+    require_executor(executor)
+    if isinstance(executor, Executor):
+        try:
+            executor.submit(int).cancel()
+        except RuntimeError as error:
+            raise ValueError(f"executor takes no work ({error}). Open a new one, or leave it out.") from None
+
+
 def fit_many_quietly(
     datasets: Iterable[Any], executor: Any, options: Options, total: int | None
 ) -> Generator[Fit, None, None]:

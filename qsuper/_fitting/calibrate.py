@@ -61,7 +61,7 @@ class Calibration(NamedTuple):
         if stages := detectors.detector_stages(blocks, 2 ** len(readout)):
             readout = Chain(products(readout[None])[0].T, stages).values.T
         meant = self.bench.stated[:2] if self.settled is None else (self.settled.states[0], self.settled.axes[0])
-        return Calibrated(readout, np.array([meant[0], states]), np.array([meant[1], axes]))
+        return Calibrated(readout, np.array([meant[0], states]), np.array([meant[1], axes])).physical()
 
 
 def runs_without_gate(data: Dataset, design: CountsDesign) -> list[Run]:

@@ -119,7 +119,7 @@ def _briefly(finding: findings.Diagnostic) -> str:
 def _own_readouts(fit: Fit) -> Array:
     """Each qubit's assignment matrix, with any joint misreading averaged over the other."""
     assert fit._apparatus is not None
-    if (readout := fit._apparatus.readout).ndim == 3:
+    if (readout := fit._apparatus.physical().readout).ndim == 3:
         return readout
     joint = readout.reshape(2, 2, 2, 2)
     return np.array([joint.sum(axis=(1, 3)), joint.sum(axis=(0, 2))]) / 2

@@ -17,7 +17,7 @@ from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.recover import recover
 from qsuper._interface.files.access import load, save
-from qsuper._interface.files.disk import replacing
+from qsuper._interface.files.disk import write_whole
 from qsuper._interface.files.targets import read_target
 from qsuper._maps.metrics import average_gate_fidelity, process_fidelity
 from qsuper._maps.superoperator import Superoperator
@@ -162,8 +162,6 @@ def run_fit(arguments: argparse.Namespace) -> bool:
     print(_as_json(fit, figures) if arguments.json else _as_text(fit, figures))
     if arguments.plot is not None:
         figure = require("matplotlib.figure").Figure()  # needs no display, unlike pyplot
-        with replacing(arguments.plot) as file:
-            plot.summary(fit, data, target=target, figure=figure).savefig(
-                file, format=arguments.plot.suffix[1:].lower()
-            )
+        plot.summary(fit, data, target=target, figure=figure)
+        write_whole(arguments.plot, lambda file: figure.savefig(file, format=arguments.plot.suffix[1:].lower()))
     return fit.ok

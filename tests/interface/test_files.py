@@ -55,7 +55,8 @@ def test_save_and_load_keep_everything(tmp_path_factory, seed):
     ("version", "name"),
     [(1, name) for name in ("map", "blockwise", "blocks", "pairs", "counts", "series", "fit")]
     + [(2, name) for name in ("counts", "design", "fit", "lindbladian", "scan")]
-    + [(3, name) for name in ("repeats", "fit", "scan-fit")],
+    + [(3, name) for name in ("repeats", "fit", "scan-fit", "survey")]
+    + [(3, f"{name}-fit") for name in ("six-qubit", "large-generator", "large-calibrated")],
 )
 def test_released_files_open_whole(version, name):
     path = FIXTURES / f"v{version}-{name}.npz"

@@ -81,5 +81,5 @@ def test_whatever_is_saved_loads(tmp_path):
     for value in (Superoperator.from_qutip(qutip.liouvillian(first.dag() * first, [second])), Superoperator([first])):
         qs.save(tmp_path / "map.npz", value)
         assert qs.frobenius_error(qs.load(tmp_path / "map.npz"), value) < 1e-12
-    with pytest.raises(ValueError, match="was not written"):
-        qs.save(tmp_path / "huge.npz", TRUTH * 1e40 * 1e40)
+    with pytest.raises(ValueError, match="was not written"), np.errstate(over="ignore"):
+        qs.save(tmp_path / "infinite.npz", TRUTH * 1e200 * 1e200)

@@ -9,7 +9,6 @@ import numpy as np
 
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._fitting.fit import Fit
 from qsuper._interface.files import archive, schema
 from qsuper._interface.files.counts_csv import read_counts
 from qsuper._interface.files.disk import as_path, read_text
@@ -58,7 +57,7 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
     suffix = file.suffix.lower()
     if suffix not in (".csv", ".json"):
         arrays = schema.flatten(obj)
-        if isinstance(obj, Superoperator | Fit):
+        if isinstance(obj, Superoperator):
             _require_readable(file, arrays)
         return archive.write_arrays(file, arrays)
     design = obj.design if isinstance(obj, Dataset) else obj
@@ -69,7 +68,7 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
 
 
 def _require_readable(file: Path, arrays: dict[str, Any]) -> None:
-    """Arithmetic can take a map beyond what the constructors accept."""
+    """Arithmetic can take a map beyond the finite numbers."""
     try:
         schema.rebuild({name: np.asarray(array) for name, array in arrays.items()})
     except (ValueError, TypeError) as error:

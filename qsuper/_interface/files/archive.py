@@ -2,12 +2,13 @@
 
 import math
 import zipfile
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from qsuper._interface.files.disk import replacing
+from qsuper._interface.files.disk import write_whole
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError, require_memory
 
@@ -27,20 +28,34 @@ def _require_within_limits(path: Path, arrays: int, size: int) -> None:
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     converted = {name: np.asarray(value) for name, value in {"qsuper_format": VERSION, **arrays}.items()}
     _require_within_limits(path, len(converted), sum(array.nbytes + 256 for array in converted.values()))
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in converted.items():
+    write_whole(path, partial(_write_members, converted))
+
+
+def _write_members(arrays: dict[str, Array], file: BinaryIO) -> None:
+    archive = zipfile.ZipFile(file, "w")
+    try:
+        for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+        archive.close()
+    finally:
+        # After Ctrl-C inside a member, closing the archive would raise an error of its own and hide the interrupt.
+        archive.fp = None
 
 
-def read_npy(file: Any, size: int) -> Array:
-    """One .npy array from a seekable file of this size."""
+def read_npy(file: Any, size: int, most_entries: int = 0) -> Array:
+    """Return one .npy array from a seekable file of this size.
+
+    An empty array takes no bytes whatever its shape. So its other axes may span no more than `most_entries`, or `size`.
+    """
     major, _ = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.kind not in "biufcU" or dtype.itemsize == 0:
         raise ValueError(f"an array has the type {dtype}, where only numbers and text are read, and never a pickle")
-    if math.prod(shape) * dtype.itemsize != size - file.tell() or math.prod(max(n, 1) for n in shape) > size:
+    fills_its_bytes = math.prod(shape) * dtype.itemsize == size - file.tell()
+    span = math.prod(max(length, 1) for length in shape)
+    if not fills_its_bytes or span > max(size, most_entries):
         raise ValueError(f"an array of shape {shape} does not match its {size:,} bytes")
     file.seek(0)
     array = np.lib.format.read_array(file, allow_pickle=False)
@@ -56,7 +71,7 @@ def _members(path: Path, archive: zipfile.ZipFile) -> dict[str, Array]:
     arrays = {}
     for member in members:
         with archive.open(member) as file:
-            arrays[member.filename.removesuffix(".npy")] = read_npy(file, member.file_size)
+            arrays[member.filename.removesuffix(".npy")] = read_npy(file, member.file_size, most_entries=size)
     return arrays
 
 

@@ -2,9 +2,9 @@
 
 import codecs
 import os
+import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,6 +12,7 @@ from qsuper._support import checks
 from qsuper._support.memory import require_memory
 
 MAX_TEXT_BYTES = 2**28
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -59,22 +60,33 @@ def read_text(path: Path) -> str:
     return raw.decode("cp1252", "replace")
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of path only once it is whole and on disk."""
+def require_writable(path: Path) -> None:
+    """Refuse a name that a new file must not take."""
     target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist. Create it first.")
-    if target.exists() and not target.is_file():
+    if not target.exists():
+        return
+    if not target.is_file():
         raise ValueError(f"{path}: it exists and is not a regular file. Choose another name.")
+    # Replacing a file needs only the folder's permission, and os.access lets an administrator write anything.
+    if not (target.stat().st_mode & _WRITE_BITS and os.access(target, os.W_OK)):
+        raise PermissionError(f"{path}: the file is read-only. Choose another name, or make it writable.")
+
+
+def write_whole(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    """Let `write` fill a draft, which takes the place of `path` only once it is whole and on disk."""
+    require_writable(path)
+    target = path.resolve()
     draft = target.with_name(f".qsuper-{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
-            yield file
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
-    finally:
+    except BaseException:
         draft.unlink(missing_ok=True)
+        raise

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._interface.files.disk import MAX_TEXT_BYTES, replacing
+from qsuper._interface.files.disk import MAX_TEXT_BYTES, write_whole
 from qsuper._interface.files.tally import MAX_TEXT_COUNT, require_few_cells
 from qsuper._interface.labelled import Setting, settings_of
 from qsuper._support.arrays import Array
@@ -90,5 +90,4 @@ def csv_lines(sheet: Sheet, layout: str = "long") -> Iterator[str]:
 
 
 def write_lines(path: Path, lines: Iterator[str]) -> None:
-    with replacing(path) as file:
-        file.writelines(line.encode() for line in lines)
+    write_whole(path, lambda file: file.writelines(line.encode() for line in lines))

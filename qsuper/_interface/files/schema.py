@@ -1,6 +1,7 @@
 """Designs, datasets, maps and fits as named arrays. docs/file-formats.md lists the names.
 
-Reading goes through the public constructors, so a file is checked as any other input is.
+Designs and datasets are read through the public constructors, so they are checked as any other input is. What a fit
+learnt is checked for its type and shape alone: no fit promises that an estimate is plausible.
 """
 
 import math
@@ -17,11 +18,12 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design
 from qsuper._designs.pairs import PairDesign
-from qsuper._designs.settings import Side, parse_bases, parse_preparations, parse_readout
+from qsuper._designs.settings import Side, parse_bases, parse_preparations
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.survey import NativeGate, Survey
 from qsuper._maps.dissipators import JUMPS
+from qsuper._maps.factors import Factors
 from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
 from qsuper._maps.paulis import MAX_QUBITS, qubit_count
@@ -133,6 +135,19 @@ class _Fields:
             )
         return array
 
+    def finite(self, name: str, kind: str, *shape: int | None) -> Array:
+        """Return a checked array of real or complex numbers, in double precision."""
+        array = self.checked(name, kind, *shape)
+        checks.require_all(name, array, np.isfinite(array), "finite")
+        return array.astype(complex if kind == "c" else float)
+
+
+def _core(fields: _Fields) -> Superoperator:
+    weights = fields.finite("weights", "f", None)
+    operators = checks.square_view("operators", fields.finite("operators", "c", len(weights), None, None), stacked=True)
+    dims = checked_dims(fields.get("dims"), None, operators.shape[-1])
+    return Superoperator._from_factors(Factors(operators, weights), dims)
+
 
 def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
     qubits, matrices = fields.typed("gate_qubits", "i", None, None), fields["gate_matrices"]
@@ -151,13 +166,14 @@ def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
     return circuit
 
 
-def _floored(core: Superoperator, stored: Array) -> Floored:
+def _floored(core: Superoperator, fields: _Fields) -> Floored:
     """A generator's floor; or in version 2 a channel's, which had only each qubit's rates and a global one."""
     dim = core.dim
+    stored = fields["floor"]
     qubits = qubit_count(dim) or 0
     if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits, 3, 3), (1, 3, 3)) or not stored.size:
         raise ValueError(f"the array 'floor' cannot have shape {stored.shape} at dimension {dim}.")
-    blocks = (checks.complex_array if stored.shape[-1] == 3 else checks.real_array)("floor", stored)
+    blocks = fields.finite("floor", "c" if stored.shape[-1] == 3 else "f", *stored.shape)
     lowest = np.linalg.eigvalsh(blocks)[:, 0]
     checks.require_all("floor", lowest, lowest >= -1e-12 * abs(blocks).max(), "positive")
     if stored.shape[-1] == 3:
@@ -190,28 +206,28 @@ def _floored_channel(core: Superoperator, fields: _Fields) -> Floored:
     return FlooredChannel(core, rates)
 
 
-def _bloch_vectors(name: str, stored: Array, dimensions: int) -> Array:
-    vectors = checks.real_array(name, stored) if stored.size else stored.astype(float)
-    is_shaped = vectors.ndim == dimensions and vectors.shape[-1] == 3
-    if not (is_shaped and np.all(((lengths := np.linalg.norm(vectors, axis=-1)) > 0) & (lengths <= 1 + 1e-9))):
-        raise ValueError(f"the array {name!r}, of shape {stored.shape}, must hold Bloch vectors.")
-    return vectors
-
-
 def _apparatus(fields: _Fields, dim: int) -> Calibrated:
     stored = fields["readout"]
-    states, axes = (_bloch_vectors(name, fields[name], 4) for name in ("states", "axes"))
+    shape = (len(stored),) * 2 if stored.ndim == 2 else (qubit_count(dim) or 0, 2, 2)
+    readout = fields.finite("readout", "f", *shape)
+    if not readout.size:
+        raise ValueError("the array 'readout' is empty.")
+    states = fields.finite("states", "f", 2, None, None, 3)
+    axes = fields.finite("axes", "f", 2, None, None, 3)
     for table in (states, axes):
-        if len(table) != 2 or (table.size and 2 ** table.shape[1] != dim):
+        if table.size and table.shape[1] != qubit_count(dim):
             raise ValueError(f"the tilts cannot have shape {table.shape} at dimension {dim}.")
-    return Calibrated(parse_readout(stored, len(stored) if stored.ndim == 2 else dim), states, axes)
+    return Calibrated(readout, states, axes)
 
 
 def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
     """A calibrated design keeps a table of Bloch vectors for each qubit, and codes into it."""
-    if (stored := fields.get(f"{name}_table")) is None:
+    if fields.get(f"{name}_table") is None:
         return parse(fields[name])
-    table, codes = _bloch_vectors(f"{name}_table", stored, 3), fields[name]
+    table = fields.finite(f"{name}_table", "f", None, None, 3)
+    lengths = np.linalg.norm(table, axis=-1)
+    checks.require_all(f"the lengths in {name}_table", lengths, (lengths > 0) & (lengths <= 1 + 1e-9), "from 0 to 1")
+    codes = fields[name]
     fits = codes.dtype == np.uint8 and codes.ndim == 2 and codes.size and codes.shape[1] == len(table) <= MAX_QUBITS
     if not fits or codes.max() >= table.shape[1]:
         raise ValueError(f"the array {name!r} does not match its table.")
@@ -231,7 +247,7 @@ def _scatter(fields: _Fields, dim: int) -> Scatter:
         kraus,
         steps,
         floor,
-        checks.number("scatter_even", fields.typed("scatter_even", "f"), 0),
+        fields.typed("scatter_even", "f"),
         fields.typed("scatter_reach", "f"),
     )
 
@@ -288,10 +304,10 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         fields[name]
     kind = checks.choice("type", fields.typed("type", "U"), [known.__name__ for known in _FIELDS])
     if kind == "Superoperator":
-        core = Superoperator(fields["operators"], fields["weights"], dims=fields.get("dims"))
+        core = _core(fields)
         if fields.get("pauli_terms") is not None:
             return _floored_channel(core, fields)
-        return core if fields.get("floor") is None else _floored(core, fields["floor"])
+        return core if fields.get("floor") is None else _floored(core, fields)
     if kind == "CountsDesign":
         sides = _side(fields, "preparations", parse_preparations), _side(fields, "bases", parse_bases)
         return CountsDesign._of_sides(*sides, fields.get("readout"), fields.get("repeats"))

@@ -20,14 +20,26 @@ from qsuper._support.arrays import Array
 from qsuper._support.optional import require
 
 
+def carry_counts(error: BaseException, datasets: Any) -> None:
+    """Attach what was measured to an exception, as `.dataset`."""
+    if datasets and not getattr(error, "dataset", None):
+        error.add_note("The counts that were measured are kept in this exception's attribute `dataset`.")
+    vars(error)["dataset"] = datasets
+
+
 def _counts_dataset(design: CountsDesign, table: Array, times: Array | None = None, **more: Any) -> Dataset:
     """A circuit that has no counts is marked as missing."""
     values = np.ma.MaskedArray(table, np.broadcast_to(~table.any(axis=1, keepdims=True), table.shape))
     return Dataset(design, values.reshape(design.shape if times is None else (-1, *design.shape)), times=times, **more)
 
 
-def _dataset(design: Design, plan: CountsDesign | None, table: Array, times: Array | None) -> Dataset | None:
-    """The table holds the counts of the calibration's plan, and then those of the design."""
+def _dataset(
+    design: Design, plan: CountsDesign | None, table: Array, times: Array | None, correct: bool = True
+) -> Dataset | None:
+    """The table holds the counts of the calibration's plan, and then those of the design.
+
+    Expectation values have their readout corrected, unless `correct` is False.
+    """
     known, counts = np.split(table, [0 if plan is None else plan.shape[0]])
     if not counts.any():
         return None
@@ -36,7 +48,7 @@ def _dataset(design: Design, plan: CountsDesign | None, table: Array, times: Arr
         return _counts_dataset(design, counts, times, calibration=calibration)
     assert isinstance(design, BlockwiseDesign)
     readout = None
-    if plan is not None and known.any() and (nominal := plan._apparatus) is not None:
+    if correct and plan is not None and known.any() and (nominal := plan._apparatus) is not None:
         found = fit_bench(nominal, [Run(plan, known, known.sum(axis=1))], tilted=False, mixed=False)
         readout = Bench(nominal, nominal).apparatus(found.blocks["bench"]).readout
     return blockwise_dataset(design, counts, readout, times)
@@ -52,7 +64,7 @@ def run_placed(
     delays: Array | None = None,
     unit: str = "s",
 ) -> list[Dataset]:
-    """A dataset for each group of qubits. An interrupt carries what there is of them, if anything, as `.dataset`."""
+    """A dataset for each group of qubits. An exception carries what there is of them, if anything, as `.dataset`."""
     circuits = [] if plan is None else build_circuits(plan, placement, calibrates=True)
     if delays is None:
         circuits += build_circuits(design, placement)
@@ -60,17 +72,22 @@ def run_placed(
         circuits += build_circuits(design, placement.waiting(delay * SECONDS[unit]), time=delay)
     table = np.zeros((len(placement.groups), len(circuits), design.dim), np.int64)
 
-    def datasets(table: Array) -> list[Dataset]:
-        found = zip((_dataset(design, plan, counts, delays) for counts in table), placement.groups, strict=True)
-        return [data._on_qubits(group) for data, group in found if data is not None]
+    def datasets(correct: bool = True) -> list[Dataset]:
+        found = [_dataset(design, plan, counts, delays, correct) for counts in table]
+        return [data._on_qubits(group) for data, group in zip(found, placement.groups, strict=True) if data is not None]
 
     _dataset(design, plan, table[0] + 1, delays)  # whatever would refuse the counts must do so before they are paid for
     try:
         collect(runner, circuits, shots, table, progress)
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["dataset"] = datasets(table) or None
+        found = datasets()
+    except BaseException as error:
+        try:
+            carry_counts(error, datasets() or None)
+        except Exception:
+            error.add_note("The readout could not be corrected, so the values are as they were read.")
+            carry_counts(error, datasets(correct=False) or None)
         raise
-    if not (found := datasets(table)):
+    if not found:
         raise RuntimeError("The jobs that finished hold only circuits of the calibration. Run the design again.")
     return found
 
@@ -98,8 +115,8 @@ def qiskit_run(
 ) -> Any:
     """Run a design around a circuit, shuffled and in jobs within the backend's limits, and return the Dataset.
 
-    If a later job fails, a warning names it, and the dataset keeps the counts of the finished jobs. After Ctrl-C,
-    the KeyboardInterrupt carries them as `.dataset`.
+    If a later job fails, a warning names it, and the dataset keeps the counts of the finished jobs. After Ctrl-C
+    or any other failure, the exception carries them as `.dataset`.
 
     Args:
         backend: A backend or a SamplerV2.
@@ -133,8 +150,8 @@ def qiskit_run(
     plan = CountsDesign.for_calibration(design.dim) if calibrates else None
     try:
         datasets = run_placed(design, placement, runner, shots, progress, plan, times, unit)
-    except KeyboardInterrupt as interrupt:
-        kept = getattr(interrupt, "dataset", None)
-        vars(interrupt)["dataset"] = kept[0] if kept and groups is None else kept
+    except BaseException as error:
+        kept = getattr(error, "dataset", None)
+        carry_counts(error, kept[0] if kept and groups is None else kept)
         raise
     return datasets[0] if groups is None else datasets

@@ -5,11 +5,11 @@ from typing import Any
 
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._fitting.batch import require_executor
+from qsuper._fitting.batch import require_running
 from qsuper._fitting.survey import Edge, NativeGate, Survey, fit_survey
 from qsuper._interface.qiskit.jobs import Runner
 from qsuper._interface.qiskit.placement import Placement
-from qsuper._interface.qiskit.run import run_placed
+from qsuper._interface.qiskit.run import carry_counts, run_placed
 from qsuper._maps import paulis
 from qsuper._support import checks
 from qsuper._support.optional import require
@@ -75,7 +75,8 @@ def qiskit_survey(
     """The error budget of every two-qubit gate of a chip. The Survey prints the worst.
 
     Gates that share no qubit run at once, in 320 circuits for each such layer. If a later layer fails, a warning says
-    so, and the others are kept. After Ctrl-C, the KeyboardInterrupt carries their counts as `.dataset`, by gate.
+    so, and the others are kept. After Ctrl-C, or if the fitting fails, the exception carries the counts as `.dataset`,
+    by gate.
 
     Args:
         backend: A backend with a coupling map, or a SamplerV2 on one.
@@ -87,7 +88,7 @@ def qiskit_survey(
     """
     runner, shots = Runner(backend), checks.integer("shots", shots, 1)
     progress, gates = checks.optional_flag("progress", progress), _native_gates(runner.backend, qubits)
-    require_executor(executor)
+    require_running(executor)
     design = CountsDesign.random(4, rank=4, max_repeats=max_repeats, seed=0)
     layers = [(layer, _placed(layer, gates, runner.backend)) for layer in layers_of(list(gates))]
     data, layer = dict[Edge, Dataset](), list[Edge]()
@@ -102,6 +103,7 @@ def qiskit_survey(
                 warnings.warn(f"The gates {checks.brief(layer)} were not measured. {said}", stacklevel=2)
         native = {edge: NativeGate(gates[edge].name, gates[edge].to_matrix()) for edge in data}
         return fit_survey(native, data, executor, progress)
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["dataset"] = data | dict(zip(layer, getattr(interrupt, "dataset", None) or (), strict=False))
+    except BaseException as error:
+        unfinished = zip(layer, getattr(error, "dataset", None) or (), strict=False)
+        carry_counts(error, data | dict(unfinished))
         raise
