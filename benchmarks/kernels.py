@@ -4,6 +4,7 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import observables
+from qsuper._maps.superoperator import factors_of
 from qsuper._measurement.operators import operator_of
 from qsuper._models.build import once
 from qsuper._models.parameters import Parameters
@@ -19,7 +20,7 @@ def kernel_jobs(dim=256, rank=3):
     square, few = complex_normal(rng, order, order), complex_normal(rng, 1, rank, 64)
     positive, stacked = square @ square.conj().T + np.eye(order), strings.around(kets[:1])
     counts = once(qs.CountsDesign.random(64, rank=rank, seed=0), single=True)
-    channel = Parameters(qs.random_channel(64, rank, seed=0)._factors)
+    channel = Parameters(factors_of(qs.random_channel(64, rank, seed=0)))
     pauli_flops = states * dim**2 * (8 * rank + bits - 1)
     twirl_flops = 8 * order**2 + rank * (rank + 1) * dim**2 * (2 * bits + 1)
     block_flops, equations = states * dim**2 * (8 * rank + 2 * bits), NormalEquations(positive.copy)
@@ -29,7 +30,7 @@ def kernel_jobs(dim=256, rank=3):
         square[:8].copy(),
     )
     pairs = once(qs.PairDesign.random(32, rank=rank, seed=0), single=True)
-    small = Parameters(qs.random_channel(32, rank, seed=0)._factors)
+    small = Parameters(factors_of(qs.random_channel(32, rank, seed=0)))
     double, narrow = narrowed(kets, False), narrowed(kets, True)
     return {
         "matmul": (lambda: matmul(square, square), 8 * order**3, "flops"),

@@ -1,7 +1,6 @@
 """Learn low-rank quantum channels and Lindbladians from few measurements. Only the names here are public."""
 
 from qsuper import plot
-from qsuper._budget.budget import error_budget
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
@@ -9,6 +8,7 @@ from qsuper._designs.pairs import PairDesign
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.batch import recover_many
 from qsuper._fitting.bootstrap import Interval, bootstrap
+from qsuper._fitting.error_budget import error_budget
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.recover import recover
 from qsuper._fitting.survey import Survey

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._budget import budget
 from qsuper._budget.gate import GateBudget
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
-from qsuper._fitting.fit import Fit, renumbered
+from qsuper._designs.counts import CountsDesign, is_repeated
+from qsuper._designs.dataset import Dataset, filled_values, qubit_numbers, seen_mask
+from qsuper._fitting import error_budget as budget
+from qsuper._fitting.fit import Fit, details_of, renumbered
 from qsuper._fitting.survey import Survey
 from qsuper._maps import paulis
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
@@ -100,7 +100,7 @@ def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
     found = budget.error_budget(map_or_fit, target)
     if not isinstance(found, GateBudget):
         raise ValueError("map_or_fit must be a channel; got a Lindbladian. Print its error_budget instead.")
-    ax, (whole, *lines), colour = _axes(ax), found._lines(), "C0"
+    ax, (whole, *lines), colour = _axes(ax), found.lines(), "C0"
     for place, line in enumerate(lines):
         is_total, (share, error) = line.term.field in ("coherent", "incoherent"), line.share
         colour = {"incoherent": "C0", "coherent": "C1"}.get(line.term.field, colour)
@@ -124,17 +124,17 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
-    expected = predicted(fit.superoperator, design, data, fit._scan)
+    expected = predicted(fit.superoperator, design, data, details_of(fit).scan)
     if isinstance(data.design, CountsDesign):
-        shots = (data._filled.sum(axis=-1) if data.shots is None else data.shots)[..., None]
+        shots = (filled_values(data).sum(axis=-1) if data.shots is None else data.shots)[..., None]
         chances = np.clip(expected, 0, 1)
         expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
     elif data.sigma is None:
         errors, unit = np.asarray(fit.noise if fit.noise > 0 else 1.0), "estimated noise"
     else:
         errors, unit = np.asarray(data.sigma), "stated noise"
-    usable = np.broadcast_to(errors > 0, expected.shape) & (True if data._seen is None else data._seen)
-    scaled = (data._filled - expected)[usable] / np.broadcast_to(errors, expected.shape)[usable]
+    usable = np.broadcast_to(errors > 0, expected.shape) & (True if seen_mask(data) is None else seen_mask(data))
+    scaled = (filled_values(data) - expected)[usable] / np.broadcast_to(errors, expected.shape)[usable]
     ax = _axes(ax)
     reach = max(4.0, float(abs(scaled).max()))
     heights = ax.hist(scaled, np.linspace(-reach, reach, 42), density=True, log=True, alpha=0.6, label="residuals")[0]
@@ -151,7 +151,7 @@ def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> 
     nearest = budget.error_budget(fit)
     assert isinstance(nearest, GateBudget)
     ideal = predicted(Superoperator([nearest.unitary]), design, data)
-    fitted, shots = predicted(fit.superoperator, design, data), data._filled.sum(axis=1, keepdims=True)
+    fitted, shots = predicted(fit.superoperator, design, data), filled_values(data).sum(axis=1, keepdims=True)
     fitted /= fitted.sum(axis=1, keepdims=True)
     pattern = (ideal - ideal.mean(axis=1, keepdims=True)) * (shots > 0)
     lengths, group = np.unique(design.repeats, return_inverse=True)
@@ -159,7 +159,7 @@ def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> 
     size[size < 1e-2] = np.nan  # the settings of this length tell next to nothing
     measured, expected = (
         np.bincount(group, (pattern * table).sum(axis=1)) / size
-        for table in (data._filled / np.maximum(shots, 1), fitted)
+        for table in (filled_values(data) / np.maximum(shots, 1), fitted)
     )
     variances = ((pattern**2 * fitted).sum(axis=1) - (pattern * fitted).sum(axis=1) ** 2) / np.maximum(shots[:, 0], 1)
     ax.errorbar(lengths, measured, np.sqrt(np.bincount(group, variances)) / size, fmt="o", markersize=4, label="data")
@@ -176,7 +176,7 @@ def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
     """
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
-    if isinstance(data.design, CountsDesign) and data.design._is_repeated:
+    if isinstance(data.design, CountsDesign) and is_repeated(data.design):
         return _against_repeats(fit, data, fit.calibrated(data.design), _axes(ax))
     if data.times is None:
         raise ValueError(f"data must be a time series, or have repeats; got {data!r}.")
@@ -184,18 +184,18 @@ def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
     ax, later = _axes(ax), data.times[data.times > 0]
     spread_out = later.max() > 100 * later.min()
     grid = np.geomspace(later.min(), later.max(), 600) if spread_out else np.linspace(0, later.max(), 400)
-    qubits = 1 if fit._scan is None else paulis.qubit_count(design.dim) or 1
+    qubits = 1 if details_of(fit).scan is None else paulis.qubit_count(design.dim) or 1
     traces = liveliest_traces(data, qubits * checks.integer("count", count, 1))
     scale, panels = "log" if spread_out else "linear", [ax] * len(traces)
-    if fit._scan is not None and len(traces) > 1:  # the many points of a scan need a panel for each trace
+    if details_of(fit).scan is not None and len(traces) > 1:  # the many points of a scan need a panel for each trace
         columns = 1 + (len(traces) > 3)
         height = 1 / -(-len(traces) // columns)
         corners = [(place % columns * 0.54, 1 - (place // columns + 1) * height) for place in range(len(traces))]
         panels = [ax.inset_axes((*corner, 1 if columns == 1 else 0.46, 0.78 * height)) for corner in corners]
         ax.set_axis_off()
     for place, (trace, panel) in enumerate(zip(traces, panels, strict=True)):
-        label = _literal(renumbered(trace.label, data._numbers))
-        fitted = trace.predicted(fit.superoperator, fit._scan, design, grid)
+        label = _literal(renumbered(trace.label, qubit_numbers(data)))
+        fitted = trace.predicted(fit.superoperator, details_of(fit).scan, design, grid)
         panel.plot(grid, fitted, linewidth=1, label=label, color=f"C{place}")
         panel.plot(trace.times, trace.values, "o", markersize=4 if panel is ax else 2, color=f"C{place}")
         if panel is not ax:
@@ -244,7 +244,7 @@ def summary(fit: Fit, data: Dataset, *, target: Any = None, figure: Any = None) 
     convergence(fit, ax=first)
     spectrum(fit, ax=second)
     residuals(fit, data, ax=third)
-    if data.times is not None or getattr(data.design, "_is_repeated", False):
+    if data.times is not None or (isinstance(data.design, CountsDesign) and is_repeated(data.design)):
         curves(fit, data, ax=fourth)
     elif 0 < (paulis.qubit_count(data.design.dim) or 0) <= _MAX_PTM_QUBITS:
         ptm(fit, target=target, ax=fourth)

@@ -1,11 +1,14 @@
-"""Posed problems of every kind, at parameters with every block that they can have."""
+"""Problem problems of every kind, at parameters with every block that they can have."""
 
 import numpy as np
 import reference as ref
 
 import qsuper as qs
-from qsuper._fitting.pose import pose
+from qsuper._designs.counts import with_readout_matrices
+from qsuper._designs.dataset import with_changes
+from qsuper._fitting.problem import set_up
 from qsuper._maps.factors import canonical
+from qsuper._maps.superoperator import factors_of
 from qsuper._models.parameters import Parameters
 from qsuper._selection.floors import floor_terms
 
@@ -27,24 +30,24 @@ def simulated(name, kind, dim=4):
     data = qs.simulate(truth, design, times=[0.3, 1] if name == "series" else None, seed=0, **spread)
     if name == "calibrated":
         plan, readout = qs.CountsDesign.for_calibration(dim), [[[0.95, 0.1], [0.05, 0.9]]] * (dim.bit_length() - 1)
-        known = qs.simulate(np.eye(dim), plan._with_readout(readout), shots=500, seed=0)
-        data = data._with(calibration=qs.Dataset(plan, known.values))
-    return data, canonical(truth._factors)
+        known = qs.simulate(np.eye(dim), with_readout_matrices(plan, readout), shots=500, seed=0)
+        data = with_changes(data, calibration=qs.Dataset(plan, known.values))
+    return data, canonical(factors_of(truth))
 
 
 def iterate_of(data, kind, core, rng=None, groups=None):
     """With `rng` it has a floor of random rates, from so many groups of terms."""
-    posed = pose(data, kind)
-    parameters = Parameters(core, posed.bench)
+    problem = set_up(data, kind)
+    parameters = Parameters(core, problem.bench)
     if rng is not None:
-        for terms in list(floor_terms(posed.objective))[:groups]:
+        for terms in list(floor_terms(problem.objective))[:groups]:
             parameters = parameters.with_terms(terms)
         drawn = {
             n: b._replace(values=rng.uniform(0.01, 0.1, len(b.terms)) / len(b.terms))
             for n, b in parameters.floor.items()
         }
         parameters = parameters.with_floor(drawn)
-    return posed.objective.at(parameters)
+    return problem.objective.at(parameters)
 
 
 def direction_from(iterate, rng):

@@ -80,7 +80,7 @@ class GateBudget(Budget):
         places = outstanding(values, errors, DUST, _SHOWN, signed=True)
         return [self._total("coherent"), *labelled_lines("hamiltonian", "    rotation h of {}", values, errors, places)]
 
-    def _lines(self) -> list[Line]:
+    def lines(self) -> list[Line]:
         parts = self._incoherent_lines(), self._coherent_lines()
         first, second = parts[::-1] if self.coherent > self.incoherent else parts
         return [self._total("infidelity", ""), *first, *second]

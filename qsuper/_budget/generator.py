@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._budget.map_covariance import MapCovariance, deviation
 from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
-from qsuper._budget.scatter import Scatter, deviation
 from qsuper._budget.table import PauliTable
 from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, lindbladian
@@ -62,7 +62,7 @@ class GeneratorBudget(Budget):
             Term(name, place), caption, float(getattr(values, name)[place]), entry(getattr(errors, name, None), place)
         )
 
-    def _lines(self) -> list[Line]:
+    def lines(self) -> list[Line]:
         (values, errors), lines = self._figures, []
         h, bars = values.hamiltonian, errors and errors.hamiltonian
         places = outstanding(h, bars, _DUST * abs(h).max(initial=0), max(_SHOWN, 4 * len(self.t1)), signed=True)
@@ -76,7 +76,7 @@ class GeneratorBudget(Budget):
         return lines + labelled_lines("jumps", "rate of the jump {}", rates, bars, places)
 
 
-def _on_qubits(change: Scatter) -> _Figures:
+def _on_qubits(change: MapCovariance) -> _Figures:
     own, steps = change.in_paulis()
     qubits, nothing = (own.shape[1].bit_length() - 1) // 2, np.empty((len(steps), 0))
     hamiltonian = -(steps * own[:, :1].conj() + own * steps[..., :1].conj()).imag.sum(axis=1) / 2
@@ -89,7 +89,7 @@ def _on_qubits(change: Scatter) -> _Figures:
     return _Figures(hamiltonian, jumps, z, (x + y) / 2, nothing, nothing)
 
 
-def _on_levels(change: Scatter) -> _Figures:
+def _on_levels(change: MapCovariance) -> _Figures:
     kraus, steps, nothing = change.kraus, change.steps, np.empty((len(change.steps), 0))
     own, moved = np.einsum("aii->ai", kraus), np.einsum("kaii->kai", steps)
     among = (np.einsum("kai,aj->kij", moved, own.conj()) + np.einsum("ai,kaj->kij", own, moved.conj())) / 2
@@ -99,26 +99,33 @@ def _on_levels(change: Scatter) -> _Figures:
     return _Figures(nothing, nothing, t1, t2, energies - energies[:, :1], flows.sum(axis=1))
 
 
-def _figures(change: Scatter, has_qubits: bool) -> _Figures:
+def _figures(change: MapCovariance, has_qubits: bool) -> _Figures:
     return _on_qubits(change) if has_qubits else _on_levels(change)
 
 
 def _of_map(generator: Factors, has_qubits: bool) -> _Figures:
-    whole = Scatter(generator.operators, (generator.weights[:, None, None] * generator.operators)[None], {})
+    whole = MapCovariance(generator.operators, (generator.weights[:, None, None] * generator.operators)[None], {})
     return _Figures(*(part[0] for part in _figures(whole, has_qubits)))
 
 
-def _errors(scatter: Scatter, has_qubits: bool) -> _Figures:
-    dim = scatter.kraus.shape[-1]
-    changes = [scatter.of_core(part) for part in _figures(scatter, has_qubits)]
-    if "dissipators" in scatter.floor:
-        terms, moves = scatter.floor["dissipators"]
+def _errors(covariance: MapCovariance, has_qubits: bool) -> _Figures:
+    dim = covariance.kraus.shape[-1]
+    changes = [covariance.of_core(part) for part in _figures(covariance, has_qubits)]
+    if "dissipators" in covariance.floor:
+        terms, moves = covariance.floor["dissipators"]
         jumps = dissipators.jump_operators(terms, dim.bit_length() - 1 if has_qubits else 1, dim)
         units = [_of_map(lindbladian(0 * jump, Factors(jump[None], np.ones(1))), has_qubits) for jump in jumps]
         changes = [part + moves @ np.array(own) for part, own in zip(changes, zip(*units, strict=True), strict=True)]
-    of_jumps = scatter.even * (len(scatter.kraus) - 1) / dim**2
-    further = scatter.even / (2 * dim**2), of_jumps, 4 * of_jumps, 4 * of_jumps, scatter.even / dim, 4 * of_jumps
-    return _Figures(*(np.where(error > scatter.reach, np.inf, error) for error in map(deviation, changes, further)))
+    of_jumps = covariance.isotropic * (len(covariance.kraus) - 1) / dim**2
+    further = (
+        covariance.isotropic / (2 * dim**2),
+        of_jumps,
+        4 * of_jumps,
+        4 * of_jumps,
+        covariance.isotropic / dim,
+        4 * of_jumps,
+    )
+    return _Figures(*(np.where(error > covariance.reach, np.inf, error) for error in map(deviation, changes, further)))
 
 
 def _as_budget(figures: _Figures, t1: Array, t2: Array, lifetimes: Array) -> GeneratorBudget:
@@ -130,7 +137,7 @@ def _as_budget(figures: _Figures, t1: Array, t2: Array, lifetimes: Array) -> Gen
 
 
 def generator_budget(
-    generator: Factors, has_qubits: bool, scatter: Scatter | None, named: Sequence[int] = ()
+    generator: Factors, has_qubits: bool, covariance: MapCovariance | None, named: Sequence[int] = ()
 ) -> GeneratorBudget:
     figures = _of_map(generator, has_qubits)
     dust = 1e-14 * float(abs(generator.weights) @ np.linalg.norm(generator.rows, axis=1) ** 2)
@@ -138,8 +145,8 @@ def generator_budget(
     figures = figures._replace(**{name: getattr(figures, name) * (getattr(figures, name) > dust) for name in names})
     times = [np.array([1 / rate if rate else math.inf for rate in getattr(figures, name)]) for name in names]
     budget = replace(_as_budget(figures, *times), _named=tuple(named))
-    if scatter is None:
+    if covariance is None:
         return budget
-    errors = _errors(scatter, has_qubits)
+    errors = _errors(covariance, has_qubits)
     of_times = (np.maximum(getattr(errors, name), 1e-300) * time**2 for name, time in zip(names, times, strict=True))
     return replace(budget, standard_errors=_as_budget(errors, *of_times), _figures=(figures, errors))

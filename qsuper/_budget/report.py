@@ -95,10 +95,10 @@ def entry(errors: Array | None, place: int) -> float | None:
 
 class Budget(ABC):
     @abstractmethod
-    def _lines(self) -> list[Line]: ...
+    def lines(self) -> list[Line]: ...
 
     def terms(self) -> list[Term]:
-        return [line.term for line in self._lines()]
+        return [line.term for line in self.lines()]
 
     def value(self, term: Term) -> float:
         field = getattr(self, term.field)
@@ -109,7 +109,7 @@ class Budget(ABC):
         return [1 / self.value(term) if term.is_time else self.value(term) for term in terms]
 
     def table(self, remarks: Mapping[Term, str] | None = None) -> str:
-        lines = self._lines()
+        lines = self.lines()
         width = max([26, *(len(line.caption) + 2 for line in lines)])
         rows = [f"{line.caption:<{width}}{line}  {(remarks or {}).get(line.term, '')}" for line in lines]
         return "\n".join(row.rstrip() for row in rows)

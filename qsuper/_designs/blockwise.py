@@ -11,7 +11,7 @@ import scipy.sparse
 
 from qsuper._designs import brickwork
 from qsuper._designs.design import Design
-from qsuper._designs.hermitians import Hermitians, parse_hermitians, random_observables
+from qsuper._designs.hermitians import parse_hermitians, random_observables
 from qsuper._maps import paulis
 from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
@@ -38,7 +38,6 @@ class BlockwiseDesign(Design):
 
     basis: Array | None
     circuit: brickwork.Circuit | None
-    _observables: Hermitians
     _edges: Array
 
     def __init__(
@@ -91,7 +90,7 @@ class BlockwiseDesign(Design):
     @property
     def rows(self) -> int:
         """How many block rows are measured in full."""
-        return len(self._anchors)
+        return len(anchor_rows(self))
 
     @cached_property
     def states(self) -> Array:
@@ -101,9 +100,25 @@ class BlockwiseDesign(Design):
         kets.flags.writeable = False
         return kets
 
-    @cached_property
-    def _anchors(self) -> Array:
-        return np.flatnonzero(np.bincount(self._edges.ravel(), minlength=self.dim) == self.dim - 1)
+
+def block_edges(design: BlockwiseDesign) -> Array:
+    """Return the pairs (k, l) of the measured off-diagonal blocks, (pairs, 2)."""
+    return design._edges
+
+
+def anchor_rows(design: BlockwiseDesign) -> Array:
+    """Return the block rows that are measured in full. They are the paper's anchors."""
+    return np.flatnonzero(np.bincount(design._edges.ravel(), minlength=design.dim) == design.dim - 1)
+
+
+def restore_dims(design: Design, dims: tuple[int, ...] | None) -> None:
+    """Give a design that was just read from a file the sizes of its subsystems."""
+    design._set(dims=dims)
+
+
+def restore_circuit(design: BlockwiseDesign, circuit: brickwork.Circuit) -> None:
+    """Give a design that was just read from a file the circuit that makes its basis."""
+    design._set(circuit=circuit)
 
 
 def state_amplitudes(dim: int, edges: Array) -> SparseRows:

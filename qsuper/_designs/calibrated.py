@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._designs.apparatus import directions
-from qsuper._designs.counts import CountsDesign
+from qsuper._designs.counts import CountsDesign, design_from_sides, measurement_side, preparation_side
 from qsuper._designs.settings import Side
 from qsuper._support.arrays import Array
 
@@ -31,9 +31,9 @@ class Calibrated(NamedTuple):
     def applied(self, design: CountsDesign) -> CountsDesign:
         """Return the design with this bench in place of the one that it states."""
         readout, states, axes = self.physical()
-        prepared = _corrected(design._prepared, states)
-        measured = _corrected(design._measured, axes)
-        return CountsDesign._of_sides(prepared, measured, readout, design.repeats)
+        prepared = _corrected(preparation_side(design), states)
+        measured = _corrected(measurement_side(design), axes)
+        return design_from_sides(prepared, measured, readout, design.repeats)
 
     @property
     def largest_tilt(self) -> float:

@@ -66,12 +66,6 @@ class CountsDesign(Design):
         self._set(readout=None if readout is None else parse_readout(readout, outcomes))
         self._set(repeats=parse_repeats(repeats, len(measured.rows), dim))
 
-    @classmethod
-    def _of_sides(cls, prepared: Side, measured: Side, readout: Any, repeats: Any) -> "CountsDesign":
-        made = cls.__new__(cls)
-        made._assemble(prepared, measured, readout, repeats)
-        return made
-
     @cached_property
     def preparations(self) -> tuple[str, ...] | Array:
         given, codes, table, dim = self._prepared
@@ -92,25 +86,6 @@ class CountsDesign(Design):
             32 * len(codes) * dim ** (2 + is_mixed), f"An array of {len(codes)} bases", "Use fewer settings."
         )
         return (apparatus.product_effects if is_mixed else apparatus.product_bases)(np.asarray(table), codes)
-
-    @property
-    def _is_repeated(self) -> bool:
-        """Whether some circuit has the gate more or less often than once."""
-        return bool((self.repeats != 1).any())
-
-    @property
-    def _loses_shots(self) -> bool:
-        return self.readout is not None and bool(self.readout.sum(axis=-2).min() < 1 - 1e-6)
-
-    @property
-    def _apparatus(self) -> Apparatus | None:
-        """Each qubit's own tables, if the measurements are products. A joint readout matrix is not part of them."""
-        states, axes = self._prepared.table, self._measured.table
-        if axes is None:
-            return None
-        local = self.readout is not None and self.readout.ndim == 3
-        readout = np.asarray(self.readout) if local else np.tile(np.eye(2), (len(axes), 1, 1))
-        return Apparatus(np.empty((len(axes), 0, 3)) if states is None else states, axes, readout)
 
     @classmethod
     def random(
@@ -133,9 +108,12 @@ class CountsDesign(Design):
         """
         (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
         if max_repeats is not None:
-            return cls._with_ladder(
-                dim, checks.integer("max_repeats", max_repeats, 1, ladder.MOST_REPEATS), circuits, rng
-            )._with_readout(readout)
+            return with_readout_matrices(
+                cls._with_ladder(
+                    dim, checks.integer("max_repeats", max_repeats, 1, ladder.MOST_REPEATS), circuits, rng
+                ),
+                readout,
+            )
         qubits = paulis.qubit_count(dim)
         most = None if qubits is None else 18**qubits
         if circuits is None:
@@ -159,12 +137,12 @@ class CountsDesign(Design):
         repeats = np.sort(np.r_[np.zeros(known, int), ladder.ladder(most, circuits - known)])
         for count in np.unique(repeats[known:], return_counts=True)[1].tolist():
             distinct = cls.random(dim, rank=1, seed=rng, circuits=min(count, 18**qubits if qubits else count))
-            parts.append(distinct._rows(np.resize(rng.permutation(distinct.shape[0]), count)))
+            parts.append(select_rows(distinct, np.resize(rng.permutation(distinct.shape[0]), count)))
         order = rng.permutation(circuits)
         preparations, bases = (
             [row for part in parts for row in getattr(part, side)] for side in ("preparations", "bases")
         )
-        return cls(preparations, bases, repeats=repeats)._rows(order)
+        return select_rows(cls(preparations, bases, repeats=repeats), order)
 
     @classmethod
     def for_calibration(cls, dim: int) -> "CountsDesign":
@@ -189,8 +167,47 @@ class CountsDesign(Design):
     def _of_codes(cls, codes: Array, readout: Any) -> "CountsDesign":
         return cls(paulis.spell(codes // 3, paulis.STATES, " "), paulis.spell(codes % 3, paulis.AXES), readout=readout)
 
-    def _rows(self, kept: Array) -> "CountsDesign":
-        return self._of_sides(self._prepared.take(kept), self._measured.take(kept), self.readout, self.repeats[kept])
 
-    def _with_readout(self, readout: Any) -> "CountsDesign":
-        return self._of_sides(self._prepared, self._measured, readout, self.repeats)
+def design_from_sides(prepared: Side, measured: Side, readout: Any, repeats: Any) -> CountsDesign:
+    """Return the design of preparations and measurements that are already parsed."""
+    design = CountsDesign.__new__(CountsDesign)
+    design._assemble(prepared, measured, readout, repeats)
+    return design
+
+
+def preparation_side(design: CountsDesign) -> Side:
+    return design._prepared
+
+
+def measurement_side(design: CountsDesign) -> Side:
+    return design._measured
+
+
+def is_repeated(design: CountsDesign) -> bool:
+    """Return whether some circuit has the gate more or less often than once."""
+    return bool((design.repeats != 1).any())
+
+
+def loses_shots(design: CountsDesign) -> bool:
+    return design.readout is not None and bool(design.readout.sum(axis=-2).min() < 1 - 1e-6)
+
+
+def stated_apparatus(design: CountsDesign) -> Apparatus | None:
+    """Return each qubit's own tables, or None unless the measurements are products. They hold no joint readout."""
+    states = design._prepared.table
+    axes = design._measured.table
+    if axes is None:
+        return None
+    is_local = design.readout is not None and design.readout.ndim == 3
+    readout = np.asarray(design.readout) if is_local else np.tile(np.eye(2), (len(axes), 1, 1))
+    return Apparatus(np.empty((len(axes), 0, 3)) if states is None else states, axes, readout)
+
+
+def select_rows(design: CountsDesign, kept: Array) -> CountsDesign:
+    prepared = design._prepared.take(kept)
+    measured = design._measured.take(kept)
+    return design_from_sides(prepared, measured, design.readout, design.repeats[kept])
+
+
+def with_readout_matrices(design: CountsDesign, readout: Any) -> CountsDesign:
+    return design_from_sides(design._prepared, design._measured, readout, design.repeats)

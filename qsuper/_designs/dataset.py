@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._designs.blockwise import BlockwiseDesign
-from qsuper._designs.counts import CountsDesign
+from qsuper._designs.counts import CountsDesign, is_repeated, loses_shots, select_rows
 from qsuper._designs.design import Design
 from qsuper._support import checks
 from qsuper._support.arrays import Array, row_blocks
@@ -44,7 +44,6 @@ class Dataset(Frozen):
     _filled: Array
     _seen: Array | None
     _numbers: tuple[int, ...] = ()
-    """The backend's number for each qubit, leftmost first, where it is known."""
 
     def __init__(
         self,
@@ -72,13 +71,13 @@ class Dataset(Frozen):
                 raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
             array = _whole_counts(array)
             shots = None if shots is None else _attempts(shots, array)
-            if design._loses_shots and (shots is None or moments is not None):
+            if loses_shots(design) and (shots is None or moments is not None):
                 raise ValueError(
                     "A column of the design's readout sums to less than 1, so its detectors lose shots. Pass the "
                     "attempts as shots, which a time series cannot have; or else make each column sum to 1."
                 )
             if each_row and not (kept := _measured_rows(array, masked, shots)).all():
-                design, array = design._rows(kept), array[kept]
+                design, array = select_rows(design, kept), array[kept]
                 masked, shots, moments = (part if part is None else part[kept] for part in (masked, shots, moments))
             if moments is not None:
                 checked_times(moments)
@@ -96,32 +95,60 @@ class Dataset(Frozen):
         series = "" if self.times is None else f" at {len(self.times)} times"
         return f"<Dataset: {self.values.size:,} values{series} of {self.design!r}>"
 
-    def _contents(self) -> dict[str, Any]:
-        """The arguments, beside the design, that make this dataset."""
-        return {name: getattr(self, name) for name in ("values", "sigma", "times", "shots", "calibration")}
 
-    def _with(self, **changes: Any) -> "Dataset":
-        changed = Dataset(**{"design": self.design} | self._contents() | changes)
-        changed._set(_numbers=self._numbers)
-        return changed
+def filled_values(data: Dataset) -> Array:
+    """Return the values as a plain array, with zeros in place of the masked ones."""
+    return data._filled
 
-    def _on_qubits(self, physical: Sequence[int] | None) -> "Dataset":
-        """The same data, which were taken on these qubits, in Qiskit's order."""
-        if physical is None or 2 ** len(physical) != self.design.dim:
-            return self
-        placed = copy.copy(self)
-        placed._set(_numbers=tuple(map(int, reversed(physical))))
-        return placed
 
-    def _of_circuits(self, kept: Array) -> "Dataset":
-        """Some rows of counts that have no times."""
-        assert isinstance(self.design, CountsDesign)
-        shots = None if self.shots is None else self.shots[kept]
-        return self._with(design=self.design._rows(kept), values=self.values[kept], shots=shots)
+def seen_mask(data: Dataset) -> Array | None:
+    """Return False for each value that is missing, or None if none is."""
+    return data._seen
 
-    @property
-    def _has_time_each_row(self) -> bool:
-        return self.times is not None and self.values.ndim == len(self.design.shape)
+
+def qubit_numbers(data: Dataset) -> tuple[int, ...]:
+    """Return the backend's number for each qubit, leftmost first. It is empty where they are not known."""
+    return data._numbers
+
+
+def has_time_each_row(data: Dataset) -> bool:
+    """Return whether each row of the design has its own time, so that the values have no axis of times."""
+    return data.times is not None and data.values.ndim == len(data.design.shape)
+
+
+def contents_of(data: Dataset) -> dict[str, Any]:
+    """Return the arguments, beside the design, that make this dataset."""
+    return {name: getattr(data, name) for name in ("values", "sigma", "times", "shots", "calibration")}
+
+
+def with_changes(data: Dataset, **changes: Any) -> Dataset:
+    """Return a dataset that differs in these arguments, and is checked like any other."""
+    changed = Dataset(**{"design": data.design} | contents_of(data) | changes)
+    changed._set(_numbers=data._numbers)
+    return changed
+
+
+def with_learnt_design(data: Dataset, design: CountsDesign) -> Dataset:
+    """Return the same counts on a calibrated design, unchecked: its readout may lose shots that nobody counted."""
+    changed = copy.copy(data)
+    changed._set(design=design)
+    return changed
+
+
+def placed_on(data: Dataset, physical: Sequence[int] | None) -> Dataset:
+    """Return the same data, marked as taken on these qubits, which are in Qiskit's order."""
+    if physical is None or 2 ** len(physical) != data.design.dim:
+        return data
+    placed = copy.copy(data)
+    placed._set(_numbers=tuple(map(int, reversed(physical))))
+    return placed
+
+
+def select_circuits(data: Dataset, kept: Array) -> Dataset:
+    """Return some rows of counts that have no times."""
+    assert isinstance(data.design, CountsDesign)
+    shots = None if data.shots is None else data.shots[kept]
+    return with_changes(data, design=select_rows(data.design, kept), values=data.values[kept], shots=shots)
 
 
 def _unmasked(values: Any) -> tuple[Array, Array | None]:
@@ -155,7 +182,7 @@ def _require_no_loss(counts: Array, masked: Array | None, shots: Array | None) -
 
 
 def checked_times(times: Any, design: Design | None = None) -> Array:
-    if isinstance(design, CountsDesign) and design._is_repeated:
+    if isinstance(design, CountsDesign) and is_repeated(design):
         raise ValueError(
             "times do not go with a design that has repeats. Give a gate its repeats, and a delay its times."
         )

@@ -28,7 +28,6 @@ class PairDesign(Design):
     """
 
     _states: Hermitians | Array
-    _observables: Hermitians
 
     def __init__(self, states: Any, observables: Any) -> None:
         measured = parse_hermitians("observables", observables)
@@ -63,6 +62,11 @@ class PairDesign(Design):
     @property
     def observables(self) -> tuple[str, ...] | Array:
         return self._observables.given
+
+
+def parsed_states(design: PairDesign) -> Hermitians | Array:
+    """Return the states as Pauli masks or matrices, or else as kets (M, N)."""
+    return design._states
 
 
 def _parse_states(states: Any) -> Hermitians | Array:

@@ -13,7 +13,6 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
 from qsuper._maps.factors import frobenius_norm
-from qsuper._models.chain import Chain
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.krylov import conjugate_gradients
 from qsuper._optimise.objective import Iterate
@@ -21,7 +20,8 @@ from qsuper._optimise.optimiser import affords_matrix
 from qsuper._optimise.preconditioning import ConstrainedInverse
 from qsuper._selection.chance import student_factor
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import FIRM
+from qsuper._selection.thresholds import DECISIVE
+from qsuper._stages.chain import Chain
 from qsuper._support.arrays import Array, energy
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
@@ -151,7 +151,7 @@ def _spread(search: Search, fit: Fitted, variance: float) -> Spread:
 def _unexplained(fit: Fitted) -> float:
     """What little an exact fit leaves may be the map's, unless there is enough of it to show that it is noise."""
     residual = fit.residual
-    is_noise = residual.matches_stated or (fit.dof > FIRM and not residual.has_pattern)
+    is_noise = residual.matches_stated or (fit.dof > DECISIVE and not residual.has_pattern)
     return fit.loss if residual.is_exact and not is_noise else 0.0
 
 

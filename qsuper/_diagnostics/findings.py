@@ -75,7 +75,7 @@ def gross_residual(share: float, slip: str | None) -> Diagnostic:
     return Diagnostic("gross_residual", f"The best map leaves {min(share, 1):.0%} of the signal unexplained. {advice}")
 
 
-def slip_in_calibration(slip: str | None) -> Diagnostic:
+def mistake_in_calibration(slip: str | None) -> Diagnostic:
     advice = "Check its labels, the order of its bits, and that it ran with no gate."
     if slip is not None:
         advice = f"They do if {slip}. Find out which holds, correct it in all the data, and fit again."

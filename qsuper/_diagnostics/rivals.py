@@ -89,14 +89,14 @@ def rival_distance(search: Search, fit: Fitted, largest: int, error: float) -> f
     wanted = min(fit.rank + (1 if fit.residual.is_verified else 2), search.full_rank)
     is_countable = wanted <= constraint.largest(dim, search.objective.likelihood.count)
     if dim > _EVERY_MAP_UP_TO:
-        is_harmless = fit.dof >= dim and fit.residual.even_error <= HARMLESS
+        is_harmless = fit.dof >= dim and fit.residual.isotropic_error <= HARMLESS
         return 0.0 if fit.rank >= search.full_rank or is_harmless or (is_countable and wanted <= largest) else math.inf
     if not is_countable:
         return math.inf
     if not len(changes := unseen_changes(search.iterate(fit))):
         return 0.0
     if constraint.is_physical:
-        return _reach_of_positivity(search, fit, changes, min(error, fit.residual.even_error))
+        return _reach_of_positivity(search, fit, changes, min(error, fit.residual.isotropic_error))
     return math.inf if _hides_an_operator(search, fit) else 0.0
 
 

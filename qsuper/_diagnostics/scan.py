@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qsuper._budget.generator import generator_budget
-from qsuper._budget.scatter import Scatter
+from qsuper._budget.map_covariance import MapCovariance
 from qsuper._budget.table import label_of
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.error import noise_variance
@@ -47,7 +47,7 @@ def judge_scan(search: Search, fit: Fitted, mirrors: list[Array]) -> Verdict:
     terms, jumps = (fit.parameters.blocks[name].terms for name in ("hamiltonian", "dissipators"))
     steps = -2j * np.tensordot(changes["hamiltonian"], strings(terms, model.dim), 1)[:, None]
     floor, reach = {"dissipators": Rates(jumps, changes["dissipators"])}, math.pi / model.times.max()
-    scatter = Scatter(np.eye(model.dim, dtype=complex)[None], steps, floor, reach=reach)
+    scatter = MapCovariance(np.eye(model.dim, dtype=complex)[None], steps, floor, reach=reach)
     generator = model.summed(model.generator(fit.parameters))
     errors = generator_budget(generator, True, scatter)._figures[1]
     assert errors is not None

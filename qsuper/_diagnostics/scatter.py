@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsuper._budget.scatter import Scatter
+from qsuper._budget.map_covariance import MapCovariance
 from qsuper._diagnostics.error import Spread, covariance_root, inverse_root, noise_variance, positivity_prior
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
@@ -29,7 +29,7 @@ def _widened(search: Search, fit: Fitted, error: float, variance: float) -> Iter
     return objective.at(wider) if rate_count(wider) > rate_count(fit.parameters) else iterate
 
 
-def even_scatter(iterate: Iterate, error: float) -> Scatter:
+def even_scatter(iterate: Iterate, error: float) -> MapCovariance:
     """For a large core, whose design is about even."""
     objective, kraus, core = iterate.objective, iterate.around.kraus, iterate.around.core
     size = (
@@ -38,10 +38,10 @@ def even_scatter(iterate: Iterate, error: float) -> Scatter:
         else np.linalg.norm(core.weights * np.linalg.norm(core.rows, axis=1) ** 2)
     )
     variance = float(error * size) ** 2 / objective.constraint.parameter_count(core.dim, core.size)
-    return Scatter(kraus, np.empty((0, *kraus.shape), complex), {}, variance)
+    return MapCovariance(kraus, np.empty((0, *kraus.shape), complex), {}, variance)
 
 
-def scatter_of(search: Search, fit: Fitted, error: float, spread: Spread) -> Scatter | None:
+def scatter_of(search: Search, fit: Fitted, error: float, spread: Spread) -> MapCovariance | None:
     if not math.isfinite(error) or not (variance := noise_variance(search, fit)):
         return None
     iterate = _widened(search, fit, error, variance)
@@ -50,7 +50,7 @@ def scatter_of(search: Search, fit: Fitted, error: float, spread: Spread) -> Sca
         root = spread.root if iterate is search.iterate(fit) else covariance_root(iterate, variance)[0]
         changes = _fewer(root.T * variance**0.5, search.rng)
         steps = np.ascontiguousarray(changes[:, :split]).view(complex).reshape(-1, *scatter.kraus.shape)
-        scatter, changes = scatter._replace(steps=steps, even=0.0), changes[:, split:]
+        scatter, changes = scatter._replace(steps=steps, isotropic=0.0), changes[:, split:]
     elif iterate.blocks:
         matrix = iterate.block_information() + np.diag(positivity_prior(iterate, variance)[split:])
         changes = _fewer(inverse_root(matrix)[0].T * variance**0.5, search.rng)

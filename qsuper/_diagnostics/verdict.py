@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from qsuper._budget.scatter import Scatter
+from qsuper._budget.map_covariance import MapCovariance
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.error import expected_error
 from qsuper._diagnostics.findings import Diagnostic
@@ -33,7 +33,7 @@ class Verdict:
     error: float
     noise: float
     findings: list[Diagnostic] = field(default_factory=list)
-    scatter: Scatter | None = None
+    scatter: MapCovariance | None = None
 
     @property
     def ok(self) -> bool:
@@ -108,7 +108,12 @@ def unexplained_share(search: Search, fit: Fitted) -> float:
 def _cannot_be_noise(search: Search, fit: Fitted) -> bool:
     """Few shots also leave a large residual, and a stated sigma may be somewhat too small."""
     residual, is_counts = fit.residual, not isinstance(search.objective.likelihood, Gaussian)
-    return is_counts or residual.has_pattern or residual.even_error > limits.SWAMPED or residual.excess > limits.SUSPECT
+    return (
+        is_counts
+        or residual.has_pattern
+        or residual.isotropic_error > limits.SWAMPED
+        or residual.excess > limits.SUSPECT
+    )
 
 
 def _wrong_kind(search: Search, fit: Fitted) -> list[Diagnostic]:
@@ -124,7 +129,7 @@ def _wrong_kind(search: Search, fit: Fitted) -> list[Diagnostic]:
     ratio = math.sqrt(
         fit.variance / max(free.variance, Once.exact_share**2 * objective.signal / objective.likelihood.count)
     )
-    extension = chance.Extension(max(fit.dof - free.dof, 1), greed=2.0)
+    extension = chance.Extension(max(fit.dof - free.dof, 1), inflation=2.0)
     if free.dof > 0 and search.test(fit, free, extension) > 1 and ratio > limits.CLEARLY:
         return [findings.wrong_kind(objective.constraint.name, ratio)]
     return []

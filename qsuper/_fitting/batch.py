@@ -7,9 +7,9 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.dataset import Dataset, qubit_numbers
 from qsuper._diagnostics import findings
-from qsuper._fitting.fit import Fit, no_fit
+from qsuper._fitting.fit import Fit, no_fit, numbered
 from qsuper._fitting.options import Options, checked_options
 from qsuper._fitting.recover import warn_unless_ok
 from qsuper._fitting.runners import runner_for
@@ -42,7 +42,7 @@ def _stream(datasets: Iterable[Any], executor: Any, options: Options, total: int
             index, data, future = pending[0]
             try:
                 fit = _result_unless_lost(future) or submit(data, again=True).result()
-                fit = fit._numbered(data._numbers)
+                fit = numbered(fit, qubit_numbers(data))
             except Exception as error:
                 dim = data.design.dim if isinstance(data, Dataset) else 1
                 fit = no_fit(dim, options.kind, options.method, findings.failed(index, error))

@@ -12,8 +12,9 @@ from scipy.special import stdtrit
 
 from qsuper._budget.table import label_of
 from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import qubits_in
 from qsuper._fitting.batch import fit_many_quietly
-from qsuper._fitting.fit import Fit, FitWarning
+from qsuper._fitting.fit import Fit, FitWarning, details_of
 from qsuper._fitting.options import checked_options
 from qsuper._fitting.redraw import Redraw
 from qsuper._maps.superoperator import Superoperator
@@ -84,8 +85,9 @@ def bootstrap(
     own: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
     if fit.floor is not None:
         own |= {"floor": True, "refine": True}
-    if fit._scan is not None:
-        own = {"terms": [label_of(term, data.design._qubits or 0) for term in fit._scan["hamiltonian"].terms.tolist()]}
+    scan = details_of(fit).scan
+    if scan is not None:
+        own = {"terms": [label_of(term, qubits_in(data.design) or 0) for term in scan["hamiltonian"].terms.tolist()]}
     refit = checked_options(**own | options)
 
     def value_of(superoperator: Superoperator) -> Array:
@@ -94,7 +96,7 @@ def bootstrap(
     estimate = value_of(fit.superoperator)
     with using_threads(refit.threads):
         experiment = Redraw(data, fit, rng)
-        if fit.method == "auto" and fit._scan is None and options.keys() <= {"threads", "progress"}:
+        if fit.method == "auto" and scan is None and options.keys() <= {"threads", "progress"}:
             refit = replace(refit, resume=experiment.widen())
     values, doubtful = [], 0
     with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:

@@ -8,22 +8,23 @@ import numpy as np
 
 from qsuper._designs.apparatus import Apparatus, directions
 from qsuper._designs.calibrated import Calibrated
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.counts import CountsDesign, preparation_side, select_rows, stated_apparatus, with_readout_matrices
+from qsuper._designs.dataset import Dataset, filled_values, has_time_each_row, seen_mask
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._maps.factors import zero_map
 from qsuper._models import detectors
 from qsuper._models.bench import SLIGHT_TILT, Bench
 from qsuper._models.calibration import NoGate, joint_readout
-from qsuper._models.chain import Chain
 from qsuper._models.experiments import PLAIN_UP_TO
-from qsuper._models.parameters import Blocks, Parameters
+from qsuper._models.parameters import Parameters
 from qsuper._models.series import ALWAYS_SPECTRAL
 from qsuper._models.simulate import predict
 from qsuper._optimise.constraints import Constraint
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import minimise
 from qsuper._selection import chance
+from qsuper._stages.blocks import Blocks
+from qsuper._stages.chain import Chain
 from qsuper._support.arrays import Array, products
 
 _FLIPS_UP_TO = 512  # the dimension; each qubit's flip needs a table as large as the data
@@ -71,16 +72,17 @@ def runs_without_gate(data: Dataset, design: CountsDesign) -> list[Run]:
         assert isinstance(other.design, CountsDesign)
         runs.append(_run(other, other.design, np.arange(other.design.shape[0])))
     if len(rows := np.flatnonzero(design.repeats == 0)):
-        runs.append(_run(data, design._rows(rows), rows))
+        runs.append(_run(data, select_rows(design, rows), rows))
     if data.times is not None and not data.times.all():
-        rows = np.flatnonzero(np.repeat(data.times, 1 if data._has_time_each_row else design.shape[0]) == 0)
-        runs.append(_run(data, design._rows(rows % design.shape[0]), rows))
+        rows = np.flatnonzero(np.repeat(data.times, 1 if has_time_each_row(data) else design.shape[0]) == 0)
+        runs.append(_run(data, select_rows(design, rows % design.shape[0]), rows))
     return [run for run in runs if run.attempts.any()]
 
 
 def _run(data: Dataset, design: CountsDesign, rows: Array) -> Run:
-    counts = data._filled.reshape(-1, design.shape[1])[rows]
-    complete = True if data._seen is None else data._seen.reshape(-1, design.shape[1])[rows].all(axis=1)
+    counts = filled_values(data).reshape(-1, design.shape[1])[rows]
+    seen = seen_mask(data)
+    complete = True if seen is None else seen.reshape(-1, design.shape[1])[rows].all(axis=1)
     attempts = counts.sum(axis=1) if data.shots is None else data.shots[rows % len(data.shots)]
     return Run(design, counts * np.reshape(complete, (-1, 1)), attempts * complete)
 
@@ -140,22 +142,28 @@ def fit_bench(stated: Apparatus, runs: list[Run], *, tilted: bool | None, mixed:
 
 def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calibration:
     """`like` fixes the terms of the bench, which the counts otherwise choose."""
-    stated, has_joint = design._apparatus, design.readout is not None and design.readout.ndim == 2
+    stated, has_joint = stated_apparatus(design), design.readout is not None and design.readout.ndim == 2
     is_amplified = len(np.unique(design.repeats[design.repeats > 0])) > 1
     if not (runs := runs_without_gate(data, design)):
         if not is_amplified or stated is None or has_joint:
             return Calibration()
         # What does not grow with the repeats is the bench's.
         bench = Bench(stated, stated)
-        return Calibration(bench=bench, blocks=like or {"bench": bench.block(True, design._prepared.table is not None)})
-    are_products = all(run.design._prepared.table is not None and run.design._apparatus is not None for run in runs)
+        return Calibration(
+            bench=bench, blocks=like or {"bench": bench.block(True, preparation_side(design).table is not None)}
+        )
+    are_products = all(
+        preparation_side(run.design).table is not None and stated_apparatus(run.design) is not None for run in runs
+    )
     if stated is None or has_joint or not are_products:
-        ideal = np.vstack([predict(np.eye(design.dim), run.design._with_readout(None)) for run in runs])
+        ideal = np.vstack([predict(np.eye(design.dim), with_readout_matrices(run.design, None)) for run in runs])
         counts = np.vstack([np.column_stack([run.counts, run.attempts - run.counts.sum(axis=1)]) for run in runs])
         return Calibration(settled=Calibrated(joint_readout(ideal, counts)))
     # Only the plain path has the slopes of the tilts, so elsewhere the calibration fixes those by itself.
     is_plain = design.dim <= (PLAIN_UP_TO if data.times is None else ALWAYS_SPECTRAL)
-    mixed = design._prepared.table is not None and (is_plain or (data.times is None and design.dim <= _FLIPS_UP_TO))
+    mixed = preparation_side(design).table is not None and (
+        is_plain or (data.times is None and design.dim <= _FLIPS_UP_TO)
+    )
     if like and is_plain:
         objective = _objective(stated, runs)
         return Calibration(bench=Bench(stated, stated)).at(_fitted(objective, Parameters(zero_map(design.dim), like)))

@@ -4,10 +4,11 @@ import math
 import re
 import textwrap
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._budget.scatter import Scatter
+from qsuper._budget.map_covariance import MapCovariance
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
 from qsuper._diagnostics.findings import Diagnostic
@@ -15,7 +16,7 @@ from qsuper._maps.factors import zero_map
 from qsuper._maps.floor import Floor
 from qsuper._maps.floored import Floored
 from qsuper._maps.pauli_channel import Rates
-from qsuper._maps.superoperator import Superoperator
+from qsuper._maps.superoperator import Superoperator, from_factors
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -23,6 +24,18 @@ from qsuper._support.arrays import Array
 
 class FitWarning(UserWarning):
     """Raised as a warning for every fit that is not ok."""
+
+
+class Details(NamedTuple):
+    """What budgets, plots and files need of a fit beyond its public attributes."""
+
+    apparatus: Calibrated | None = None
+    """The preparations, axes and readout that were learnt."""
+    covariance: MapCovariance | None = None
+    scan: dict[str, Rates] | None = None
+    """The fitted blocks of a scan with named terms."""
+    qubit_numbers: tuple[int, ...] = ()
+    """The backend's number for each qubit, leftmost first."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,10 +67,7 @@ class Fit:
     rank_evidence: tuple[RankTrial, ...]
     seconds: float
     error: float = math.nan
-    _apparatus: Calibrated | None = None
-    _scatter: Scatter | None = None
-    _scan: dict[str, Rates] | None = None
-    _numbers: tuple[int, ...] = ()
+    _details: Details = Details()
 
     @property
     def ok(self) -> bool:
@@ -83,12 +93,7 @@ class Fit:
         checks.instance("design", design, CountsDesign)
         if design.dim != self.superoperator.dim:
             raise ValueError(f"design must have the fit's dimension, {self.superoperator.dim}; got {design.dim}.")
-        return design if self._apparatus is None else self._apparatus.applied(design)
-
-    def _numbered(self, numbers: tuple[int, ...]) -> "Fit":
-        """The same fit, whose texts call the qubits by the backend's numbers."""
-        found = tuple(replace(one, message=renumbered(one.message, numbers)) for one in self.warnings)
-        return replace(self, warnings=found, _numbers=numbers)
+        return design if self._details.apparatus is None else self._details.apparatus.applied(design)
 
     def __repr__(self) -> str:
         return f"<Fit: {'ok' if self.ok else 'NOT OK'}, {self.kind}, dim {self.superoperator.dim}, rank {self.rank}>"
@@ -98,13 +103,23 @@ class Fit:
         count = max(len(self.loss_history) - 1, 0)
         steps = "1 step" if count == 1 else f"{count} steps"
         shape = f"rank {self.rank}" if self.floor is None else f"a core of rank {self.core.rank} and a floor"
-        origin = (self._scan or {}).get("origin")
+        origin = (self._details.scan or {}).get("origin")
         rows = [
             ("map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"),
-            ("qubits", f"{str(self._numbers)[1:-1]}, from left to right" if len(self._numbers) > 1 else ""),
+            (
+                "qubits",
+                f"{str(self._details.qubit_numbers)[1:-1]}, from left to right"
+                if len(self._details.qubit_numbers) > 1
+                else "",
+            ),
             ("weights", shown if self.core.rank <= 8 else f"{shown} ..."),
-            ("floor", "" if self.floor is None else renumbered(str(self.floor), self._numbers)),
-            ("readout", "" if self._apparatus is None else renumbered(str(self._apparatus), self._numbers)),
+            ("floor", "" if self.floor is None else renumbered(str(self.floor), self._details.qubit_numbers)),
+            (
+                "readout",
+                ""
+                if self._details.apparatus is None
+                else renumbered(str(self._details.apparatus), self._details.qubit_numbers),
+            ),
             (
                 "origin",
                 "" if origin is None else f"the evolution lasts {origin.values[0]:.3g} longer than the times say",
@@ -118,8 +133,18 @@ class Fit:
         return "\n".join([f"Fit: {'ok' if self.ok else 'NOT OK'}", *lines])
 
 
+def details_of(fit: Fit) -> Details:
+    return fit._details
+
+
+def numbered(fit: Fit, numbers: tuple[int, ...]) -> Fit:
+    """Return the same fit, whose texts call the qubits by the backend's numbers."""
+    warnings = tuple(replace(one, message=renumbered(one.message, numbers)) for one in fit.warnings)
+    return replace(fit, warnings=warnings, _details=fit._details._replace(qubit_numbers=numbers))
+
+
 def no_fit(dim: int, kind: str, method: str, reason: Diagnostic) -> Fit:
-    nothing = Superoperator._from_factors(zero_map(dim))
+    nothing = from_factors(zero_map(dim))
     return Fit(nothing, (reason,), kind, method, "failed", np.empty(0), math.nan, (), 0.0, math.inf)
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.blockwise import BlockwiseDesign, block_edges
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._designs.design import Design
+from qsuper._designs.design import Design, parsed_observables, qubits_in
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
-from qsuper._designs.pairs import PairDesign
+from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._fitting.scans import is_scan
 from qsuper._maps import paulis
 from qsuper._models.parameters import Parameters
@@ -158,7 +158,7 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
     if options.rank is not None and options.rank < CONSTRAINTS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
-    if options.floor and kind == "lindbladian" and not design._qubits and data.times is None:
+    if options.floor and kind == "lindbladian" and not qubits_in(design) and data.times is None:
         raise ValueError(f"floor=True needs qubits for a Lindbladian; got dimension {design.dim}. Leave it at 'auto'.")
     if options.terms is not None:
         _require_scan(data, options, options.terms)
@@ -188,7 +188,7 @@ def _require_enough_observables(design: BlockwiseDesign, rank: int) -> None:
             f"rank {rank} at dimension {dim} needs at least {math.ceil(rank / dim)} full block rows; "
             f"the design has {design.rows}. Measure more rows, or lower the rank."
         )
-    blocks = dim if design.rows else 1 + int(np.bincount(design._edges.ravel()).min())
+    blocks = dim if design.rows else 1 + int(np.bincount(block_edges(design).ravel()).min())
     if count < (needed := fewest_observables(dim, anchors, blocks, rank)):
         raise ValueError(
             f"Too few observables for rank {rank} at dimension {dim}: at least {needed} are needed, and "
@@ -202,13 +202,17 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
     operators = 16 * rank * dim**2
     if isinstance(design, BlockwiseDesign):
         normal_matrices = 2 * rank * operators
-        images = isinstance(design._observables, HermitianMatrices) * 48 * design.shape[1] * dim * (dim + 16 * rank)
+        images = (
+            isinstance(parsed_observables(design), HermitianMatrices) * 48 * design.shape[1] * dim * (dim + 16 * rank)
+        )
         return 16 * values + normal_matrices + images + 8 * operators + refined * (40 * values + 30 * operators)
     factored = 64 * values + 60 * operators
     if isinstance(design, PairDesign):
-        if isinstance(design._states, np.ndarray):
+        if isinstance(parsed_states(design), np.ndarray):
             return factored + 64 * values * rank * dim
-        on_masks = isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings)
+        on_masks = isinstance(parsed_states(design), PauliStrings) and isinstance(
+            parsed_observables(design), PauliStrings
+        )
         return factored + (128 * values if on_masks else 2 * values * operators)
     return factored + (8 * rank + 32) * values
 

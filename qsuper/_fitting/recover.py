@@ -12,17 +12,17 @@ import numpy as np
 
 from qsuper._budget.table import label_of
 from qsuper._designs.blockwise import BlockwiseDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.dataset import Dataset, qubit_numbers, seen_mask
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.scan import judge_scan
 from qsuper._diagnostics.scatter import even_scatter
 from qsuper._diagnostics.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
-from qsuper._fitting.fit import Fit, FitWarning
+from qsuper._fitting.fit import Details, Fit, FitWarning, numbered
+from qsuper._fitting.mistakes import calibration_findings, likely_mistake
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
-from qsuper._fitting.pose import Posed, pose, pose_scan
+from qsuper._fitting.problem import Problem, set_up, set_up_scan
 from qsuper._fitting.results import as_map
 from qsuper._fitting.scans import is_scan, named_scan, simplest_scan, term_numbers
-from qsuper._fitting.slips import calibration_findings, likely_slip
 from qsuper._fitting.start import find_start
 from qsuper._maps.factors import canonical, zero_map
 from qsuper._models.build import once
@@ -106,7 +106,7 @@ def recover(
         terms=terms,
         **controls,
     )
-    fit = fit_quietly(data, options)._numbered(data._numbers)
+    fit = numbered(fit_quietly(data, options), qubit_numbers(data))
     warn_unless_ok(fit, "The fit")
     return fit
 
@@ -126,13 +126,13 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     with using_threads(options.threads), showing_steps(options.progress):
         rng = checks.generator(options.seed)
         if (scan := _as_scan(data, options, rng)) is not None:
-            posed, outcome = scan
-            objective = replace(posed.objective, constraint=CONSTRAINTS[kind])
+            problem, outcome = scan
+            objective = replace(problem.objective, constraint=CONSTRAINTS[kind])
             superoperator = as_map(objective.model.generator(outcome.parameters), objective, data.design.dims)
         else:
-            posed = pose(data, kind, None if options.resume is None else options.resume.parameters.bench)
-            outcome = _solve(posed, options, rng)
-            superoperator = as_map(outcome.parameters, posed.objective, data.design.dims)
+            problem = set_up(data, kind, None if options.resume is None else options.resume.parameters.bench)
+            outcome = _solve(problem, options, rng)
+            superoperator = as_map(outcome.parameters, problem.objective, data.design.dims)
     first_of_each_code: dict[str, findings.Diagnostic] = {}
     for finding in outcome.verdict.findings:
         first_of_each_code.setdefault(finding.code, finding)
@@ -147,35 +147,38 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         outcome.evidence,
         time.perf_counter() - began,
         outcome.verdict.error,
-        posed.calibrated(outcome.parameters),
-        outcome.verdict.scatter,
-        scan and {name: block.rates for name, block in outcome.parameters.blocks.items() if name not in BENCH},
+        Details(
+            problem.calibrated(outcome.parameters),
+            outcome.verdict.scatter,
+            scan and {name: block.rates for name, block in outcome.parameters.blocks.items() if name not in BENCH},
+        ),
     )
 
 
-def _as_scan(data: Dataset, options: Options, rng: np.random.Generator) -> tuple[Posed, _Outcome] | None:
+def _as_scan(data: Dataset, options: Options, rng: np.random.Generator) -> tuple[Problem, _Outcome] | None:
     """The fit with the named terms, or with the fewest if the design is blind to a general generator."""
     is_free = options.rank is None and options.floor is not False and options.resume is None
     if options.terms is None and not (is_free and is_scan(data)):
         return None
-    search = Search((posed := pose_scan(data)).objective, rng)
+    problem = set_up_scan(data)
+    search = Search(problem.objective, rng)
     search.tolerance = 5 * SETTLED
     if options.terms is not None:
-        fit, mirrors = named_scan(search, term_numbers(options.terms), posed.bench)
+        fit, mirrors = named_scan(search, term_numbers(options.terms), problem.bench)
         verdict = judge_scan(search, fit, mirrors)
-        verdict = replace(verdict, findings=calibration_findings(posed) + verdict.findings)
+        verdict = replace(verdict, findings=calibration_findings(problem) + verdict.findings)
     else:
-        fit = simplest_scan(search, posed.bench)
+        fit = simplest_scan(search, problem.bench)
         labels = [label_of(term, search.objective.model.sites) for term in fit.parameters.blocks["hamiltonian"].terms]
         verdict = replace(judge_scan(search, fit, []), error=math.inf, findings=[findings.only_a_scan(labels)])
-    return posed, _Outcome(fit.parameters, fit.losses, fit.stop, verdict)
+    return problem, _Outcome(fit.parameters, fit.losses, fit.stop, verdict)
 
 
-def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome:
+def _solve(problem: Problem, options: Options, rng: np.random.Generator) -> _Outcome:
     """Start, refine and judge."""
-    data, objective = posed.data, posed.objective
+    data, objective = problem.data, problem.objective
     if not objective.signal:
-        empty = Parameters(objective.constraint.project(zero_map(data.design.dim), 1), posed.bench)
+        empty = Parameters(objective.constraint.project(zero_map(data.design.dim), 1), problem.bench)
         return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
 
     if (resume := options.resume) is not None:
@@ -188,36 +191,36 @@ def _solve(posed: Posed, options: Options, rng: np.random.Generator) -> _Outcome
     paper, guess = None, None
     if options.method != "auto":
         paper = PaperMethod(options.method, objective.model.experiment.operator, options.subset, options.controls, rng)
-        if options.rank is not None and data._seen is None:
+        if options.rank is not None and seen_mask(data) is None:
             guess = paper.run(data.values, options.rank).core
     # An estimate that is left unrefined has no floor, and neither has the optimum that it is held against.
     has_estimate = data.times is None and (paper is not None or isinstance(data.design, BlockwiseDesign))
     is_unrefined = has_estimate and not options.refine
     wanted = Wanted(options.rank, False if is_unrefined and options.rank is None else options.floor)
-    start = find_start(posed, wanted, rng, guess)
+    start = find_start(problem, wanted, rng, guess)
 
     if is_unrefined and start.generic and objective.constraint.name == "general":
-        best = _as_started(posed, start)
+        best = _as_started(problem, start)
     else:
-        best = _refined(posed, start, wanted, rng)
+        best = _refined(problem, start, wanted, rng)
     if paper is None and (options.refine or start.estimate is None):
         return best
-    return _estimated(posed, start, best, paper, options.refine, rng)
+    return _estimated(problem, start, best, paper, options.refine, rng)
 
 
-def _as_started(posed: Posed, start: Start) -> _Outcome:
+def _as_started(problem: Problem, start: Start) -> _Outcome:
     """On a generic design the start has tested itself on held-out blocks, so a refinement would tell no more."""
     assert start.estimate is not None
     _, losses, stop, error, noise = start.estimate
     found = [findings.rank_too_low(start.parameters.rank)] if start.capped else []
-    scatter = even_scatter(posed.objective.at(start.parameters), error) if math.isfinite(error) else None
+    scatter = even_scatter(problem.objective.at(start.parameters), error) if math.isfinite(error) else None
     return _Outcome(start.parameters, losses, stop, Verdict(error, noise, found, scatter), start.evidence)
 
 
-def _refined(posed: Posed, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
-    search = Search(posed.objective, rng, max(start.largest, start.parameters.rank + 2), start.generic)
+def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
+    search = Search(problem.objective, rng, max(start.largest, start.parameters.rank + 2), start.generic)
     if start.generic and start.estimate is not None and start.estimate.error > _ABOVE_ROUNDING:
-        search = search.on(model=once(posed.data.design, single=True))
+        search = search.on(model=once(problem.data.design, single=True))
     if start.capped and not wanted.floor:
         fit = search.fit(start.parameters)
         path = RankPath(fit, fit, {fit.rank: fit}, capped=True)
@@ -225,23 +228,23 @@ def _refined(posed: Posed, start: Start, wanted: Wanted, rng: np.random.Generato
         search, path = select(search, start.parameters, wanted, start.restart)
     search, path = without_loss(search, path)
     fit = path.chosen
-    verdict = judge(search, path, wanted, start.largest, start.flaw, partial(likely_slip, posed.data, search, fit))
-    verdict = replace(verdict, findings=calibration_findings(posed) + verdict.findings)
+    verdict = judge(search, path, wanted, start.largest, start.flaw, partial(likely_mistake, problem.data, search, fit))
+    verdict = replace(verdict, findings=calibration_findings(problem) + verdict.findings)
     return _Outcome(fit.parameters, fit.losses, fit.stop, verdict, max(start.evidence, path.trials(search), key=len))
 
 
 def _estimated(
-    posed: Posed, start: Start, best: _Outcome, paper: PaperMethod | None, refined: bool, rng: np.random.Generator
+    problem: Problem, start: Start, best: _Outcome, paper: PaperMethod | None, refined: bool, rng: np.random.Generator
 ) -> _Outcome:
     """The result of the start or of a paper's method, judged by how near it lies to the best map."""
-    objective, estimate, optimum = posed.objective, start.estimate, best.parameters
+    objective, estimate, optimum = problem.objective, start.estimate, best.parameters
     expected = expected_start_error(math.nan if estimate is None else estimate.error, best.verdict)
     if paper is not None:
         values = objective.likelihood.values
         if objective.likelihood.seen is not None:
             values = np.where(objective.likelihood.seen, values, objective.model.at(optimum).values)
         estimate = paper.near(
-            canonical(optimum.core), expected, values.reshape(posed.data.design.shape), best.verdict.ok
+            canonical(optimum.core), expected, values.reshape(problem.data.design.shape), best.verdict.ok
         )
         estimate = estimate._replace(core=objective.constraint.adopt(estimate.core))
     assert estimate is not None

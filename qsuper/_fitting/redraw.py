@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
-from qsuper._fitting.fit import Fit
+from qsuper._designs.dataset import Dataset, filled_values, seen_mask, with_changes
+from qsuper._designs.design import qubits_in
+from qsuper._fitting.fit import Fit, details_of
 from qsuper._fitting.options import Resume
-from qsuper._fitting.pose import pose
+from qsuper._fitting.problem import set_up
 from qsuper._fitting.results import as_map, as_parameters
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import draw_counts
@@ -30,9 +31,9 @@ class Redraw:
     def __init__(self, data: Dataset, fit: Fit, rng: np.random.Generator) -> None:
         if fit.superoperator.dim != data.design.dim:
             raise ValueError(f"fit must have the data's dimension, {data.design.dim}; got {fit.superoperator.dim}.")
-        self.data, self.rng, self.apparatus, self.posed = data, rng, fit._apparatus, pose(data, fit.kind)
-        self.objective, self._scan, self._fitted = self.posed.objective, fit._scan, fit.superoperator
-        self.parameters = as_parameters(fit.superoperator, self.objective, self.posed.bench)
+        self.data, self.rng, self.apparatus, self.problem = data, rng, details_of(fit).apparatus, set_up(data, fit.kind)
+        self.objective, self._scan, self._fitted = self.problem.objective, details_of(fit).scan, fit.superoperator
+        self.parameters = as_parameters(fit.superoperator, self.objective, self.problem.bench)
         self._sigma: float | Array | None = None
         if isinstance(likelihood := self.objective.likelihood, Gaussian):
             likelihood = likelihood.at_prediction(self.objective.model.at(self.parameters).values) or likelihood
@@ -59,15 +60,17 @@ class Redraw:
         search, design = Search(self.objective, self.rng), self.data.design
         fit = search.fit(self.parameters)
         if fit.rank < search.full_rank and not fit.residual.is_exact:
-            has_qubits = design.dims is not None and design._qubits is not None
+            has_qubits = design.dims is not None and qubits_in(design) is not None
             if not has_qubits and self.data.times is None and fit.rank < search.largest:
                 fit = search.fit(search.enlarged(fit, 1))
             fit = search.renewed(with_further_terms(search, with_floor(search, fit, forced=True)))
-        self.parameters, self.apparatus = fit.parameters, self.posed.calibrated(fit.parameters)
+        self.parameters, self.apparatus = fit.parameters, self.problem.calibrated(fit.parameters)
         # The information is that of a copy, whose standard errors may differ from the data's. It uses up no draws.
         twin = copy.copy(self)
         twin.rng = copy.deepcopy(self.rng)
-        iterate = pose(twin.again(), self.objective.constraint.name, fit.parameters.bench).objective.at(fit.parameters)
+        iterate = set_up(twin.again(), self.objective.constraint.name, fit.parameters.bench).objective.at(
+            fit.parameters
+        )
         return Resume(fit.parameters, information_at(iterate) if affords_matrix(iterate) else None)
 
     def again(self) -> Dataset:
@@ -75,23 +78,24 @@ class Redraw:
         if self._sigma is not None:
             sigma = self._sigma.reshape(exact[0].shape) if isinstance(self._sigma, np.ndarray) else self._sigma
             values = exact[0] + sigma * self.rng.standard_normal(exact[0].shape)
-            return data._with(values=_masked(values, data), sigma=None if data.sigma is None else sigma)
+            return with_changes(data, values=_masked(values, data), sigma=None if data.sigma is None else sigma)
         other = data.calibration
         if other is not None and len(exact) > 1:
-            other = other._with(values=self._counts(other, exact[1]))
-        return data._with(values=self._counts(data, exact[0]), calibration=other)
+            other = with_changes(other, values=self._counts(other, exact[1]))
+        return with_changes(data, values=self._counts(data, exact[0]), calibration=other)
 
     def _counts(self, data: Dataset, exact: Array) -> Array:
         if data.shots is not None and data.times is None:
             return _masked(draw_with_loss(self.rng, data.shots, exact), data)
-        shots = data._filled.sum(axis=-1)
-        if data._seen is not None:
-            shots = np.rint(shots / np.maximum((data._seen * exact).sum(axis=-1), 1e-3)).astype(np.int64)
+        shots = filled_values(data).sum(axis=-1)
+        if seen_mask(data) is not None:
+            shots = np.rint(shots / np.maximum((seen_mask(data) * exact).sum(axis=-1), 1e-3)).astype(np.int64)
         return _masked(draw_counts(self.rng, shots, exact), data)
 
 
 def _masked(values: Array, data: Dataset) -> Array:
-    return values if data._seen is None else np.ma.MaskedArray(values, ~data._seen)
+    seen = seen_mask(data)
+    return values if seen is None else np.ma.MaskedArray(values, ~seen)
 
 
 def _standard_errors(likelihood: Gaussian, fit: Fit) -> float | Array:

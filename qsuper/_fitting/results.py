@@ -6,15 +6,16 @@ from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, canonical
 from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._maps.pauli_channel import NO_RATES
-from qsuper._maps.superoperator import Superoperator
-from qsuper._models.parameters import Block, Blocks, Parameters
+from qsuper._maps.superoperator import Superoperator, factors_of, from_factors
+from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._selection.floors import floor_terms
+from qsuper._stages.blocks import Block, Blocks
 
 
 def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] | None) -> Superoperator:
     (operators, weights), dim = objective.constraint.reported(parameters.core), objective.model.dim
-    core = Superoperator._from_factors(Factors(operators * dim**0.5, weights / dim), dims)
+    core = from_factors(Factors(operators * dim**0.5, weights / dim), dims)
     rates = {name: block.rates for name, block in parameters.floor.items()}
     if not any(part.values.any() for part in rates.values()):
         return core
@@ -25,7 +26,7 @@ def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] |
 
 def as_parameters(superoperator: Superoperator, objective: Objective, bench: Blocks) -> Parameters:
     """A start at a fitted map. Of a generator's floor it has only the decay, heating and dephasing."""
-    core, floor = (superoperator._core if isinstance(superoperator, Floored) else superoperator)._factors, {}
+    core, floor = factors_of(superoperator._core if isinstance(superoperator, Floored) else superoperator), {}
     if isinstance(superoperator, FlooredChannel):
         floor = {name: Block(*rates) for name, rates in superoperator._rates.items() if len(rates.terms)}
     if isinstance(superoperator, FlooredGenerator):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.dataset import Dataset, contents_of
 from qsuper._designs.design import Design
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.options import Options
@@ -89,7 +89,7 @@ class _Processes:
         token, count = self._sent.get(data.design) or (uuid.uuid4().hex, 0)
         self._sent[data.design] = (token, count + 1)
         design = data.design if again or count < self.window else None
-        return self._pool.submit(_RemoteJob(token, design, data._contents(), self._options))
+        return self._pool.submit(_RemoteJob(token, design, contents_of(data), self._options))
 
 
 class _LocalCores:
@@ -157,7 +157,7 @@ class _Dask:
         return self._client.scatter([value], hash=False)[0]
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
-        design, contents = data.design, _Parcel(data._contents())
+        design, contents = data.design, _Parcel(contents_of(data))
         # Scattered data die with their worker, so a second try carries its own. So does a job with no worker yet.
         if again or not self._cluster_threads():
             return self._pool.submit(_fit_of_parts, design, contents, self._options)

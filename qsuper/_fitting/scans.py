@@ -7,17 +7,18 @@ import numpy as np
 
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._designs.design import Design
+from qsuper._designs.design import Design, qubits_in
 from qsuper._diagnostics.verdict import unexplained_share
 from qsuper._maps import paulis
 from qsuper._maps.pauli_channel import local_terms
 from qsuper._models.build import first_rows_of
-from qsuper._models.parameters import Blocks, Parameters
+from qsuper._models.parameters import Parameters
 from qsuper._selection.chance import Extension
 from qsuper._selection.mirrors import best_image, near_symmetries
 from qsuper._selection.scan import first_guess, free, missing_term, with_extensions, with_readout
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import GROSS
+from qsuper._stages.blocks import Blocks
 from qsuper._starts.scan import best_scan
 from qsuper._support.arrays import Array
 
@@ -27,9 +28,9 @@ _FURTHER_TERMS = 3
 def is_scan(data: Dataset) -> bool:
     """Whether a series follows fewer quantities than a general H and the qubits' decay have parameters."""
     design = data.design
-    if data.times is None or not design._qubits:
+    if data.times is None or not qubits_in(design):
         return False
-    return _quantities(design) < design.dim**2 - 1 + 3 * design._qubits
+    return _quantities(design) < design.dim**2 - 1 + 3 * (qubits_in(design) or 0)
 
 
 def _quantities(design: Design) -> int:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsuper._fitting.pose import Posed
+from qsuper._designs.dataset import seen_mask
+from qsuper._fitting.problem import Problem
 from qsuper._maps.factors import Factors
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.counts import CountsOperator
@@ -18,16 +19,16 @@ from qsuper._starts.start import Start
 from qsuper._starts.unstructured import blurred_start, spectral_start
 
 
-def find_start(posed: Posed, wanted: Wanted, rng: np.random.Generator, guess: Factors | None = None) -> Start:
+def find_start(problem: Problem, wanted: Wanted, rng: np.random.Generator, guess: Factors | None = None) -> Start:
     """`guess` is a general map that one of the paper's methods found."""
-    objective, operator = posed.objective, posed.objective.model.experiment.operator
-    if posed.data.times is not None:
-        return series_start(objective, posed.bench, wanted, rng)
+    objective, operator = problem.objective, problem.objective.model.experiment.operator
+    if problem.data.times is not None:
+        return series_start(objective, problem.bench, wanted, rng)
     if isinstance(objective.model, Repeats):
-        return repeats_start(objective, posed.bench, wanted, rng)
+        return repeats_start(objective, problem.bench, wanted, rng)
     if isinstance(operator, BlockwiseOperator):
         return blockwise_start(objective, operator, wanted.cap, rng, guess)
     if not isinstance(operator, CountsOperator):
         return spectral_start(objective, wanted.cap, rng, guess)
-    start = blurred_start(objective, wanted.cap, rng, operator.is_generic and posed.data._seen is None)
-    return replace(start, parameters=Parameters(start.parameters.core, posed.bench))
+    start = blurred_start(objective, wanted.cap, rng, operator.is_generic and seen_mask(problem.data) is None)
+    return replace(start, parameters=Parameters(start.parameters.core, problem.bench))

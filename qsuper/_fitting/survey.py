@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsuper._budget.budget import error_budget
 from qsuper._budget.gate import GateBudget
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.counts import CountsDesign, select_rows
+from qsuper._designs.dataset import Dataset, filled_values
 from qsuper._diagnostics import findings
 from qsuper._fitting.batch import fit_many_quietly
-from qsuper._fitting.fit import Fit, no_fit
+from qsuper._fitting.error_budget import error_budget
+from qsuper._fitting.fit import Fit, details_of, no_fit
 from qsuper._fitting.options import checked_options
 from qsuper._maps.inner_noise import excited
-from qsuper._maps.superoperator import Superoperator
+from qsuper._maps.superoperator import Superoperator, factors_of
 from qsuper._models.simulate import predict
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.optional import require
@@ -72,7 +72,7 @@ class Survey:
         model, readouts = noise.NoiseModel(basis_gates=sorted(names | {"id", "rz", "sx", "x"})), defaultdict(list)
         for edge in self._trusted:
             (name, unitary), fit = self._gates[edge], self.fits[edge]
-            error = fit.superoperator._factors.roots() @ dagger(unitary)
+            error = factors_of(fit.superoperator).roots() @ dagger(unitary)
             model.add_quantum_error(noise.QuantumError(info.Kraus(list(error))), name, edge)
             if (turn := _REVERSERS.get(name)) is not None:
                 mirrored = _SWAP @ turn @ error @ turn @ _SWAP
@@ -90,7 +90,7 @@ class Survey:
         fit, name = self.fits[edge], f"{self._gates[edge].name} {edge[0]}, {edge[1]}"
         if not fit.ok:
             return name, "NOT OK", "", "; ".join(_briefly(warning) for warning in fit.warnings if warning.fatal)
-        lines = self.budgets[edge]._lines()
+        lines = self.budgets[edge].lines()
         totals = {line.term.field: str(line) for line in lines if line.term.key is None}
         causes = [line for line in lines if line.caption.startswith("    ")]
         largest = max(causes, key=lambda line: line.share[0], default=None)
@@ -118,8 +118,10 @@ def _briefly(finding: findings.Diagnostic) -> str:
 
 def _own_readouts(fit: Fit) -> Array:
     """Each qubit's assignment matrix, with any joint misreading averaged over the other."""
-    assert fit._apparatus is not None
-    if (readout := fit._apparatus.physical().readout).ndim == 3:
+    apparatus = details_of(fit).apparatus
+    assert apparatus is not None
+    readout = apparatus.physical().readout
+    if readout.ndim == 3:
         return readout
     joint = readout.reshape(2, 2, 2, 2)
     return np.array([joint.sum(axis=(1, 3)), joint.sum(axis=(0, 2))]) / 2
@@ -128,11 +130,14 @@ def _own_readouts(fit: Fit) -> Array:
 def _dead_qubits(data: Dataset) -> list[int]:
     """The places of those whose outcomes, with no gate, hardly follow their preparation."""
     assert isinstance(data.design, CountsDesign)
-    rows = np.flatnonzero((data.design.repeats == 0) & data._filled.any(axis=1))
+    rows = np.flatnonzero((data.design.repeats == 0) & filled_values(data).any(axis=1))
     if not len(rows):
         return []
-    signs, counts = 1 - 2.0 * excited(4).T, data._filled[rows]
-    ideal, seen = predict(np.eye(4), data.design._rows(rows)) @ signs, counts @ signs / counts.sum(1, keepdims=True)
+    signs, counts = 1 - 2.0 * excited(4).T, filled_values(data)[rows]
+    ideal, seen = (
+        predict(np.eye(4), select_rows(data.design, rows)) @ signs,
+        counts @ signs / counts.sum(1, keepdims=True),
+    )
     ideal -= ideal.mean(axis=0)
     return np.flatnonzero(abs((ideal * seen).sum(axis=0)) < _LEAST_CONTRAST * (ideal**2).sum(axis=0)).tolist()
 

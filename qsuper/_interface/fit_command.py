@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qsuper import plot
-from qsuper._budget.budget import error_budget
 from qsuper._budget.gate import GateBudget
 from qsuper._budget.generator import GeneratorBudget
 from qsuper._budget.report import Term
 from qsuper._designs.dataset import Dataset
 from qsuper._fitting.bootstrap import Interval, bootstrap
+from qsuper._fitting.error_budget import error_budget
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.recover import recover
 from qsuper._interface.files.access import load, save

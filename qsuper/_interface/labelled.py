@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsuper._designs.counts import CountsDesign
+from qsuper._designs.counts import CountsDesign, measurement_side, preparation_side
 from qsuper._designs.dataset import Dataset
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError
@@ -21,7 +21,7 @@ class Setting(NamedTuple):
 
 def settings_of(design: CountsDesign, calibrates: bool = False, times: Array | None = None) -> list[Setting] | None:
     """None if the design is not given by labels."""
-    preparations, bases = design._prepared.given, design._measured.given
+    preparations, bases = preparation_side(design).given, measurement_side(design).given
     if not (isinstance(preparations, tuple) and isinstance(bases, tuple)):
         return None
     moments = [None] * len(bases) if times is None else times.tolist()

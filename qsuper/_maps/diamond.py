@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, sum_of_products
-from qsuper._maps.superoperator import as_superoperator
+from qsuper._maps.superoperator import as_superoperator, factors_of
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part, inner
 from qsuper._support.descent import Slope, lbfgs
@@ -73,7 +73,7 @@ def diamond_norm(superoperator: Any, *, tolerance: float = 1e-5, bounds: bool = 
     2.0
     """
     tolerance = checks.number("tolerance", tolerance, 1e-10, 0.5)
-    spectrum = canonical(as_superoperator("superoperator", superoperator)._factors)
+    spectrum = canonical(factors_of(as_superoperator("superoperator", superoperator)))
     if spectrum.size == 0:
         return (0.0, 0.0) if bounds else 0.0
     scale = float(abs(spectrum.weights[0]))

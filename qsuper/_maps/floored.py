@@ -12,7 +12,7 @@ from qsuper._maps.floor import Floor
 from qsuper._maps.inner_noise import inner_map
 from qsuper._maps.pauli_channel import DEPOLARISATION, NO_RATES, Rates, local_terms
 from qsuper._maps.paulis import LETTERS, digits, qubit_count, spell
-from qsuper._maps.superoperator import Superoperator
+from qsuper._maps.superoperator import Superoperator, factors_of, from_factors
 from qsuper._support.arrays import Array
 
 _FEW_TERMS = 256  # up to here the exact rank costs little
@@ -40,8 +40,8 @@ class Floored(Superoperator):
     @cached_property
     def _expansion(self) -> tuple[Factors, float]:
         (operators, weights), left_out = self._expanded()
-        whole = Superoperator._from_factors(Factors(operators * self.dim**0.5, weights / self.dim))
-        return whole._factors, left_out
+        whole = from_factors(Factors(operators * self.dim**0.5, weights / self.dim))
+        return factors_of(whole), left_out
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in ("_expansion", "_parts")}
@@ -83,7 +83,7 @@ class FlooredGenerator(Floored):
         return Floor(self._matrices)
 
     def _expanded(self) -> tuple[Factors, float]:
-        whole = self._core._factors.plus(dissipators.generator(self._matrices, self.dim))
+        whole = factors_of(self._core).plus(dissipators.generator(self._matrices, self.dim))
         return canonical(lindbladian(*lindblad_parts(whole))), 0.0
 
 
@@ -109,7 +109,7 @@ class FlooredChannel(Floored):
 
     @cached_property
     def _parts(self) -> tuple[Factors, Rates]:
-        return inner_map(self._core._factors, self._rates), self._rates["pauli"]
+        return inner_map(factors_of(self._core), self._rates), self._rates["pauli"]
 
     def _expanded(self) -> tuple[Factors, float]:
         return expansion.expanded(*self._parts)
@@ -121,7 +121,7 @@ class FlooredChannel(Floored):
 
     def apply(self, rho: Any) -> Array:
         inner, rates = self._parts
-        image = Superoperator._from_factors(inner).apply(rho)
+        image = from_factors(inner).apply(rho)
         return pauli_channel.applied(rates, image.reshape(-1, self.dim, self.dim)).reshape(image.shape)
 
     def to_choi(self) -> Array:
@@ -132,4 +132,4 @@ class FlooredChannel(Floored):
 
     def _after(self, first: Superoperator) -> Superoperator:
         inner, rates = self._parts
-        return FlooredChannel(Superoperator._from_factors(inner, self.dims)._after(first), {"pauli": rates})
+        return FlooredChannel(from_factors(inner, self.dims)._after(first), {"pauli": rates})

@@ -11,7 +11,14 @@ from qsuper._maps import factors as algebra
 from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.paulis import qubit_count
-from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
+from qsuper._maps.superoperator import (
+    Superoperator,
+    as_superoperator,
+    factors_of,
+    from_factors,
+    parts_of,
+    require_same_dim,
+)
 
 _MOST_GAIN, _MOST_MEAN_GAIN = 1.1, 1.01  # of the trace; an unconstrained fit of noisy values stays below these
 _POOR = 0.8
@@ -19,7 +26,7 @@ _ROUNDED = 1e-3  # the negative part that a completely positive map may have fro
 
 
 def _overlap(first: Superoperator, second: Superoperator) -> float:
-    (one, rates), (other, more) = first._parts, second._parts
+    (one, rates), (other, more) = parts_of(first), parts_of(second)
     # Pauli channels commute and are their own duals, so the two act as one with the sum of the rates.
     both = Rates(np.r_[rates.terms, more.terms], np.r_[rates.values, more.values])
     if both.values.any():
@@ -28,7 +35,7 @@ def _overlap(first: Superoperator, second: Superoperator) -> float:
 
 
 def _is_long(superoperator: Superoperator) -> bool:
-    core, rates = superoperator._parts
+    core, rates = parts_of(superoperator)
     return bool(rates.values.any()) and expansion.term_count(core, rates) > 64
 
 
@@ -40,13 +47,13 @@ def frobenius_error(estimate: Any, truth: Any) -> float:
         squared = _overlap(second, second)
         gap, norm = max(_overlap(first, first) - 2 * _overlap(first, second) + squared, 0) ** 0.5, squared**0.5
     else:
-        gap, norm = algebra.distance(first._factors, second._factors), algebra.frobenius_norm(second._factors)
+        gap, norm = algebra.distance(factors_of(first), factors_of(second)), algebra.frobenius_norm(factors_of(second))
     return gap / norm if norm else math.inf if gap else 0.0
 
 
 def _mean_trace(name: str, superoperator: Superoperator) -> float:
     """The trace that an average state is left with. A floor does not change it."""
-    total = algebra.dual_on_identity(superoperator._parts[0])
+    total = algebra.dual_on_identity(parts_of(superoperator)[0])
     mean = most = float(total.trace().real) / len(total)
     if mean <= _MOST_MEAN_GAIN and abs(total).sum(axis=1).max() > _MOST_GAIN:
         most = float(np.linalg.eigvalsh(total)[-1])
@@ -59,7 +66,7 @@ def _mean_trace(name: str, superoperator: Superoperator) -> float:
 
 
 def _is_pure(superoperator: Superoperator) -> bool:
-    core, rates = superoperator._parts
+    core, rates = parts_of(superoperator)
     return not rates.values.any() and (core.size == 1 or algebra.canonical(core).size <= 1)
 
 
@@ -68,8 +75,8 @@ def _remark_on_order(channel: Superoperator, target: Superoperator, fidelity: fl
     qubits = qubit_count(target.dim) or 0
     if qubits < 2 or not _is_pure(target):
         return
-    (operators, weights), mirror = target._factors, np.arange(target.dim).reshape((2,) * qubits).T.ravel()
-    mirrored = Superoperator._from_factors(Factors(operators[:, mirror][:, :, mirror], weights))
+    (operators, weights), mirror = factors_of(target), np.arange(target.dim).reshape((2,) * qubits).T.ravel()
+    mirrored = from_factors(Factors(operators[:, mirror][:, :, mirror], weights))
     other = _overlap(channel, mirrored) / target.dim**2
     if 1 - other < (1 - fidelity) / 3:
         warnings.warn(
@@ -108,7 +115,7 @@ def process_fidelity(channel: Any, target: Any = None) -> float:
 
 
 def _is_unitary(target: Superoperator) -> bool:
-    leak = algebra.dual_on_identity(target._parts[0]) - np.eye(target.dim)
+    leak = algebra.dual_on_identity(parts_of(target)[0]) - np.eye(target.dim)
     return _is_pure(target) and abs(leak).max() <= _ROUNDED
 
 

@@ -46,21 +46,12 @@ class Superoperator(Frozen):
             raise ValueError(f"weights must have shape ({len(stack)},), one for each operator; got {signed.shape}.")
         self._set(operators=stack, weights=signed, dims=checked_dims(dims, operators, stack.shape[1]))
 
-    @classmethod
-    def _from_factors(cls, factors: Factors, dims: tuple[int, ...] | None = None) -> "Superoperator":
-        if factors.size == 0:
-            factors = Factors(np.eye(factors.dim, dtype=complex)[None], np.zeros(1))
-        made = Superoperator.__new__(Superoperator)
-        made._set(operators=np.ascontiguousarray(factors.operators), weights=factors.weights, dims=dims)
-        return made
-
     @property
     def _factors(self) -> Factors:
         return Factors(self.operators, self.weights)
 
     @property
     def _parts(self) -> tuple[Factors, Rates]:
-        """The map as a few operators, and the Pauli channel that follows them."""
         return self._factors, NO_RATES
 
     @property
@@ -90,7 +81,7 @@ class Superoperator(Frozen):
     def __add__(self, other: Any) -> "Superoperator":
         if (other := _operand(self, other)) is None:
             return NotImplemented
-        return self._from_factors(self._factors.plus(other._factors), self.dims or other.dims)
+        return from_factors(self._factors.plus(other._factors), self.dims or other.dims)
 
     def __sub__(self, other: Any) -> "Superoperator":
         return NotImplemented if (other := _operand(self, other)) is None else self + -other
@@ -100,10 +91,10 @@ class Superoperator(Frozen):
         return NotImplemented if (first := _operand(self, first)) is None else self._after(first)
 
     def _after(self, first: "Superoperator") -> "Superoperator":
-        return self._from_factors(algebra.composed(self._factors, first._factors), self.dims or first.dims)
+        return from_factors(algebra.composed(self._factors, first._factors), self.dims or first.dims)
 
     def _scaled(self, factor: float) -> "Superoperator":
-        return self._from_factors(self._factors.scaled(factor), self.dims)
+        return from_factors(self._factors.scaled(factor), self.dims)
 
     def __neg__(self) -> "Superoperator":
         return self * -1
@@ -127,7 +118,7 @@ class Superoperator(Frozen):
         if (stack := checks.complex_array("jumps", jumps)).size:
             stack = checks.square_matrices("jumps", stack, stacked=True, dim=len(hamiltonian))
             dissipator = Factors(stack, np.ones(len(stack)))
-        return cls._from_factors(algebra.lindbladian(hermitian_part(hamiltonian), dissipator), checks.subsystem_dims(H))
+        return from_factors(algebra.lindbladian(hermitian_part(hamiltonian), dissipator), checks.subsystem_dims(H))
 
     def to_lindblad(self, *, tolerance: float = 1e-8) -> tuple[Array, Array]:
         """(H, jumps): H is Hermitian and traceless, and the jumps (j, N, N) are traceless and orthogonal.
@@ -167,7 +158,7 @@ class Superoperator(Frozen):
         if foreign.knows_its_form(choi):
             return as_superoperator("choi", choi)
         matrix = dense.checked_matrix("choi", choi)[0]
-        return cls._from_factors(dense.imported_factors("choi", matrix, dense.rounding_of(choi)))
+        return from_factors(dense.imported_factors("choi", matrix, dense.rounding_of(choi)))
 
     def to_choi(self) -> Array:
         """sum_a w_a vec(A_a) vec(A_a)^H, where vec stacks columns. Its trace is N for a channel."""
@@ -179,7 +170,7 @@ class Superoperator(Frozen):
         if foreign.knows_its_form(matrix):
             return as_superoperator("matrix", matrix)
         choi = dense.reshuffled(dense.checked_matrix("matrix", matrix)[0])
-        return cls._from_factors(dense.imported_factors("the Choi matrix of matrix", choi, dense.rounding_of(matrix)))
+        return from_factors(dense.imported_factors("the Choi matrix of matrix", choi, dense.rounding_of(matrix)))
 
     def to_super(self) -> Array:
         """The matrix S with vec(K(rho)) = S vec(rho)."""
@@ -192,7 +183,7 @@ class Superoperator(Frozen):
             return as_superoperator("ptm", ptm)
         matrix = checks.real_array("ptm", dense.checked_matrix("ptm", ptm)[0])
         choi = dense.reshuffled(dense.in_pauli_basis(matrix, "from_ptm", inverse=True))
-        return cls._from_factors(dense.imported_factors("the Choi matrix of ptm", choi, dense.rounding_of(ptm)))
+        return from_factors(dense.imported_factors("the Choi matrix of ptm", choi, dense.rounding_of(ptm)))
 
     def to_ptm(self) -> Array:
         """The real matrix tr(P_i K(P_j)) / N, in IXYZ order."""
@@ -205,7 +196,7 @@ class Superoperator(Frozen):
             return as_superoperator("chi", chi)
         matrix, dim = dense.checked_matrix("chi", chi)
         choi = dim * dense.in_pauli_basis(matrix, "from_chi", inverse=True)
-        return cls._from_factors(dense.imported_factors("chi", choi, dim * dense.rounding_of(chi)))
+        return from_factors(dense.imported_factors("chi", choi, dim * dense.rounding_of(chi)))
 
     def to_chi(self) -> Array:
         """The matrix with K(rho) = sum_ij chi[i, j] P_i rho P_j, in IXYZ order."""
@@ -214,7 +205,7 @@ class Superoperator(Frozen):
     @classmethod
     def from_qutip(cls, value: Any) -> "Superoperator":
         """From a QuTiP superoperator in any representation, an operator, or a list of Kraus operators."""
-        return cls._from_factors(*foreign.from_qutip(value))
+        return from_factors(*foreign.from_qutip(value))
 
     def to_qutip(self) -> Any:
         """A QuTiP superoperator, with this map's dims."""
@@ -226,11 +217,30 @@ class Superoperator(Frozen):
 
         A transpiled circuit is read through its layout, so the map acts on the original qubits.
         """
-        return cls._from_factors(*foreign.from_qiskit(value))
+        return from_factors(*foreign.from_qiskit(value))
 
     def to_qiskit(self) -> Any:
         """Qiskit's Kraus if no weight is negative, else its Choi."""
         return foreign.to_qiskit(self._factors, self.dims)
+
+
+def from_factors(factors: Factors, dims: tuple[int, ...] | None = None) -> Superoperator:
+    """Return the map of these factors, which are not checked."""
+    if factors.size == 0:
+        factors = Factors(np.eye(factors.dim, dtype=complex)[None], np.zeros(1))
+    made = Superoperator.__new__(Superoperator)
+    made._set(operators=np.ascontiguousarray(factors.operators), weights=factors.weights, dims=dims)
+    return made
+
+
+def factors_of(superoperator: Superoperator) -> Factors:
+    """Return the operators and weights of the whole map. A floor is written out for that."""
+    return superoperator._factors
+
+
+def parts_of(superoperator: Superoperator) -> tuple[Factors, Rates]:
+    """Return the map as a few operators, and the rates of the Pauli channel that follows them."""
+    return superoperator._parts
 
 
 def checked_dims(dims: Any, operators: Any, dim: int) -> tuple[int, ...] | None:
@@ -253,7 +263,7 @@ def _operand(superoperator: Superoperator, other: Any) -> Superoperator | None:
     if not isinstance(other, Superoperator):
         if (imported := foreign.as_factors(other)) is None:
             return None
-        other = Superoperator._from_factors(*imported)
+        other = from_factors(*imported)
     require_same_dim(superoperator, other)
     return other
 
@@ -265,7 +275,7 @@ def as_superoperator(name: str, value: Any) -> Superoperator:
     if hasattr(value, "superoperator"):
         raise TypeError(f"{name} must be a map; got a {type(value).__name__}. Pass its .superoperator.")
     if (imported := foreign.as_factors(value)) is not None:
-        return Superoperator._from_factors(*imported)
+        return from_factors(*imported)
     if checks.as_numbers(name, value).ndim == 3:
         return Superoperator(checks.square_matrices(name, value, stacked=True))
     matrix = checks.unitary(name, value, allowed=_ROUNDED)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from qsuper._designs.blockwise import BlockwiseDesign, state_amplitudes
+from qsuper._designs.blockwise import BlockwiseDesign, anchor_rows, block_edges, state_amplitudes
+from qsuper._designs.design import parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._measurement.dense import DenseObservables
 from qsuper._measurement.pauli import PauliObservables
@@ -21,14 +22,14 @@ class BlockwiseOperator(ValuesOperator):
     """Every observable on every state: values (S, M). Equations (3.7) and (3.8) relate the states to the blocks."""
 
     def __init__(self, design: BlockwiseDesign) -> None:
-        given = self.measured = design._observables
+        given = self.measured = parsed_observables(design)
         self.observables: Observables = (
             PauliObservables(given.x, given.z, given.dim)
             if isinstance(given, PauliStrings)
             else DenseObservables(given)
         )
         self.dim, self.shape, self.basis = design.dim, design.shape, design.basis
-        self.edges, self.anchors = design._edges, design._anchors
+        self.edges, self.anchors = block_edges(design), anchor_rows(design)
 
     @cached_property
     def _superpositions(self) -> tuple[SparseRows, SparseRows]:

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from qsuper._designs import apparatus
-from qsuper._designs.counts import CountsDesign
+from qsuper._designs.counts import CountsDesign, measurement_side, preparation_side, stated_apparatus
 from qsuper._measurement.protocol import Inputs, MeasurementOperator, distinct
 from qsuper._support.arrays import Array, products
 from qsuper._support.linalg import matmul
@@ -27,13 +27,17 @@ class CountsOperator(MeasurementOperator):
     """
 
     def __init__(self, design: CountsDesign) -> None:
-        prepared, measured = design._prepared.rows, design._measured.rows
+        prepared, measured = preparation_side(design).rows, measurement_side(design).rows
         settings = np.column_stack([_as_key(prepared), _as_key(measured)])
         _, self._first, row_of = np.unique(settings, axis=0, return_index=True, return_inverse=True)
         self.row_of = row_of.ravel()
         self.dim, self.shape = design.dim, (len(self._first), design.shape[1])
         self.prepared, self.measured = prepared[self._first], measured[self._first]
-        self.state_table, self.apparatus, self.readout = design._prepared.table, design._apparatus, design.readout
+        self.state_table, self.apparatus, self.readout = (
+            preparation_side(design).table,
+            stated_apparatus(design),
+            design.readout,
+        )
 
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
         """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""

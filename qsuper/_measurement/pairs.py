@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from qsuper._designs.design import parsed_observables
 from qsuper._designs.hermitians import Hermitians, PauliStrings
-from qsuper._designs.pairs import PairDesign
+from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._ext import pauli_pairs
 from qsuper._measurement.protocol import Inputs, Linearisation, ValuesOperator, distinct
 from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, narrowed, typical_size
@@ -55,7 +56,7 @@ class _PairOperator(ValuesOperator):
 
     def __init__(self, design: PairDesign) -> None:
         self.dim, self.shape = design.dim, design.shape
-        self.states, self.observables = design._states, design._observables
+        self.states, self.observables = parsed_states(design), parsed_observables(design)
         self.measured = self.observables
 
     @cached_property
@@ -197,8 +198,8 @@ class _PauliLinearisation(Linearisation):
 
 
 def pair_operator(design: PairDesign) -> _PairOperator:
-    if isinstance(design._states, np.ndarray):
+    if isinstance(parsed_states(design), np.ndarray):
         return KetPairs(design)
-    if isinstance(design._states, PauliStrings) and isinstance(design._observables, PauliStrings):
+    if isinstance(parsed_states(design), PauliStrings) and isinstance(parsed_observables(design), PauliStrings):
         return PauliPairs(design)
     return MatrixPairs(design)

@@ -4,8 +4,8 @@ import numpy as np
 
 from qsuper._designs.apparatus import Apparatus, directions, is_mixed
 from qsuper._designs.calibrated import places_in
-from qsuper._models.parameters import Block
-from qsuper._models.qubitwise import Table
+from qsuper._stages.blocks import Block
+from qsuper._stages.qubitwise import Table
 from qsuper._support.arrays import Array
 
 MISREAD_0, MISREAD_1, FLIP, PULSE, FIRST_TILT = range(5)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsuper._designs.counts import CountsDesign
-from qsuper._designs.design import Design
+from qsuper._designs.design import Design, parsed_observables, qubits_in
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._designs.pairs import PairDesign
 from qsuper._measurement.counts import CountsOperator
@@ -26,7 +26,7 @@ def first_rows_of(design: Design) -> Array:
     """As `rows_of`, with one row for all the pairs that prepare and measure the same: they form one trace in time."""
     if not isinstance(design, PairDesign):
         return rows_of(design)
-    operator, measured = operator_of(design), design._observables
+    operator, measured = operator_of(design), parsed_observables(design)
     if isinstance(measured, PauliStrings):
         observables = measured.x * design.dim + measured.z
     else:
@@ -37,11 +37,11 @@ def first_rows_of(design: Design) -> Array:
 
 
 def once(design: Design, single: bool = False) -> Once:
-    return Once(experiment_of(design), design._qubits or 1, single)
+    return Once(experiment_of(design), qubits_in(design) or 1, single)
 
 
 def repeated(design: CountsDesign) -> Repeats:
-    return Repeats(experiment_of(design), rows_of(design), design._qubits or 1, design.repeats)
+    return Repeats(experiment_of(design), rows_of(design), qubits_in(design) or 1, design.repeats)
 
 
 def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0, kind: type[Series] = Series) -> Series:
@@ -49,4 +49,4 @@ def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0, 
     rows = first_rows_of(design)
     if not each_row:
         rows, times = np.tile(rows, len(times)), np.repeat(times, len(rows))
-    return kind(experiment_of(design), rows, design._qubits or 1, times, accuracy)
+    return kind(experiment_of(design), rows, qubits_in(design) or 1, times, accuracy)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from qsuper._designs.apparatus import Apparatus
-from qsuper._designs.counts import CountsDesign
+from qsuper._designs.counts import CountsDesign, measurement_side, preparation_side, stated_apparatus
 from qsuper._models.bench import Bench
-from qsuper._models.chain import Chain, Stage
 from qsuper._models.detectors import detector_stages
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
-from qsuper._models.qubitwise import OnEachQubit
+from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.qubitwise import OnEachQubit
 from qsuper._support.arrays import Array
 
 
@@ -22,12 +22,14 @@ class NoGate:
     needs_matrix = True
 
     def __init__(self, designs: list[CountsDesign], fitted: Apparatus) -> None:
-        own = [design._apparatus or fitted for design in designs]
+        own = [stated_apparatus(design) or fitted for design in designs]
         states, axes = (np.concatenate([tables[side] for tables in own], axis=1) for side in (0, 1))
         self.bench, self.dim = Bench(Apparatus(states, axes, fitted.readout), fitted), designs[0].dim
         self.has_jacobian, codes, before = self.dim <= PLAIN_UP_TO, [], np.zeros(2, int)
         for design, tables in zip(designs, own, strict=True):
-            codes.append((design._prepared.rows + before[0]) * axes.shape[1] + design._measured.rows + before[1])
+            codes.append(
+                (preparation_side(design).rows + before[0]) * axes.shape[1] + measurement_side(design).rows + before[1]
+            )
             before += tables.states.shape[1], tables.axes.shape[1]
         self._codes = np.vstack(codes)
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from qsuper._maps.pauli_channel import Rates
-from qsuper._models.chain import Stage
-from qsuper._models.qubitwise import OnEachQubit, Table
+from qsuper._stages.chain import Stage
+from qsuper._stages.qubitwise import OnEachQubit, Table
 
 
 def decay(chances: Rates, qubits: int) -> Stage:

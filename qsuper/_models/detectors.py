@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Blocks, Change, Gradient
+from qsuper._stages.blocks import Blocks, Change, Gradient
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul, times
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Change, CoreStep, Gradient
+from qsuper._stages.blocks import Change, CoreStep, Gradient
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger
 
 

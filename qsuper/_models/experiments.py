@@ -15,13 +15,13 @@ from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
 from qsuper._measurement.protocol import MeasurementOperator, ValuesOperator
 from qsuper._models.bench import Bench
-from qsuper._models.chain import Stage
-from qsuper._models.core import FusedCore
 from qsuper._models.detectors import detector_stages
-from qsuper._models.measurements import Bases, Effects, PauliExpectations
-from qsuper._models.parameters import Blocks
-from qsuper._models.pauli_noise import OnObservables, OnParities
-from qsuper._models.qubitwise import Misreading, OnEachQubit, Table
+from qsuper._stages.blocks import Blocks
+from qsuper._stages.chain import Stage
+from qsuper._stages.core import FusedCore
+from qsuper._stages.measurements import Bases, Effects, PauliExpectations
+from qsuper._stages.pauli_noise import OnObservables, OnParities
+from qsuper._stages.qubitwise import Misreading, OnEachQubit, Table
 from qsuper._support.arrays import Array, products
 
 PLAIN_UP_TO = 16

@@ -10,13 +10,13 @@ import numpy as np
 from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, lindbladian
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models.chain import Chain, Stage
-from qsuper._models.core import Core
 from qsuper._models.decay import decay
 from qsuper._models.dissipators import WithDissipators
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
-from qsuper._models.pauli_noise import PauliMixture, PauliNoise
+from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.core import Core
+from qsuper._stages.pauli_noise import PauliMixture, PauliNoise
 from qsuper._support.arrays import Array
 
 _SAMPLED_VALUES, _SAMPLED_ROWS = 30_000, 64

@@ -10,11 +10,11 @@ from qsuper._maps import inner_noise
 from qsuper._maps.factors import Factors
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models import first_order
-from qsuper._models.chain import Chain, Stage
 from qsuper._models.experiments import Counts, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
+from qsuper._stages import first_order
+from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array
 
 

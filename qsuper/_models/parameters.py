@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qsuper._maps.factors import Factors
-from qsuper._maps.pauli_channel import NO_RATES, Rates
+from qsuper._maps.pauli_channel import NO_RATES
+from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array
 
 SCAN = ("hamiltonian", "origin", "contrast")
@@ -16,27 +17,6 @@ FLOOR = ("pauli", "before", "decay", "dissipators")
 """The blocks that are part of the map."""
 BENCH = ("bench", "joint", "loss")
 """The blocks of preparation and readout, which a calibration sees too."""
-
-
-class Block(NamedTuple):
-    """Some of the terms that a stage can have, by their numbers, and a value for each. The other terms are zero.
-
-    By default the values are rates: not negative, and with no prior.
-    """
-
-    terms: Array
-    values: Array
-    lower: Array | float = 0.0
-    centre: Array | float = 0.0
-    width: Array | float = math.inf
-    """The deviation of a Gaussian prior about `centre`."""
-
-    @property
-    def rates(self) -> Rates:
-        return Rates(self.terms, self.values)
-
-
-Blocks = Mapping[str, Block]
 
 
 class Parameters(NamedTuple):
@@ -74,18 +54,3 @@ class Parameters(NamedTuple):
                 widths = np.append(np.full(len(old.terms), old.width), np.full(len(new), width))
                 blocks[name] = Block(np.append(old.terms, new), np.append(old.values, np.zeros(len(new))), width=widths)
         return Parameters(self.core, {name: blocks[name] for name in SCAN + FLOOR + BENCH if name in blocks})
-
-
-class CoreStep(NamedTuple):
-    """The core changes by the Hermitian part of rho -> sum_a steps_a rho kraus_a^H. Both are (r, N, N)."""
-
-    steps: Array
-    kraus: Array
-
-
-Change = Mapping[str, Any]
-"""A direction: a CoreStep under "core", and an array for each block that moves."""
-
-Gradient = dict[str, Any]
-"""An array for each block. Under "core" is a function, which gives the gradient in the steps beside any Kraus
-operators: it applies the gradient in the Choi matrix, which is never formed."""

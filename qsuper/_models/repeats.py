@@ -6,11 +6,11 @@ import numpy as np
 
 from qsuper._maps.factors import Factors
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models.chain import Stage
 from qsuper._models.experiments import Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
-from qsuper._models.spectral import Power
+from qsuper._stages.chain import Stage
+from qsuper._stages.spectral import Power
 from qsuper._support.arrays import Array
 
 

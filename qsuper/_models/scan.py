@@ -6,13 +6,14 @@ import numpy as np
 
 from qsuper._maps import pauli_basis
 from qsuper._maps.factors import Factors, lindbladian, zero_map
-from qsuper._models.chain import Chain, Stage
-from qsuper._models.core import Core
-from qsuper._models.parameters import Block, Change, CoreStep, Gradient, Parameters
-from qsuper._models.qubitwise import OnEachQubit, Table
+from qsuper._models.parameters import Parameters
 from qsuper._models.series import Series
-from qsuper._models.spectral import MatrixFunction
 from qsuper._models.splitting import Splitting
+from qsuper._stages.blocks import Block, Change, CoreStep, Gradient
+from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.core import Core
+from qsuper._stages.qubitwise import OnEachQubit, Table
+from qsuper._stages.spectral import MatrixFunction
 from qsuper._support.arrays import Array
 
 EVERY_TIME, AFTER_ZERO = range(2)

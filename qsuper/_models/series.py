@@ -10,12 +10,12 @@ from qsuper._maps.hermitian_basis import vectors
 from qsuper._maps.pauli_channel import NO_RATES
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models import taylor
-from qsuper._models.chain import Chain, Stage
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
-from qsuper._models.spectral import Exponential
 from qsuper._models.splitting import Splitting, longest_step
+from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.spectral import Exponential
 from qsuper._support.arrays import Array, dagger
 
 ALWAYS_SPECTRAL = 8

@@ -5,16 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset, checked_shots, checked_times, require_design, times_each_row
+from qsuper._designs.counts import CountsDesign, design_from_sides, is_repeated, measurement_side, preparation_side
+from qsuper._designs.dataset import (
+    Dataset,
+    checked_shots,
+    checked_times,
+    has_time_each_row,
+    require_design,
+    times_each_row,
+)
 from qsuper._designs.design import Design
 from qsuper._likelihoods.multinomial import draw_counts
 from qsuper._maps.factors import dual_on_identity, frobenius_norm, zero_map
 from qsuper._maps.pauli_channel import Rates
-from qsuper._maps.superoperator import Superoperator, as_superoperator
+from qsuper._maps.superoperator import Superoperator, as_superoperator, factors_of, parts_of
 from qsuper._models.build import once, repeated, rows_of, series
-from qsuper._models.parameters import Block, Parameters
+from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
+from qsuper._stages.blocks import Block
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
 from qsuper._support.memory import require_memory
@@ -38,7 +46,7 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     superoperator = as_superoperator("superoperator", superoperator)
     if times is not None:
         times = checked_times(times, design)
-        leak = np.linalg.norm(dual_on_identity(core := superoperator._parts[0]))
+        leak = np.linalg.norm(dual_on_identity(core := parts_of(superoperator)[0]))
         if leak > _ROUNDED * frobenius_norm(core):
             raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if superoperator.dim != design.dim:
@@ -57,7 +65,7 @@ def series_values(
     """A fitted scan may have a shifted origin and misread expectations, beside its generator."""
     with using_threads():
         if scan is None or scan.keys().isdisjoint(("origin", "contrast")):
-            return series(design, times, each_row).of_rows(rows).exact_values(superoperator._factors)
+            return series(design, times, each_row).of_rows(rows).exact_values(factors_of(superoperator))
         parameters = Parameters(zero_map(design.dim), {name: Block(*rates) for name, rates in scan.items()})
         return series(design, times, each_row, 1e-5, Scan).of_rows(rows).at(parameters).values
 
@@ -67,10 +75,10 @@ def predicted(
 ) -> Array:
     """The exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
     if scan is not None and data.times is not None:
-        return series_values(superoperator, scan, design, data.times, data._has_time_each_row).reshape(
+        return series_values(superoperator, scan, design, data.times, has_time_each_row(data)).reshape(
             data.values.shape
         )
-    return _values(superoperator, design, data.times, data._has_time_each_row)
+    return _values(superoperator, design, data.times, has_time_each_row(data))
 
 
 def _values(superoperator: Superoperator, design: Design, times: Array | None, each_row: bool) -> Array:
@@ -78,13 +86,13 @@ def _values(superoperator: Superoperator, design: Design, times: Array | None, e
     require_memory(32 * math.prod(shape), f"An array of {math.prod(shape):,} values", "Use a smaller design.")
     with using_threads():
         if times is not None:
-            return series(design, times, each_row).exact_values(superoperator._factors).reshape(shape)
-        (core, rates), model = superoperator._parts, once(design)
+            return series(design, times, each_row).exact_values(factors_of(superoperator)).reshape(shape)
+        (core, rates), model = parts_of(superoperator), once(design)
         parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
         if isinstance(design, CountsDesign) and design.repeats.max() > 1:
             return repeated(design).plain(parameters).values
-        if isinstance(design, CountsDesign) and design._is_repeated:
-            once_each = design._of_sides(design._prepared, design._measured, design.readout, None)
+        if isinstance(design, CountsDesign) and is_repeated(design):
+            once_each = design_from_sides(preparation_side(design), measurement_side(design), design.readout, None)
             with_gate, without = (predict(gate, once_each) for gate in (superoperator, np.eye(design.dim)))
             return np.where(design.repeats[:, None], with_gate, without)
         if model.fuses(parameters) and (design.dim > _EXACT_FLIPS_UP_TO or not model.is_first_order(parameters)):

@@ -10,9 +10,9 @@ from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, drift_operator, lindblad_parts
 from qsuper._maps.hermitian_basis import matrices, vectors
 from qsuper._maps.pauli_channel import Rates
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Change, CoreStep, Gradient
 from qsuper._models.split_factors import Drift, Jumps, Move, OwnDissipators, SplitFactor
+from qsuper._stages.blocks import Change, CoreStep, Gradient
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
-from qsuper._designs.design import Design
+from qsuper._designs.counts import CountsDesign, measurement_side, preparation_side, stated_apparatus
+from qsuper._designs.dataset import Dataset, filled_values, has_time_each_row, seen_mask
+from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator
@@ -35,18 +35,18 @@ def _quantities(data: Dataset, model: Series) -> Iterator[tuple[Array, Array, li
     """For each quantity: its weights, a key that is equal for the rows which measure it alike, and their names."""
     state_of = model.distinct_states()[1]
     design, places = data.design, np.arange(len(model.rows)) % data.design.shape[0]
-    if isinstance(design, CountsDesign) and design._apparatus is not None:
-        labels, qubits = design._measured.given, len(design._apparatus.axes)
+    if isinstance(design, CountsDesign) and stated_apparatus(design) is not None:
+        labels, qubits = measurement_side(design).given, design.dim.bit_length() - 1
         for qubit in range(qubits):
             signs = 1.0 - 2 * (np.arange(design.dim) >> (qubits - 1 - qubit) & 1)
             names = [labels[row][qubit] if isinstance(labels, tuple) else "axis" for row in places]
             yield (
                 signs,
-                256 * state_of + design._measured.rows[places, qubit],
+                256 * state_of + measurement_side(design).rows[places, qubit],
                 [f"{name} of qubit {qubit}" for name in names],
             )
         return
-    strings = getattr(design, "_observables", None)
+    strings = None if isinstance(design, CountsDesign) else parsed_observables(design)
     for column, weights in enumerate(np.eye(data.values.size // len(places))):
         indices = places if len(design.shape) == 1 else np.full(len(places), column)
         noun, keys = "observable" if strings is not None else "outcome", model.rows
@@ -63,13 +63,14 @@ def _quantities(data: Dataset, model: Series) -> Iterator[tuple[Array, Array, li
 def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
     """Those that are measured often and move most, each for another quantity where there are enough."""
     assert data.times is not None
-    model, design = series(data.design, data.times, data._has_time_each_row), data.design
-    table = data._filled.reshape(len(model.rows), -1).astype(float)
-    seen = np.ones(table.shape, bool) if data._seen is None else data._seen.reshape(table.shape)
+    model, design = series(data.design, data.times, has_time_each_row(data)), data.design
+    table = filled_values(data).reshape(len(model.rows), -1).astype(float)
+    mask = seen_mask(data)
+    seen = np.ones(table.shape, bool) if mask is None else mask.reshape(table.shape)
     if isinstance(design, CountsDesign):
         seen = np.broadcast_to(seen.all(axis=1, keepdims=True) & table.any(axis=1, keepdims=True), table.shape)
         table = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
-    prepared = design._prepared.given if isinstance(design, CountsDesign) else getattr(design, "states", None)
+    prepared = preparation_side(design).given if isinstance(design, CountsDesign) else getattr(design, "states", None)
     state_of, ranked = model.distinct_states()[1], []
     for weights, keys, names in _quantities(data, model):
         usable, values = np.flatnonzero(seen[:, weights != 0].all(axis=1)), table @ weights

@@ -11,7 +11,7 @@ from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.krylov import conjugate_gradients
 from qsuper._optimise.objective import Iterate
-from qsuper._optimise.preconditioning import ConstrainedInverse, EvenInverse, damping
+from qsuper._optimise.preconditioning import ConstrainedInverse, IsotropicInverse, damping
 from qsuper._support.arrays import Array, inner, interleaved, narrowed, widened
 from qsuper._support.descent import Memory
 
@@ -77,7 +77,7 @@ class Preconditioned(Curvature):
         self._blocks, self._scale, self._loss = np.empty((0, 0)), 1.0, np.inf
 
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
-        core, split = EvenInverse(iterate, damping(iterate)), iterate.core_size
+        core, split = IsotropicInverse(iterate, damping(iterate)), iterate.core_size
         # The information that counts hold on a rate falls fast as the rate leaves zero, and then settles.
         has_fallen = isinstance(iterate.objective.likelihood, Multinomial) and iterate.loss < 0.8 * self._loss
         if not self.passes or has_fallen:

@@ -11,11 +11,12 @@ import numpy as np
 from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._maps.factors import zero_map
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models.chain import Chain
-from qsuper._models.core import FusedCore
-from qsuper._models.parameters import SCAN, Blocks, Change, CoreStep, Gradient, Parameters
+from qsuper._models.parameters import SCAN, Parameters
 from qsuper._optimise.constraints import Constraint
 from qsuper._optimise.parametrisations import Parametrisation
+from qsuper._stages.blocks import Blocks, Change, CoreStep, Gradient
+from qsuper._stages.chain import Chain
+from qsuper._stages.core import FusedCore
 from qsuper._support.arrays import Array, dagger, energy, interleaved
 from qsuper._support.linalg import times
 

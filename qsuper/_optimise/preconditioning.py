@@ -25,7 +25,7 @@ def _mixed(mixing: Array, stack: Array) -> Array:
     return matmul(mixing.astype(stack.dtype), stack.reshape(len(stack), -1)).reshape(stack.shape)
 
 
-class EvenInverse:
+class IsotropicInverse:
     """The inverse for an even design with the same input states, whose information is (overlaps of K) x F."""
 
     def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
@@ -37,7 +37,7 @@ class EvenInverse:
         return _mixed(self._mixing, self._inputs.divide(gradient))
 
 
-class ConstrainedInverse(EvenInverse):
+class ConstrainedInverse(IsotropicInverse):
     """The same with the constraint solved exactly, by a Lyapunov equation. It takes any gradient.
 
     That equation is diagonal on steps y that stand for y @ frame, so a long solve had best stay in the frame.

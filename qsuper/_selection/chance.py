@@ -13,18 +13,18 @@ class Extension(NamedTuple):
 
     Attributes:
         added: Its further parameters.
-        greed: How many times more they gain from noise than as many linear ones would.
+        inflation: How many times more they gain from noise than as many linear ones would.
         level: How often they may pass by chance.
     """
 
     added: float
-    greed: float = 1.0
+    inflation: float = 1.0
     level: float = RANK_LEVEL
 
     @property
     def most_gain(self) -> float:
         """The most that they lower a chi-squared if they are needless."""
-        return self.greed * float(chdtri(self.added, self.level))
+        return self.inflation * float(chdtri(self.added, self.level))
 
 
 def of_rates(count: int, level: float = RANK_LEVEL) -> Extension:
@@ -49,9 +49,9 @@ def significance(before: float, after: float, extension: Extension, dof: float, 
 
     The noise is told by the larger model's `dof` spare values, or by a stated `variance`. Without either it is NaN.
     """
-    (added, greed, level), ratios = extension, []
+    (added, inflation, level), ratios = extension, []
     if dof > 0 and added > 0:
-        chance = greed * math.log1p(added / dof * float(fdtri(added, dof, 1 - level)))
+        chance = inflation * math.log1p(added / dof * float(fdtri(added, dof, 1 - level)))
         ratios.append(math.log(before / after) / chance if before > after > 0 else 0.0)
     if variance is not None and added > 0:
         ratios.append(max(0.0, before - after) / variance / extension.most_gain)

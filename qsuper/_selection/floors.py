@@ -12,7 +12,7 @@ from qsuper._maps.inner_noise import inner_map
 from qsuper._maps.pauli_channel import DEPOLARISATION, NO_RATES, local_terms
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.once import Once
-from qsuper._models.parameters import Block, Parameters
+from qsuper._models.parameters import Parameters
 from qsuper._models.repeats import Repeats
 from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
@@ -20,7 +20,8 @@ from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import FEW_RATES, FIRM, RANK_LEVEL
+from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL
+from qsuper._stages.blocks import Block
 from qsuper._support.arrays import Array, inner
 from qsuper._support.linalg import add_multiple
 
@@ -108,7 +109,7 @@ def with_further_terms(search: Search, fit: Fitted) -> Fitted:
             continue
         if "dissipators" in terms:
             fit = fit if _is_plainly_needless(search, fit) else _if_significant(search, fit, wider)
-        elif size**2 < fit.residual.even_error:  # data that show more can find the weak operators themselves
+        elif size**2 < fit.residual.isotropic_error:  # data that show more can find the weak operators themselves
             # A weak prior leaves to the earlier terms whatever both could explain.
             width = size / (fit.residual.variance**0.5 if search.is_least_squares else 1.0)
             wider = fit.parameters.with_terms(terms, width)
@@ -155,7 +156,7 @@ def _needed_terms(search: Search, fit: Fitted) -> Array | None:
         left = whole - side[kept] @ solution / variance
     # Where the kept rates are themselves barely seen, the others may matter as much.
     is_plausible = len(kept) <= FEW_RATES and not fit.parameters.bench  # a real device has no exactly low rank
-    stands_out = whole > FIRM * (chance.of_rates(len(kept)) if is_plausible else _without(fit, 0)).most_gain
+    stands_out = whole > DECISIVE * (chance.of_rates(len(kept)) if is_plausible else _without(fit, 0)).most_gain
     return np.array(kept, int)[solution > 0] if stands_out or not kept else None
 
 

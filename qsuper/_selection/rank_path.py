@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from qsuper._selection.thresholds import FIRM, PATIENCE
+from qsuper._selection.thresholds import DECISIVE, PATIENCE
 from qsuper._support.descent import StopReason
 
 
@@ -123,7 +123,7 @@ def choose_rank(problem: RankProblem[Found], first: Found, cap: int | None, *, p
     while prune and best.rank > problem.smallest:
         trimmed = problem.reduced(best, best.rank - 1)
         # An extra operator may only have led the others out of a local optimum, so a grown top is always tested.
-        is_firm = problem.significance(trimmed, top) > (1 if trimmed.loss > FIRM * top.loss else FIRM)
+        is_firm = problem.significance(trimmed, top) > (1 if trimmed.loss > DECISIVE * top.loss else DECISIVE)
         if is_firm and not (cap is not None and best.rank == cap + 1):
             break
         smaller = fitted(trimmed.parameters)

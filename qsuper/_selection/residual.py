@@ -51,7 +51,7 @@ class Residual:
         return self.stated * self.excess if is_overstated or not self.matches_stated else self.stated
 
     @property
-    def even_error(self) -> float:
+    def isotropic_error(self) -> float:
         """The relative error that noise of this size would cause if the design were even."""
         return math.sqrt(self.variance * self._even_gain)
 
@@ -63,7 +63,7 @@ class Residual:
     def is_noise(self) -> bool:
         if self.is_exact or self.stated is not None:
             return self.is_exact or self.matches_stated
-        return not self.has_pattern and self.even_error <= SWAMPED
+        return not self.has_pattern and self.isotropic_error <= SWAMPED
 
 
 def _alive(iterate: Iterate) -> Parameters:

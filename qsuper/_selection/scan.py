@@ -9,13 +9,14 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.dissipators import JUMPS
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import weights_of
-from qsuper._models.parameters import FLOOR, Block, Blocks, Parameters
+from qsuper._models.parameters import FLOOR, Parameters
 from qsuper._models.scan import AFTER_ZERO, EVERY_TIME
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Objective
 from qsuper._selection import chance
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import RANK_LEVEL
+from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array
 
 _DECAY, _HEATING, _DEPHASING = range(3)

@@ -17,7 +17,7 @@ from qsuper._selection.chance import Extension
 from qsuper._selection.operators import enlarged
 from qsuper._selection.rank_path import Candidate, RankProblem
 from qsuper._selection.residual import Residual
-from qsuper._selection.thresholds import FIRM, LEAST_EXCESS, MOST_SIMULATED, RANK_LEVEL
+from qsuper._selection.thresholds import DECISIVE, LEAST_EXCESS, MOST_SIMULATED, RANK_LEVEL
 
 
 @dataclass(eq=False)
@@ -190,7 +190,7 @@ class Search(RankProblem[Fitted]):
         ):
             return extension
         simulated = sum(gains) / max(len(gains), 1)
-        return Extension(min(extension.added, 2 + extension.added / FIRM) + 1.3 * simulated, 1.0, extension.level)
+        return Extension(min(extension.added, 2 + extension.added / DECISIVE) + 1.3 * simulated, 1.0, extension.level)
 
     def _needless_gain(self, low: Fitted, high: Fitted) -> float:
         """What as many operators gain, in units of the variance, on data that were drawn without them."""

@@ -11,7 +11,7 @@ from qsuper._selection.chance import Extension
 from qsuper._selection.floors import simplest, with_floor, with_further_terms
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import FIRM, GROSS, RESTARTS
+from qsuper._selection.thresholds import DECISIVE, GROSS, RESTARTS
 from qsuper._support.descent import StopReason
 
 _RENEWALS = 3
@@ -35,7 +35,7 @@ def _firm_part(search: Search, fit: Fitted) -> Fitted:
     """The fit without its doubtful operators, which may only be standing in for a floor."""
     firm, is_settled = fit, search.generic and search.is_least_squares and search.explains(fit)  # by the start
     while firm.rank > search.smallest and not (fit.residual.is_exact or is_settled):
-        if search.significance(fewer := search.reduced(firm, firm.rank - 1), firm) > FIRM:
+        if search.significance(fewer := search.reduced(firm, firm.rank - 1), firm) > DECISIVE:
             break
         firm = fewer
     return firm

@@ -13,7 +13,7 @@ MOST_SIMULATED = 150
 """Parameters of one operator, about three qubits. Up to here the gain of a needless one is simulated where it matters.
 Above, that would double a long fit, for an operator that changes the map by less than its error."""
 
-FIRM = 30.0
+DECISIVE = 30.0
 """A gain this many times above chance is beyond doubt: no refit without it would make up for it."""
 
 PATIENCE = 2

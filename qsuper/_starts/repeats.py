@@ -10,12 +10,13 @@ from qsuper._diagnostics.error import covariance_root
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, canonical
-from qsuper._models.parameters import Blocks, Parameters
+from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import ROUGH, minimise
 from qsuper._selection.floors import floor_terms
 from qsuper._selection.select import Wanted
 from qsuper._selection.thresholds import CLEARLY, SWAMPED
+from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
 from qsuper._support.arrays import Array, complex_normal
 

@@ -9,13 +9,14 @@ from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
-from qsuper._models.parameters import Blocks, Parameters
+from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.floors import floor_terms
 from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.search import Search
 from qsuper._selection.select import Wanted
+from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
 from qsuper._support.arrays import energy
 

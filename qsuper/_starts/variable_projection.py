@@ -157,10 +157,12 @@ class ColumnSpace(RankProblem[Candidate]):
         if low.dof <= 0:
             return math.nan
         anchors, count, _ = self.blocks.shape
-        # The ideal greed of a rank-one fit; with few spare values, U bends V's projection and takes more.
-        greed = (anchors**0.5 + count**0.5) ** 2 / (anchors + count) * (1.1 + 0.2 * (1 - high.dof / low.dof))
+        # The ideal inflation of a rank-one fit; with few spare values, U bends V's projection and takes more.
+        inflation = (anchors**0.5 + count**0.5) ** 2 / (anchors + count) * (1.1 + 0.2 * (1 - high.dof / low.dof))
         stated = self.variance if self.variance is not None and high.dof > 0 and self.explains(high) else None
-        return chance.significance(low.loss, high.loss, chance.Extension(low.dof - high.dof, greed), high.dof, stated)
+        return chance.significance(
+            low.loss, high.loss, chance.Extension(low.dof - high.dof, inflation), high.dof, stated
+        )
 
     def explains(self, candidate: Candidate) -> bool:
         if self.variance is not None:

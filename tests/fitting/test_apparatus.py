@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._maps.factors import canonical
+from qsuper._maps.superoperator import factors_of
 
 
 def run(rng, matrix, settings, readout, shots, tilt=0.0):
@@ -67,7 +68,7 @@ def test_gradient_matches_finite_differences(rng, case):
         bases = [turn @ ref.outcome_kets(basis).T for basis in bases]
     design = qs.CountsDesign(preparations, bases, readout=0.9 * np.eye(4) + 0.025 if case == "joint" else None)
     data = qs.Dataset(design, data.values, shots=4400 if case == "lost" else None, calibration=data.calibration)
-    core = canonical(qs.random_channel(4, 2, seed=0)._factors).scaled(0.9 if case == "lost" else 1)
+    core = canonical(factors_of(qs.random_channel(4, 2, seed=0))).scaled(0.9 if case == "lost" else 1)
     iterate = iterate_of(data, "channel", core, rng)
     direction, chain = direction_from(iterate, rng), iterate.prediction
     slope = (iterate.moved(1e-6 * direction).loss - iterate.moved(-1e-6 * direction).loss) / 4e-6

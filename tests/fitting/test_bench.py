@@ -6,6 +6,8 @@ import pytest
 import reference as ref
 
 import qsuper as qs
+from qsuper._designs.counts import with_readout_matrices
+from qsuper._designs.dataset import with_changes
 
 ONE = qs.CountsDesign(*hardware.all_settings(1, tuple(ref.EIGENKETS)))
 FLIP = np.kron(ref.X, ref.X)
@@ -57,13 +59,13 @@ def test_crosstalk_in_preparation_is_pointed_out(rng):
     data = calibrated(rng, np.eye(16), Crosstalk(rng, 2), 10_000)
     crossed = qs.CountsDesign(*hardware.all_settings(2, ("Z+", "X+")))
     known = qs.Dataset(crossed, Crosstalk(rng, 2).run(rng, None, crossed, 10_000))
-    assert "unknown_bench" in [warning.code for warning in qs.recover(data._with(calibration=known)).warnings]
+    assert "unknown_bench" in [warning.code for warning in qs.recover(with_changes(data, calibration=known)).warnings]
 
 
 def test_errors_on_two_qubits_are_found_and_named(rng):
     matrix, target = hardware.depolarised_cnots(4, [0, 2], 0.01)
     design, bench = qs.CountsDesign.random(16, rank=4, seed=0), hardware.Bench(rng, 4)
-    fit = qs.recover(qs.Dataset(design._with_readout(bench.readout), bench.run(rng, matrix, design, 4000)))
+    fit = qs.recover(qs.Dataset(with_readout_matrices(design, bench.readout), bench.run(rng, matrix, design, 4000)))
     assert ratio(fit, matrix, target) == pytest.approx(1, abs=0.07) and not fit.floor.before
     inside = sum(rate for label, rate in fit.floor.correlated.items() if "II" in (label[:2], label[2:]))
     assert inside == pytest.approx(18 / 16 * 0.01, rel=0.3)
@@ -94,7 +96,7 @@ def test_a_calibration_does_not_hide_a_reversed_axis(rng, axis):
     known = with_reversed_axis(rng, axis, np.eye(16), qs.CountsDesign.for_calibration(4))
     data = with_reversed_axis(rng, axis, np.kron(*[hardware.CNOT] * 2), qs.CountsDesign.random(4, rank=4, seed=0))
     with pytest.warns(qs.FitWarning, match=f"calibration's counts.*the sign of {axis} is flipped"):
-        qs.recover(data._with(calibration=known))
+        qs.recover(with_changes(data, calibration=known))
 
 
 def test_a_hint_names_every_slip_that_fits(rng):
@@ -111,7 +113,7 @@ def test_loss_in_the_detectors_is_not_the_gates(rng, efficiency, known):
     if known:
         data = detected(FLIP, qs.CountsDesign(ONE.preparations, ONE.bases, readout=[np.diag(efficiency)]))
     else:
-        data = detected(FLIP, ONE)._with(calibration=detected(np.eye(4), qs.CountsDesign.for_calibration(2)))
+        data = with_changes(detected(FLIP, ONE), calibration=detected(np.eye(4), qs.CountsDesign.for_calibration(2)))
     fit = qs.recover(data)
     assert fit.ok and qs.process_fidelity(fit.superoperator, ref.X) == pytest.approx(1, abs=0.003)
     assert known or "the detectors lose" in str(fit)
@@ -156,5 +158,5 @@ def test_thermal_populations_on_aer():
         return qs.qiskit_dataset(design, result)
 
     known = measured(qs.CountsDesign.for_calibration(4), qiskit.QuantumCircuit(2))
-    fit = qs.recover(measured(qs.CountsDesign.random(4, rank=4, seed=0), gate)._with(calibration=known))
+    fit = qs.recover(with_changes(measured(qs.CountsDesign.random(4, rank=4, seed=0), gate), calibration=known))
     assert 1 - qs.process_fidelity(fit.superoperator, gate) == pytest.approx(0.01 * 15 / 16, rel=0.2)

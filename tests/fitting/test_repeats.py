@@ -11,6 +11,7 @@ from scipy.linalg import expm
 import qsuper as qs
 from qsuper._interface.cli import main
 from qsuper._maps.factors import canonical
+from qsuper._maps.superoperator import factors_of
 
 SX, CZ = expm(-0.25j * np.pi * ref.X), np.diag([1, 1, 1, -1.0])
 
@@ -45,7 +46,7 @@ def test_predictions_follow_the_repeats():
 
 def test_the_gradient_matches_finite_differences(rng):
     data, _ = experiment(rng, CZ, 1e-3, qs.CountsDesign.random(4, rank=1, max_repeats=5, seed=0, circuits=90))
-    iterate = iterate_of(data, "channel", canonical(qs.random_channel(4, 2, seed=0)._factors), rng)
+    iterate = iterate_of(data, "channel", canonical(factors_of(qs.random_channel(4, 2, seed=0))), rng)
     direction = direction_from(iterate, rng)
     slope = (iterate.moved(1e-7 * direction).loss - iterate.moved(-1e-7 * direction).loss) / 4e-7
     assert iterate.gradient @ direction == pytest.approx(slope, rel=1e-4)

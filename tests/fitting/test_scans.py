@@ -9,12 +9,12 @@ import reference as ref
 from scipy.linalg import expm
 
 import qsuper as qs
-from qsuper._fitting.pose import pose_scan
+from qsuper._fitting.problem import set_up_scan
 from qsuper._fitting.scans import term_numbers
 from qsuper._interface.cli import main
 from qsuper._models import series
-from qsuper._models.parameters import Block
 from qsuper._selection.scan import first_guess, free, with_hamiltonian
+from qsuper._stages.blocks import Block
 from qsuper._starts.scan import _folded, _through_stretches, peaks
 
 DECAY = [ref.LOWER / 50**0.5, ref.Z * ((1 / 30 - 1 / 100) / 2) ** 0.5]
@@ -44,7 +44,7 @@ def test_the_gradient_matches_finite_differences(rng, monkeypatch, split):
         monkeypatch.setattr(series, "PLAIN_UP_TO", 1)
         monkeypatch.setattr(series, "ALWAYS_SPECTRAL", 1)
     design = qs.PairDesign(["X+ Z-", "Y+ X+"], ["XY", "IZ"])
-    objective = pose_scan(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
+    objective = set_up_scan(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
     parameters = first_guess(objective, term_numbers(("ZX", "IY")), {})
     parameters = parameters.with_block("hamiltonian", free(term_numbers(("ZX", "IY")), np.array([0.3, -0.2])))
     parameters = parameters.with_block("origin", free(np.array([0]), np.array([0.1])))
@@ -87,7 +87,7 @@ def test_no_alias_of_a_cross_resonance_is_returned(rng):
 
 
 def test_an_alias_is_folded_to_the_lowest_frequency(rng):
-    objective = pose_scan(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 51))).objective
+    objective = set_up_scan(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 51))).objective
     fast = with_hamiltonian(first_guess(objective, term_numbers(("Z",)), {}), np.array([0.1 - np.pi / 2]))
     assert _folded(objective, fast).blocks["hamiltonian"].values == pytest.approx([0.1])
 
@@ -137,7 +137,7 @@ def test_pairs_with_a_time_for_each_row_start_as_counts_do(rng):
     times = np.repeat(np.linspace(0, 60, 40), 2)
     values = np.exp(-times / 50) * np.cos(0.8 * times - np.tile([0, np.pi / 2], 40)) + 0.01 * rng.standard_normal(80)
     data = qs.Dataset(qs.PairDesign(["X+"] * 80, ["X", "Y"] * 40), values, sigma=0.01, times=times)
-    objective = pose_scan(data).objective
+    objective = set_up_scan(data).objective
     assert (frequency := peaks(objective)[0]) == pytest.approx(0.8, abs=0.02)
     start = _through_stretches(objective, first_guess(objective, term_numbers(["Z"]), {}), frequency / 10)
     assert start.blocks["hamiltonian"].values == pytest.approx([0.4], abs=0.01)

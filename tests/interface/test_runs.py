@@ -12,6 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2, FakeSherb
 from test_qiskit import BACKEND, gate, infidelity, steps
 
 import qsuper as qs
+from qsuper._designs.counts import select_rows, with_readout_matrices
 from qsuper._interface.qiskit.jobs import Runner
 
 FLIP, ONE = steps(1, ("x", 0)), qs.CountsDesign.random(2, rank=4, seed=0)
@@ -51,7 +52,7 @@ def test_a_job_that_could_not_be_fetched_is_named():
         (ONE, None, {"times": [1e-5, 5e-5]}, "rounds to 0"),
         (ONE, FLIP, {"progress": "yes"}, "progress"),
         (ONE, FLIP, {"qubits": [[0], [0]]}, "two groups"),
-        (ONE._with_readout([np.diag([0.9, 0.8])]), FLIP, {}, "lose shots"),
+        (with_readout_matrices(ONE, [np.diag([0.9, 0.8])]), FLIP, {}, "lose shots"),
         (qs.CountsDesign(["Z+ Z+"], ["ZZ"]), gate(), {"qubits": [[0, 1], [2, 4]]}, "not coupled"),
     ],
 )
@@ -97,7 +98,7 @@ def test_results_in_another_order_or_as_a_dictionary():
     values = qs.qiskit_dataset(ONE, results).values
     assert np.array_equal(qs.qiskit_dataset(ONE, [one.to_dict() for one in results[::-1]]).values, values)
     rolled = np.roll(np.arange(18), 9)
-    assert np.array_equal(qs.qiskit_dataset(ONE._rows(rolled), results[::-1]).values, values[rolled])
+    assert np.array_equal(qs.qiskit_dataset(select_rows(ONE, rolled), results[::-1]).values, values[rolled])
     with pytest.raises(ValueError, match=r"results\[9\]"):
         qs.qiskit_dataset(ONE, [results[0], results[0]])
 

@@ -18,6 +18,7 @@ from test_survey import Chip
 
 import qsuper as qs
 from benchmarks.common import noisy_channel
+from qsuper._fitting.fit import details_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qsuper.FitWarning", "ignore:channel gains trace")
 
@@ -178,7 +179,7 @@ def test_the_fit_of_a_stuck_qubit_opens_again(tmp_path, stuck_at, seed):
     design = qs.CountsDesign.random(2, rank=2, seed=rng, max_repeats=2)
     chances = np.tile(np.roll([0.9999, 0.0001], stuck_at), (design.shape[0], 1))
     fit = qs.recover(qs.Dataset(design, hardware.counts(rng, chances, 300)))
-    assert reopened(tmp_path, fit)._apparatus.readout.min() >= 0
+    assert details_of(reopened(tmp_path, fit)).apparatus.readout.min() >= 0
 
 
 def test_a_learnt_bench_need_not_be_physical(tmp_path):

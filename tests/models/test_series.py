@@ -9,6 +9,7 @@ from problems import direction_from, iterate_of
 from scipy.linalg import expm
 
 import qsuper as qs
+from qsuper._maps.superoperator import factors_of, from_factors
 from qsuper._models import series
 
 TIMES = np.array([0.7, 0, 0.1, 3.0, 0.7])
@@ -51,9 +52,9 @@ def test_values_derivative_and_adjoint(rng, method, name, qubits):
         ref.random_hermitians(rng, 1, dim)[0] / dim**0.5, 0.2 / dim * ref.normal(rng, 1, dim, dim)
     )
     spread = {"shots": 10**7} if name == "counts" else {"noise": 1e-4}
-    iterate = iterate_of(qs.simulate(core, design, times=TIMES, seed=0, **spread), "lindbladian", core._factors, rng)
+    iterate = iterate_of(qs.simulate(core, design, times=TIMES, seed=0, **spread), "lindbladian", factors_of(core), rng)
     whole, chain = (
-        qs.Superoperator._from_factors(iterate.objective.model.summed(iterate.parameters)),
+        from_factors(iterate.objective.model.summed(iterate.parameters)),
         iterate.prediction,
     )
     assert_allclose(qs.predict(whole, design, TIMES), exact := expected(whole, design), atol=1e-10)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from problems import CASES, direction_from, iterate_of, simulated
 
+from qsuper._designs.dataset import with_changes
 from qsuper._maps.factors import dual_on_identity
 from qsuper._optimise.optimiser import _narrowed
 from qsuper._optimise.preconditioning import ConstrainedInverse
@@ -17,7 +18,7 @@ MORE = [("dense", "channel"), ("dense", "general"), ("qutrit", "channel"), ("cal
 def test_gradient_and_information(rng, name, kind, masked, floored):
     data, core = simulated(name, kind, 3 if name == "qutrit" else 4)
     if masked:
-        data = data._with(values=np.ma.MaskedArray(data.values, rng.random(data.values.shape) < 0.2))
+        data = with_changes(data, values=np.ma.MaskedArray(data.values, rng.random(data.values.shape) < 0.2))
     iterate = iterate_of(data, kind, core, rng if floored else None)
     direction = direction_from(iterate, rng)
     slope = (iterate.moved(1e-7 * direction).loss - iterate.moved(-1e-7 * direction).loss) / 4e-7

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.counts import CountsDesign, with_readout_matrices
+from qsuper._designs.dataset import Dataset, with_changes
 from qsuper._interface.files import archive, schema
 from qsuper._interface.files.counts_csv import read_counts
 from qsuper._interface.files.disk import as_path, read_text
@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis
         return loaded
     if not (isinstance(loaded, Dataset) and isinstance(design := loaded.design, CountsDesign)):
         raise ValueError(f"readout applies to counts, but {file} holds {loaded!r}.")
-    return loaded._with(design=design._with_readout(readout))
+    return with_changes(loaded, design=with_readout_matrices(design, readout))
 
 
 def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.counts import CountsDesign, select_rows
+from qsuper._designs.dataset import Dataset, has_time_each_row, seen_mask, with_changes
 from qsuper._interface.files.disk import MAX_TEXT_BYTES, write_whole
 from qsuper._interface.files.tally import MAX_TEXT_COUNT, require_few_cells
 from qsuper._interface.labelled import Setting, settings_of
@@ -29,19 +29,19 @@ def blank_sheet(design: CountsDesign, calibrates: bool = False, times: Array | N
 
 def at_each_time(design: CountsDesign, times: Array) -> tuple[CountsDesign, Array]:
     """The design once for each time, and the time of each row."""
-    return design._rows(np.tile(np.arange(design.shape[0]), len(times))), np.repeat(times, design.shape[0])
+    return select_rows(design, np.tile(np.arange(design.shape[0]), len(times))), np.repeat(times, design.shape[0])
 
 
 def filled_sheet(data: Dataset) -> Sheet:
-    if data.times is not None and not data._has_time_each_row:
+    if data.times is not None and not has_time_each_row(data):
         assert isinstance(data.design, CountsDesign)
         design, times = at_each_time(data.design, data.times)
-        data = data._with(design=design, values=data.values.reshape(design.shape), times=times, shots=None)
+        data = with_changes(data, design=design, values=data.values.reshape(design.shape), times=times, shots=None)
     parts = [data] if data.calibration is None else [data, data.calibration]
     settings = []
     for part in parts:
         assert isinstance(part.design, CountsDesign)
-        if part._seen is not None or part.values.max() > MAX_TEXT_COUNT:
+        if seen_mask(part) is not None or part.values.max() > MAX_TEXT_COUNT:
             raise ValueError(
                 f"A CSV holds no missing counts, and none above {MAX_TEXT_COUNT:,}. Save the data as .npz."
             )

@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._budget.scatter import Scatter
+from qsuper._budget.map_covariance import MapCovariance
 from qsuper._designs import brickwork
-from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.blockwise import BlockwiseDesign, restore_circuit, restore_dims
 from qsuper._designs.calibrated import Calibrated
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.counts import CountsDesign, design_from_sides, is_repeated, measurement_side, preparation_side
+from qsuper._designs.dataset import Dataset, filled_values, placed_on, qubit_numbers
 from qsuper._designs.design import Design
 from qsuper._designs.pairs import PairDesign
 from qsuper._designs.settings import Side, parse_bases, parse_preparations
 from qsuper._diagnostics.findings import Diagnostic
-from qsuper._fitting.fit import Fit
+from qsuper._fitting.fit import Details, Fit, details_of
 from qsuper._fitting.survey import NativeGate, Survey
 from qsuper._maps.dissipators import JUMPS
 from qsuper._maps.factors import Factors
 from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
 from qsuper._maps.paulis import MAX_QUBITS, qubit_count
-from qsuper._maps.superoperator import Superoperator, checked_dims
+from qsuper._maps.superoperator import Superoperator, checked_dims, from_factors
 from qsuper._models.parameters import FLOOR, SCAN
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
@@ -72,22 +72,27 @@ def flatten(value: Any) -> dict[str, Any]:
     if isinstance(value, BlockwiseDesign) and value.circuit is not None:
         arrays["gate_qubits"], arrays["gate_matrices"] = zip(*value.circuit, strict=True)
     if isinstance(value, CountsDesign):
-        arrays |= {"repeats": value.repeats} if value._is_repeated else {}
-        for name, side in (("preparations", value._prepared), ("bases", value._measured)):
+        arrays |= {"repeats": value.repeats} if is_repeated(value) else {}
+        for name, side in (("preparations", preparation_side(value)), ("bases", measurement_side(value))):
             arrays |= {name: side.rows, f"{name}_table": side.table} if side.given is None else {name: side.given}
     if isinstance(value, Dataset) and value.calibration is not None:
         arrays["calibrated"] = True
     if isinstance(value, Dataset) and np.ma.is_masked(value.values):
-        arrays["values"], arrays["masked"] = value._filled, np.ma.getmaskarray(value.values)
+        arrays["values"], arrays["masked"] = filled_values(value), np.ma.getmaskarray(value.values)
     if isinstance(value, Fit):
-        if value._apparatus is not None:
-            arrays |= value._apparatus._asdict()
-        if (scatter := value._scatter) is not None:
-            arrays |= {"scatter_kraus": scatter.kraus, "scatter_steps": scatter.steps, "scatter_even": scatter.even}
+        apparatus = details_of(value).apparatus
+        if apparatus is not None:
+            arrays |= apparatus._asdict()
+        if (scatter := details_of(value).covariance) is not None:
+            arrays |= {
+                "scatter_kraus": scatter.kraus,
+                "scatter_steps": scatter.steps,
+                "scatter_even": scatter.isotropic,
+            }
             arrays["scatter_reach"] = scatter.reach
             for name, (terms, changes) in scatter.floor.items():
                 arrays |= {f"scatter_{name}_terms": terms, f"scatter_{name}": changes}
-        for name, (terms, values) in (value._scan or {}).items():
+        for name, (terms, values) in (details_of(value).scan or {}).items():
             arrays |= {f"scan_{name}_terms": terms, f"scan_{name}": values}
         if not math.isnan(value.error):
             arrays["error"] = value.error
@@ -96,8 +101,10 @@ def flatten(value: Any) -> dict[str, Any]:
         )
         arrays["fatal"] = np.array([warning.fatal for warning in value.warnings], bool)
         arrays["rank_evidence"] = np.array(value.rank_evidence, float).reshape(-1, 3)
-    if isinstance(value, Dataset | Fit) and value._numbers:
-        arrays["qubit_numbers"] = value._numbers
+    if isinstance(value, Dataset) and qubit_numbers(value):
+        arrays["qubit_numbers"] = qubit_numbers(value)
+    if isinstance(value, Fit) and details_of(value).qubit_numbers:
+        arrays["qubit_numbers"] = details_of(value).qubit_numbers
     if isinstance(value, Survey):
         arrays["edges"] = list(value.fits)
         arrays["gate_names"], arrays["gate_matrices"] = zip(*map(value._gates.get, value.fits), strict=True)
@@ -146,7 +153,7 @@ def _core(fields: _Fields) -> Superoperator:
     weights = fields.finite("weights", "f", None)
     operators = checks.square_view("operators", fields.finite("operators", "c", len(weights), None, None), stacked=True)
     dims = checked_dims(fields.get("dims"), None, operators.shape[-1])
-    return Superoperator._from_factors(Factors(operators, weights), dims)
+    return from_factors(Factors(operators, weights), dims)
 
 
 def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
@@ -234,7 +241,7 @@ def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
     return Side(None, np.ascontiguousarray(codes), table, 2 ** len(table))
 
 
-def _scatter(fields: _Fields, dim: int) -> Scatter:
+def _scatter(fields: _Fields, dim: int) -> MapCovariance:
     kraus, floor = fields.checked("scatter_kraus", "c", None, dim, dim), {}
     steps = fields.checked("scatter_steps", "c", None, *kraus.shape)
     count = len(steps) or None
@@ -243,7 +250,7 @@ def _scatter(fields: _Fields, dim: int) -> Scatter:
             terms = _terms(fields, f"scatter_{name}_terms", name, dim)
             floor[name] = Rates(terms, fields.checked(f"scatter_{name}", "f", count, len(terms)))
             count = len(floor[name].values)
-    return Scatter(
+    return MapCovariance(
         kraus,
         steps,
         floor,
@@ -272,10 +279,12 @@ def _fit(fields: _Fields, superoperator: Superoperator) -> Fit:
         tuple(RankTrial(int(checks.number("a tried rank", rank, 0)), *rest) for rank, *rest in evidence),
         fields.typed("seconds", "f"),
         math.nan if fields.get("error") is None else fields.typed("error", "f"),
-        None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
-        None if fields.get("scatter_kraus") is None else _scatter(fields, superoperator.dim),
-        None if fields.get("scan_hamiltonian") is None else _scan(fields, superoperator.dim),
-        _numbers(fields, superoperator.dim),
+        Details(
+            None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
+            None if fields.get("scatter_kraus") is None else _scatter(fields, superoperator.dim),
+            None if fields.get("scan_hamiltonian") is None else _scan(fields, superoperator.dim),
+            _numbers(fields, superoperator.dim),
+        ),
     )
 
 
@@ -310,7 +319,7 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         return core if fields.get("floor") is None else _floored(core, fields)
     if kind == "CountsDesign":
         sides = _side(fields, "preparations", parse_preparations), _side(fields, "bases", parse_bases)
-        return CountsDesign._of_sides(*sides, fields.get("readout"), fields.get("repeats"))
+        return design_from_sides(*sides, fields.get("readout"), fields.get("repeats"))
     if kind == "Dataset":
         design = rebuild(arrays, prefix + "design.")
         values = fields["values"]
@@ -321,7 +330,7 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
         calibration = None if fields.get("calibrated") is None else rebuild(arrays, prefix + "calibration.")
         optional = {name: fields.get(name) for name in ("sigma", "times", "shots")}
         data = Dataset(design, values, calibration=calibration, **optional)
-        return data._on_qubits(_numbers(fields, design.dim)[::-1] or None)
+        return placed_on(data, _numbers(fields, design.dim)[::-1] or None)
     if kind == "Survey":
         return _survey(fields, arrays)
     if kind == "Fit":
@@ -335,6 +344,6 @@ def rebuild(arrays: dict[str, Array], prefix: str = "") -> Any:
             fields["observables"], basis=fields.get("basis"), blocks=fields.typed("blocks", "i", None, 2)
         )
         if fields.get("gate_qubits") is not None:
-            design._set(circuit=_circuit(fields, design))
-    design._set(dims=checked_dims(fields.get("dims"), None, design.dim))
+            restore_circuit(design, _circuit(fields, design))
+    restore_dims(design, checked_dims(fields.get("dims"), None, design.dim))
     return design

@@ -12,8 +12,8 @@ import numpy as np
 
 from qsuper._designs.apparatus import PAULI_AXES, PAULI_STATES, eigenkets
 from qsuper._designs.blockwise import BlockwiseDesign
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.design import Design
+from qsuper._designs.counts import CountsDesign, is_repeated, measurement_side, preparation_side
+from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.labelled import settings_of
 from qsuper._interface.qiskit.placement import Placement
@@ -31,7 +31,7 @@ Pieces = list[Any]
 
 def measured_labels(design: Any) -> list[str]:
     """What each state of a blockwise design is measured in."""
-    if isinstance(design, BlockwiseDesign) and isinstance(design._observables, PauliStrings):
+    if isinstance(design, BlockwiseDesign) and isinstance(parsed_observables(design), PauliStrings):
         return [label for label in design.observables if label.strip("I")]
     raise TypeError(f"design must be a CountsDesign, or a BlockwiseDesign of Pauli labels; got {design!r}.")
 
@@ -39,7 +39,7 @@ def measured_labels(design: Any) -> list[str]:
 def qubits_of(design: Any) -> int:
     if not isinstance(design, CountsDesign):
         measured_labels(design)
-    elif design._prepared.rows.ndim > 2 or design._measured.rows.ndim > 3:
+    elif preparation_side(design).rows.ndim > 2 or measurement_side(design).rows.ndim > 3:
         raise ValueError("design must have pure preparations and unitary bases, since circuits can make no others.")
     return paulis.require_qubits(design.dim, "A Qiskit circuit")
 
@@ -117,7 +117,7 @@ def _settings(design: Design, placement: Placement, inputs: list[int]) -> Iterat
             yield from (([state], turn, outputs) for turn in turns)
         return
     assert isinstance(design, CountsDesign)
-    prepared, measured = design._prepared, design._measured
+    prepared, measured = preparation_side(design), measurement_side(design)
     if prepared.table is None:
         before = [[one] for one in placement.preparations(_whole_circuits(prepared.rows), inputs)]
     else:
@@ -149,7 +149,7 @@ def build_circuits(
 ) -> list[Any]:
     """With `calibrates` the gate is left out."""
     qiskit, gate = require("qiskit"), placement.gate
-    if isinstance(design, CountsDesign) and design._is_repeated and placement.outputs != placement.inputs:
+    if isinstance(design, CountsDesign) and is_repeated(design) and placement.outputs != placement.inputs:
         raise ValueError(
             f"circuit moves the qubits {placement.inputs} to {placement.outputs}, so it cannot be repeated. "
             "Choose qubits that are coupled."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
+from qsuper._designs.dataset import Dataset, placed_on, with_changes
 from qsuper._interface.files.tally import Tally, checked_count
 from qsuper._interface.labelled import Setting, labelled_dataset
 from qsuper._interface.qiskit.bases import Placed, design_of
@@ -231,9 +231,9 @@ def read_records(source: str, records: Sequence[Any], context_of: Any) -> Datase
         for place, other in experiments.items():
             if other.kind == "readout" and place[:-1] == path[:-1] and data.calibration is None:
                 calibration = _calibration(other.tally, context_of(place).qubits, context.qubits, tally.qubits)
-                data = data._with(calibration=calibration)
+                data = with_changes(data, calibration=calibration)
                 used |= set() if calibration is None else {place}
-        datasets.append(data._on_qubits(context.qubits))
+        datasets.append(placed_on(data, context.qubits))
         used.add(path)
     if not datasets:
         raise ValueError(f"{source}: none of its experiments is a ProcessTomography.")

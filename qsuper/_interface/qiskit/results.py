@@ -8,8 +8,8 @@ import numpy as np
 
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset
-from qsuper._designs.design import Design
+from qsuper._designs.dataset import Dataset, placed_on
+from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.labelled import settings_of
 from qsuper._interface.qiskit.circuits import measured_labels
@@ -98,7 +98,7 @@ def blockwise_dataset(
     design: BlockwiseDesign, table: Array, readout: Array | None = None, times: Array | None = None
 ) -> Dataset:
     """Means with their standard errors. A circuit without counts leaves its value missing."""
-    strings, qubits = design._observables, design.dim.bit_length() - 1
+    strings, qubits = parsed_observables(design), design.dim.bit_length() - 1
     assert isinstance(strings, PauliStrings)
     supports, shape = strings.x | strings.z, design.shape if times is None else (len(times), *design.shape)
     counts = table.reshape(-1, np.count_nonzero(supports), design.dim)
@@ -147,4 +147,4 @@ def qiskit_dataset(design: Design, results: Any) -> Dataset:
         )
     table = count_table(replies, design.dim)[0]
     data = blockwise_dataset(design, table) if isinstance(design, BlockwiseDesign) else Dataset(design, table)
-    return data._on_qubits(_noted(replies[0], QUBITS))
+    return placed_on(data, _noted(replies[0], QUBITS))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from qsuper._designs.blockwise import BlockwiseDesign
-from qsuper._designs.counts import CountsDesign
-from qsuper._designs.dataset import Dataset, checked_times
+from qsuper._designs.counts import CountsDesign, stated_apparatus
+from qsuper._designs.dataset import Dataset, checked_times, placed_on
 from qsuper._designs.design import Design
 from qsuper._fitting.calibrate import Run, fit_bench
 from qsuper._interface.qiskit.circuits import build_circuits, qubits_of, warn_of_entangling
@@ -48,7 +48,7 @@ def _dataset(
         return _counts_dataset(design, counts, times, calibration=calibration)
     assert isinstance(design, BlockwiseDesign)
     readout = None
-    if correct and plan is not None and known.any() and (nominal := plan._apparatus) is not None:
+    if correct and plan is not None and known.any() and (nominal := stated_apparatus(plan)) is not None:
         found = fit_bench(nominal, [Run(plan, known, known.sum(axis=1))], tilted=False, mixed=False)
         readout = Bench(nominal, nominal).apparatus(found.blocks["bench"]).readout
     return blockwise_dataset(design, counts, readout, times)
@@ -74,7 +74,7 @@ def run_placed(
 
     def datasets(correct: bool = True) -> list[Dataset]:
         found = [_dataset(design, plan, counts, delays, correct) for counts in table]
-        return [data._on_qubits(group) for data, group in zip(found, placement.groups, strict=True) if data is not None]
+        return [placed_on(data, group) for data, group in zip(found, placement.groups, strict=True) if data is not None]
 
     _dataset(design, plan, table[0] + 1, delays)  # whatever would refuse the counts must do so before they are paid for
     try:

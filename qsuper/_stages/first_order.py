@@ -3,9 +3,9 @@
 import numpy as np
 
 from qsuper._designs.apparatus import by_row
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Change, Gradient
-from qsuper._models.qubitwise import Table
+from qsuper._stages.blocks import Change, Gradient
+from qsuper._stages.chain import Stage
+from qsuper._stages.qubitwise import Table
 from qsuper._support.arrays import Array
 
 

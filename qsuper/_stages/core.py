@@ -9,8 +9,8 @@ from qsuper._likelihoods.likelihood import Weights
 from qsuper._maps.factors import Factors
 from qsuper._maps.hermitian_basis import matrices, vectors
 from qsuper._measurement.protocol import Linearisation
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Change, Gradient
+from qsuper._stages.blocks import Change, Gradient
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part, interleaved
 from qsuper._support.linalg import matmul, times
 

@@ -7,8 +7,8 @@ import numpy as np
 from qsuper._ext import parities
 from qsuper._maps.inner_noise import excited
 from qsuper._maps.pauli_channel import Rates, exponents, exponents_adjoint
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Change, Gradient
+from qsuper._stages.blocks import Change, Gradient
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array
 from qsuper._support.threads import threads_for
 

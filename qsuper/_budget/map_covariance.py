@@ -10,7 +10,7 @@ from qsuper._maps.pauli_channel import Rates
 from qsuper._support.arrays import Array
 
 
-class Scatter(NamedTuple):
+class MapCovariance(NamedTuple):
     """K changes of the map. The variance of any linear quantity is the sum of its squared changes.
 
     Attributes:
@@ -18,23 +18,23 @@ class Scatter(NamedTuple):
         steps: In change k the core gains the Hermitian part of rho -> sum_a steps[k, a] rho kraus[a]^H. A large core
             has no steps.
         floor: For each part of the floor, its terms and their changes, (K, terms).
-        even: For a large core, the variance of its Choi matrix along each direction in which it can move.
+        isotropic: For a large core, the variance of its Choi matrix along each direction in which it can move.
         reach: For a generator, the standard error from which a frequency or a rate counts as not seen.
     """
 
     kraus: Array
     steps: Array
     floor: dict[str, Rates]
-    even: float = 0.0
+    isotropic: float = 0.0
     reach: float = math.inf
 
     @property
     def size(self) -> int:
         return max([len(self.steps), *(len(rates.values) for rates in self.floor.values())])
 
-    def times(self, factor: float) -> "Scatter":
+    def times(self, factor: float) -> "MapCovariance":
         floor = {name: Rates(terms, factor * changes) for name, (terms, changes) in self.floor.items()}
-        return Scatter(self.kraus, factor * self.steps, floor, factor**2 * self.even, self.reach)
+        return MapCovariance(self.kraus, factor * self.steps, floor, factor**2 * self.isotropic, self.reach)
 
     def of_core(self, changes: Array) -> Array:
         """Changes that come from the steps, with rows of zeros if there are none."""

@@ -9,8 +9,8 @@ import numpy as np
 from qsuper._designs.apparatus import by_row
 from qsuper._ext import outcomes
 from qsuper._measurement.circuits import as_reals
-from qsuper._models.chain import Stage
-from qsuper._models.parameters import Change
+from qsuper._stages.blocks import Change
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import times
 from qsuper._support.threads import threads_for

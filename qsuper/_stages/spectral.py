@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from qsuper._models.chain import Chain, Stage
-from qsuper._models.parameters import Change, Gradient
+from qsuper._stages.blocks import Change, Gradient
+from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul, times
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qsuper._likelihoods.likelihood import Weights
-from qsuper._models.parameters import Change, Gradient
+from qsuper._stages.blocks import Change, Gradient
 from qsuper._support.arrays import Array
 
 

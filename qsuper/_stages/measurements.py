@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsuper._maps.hermitian_basis import matrices, vectors
-from qsuper._models.chain import Stage
+from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import times
 

@@ -1,0 +1,27 @@
+"""The error budget of a map or of a fit."""
+
+from typing import Any
+
+from qsuper._budget.budget import budget_of
+from qsuper._budget.gate import GateBudget
+from qsuper._budget.generator import GeneratorBudget
+from qsuper._fitting.fit import Details, Fit, details_of
+from qsuper._maps.superoperator import as_superoperator
+
+
+def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorBudget:
+    """What is wrong with a gate, or what a Lindbladian consists of. It prints as a short table of what stands out.
+
+    For a channel the result has `infidelity`, `incoherent`, `coherent`, `hamiltonian`, `pauli`, `rates`, `decay`,
+    `leakage` and `unitary`. `target` is a unitary, by default the identity. A smaller one acts on the lowest levels of
+    each subsystem. For a Lindbladian the result has `hamiltonian`, `t1`, `t2`, `jumps`, `shifts` and `lifetimes`.
+    For a Fit, `standard_errors` has the same fields.
+
+    >>> import qsuper as qs
+    >>> round(error_budget(qs.Superoperator([np.eye(2), np.diag([1, -1])], [0.98, 0.02])).pauli["Z"], 9)
+    0.02
+    """
+    superoperator = as_superoperator("map_or_fit", getattr(map_or_fit, "superoperator", map_or_fit))
+    details = details_of(map_or_fit) if isinstance(map_or_fit, Fit) else Details()
+    named = details.scan["hamiltonian"].terms.tolist() if details.scan else []
+    return budget_of(superoperator, target, details.covariance, named, details.qubit_numbers)
