@@ -21,20 +21,22 @@ def hermitian_part(matrices: Array) -> Array:
 
 
 def inner(first: Array, second: Array) -> float:
-    """The real inner product, which treats a complex number as two real ones."""
+    """Return the real inner product, which treats a complex number as two real ones."""
     return float(np.vdot(first, second).real)
 
 
 def energy(array: Array) -> float:
+    """Return the sum of the squared moduli of the entries."""
     return inner(array, array)
 
 
 def is_single(array: Array) -> bool:
+    """Return whether the array is in single precision, real or complex."""
     return array.dtype.char in "fF"
 
 
 def interleaved(array: Array) -> Array:
-    """The real and imaginary parts in turn along the last axis. It is a view if the array is contiguous."""
+    """Return the real and imaginary parts in turn along the last axis. It is a view if the array is contiguous."""
     return np.ascontiguousarray(array).view(array.dtype.char.lower())
 
 
@@ -49,16 +51,17 @@ class Scaled(NamedTuple):
         return is_single(self.array)
 
     def like(self, other: Array) -> Array:
-        """The numbers themselves, in the precision of another array."""
+        """Return array * unit, in double precision unless `other` is in single."""
         return self.array * self.unit if is_single(other) else widened(*self)
 
 
 def typical_size(array: Array) -> float:
+    """Return the root mean square of the entries, or 1 if all are zero."""
     return (energy(array) / array.size) ** 0.5 or 1.0
 
 
 def narrowed(array: Array, single: bool) -> Scaled:
-    """The array, in single precision if single."""
+    """Return the array with a unit: in single precision if `single`, and otherwise as it is."""
     if not single or is_single(array):
         return Scaled(array)
     unit = typical_size(array)
@@ -67,39 +70,45 @@ def narrowed(array: Array, single: bool) -> Scaled:
 
 
 def widened(array: Array, unit: float) -> Array:
-    """The inverse of narrowed."""
+    """Return array * unit in double precision, which undoes `narrowed`."""
     double = complex if array.dtype.kind == "c" else float
     return array if unit == 1 and array.dtype == double else np.multiply(array, unit, dtype=double)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
-    """An array that begins on a cache line. NumPy's own begin 16 bytes in, so that wide loads straddle two lines."""
+    """Return an empty array that begins on a cache line.
+
+    NumPy's own begin 16 bytes in, so that wide loads straddle two lines.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -room.__array_interface__["data"][0] % _CACHE_LINE
-    return room[start : start + size].view(dtype).reshape(shape)
+    buffer = np.empty(size + _CACHE_LINE, np.uint8)
+    address = buffer.__array_interface__["data"][0]
+    start = -address % _CACHE_LINE
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
-    """Real and imaginary parts are independent, each of deviation 1."""
+    """Return complex numbers whose real and imaginary parts are independent standard normals."""
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0]
 
 
 def haar_isometry(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    """Return a Haar-random matrix, (rows, columns), with orthonormal columns."""
     isometry, triangle = np.linalg.qr(complex_normal(rng, rows, columns))
     return isometry * np.exp(1j * np.angle(triangle.diagonal()))
 
 
 def row_blocks(table: Array) -> list[slice]:
-    """Runs of rows that stay in the cache, and keep temporary arrays small."""
+    """Return slices that cut the table into runs of rows small enough for the cache, to keep temporaries small."""
     step = max(1, 2**15 // max(1, table[:1].size))
     return [slice(first, first + step) for first in range(0, len(table), step)]
 
 
 def products(factors: Array) -> Array:
-    """The Kronecker product along each row of (rows, qubits, a, b), as (rows, a^qubits, b^qubits)."""
+    """Return the Kronecker product along each row of (rows, qubits, a, b), as (rows, a^qubits, b^qubits)."""
     total = factors[:, 0]
     for factor in factors.swapaxes(0, 1)[1:]:
-        shape = total.shape[1] * factor.shape[1], total.shape[2] * factor.shape[2]
-        total = (total[:, :, None, :, None] * factor[:, None, :, None, :]).reshape(len(total), *shape)
+        height = total.shape[1] * factor.shape[1]
+        width = total.shape[2] * factor.shape[2]
+        total = (total[:, :, None, :, None] * factor[:, None, :, None, :]).reshape(len(total), height, width)
     return total

@@ -12,6 +12,7 @@ _MOUNT = Path("/sys/fs/cgroup")
 
 
 def _words(path: Path) -> list[str]:
+    """Return the words of a file, or none if it cannot be read."""
     try:
         return path.read_text().split()
     except OSError:
@@ -19,7 +20,10 @@ def _words(path: Path) -> list[str]:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Version 2 names no controllers. Version 1 mounts each in a folder of its own."""
+    """Yield the folders of this process's group and of those above it, for one controller.
+
+    Version 2 of cgroups names no controllers. Version 1 mounts each in a folder of its own.
+    """
     for line in _words(_MEMBERSHIPS):
         if line.count(":") < 2:
             continue
@@ -31,7 +35,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def cpu_quota() -> float:
-    """How many cores' worth of time the process may use."""
+    """Return how many cores' worth of time the process may use, or infinity."""
     quota = math.inf
     for folder in _folders("cpu"):
         words = _words(folder / "cpu.max") or _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
@@ -41,7 +45,7 @@ def cpu_quota() -> float:
 
 
 def memory_limit() -> float:
-    """In bytes."""
+    """Return how many bytes the process may use, or infinity."""
     limit = math.inf
     for folder in _folders("memory"):
         for word in _words(folder / "memory.max") + _words(folder / "memory.limit_in_bytes"):

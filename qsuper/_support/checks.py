@@ -11,10 +11,12 @@ import numpy as np
 from qsuper._support.arrays import Array, Seed, dagger
 
 # Fourth powers of anything within this range stay inside double precision.
-LARGEST, SMALLEST = 1e50, 1e-50
+LARGEST = 1e50
+SMALLEST = 1e-50
 
 
 def brief(value: Any) -> str:
+    """Return a repr that is short enough for a message."""
     return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
 
 
@@ -23,7 +25,7 @@ def is_qobj(value: Any) -> bool:
 
 
 def subsystem_dims(value: Any) -> tuple[int, ...] | None:
-    """The tensor structure of a Qobj, or of the first one in a list."""
+    """Return the sizes of the subsystems of a Qobj, or of the first one in a list; None for anything else."""
     if isinstance(value, list | tuple) and value:
         value = value[0]
     if not is_qobj(value) or value.issuper or math.prod(value.dims[0]) != value.shape[0]:
@@ -32,6 +34,7 @@ def subsystem_dims(value: Any) -> tuple[int, ...] | None:
 
 
 def _unwrapped(value: Any) -> Any:
+    """Return the value with each Qobj and sparse matrix in it replaced by a dense array."""
     if is_qobj(value):
         return value.full().ravel() if value.isket else value.full()
     if hasattr(value, "toarray"):
@@ -42,10 +45,12 @@ def _unwrapped(value: Any) -> Any:
 
 
 def first_index(mask: Array) -> tuple[int, ...]:
+    """Return the index of the first True entry."""
     return tuple(int(index) for index in np.unravel_index(np.argmax(mask), mask.shape))
 
 
 def require_all(name: str, array: Array, holds: Array, requirement: str, remedy: str = "") -> None:
+    """Raise a ValueError that names the first entry of the array for which `holds` is False."""
     if not holds.all():
         index = first_index(~holds)
         place = f"{name}{list(index)} is" if index else "got"
@@ -53,6 +58,7 @@ def require_all(name: str, array: Array, holds: Array, requirement: str, remedy:
 
 
 def as_numbers(name: str, value: Any) -> Array:
+    """Return the value as a rectangular array of numbers. It may be a view, and need not be finite."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} must have no masked entries; {name}{list(first_index(value.mask))} is masked.")
     try:
@@ -67,6 +73,7 @@ def as_numbers(name: str, value: Any) -> Array:
 
 
 def require_in_range(name: str, array: Array, sum_of_squares: float, remedy: str = "") -> None:
+    """Raise a ValueError unless the entries are finite, and the largest is zero or from SMALLEST to LARGEST."""
     # The sum clears the usual input; NaN fails both comparisons.
     if SMALLEST**2 * array.size <= sum_of_squares <= LARGEST**2:
         return
@@ -79,6 +86,7 @@ def require_in_range(name: str, array: Array, sum_of_squares: float, remedy: str
 
 
 def _checked_copy(name: str, array: Array, dtype: type, remedy: str = "") -> Array:
+    """Return a C-ordered copy in this dtype, whose entries are finite and in range."""
     array = np.array(array, dtype, order="C")
     flat = array.reshape(-1).view(float)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -87,12 +95,12 @@ def _checked_copy(name: str, array: Array, dtype: type, remedy: str = "") -> Arr
 
 
 def complex_array(name: str, value: Any) -> Array:
-    """A finite, C-ordered copy of an array, a Qobj, a sparse matrix or a list of them."""
+    """Return a finite, C-ordered complex copy of an array, a Qobj, a sparse matrix or a list of them."""
     return _checked_copy(name, as_numbers(name, value), complex)
 
 
 def real_array(name: str, value: Any, remedy: str = "") -> Array:
-    """`remedy` is the advice for a NaN or an infinity."""
+    """Return a finite, C-ordered real copy. `remedy` is the advice for a NaN or an infinity."""
     array = as_numbers(name, value)
     if array.dtype.kind == "c":
         array = complex_array(name, array)
@@ -101,29 +109,31 @@ def real_array(name: str, value: Any, remedy: str = "") -> Array:
 
 
 def square_view(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
-    """Square matrices whose entries are neither checked nor copied yet."""
+    """Return a square matrix, or (count, N, N) if `stacked`, whose entries are neither checked nor copied yet."""
     array = as_numbers(name, value)
-    if (
-        array.ndim != 2 + stacked
-        or array.size == 0
-        or not array.shape[-1] == array.shape[-2] == (dim or array.shape[-1])
-    ):
+    ndim = 3 if stacked else 2
+    is_square = array.ndim == ndim and array.size > 0 and array.shape[-1] == array.shape[-2]
+    if not is_square or (dim and array.shape[-1] != dim):
         size = dim or "N"
-        raise ValueError(f"{name} must have shape ({'count, ' * stacked}{size}, {size}); got shape {array.shape}.")
+        leading = "count, " if stacked else ""
+        raise ValueError(f"{name} must have shape ({leading}{size}, {size}); got shape {array.shape}.")
     return array
 
 
 def square_matrices(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
+    """Return a finite complex copy of a square matrix, or of a stack (count, N, N) if `stacked`."""
     return _checked_copy(name, square_view(name, value, stacked=stacked, dim=dim), complex)
 
 
 def require_hermitian(name: str, matrix: Array, allowed: float = 0.0) -> None:
-    defect, size = np.linalg.norm(matrix - dagger(matrix)), np.linalg.norm(matrix)
+    defect = np.linalg.norm(matrix - dagger(matrix))
+    size = np.linalg.norm(matrix)
     if defect > max(1e-6 * size, allowed):
         raise ValueError(f"{name} must be Hermitian; it differs from its adjoint by {defect / size:.2g} of its norm.")
 
 
 def unitary(name: str, value: Any, dim: int | None = None, allowed: float = 1e-6) -> Array:
+    """Return a copy, (N, N), of a matrix U for which no entry of U^H U - I exceeds `allowed`."""
     matrix = square_matrices(name, value, stacked=False, dim=dim)
     defect = abs(dagger(matrix) @ matrix - np.eye(len(matrix))).max()
     if defect > allowed:
@@ -132,6 +142,7 @@ def unitary(name: str, value: Any, dim: int | None = None, allowed: float = 1e-6
 
 
 def unit_kets(name: str, value: Any) -> Array:
+    """Return a copy, (count, N), of kets that are normalised."""
     kets = complex_array(name, value)
     if kets.ndim != 2 or len(kets) == 0 or kets.shape[1] < 2:
         raise ValueError(f"{name} must be kets of shape (count, N) with N at least 2; got shape {kets.shape}.")
@@ -141,24 +152,25 @@ def unit_kets(name: str, value: Any) -> Array:
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Return the value as an int from low to high, both included."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer; got {brief(value)}.")
     whole = int(value)
     if whole < low or (high is not None and whole > high):
-        raise ValueError(
-            f"{name} must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {whole}."
-        )
+        bounds = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {bounds}; got {whole}.")
     return whole
 
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, exclusive: bool = False) -> float:
-    """A finite number from low to high; exclusive leaves out low itself."""
+    """Return the value as a finite float from low to high. `exclusive` leaves out low itself."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number; got {brief(value)}.")
     real = float(value)
     if not (math.isfinite(real) and low <= real <= high) or (exclusive and real == low):
         upper = f"at most {high:g}" if math.isfinite(high) else "finite"
-        raise ValueError(f"{name} must be {'above' if exclusive else 'at least'} {low:g} and {upper}; got {real:g}.")
+        lower = f"above {low:g}" if exclusive else f"at least {low:g}"
+        raise ValueError(f"{name} must be {lower} and {upper}; got {real:g}.")
     return real
 
 

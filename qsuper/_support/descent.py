@@ -13,7 +13,9 @@ from qsuper._support.arrays import Array, inner
 from qsuper._support.linalg import add_multiple
 from qsuper._support.progress import tick
 
-_MEMORY, _LEAST_MEMORY, _MEMORY_BYTES = 12, 4, 2**25
+_MEMORY = 12  # steps that L-BFGS remembers
+_LEAST_MEMORY = 4  # steps that it remembers however large they are
+_MEMORY_BYTES = 2**25
 _BACKTRACKS = 12
 
 
@@ -43,6 +45,8 @@ class Slope:
 
 @dataclass(frozen=True)
 class Descent:
+    """Where a minimisation ended, the losses on the way, and why it stopped."""
+
     point: Array
     slope: Slope
     losses: list[float]
@@ -66,39 +70,57 @@ class Memory:
         self._pairs.clear()
 
     def remember(self, step: Array, change: Array) -> None:
-        if (curvature := inner(step, change)) > 0:
+        """Keep a step and the change of the gradient along it, if the curvature between them is positive."""
+        curvature = inner(step, change)
+        if curvature > 0:
             self._pairs.append((step, change, curvature))
-            if len(self._pairs) > _LEAST_MEMORY and 2 * len(self._pairs) * step.nbytes > _MEMORY_BYTES:
+            stored_bytes = 2 * len(self._pairs) * step.nbytes
+            if len(self._pairs) > _LEAST_MEMORY and stored_bytes > _MEMORY_BYTES:
                 self._pairs.popleft()
 
     @property
     def latest(self) -> tuple[Array, Array]:
+        """The latest step, and the change of the gradient along it."""
         return self._pairs[-1][:2]
 
     def scale(self, precondition: Callable[[Array], Array]) -> float:
-        """The factor that makes a preconditioner agree with the latest step."""
-        return inner(*self.latest) / inner(self.latest[1], precondition(self.latest[1])) if self else 1.0
+        """Return the factor that makes a preconditioner agree with the latest step, or 1 if there is none."""
+        if not self:
+            return 1.0
+        step, change = self.latest
+        return inner(step, change) / inner(change, precondition(change))
 
     def direction(self, gradient: Array, precondition: Callable[[Array], Array], scale: float = 1.0) -> Array:
-        direction, shares = np.negative(gradient, order="C"), []
+        """Return the quasi-Newton step, in the gradient's shape, by the two-loop recursion of L-BFGS."""
+        direction = np.negative(gradient, order="C")
+        alphas = []
         for step, change, curvature in reversed(self._pairs):
-            shares.append(inner(step, direction) / curvature)
-            add_multiple(direction, -shares[-1], change)
+            alpha = inner(step, direction) / curvature
+            add_multiple(direction, -alpha, change)
+            alphas.append(alpha)
         direction = np.multiply(precondition(direction), scale, order="C")
-        for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
-            add_multiple(direction, share - inner(change, direction) / curvature, step)
+        for (step, change, curvature), alpha in zip(self._pairs, reversed(alphas), strict=True):
+            beta = inner(change, direction) / curvature
+            add_multiple(direction, alpha - beta, step)
         return direction
 
 
 def backtrack(attempt: Callable[[float], _Trial], loss: float, rate: float) -> tuple[_Trial, float] | None:
-    """The first trial along a line that lowers the loss enough, and its length. `rate` is the slope at length 0."""
+    """Return the first trial along a line that lowers the loss enough, and its length; None if none does.
+
+    `rate` is the slope of the loss at length 0.
+    """
     length = 1.0
     for _ in range(_BACKTRACKS):
         trial = attempt(length)
         if trial.loss < loss + 1e-4 * length * rate:
             return trial, length
         excess = trial.loss - loss - length * rate
-        length *= float(np.clip(-length * rate / (2 * excess), 0.1, 0.5)) if 0 < excess < np.inf else 0.1
+        if 0 < excess < np.inf:
+            # Aim for the minimum of the parabola through both losses.
+            length *= float(np.clip(-length * rate / (2 * excess), 0.1, 0.5))
+        else:
+            length *= 0.1
     return None
 
 
@@ -108,11 +130,12 @@ def lbfgs(
     finished: Callable[[Slope, float, list[float]], bool],
     max_iterations: int,
 ) -> Descent:
-    """Minimise until finished(slope, the decrease expected of the next step, the losses so far).
+    """Return the descent from a point until finished(slope, expected decrease of the next step, losses so far).
 
     SciPy's L-BFGS-B takes neither a preconditioner nor such a stopping rule.
     """
-    slope, memory = objective(point), Memory()
+    slope = objective(point)
+    memory = Memory()
     losses = [slope.loss]
 
     def attempt(direction: Array, length: float) -> Descent:
@@ -121,17 +144,20 @@ def lbfgs(
 
     for _ in range(max_iterations):
         tick(f"loss {slope.loss:.3e}")
-        direction = memory.direction(slope.gradient, slope.precondition, memory.scale(slope.precondition))
+        scale = memory.scale(slope.precondition)
+        direction = memory.direction(slope.gradient, slope.precondition, scale)
         rate = inner(slope.gradient, direction)
         if finished(slope, -rate / 2, losses):
             return Descent(point, slope, losses, StopReason.CONVERGED)
-        if (found := backtrack(partial(attempt, direction), slope.loss, rate)) is None:
+        found = backtrack(partial(attempt, direction), slope.loss, rate)
+        if found is None:
             if not memory:
                 return Descent(point, slope, losses, StopReason.STALLED)
             memory.clear()
             continue
         trial, length = found
         memory.remember(length * direction, trial.slope.gradient - slope.gradient)
-        point, slope = trial.point, trial.slope
+        point = trial.point
+        slope = trial.slope
         losses.append(slope.loss)
     return Descent(point, slope, losses, StopReason.ITERATION_LIMIT)

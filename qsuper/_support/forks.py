@@ -17,7 +17,7 @@ from qsuper._support.threads import serial_blas
 
 
 class _SharedFlag:
-    """Unlike a multiprocessing Event it has no lock, which a killed worker could take with it."""
+    """A flag that forked processes share. Unlike an Event it has no lock, which a killed worker could keep."""
 
     def __init__(self) -> None:
         self._byte = mmap.mmap(-1, 1)
@@ -30,20 +30,27 @@ class _SharedFlag:
 
 
 def _is_safe_to_fork() -> bool:
-    """Another thread could hold a lock, or be inside BLAS. MPI and JAX keep native threads that do not allow it."""
+    """Return whether this process may fork workers.
+
+    Another thread could hold a lock, or be inside BLAS. MPI and JAX keep native threads that do not allow it.
+    """
     from multiprocessing import current_process
 
     alone = threading.active_count() == 1 and threading.current_thread() is threading.main_thread()
-    objectors = {"mpi4py.MPI", "jax"} & sys.modules.keys()
-    return sys.platform == "linux" and alone and not objectors and not current_process().daemon
+    unsafe_modules = {"mpi4py.MPI", "jax"} & sys.modules.keys()
+    return sys.platform == "linux" and alone and not unsafe_modules and not current_process().daemon
 
 
 def _serve_parent() -> None:
-    """The parent hears Ctrl-C and stops the work. A worker must not outlive it, however it ends."""
+    """Set up a new worker to ignore Ctrl-C, and to exit when its parent does, however that ends.
+
+    The parent hears Ctrl-C and stops the work.
+    """
     from multiprocessing import parent_process
 
     def leave_with_parent() -> None:
-        if (parent := parent_process()) is not None:
+        parent = parent_process()
+        if parent is not None:
             parent.join()
             os._exit(1)
 
@@ -56,15 +63,17 @@ def _serve_parent() -> None:
 
 @contextmanager
 def forked_workers(count: int) -> Iterator[Executor | None]:
-    """A pool whose jobs stop at their next tick when the block ends; None where forking is unsafe or fails."""
+    """Yield a pool whose jobs stop at their next tick when the block ends; None where forking is unsafe or fails."""
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import active_children, get_context
 
     with ExitStack() as cleanup:
-        pool, others = None, set(active_children())
+        pool = None
+        earlier_children = set(active_children())
         try:
             if _is_safe_to_fork():
-                stop, pool = _SharedFlag(), ProcessPoolExecutor(count, get_context("fork"), _serve_parent)
+                stop = _SharedFlag()
+                pool = ProcessPoolExecutor(count, get_context("fork"), _serve_parent)
                 cleanup.callback(pool.shutdown, cancel_futures=True)
                 cleanup.callback(stop.set)
                 # The first job forks all the workers, which stay within these contexts for life.
@@ -73,7 +82,7 @@ def forked_workers(count: int) -> Iterator[Executor | None]:
                     pool.submit(int).result()
         except (OSError, NotImplementedError, BrokenExecutor):
             pool = None
-            for child in set(active_children()) - others:
+            for child in set(active_children()) - earlier_children:
                 child.kill()
                 child.join()
         yield pool

@@ -7,6 +7,7 @@ import numpy as np
 
 class Frozen:
     def _set(self, **fields: Any) -> None:
+        """Set attributes while the object is being built, and make arrays among them read-only."""
         for value in fields.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False

@@ -22,54 +22,66 @@ _CACHED_ORDER = 256  # up to here a factor stays in cache, so reading it again f
 
 
 def _as_stack(array: Array) -> Array:
+    """Return a matrix or a stack as (count, rows, columns), copied only if BLAS cannot take its strides."""
     rows, columns = array.shape[-2:]
     down, across = array.strides[-2:]
     item = array.itemsize
-    if not ((across == item and down >= columns * item) or (down == item and across >= rows * item)):
+    is_row_major = across == item and down >= columns * item
+    is_column_major = down == item and across >= rows * item
+    if not (is_row_major or is_column_major):
         array = np.ascontiguousarray(array)
     return array if array.ndim == 3 else array[None]
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """a @ b for matrices or stacks of matrices of one dtype."""
+    """Return a @ b for matrices or stacks of matrices of one dtype."""
     if max(a.size * b.shape[-1], b.size * a.shape[-2]) <= _TINY:
         return a * b if a.shape[-1] == 1 else a @ b  # for outer products, @ falls back on a slow loop
-    left, right = _as_stack(a), _as_stack(b)
-    out = np.empty((len(right) if len(left) == 1 else len(left), left.shape[1], right.shape[2]), a.dtype)
+    left = _as_stack(a)
+    right = _as_stack(b)
+    count = len(right) if len(left) == 1 else len(left)
+    out = np.empty((count, left.shape[1], right.shape[2]), a.dtype)
     flops = out.size * left.shape[2] * (8 if a.dtype.kind == "c" else 2)
     matmul_kernel.multiply(left, right, out, threads_for(flops))
     return out if max(a.ndim, b.ndim) == 3 else out[0]
 
 
 def adjoint_times(a: Array, b: Array) -> Array:
-    """a^H @ b for matrices, without a conjugated copy."""
+    """Return a^H @ b for matrices, without a conjugated copy."""
     if a.size * b.shape[1] <= _TINY or min(a.shape) == 1:
         return a.conj().T @ b
-    out, flipped = np.empty((1, a.shape[1], b.shape[1]), a.dtype), np.ascontiguousarray(a).T[None]
-    matmul_kernel.multiply(flipped, _as_stack(b), out, threads_for(8 * out.size * len(a)), True)
+    out = np.empty((1, a.shape[1], b.shape[1]), a.dtype)
+    transposed = np.ascontiguousarray(a).T[None]
+    matmul_kernel.multiply(transposed, _as_stack(b), out, threads_for(8 * out.size * len(a)), True)
     return out[0]
 
 
 def add_multiple(total: Array, factor: float, term: Array) -> None:
-    """total += factor * term for a contiguous total, without a temporary array."""
+    """Add factor * term to a contiguous total in place, without a temporary array."""
     if total.size:
         _AXPY[total.dtype.char](term.ravel(), total.reshape(-1), a=factor)
 
 
 def times(stack: Array, matrix: Array) -> Array:
-    """stack @ matrix as one product, however many leading axes the stack has."""
+    """Return stack @ matrix as one product, however many leading axes the stack has."""
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 
 def thin_qr(matrix: Array) -> tuple[Array, Array]:
-    """The reduced QR decomposition. On a few columns, NumPy's and SciPy's wrappers take longer than LAPACK."""
+    """Return Q, (rows, k), and R, (k, columns), of the reduced QR decomposition, where k is the shorter side.
+
+    On a few columns, NumPy's and SciPy's wrappers take longer than LAPACK.
+    """
     rows, columns = matrix.shape
-    size, room = min(rows, columns), _LAPACK_BLOCK * columns
+    size = min(rows, columns)
     if size == 0:
         return np.empty((rows, 0), complex), np.empty((0, columns), complex)
-    packed, scales, _, _ = zgeqrf(matrix, lwork=room)
-    triangle = packed[:size] * (np.arange(size)[:, None] <= np.arange(columns))
-    return zungqr(packed[:, :size], scales, lwork=room, overwrite_a=True)[0], triangle
+    workspace = _LAPACK_BLOCK * columns
+    packed, scales, _, _ = zgeqrf(matrix, lwork=workspace)
+    is_upper = np.arange(size)[:, None] <= np.arange(columns)
+    triangle = packed[:size] * is_upper
+    isometry = zungqr(packed[:, :size], scales, lwork=workspace, overwrite_a=True)[0]
+    return isometry, triangle
 
 
 class SparseRows(NamedTuple):
@@ -80,9 +92,12 @@ class SparseRows(NamedTuple):
     starts: Array
 
     def adjoint(self, width: int) -> "SparseRows":
-        order, rows = np.argsort(self.columns, kind="stable"), np.arange(len(self.starts) - 1, dtype=np.longlong)
+        """Return the conjugate transpose of this matrix, which has `width` columns."""
+        row_lengths = self.starts[1:] - self.starts[:-1]
+        rows = np.arange(len(row_lengths), dtype=np.longlong).repeat(row_lengths)
+        order = np.argsort(self.columns, kind="stable")
         starts = np.searchsorted(self.columns[order], np.arange(width + 1)).astype(np.longlong)
-        return SparseRows(self.entries[order].conj(), rows.repeat(self.starts[1:] - self.starts[:-1])[order], starts)
+        return SparseRows(self.entries[order].conj(), rows[order], starts)
 
     def __matmul__(self, dense: Array) -> Array:
         out = np.empty((len(self.starts) - 1, dense.shape[1]), dense.dtype)
@@ -93,25 +108,31 @@ class SparseRows(NamedTuple):
 
 
 def gram(rows: Array) -> Array:
-    """The upper triangle of rows^H rows."""
+    """Return the upper triangle of rows^H rows, (columns, columns)."""
     out = np.zeros((rows.shape[1], rows.shape[1]), rows.dtype)
     normal.gram(np.ascontiguousarray(rows), out, threads_for(4 * out.size * len(rows)))
     return out
 
 
 def _factorise(matrix: Array) -> bool:
+    """Overwrite an upper triangle with its Cholesky factor, and return whether the matrix was positive definite."""
     return normal.factorise(matrix, threads_for(len(matrix) ** 3 / 4))
 
 
 def orthonormalise(columns: Array) -> bool:
-    """In place, by Cholesky's factor of their Gram matrix. False if they are dependent, and then nothing changes."""
-    if is_independent := _factorise(factor := gram(columns)):
+    """Make the columns orthonormal in place, and return whether they were independent. If not, nothing changes.
+
+    They are divided by the Cholesky factor of their Gram matrix.
+    """
+    factor = gram(columns)
+    is_independent = _factorise(factor)
+    if is_independent:
         normal.solve(factor, columns, threads_for(4 * factor.size * len(columns)), True)
     return is_independent
 
 
 def exceeds_spectrum(bound: float, matrix: Array) -> bool:
-    """Whether every eigenvalue of a Hermitian matrix, given as an upper triangle, lies below the bound."""
+    """Return whether every eigenvalue of a Hermitian matrix, given as an upper triangle, lies below the bound."""
     shifted = np.negative(matrix, order="C")
     shifted.reshape(-1)[:: len(matrix) + 1] += bound
     return _factorise(shifted)
@@ -125,6 +146,7 @@ class NormalEquations:
     """
 
     def __init__(self, build: Callable[[], Array], unit: float = 1.0) -> None:
+        """Factorise with ever larger ridges until one works. A failure spoils the matrix, so each try builds it."""
         for ridge in _RIDGES:
             matrix = build()
             diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
@@ -134,15 +156,20 @@ class NormalEquations:
             if _factorise(matrix):
                 break
         else:
-            matrix, mean = np.eye(len(matrix), dtype=matrix.dtype), 1 / _RIDGES[0]
-        self._factor, self._unit, self.scale = matrix, unit, unit * mean
+            matrix = np.eye(len(matrix), dtype=matrix.dtype)
+            mean = 1 / _RIDGES[0]
+        self._factor = matrix
+        self._unit = unit
+        self.scale = unit * mean
 
     def solve(self, sides: Array) -> Array:
-        """Each sides[l], flattened to a row, times the inverse of the matrix."""
-        factor, rows = self._factor, np.ascontiguousarray(sides).reshape(len(sides), -1)
+        """Return each sides[l], flattened to a row, times the inverse of the matrix, in the shape of `sides`."""
+        factor = self._factor
+        rows = np.ascontiguousarray(sides).reshape(len(sides), -1)
         threads = threads_for(8 * factor.size * len(rows))
         if len(rows) <= _FEW_SIDES or len(factor) <= _CACHED_ORDER:
-            solutions, unit = np.empty_like(rows), 1.0
+            solutions = np.empty_like(rows)
+            unit = 1.0
             substitution.solve(factor, rows, solutions, threads)
         else:
             solutions, unit = narrowed(rows.copy(), factor.dtype == np.complex64)
@@ -150,6 +177,6 @@ class NormalEquations:
         return widened(solutions, unit / self._unit).reshape(sides.shape)
 
     def inflation(self, rng: np.random.Generator) -> float:
-        """An estimate of mean(eigenvalues) * mean(1 / eigenvalues): 1 at best, huge when singular."""
+        """Return an estimate of mean(eigenvalues) * mean(1 / eigenvalues): 1 at best, huge when singular."""
         probes = complex_normal(rng, 4, len(self._factor))
         return self.scale * inner(probes, self.solve(probes)) / inner(probes, probes)

@@ -14,18 +14,25 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def available_bytes() -> int:
+    """Return how much more this process may allocate, given the machine, its control group and its rlimit."""
     import psutil
 
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available, cgroups.memory_limit() - used.rss]
-    if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(address_space - used.vms)
+    if hasattr(psutil, "RLIMIT_AS"):
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space > 0:
+            limits.append(address_space - used.vms)
     return int(max(0, min(limits)))
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    if size > _ALWAYS_FITS and size > (available := available_bytes()):
+    """Raise a TooLargeError if `size` bytes are not free."""
+    if size <= _ALWAYS_FITS:
+        return
+    available = available_bytes()
+    if size > available:
         raise TooLargeError(
             f"{what} needs about {size / 2**30:,.2f} GiB of memory, but {available / 2**30:,.2f} GiB is free. {remedy}"
         )

@@ -15,6 +15,7 @@ _INSTALL = {
 
 
 def require(module: str) -> Any:
+    """Return the module, or raise an ImportError that says how to install it."""
     package = module.partition(".")[0]
     try:
         return import_module(module)

@@ -26,6 +26,7 @@ def _someone_is_watching() -> bool:
 
 @cache
 def _bar_type() -> Any:
+    """Return a subclass of tqdm that leaves the process free to fork."""
     from tqdm.auto import tqdm
 
     # tqdm's monitor thread would outlive the bar, and keep later batches from forking.
@@ -36,14 +37,20 @@ def _bar_type() -> Any:
 
 
 def bar(wanted: bool | None, description: str, unit: str, total: int | None = None) -> AbstractContextManager[Any]:
-    """With wanted=None, the bar appears on a terminal or in a notebook once the work has taken a while."""
-    if not (wanted or (wanted is None and _someone_is_watching())):
+    """Return a context that gives a progress bar, or None if none is to be shown.
+
+    With wanted=None, the bar appears on a terminal or in a notebook once the work has taken a while.
+    """
+    is_shown = _someone_is_watching() if wanted is None else wanted
+    if not is_shown:
         return nullcontext()
-    return _bar_type()(desc=description, unit=unit, total=total, leave=False, delay=0 if wanted else _QUIET_SECONDS)
+    delay = 0 if wanted else _QUIET_SECONDS
+    return _bar_type()(desc=description, unit=unit, total=total, leave=False, delay=delay)
 
 
 @contextmanager
 def showing_steps(wanted: bool | None) -> Iterator[None]:
+    """Count each `tick` within the block on a progress bar."""
     with bar(wanted, "recover", " steps") as shown:
         token = _bar.set(shown)
         try:
@@ -54,7 +61,10 @@ def showing_steps(wanted: bool | None) -> Iterator[None]:
 
 @contextmanager
 def stopped_by(event: _Flag) -> Iterator[None]:
-    """Ctrl-C reaches only the main thread, so work elsewhere watches an event."""
+    """Make `tick` cancel the work within the block once the event is set.
+
+    Ctrl-C reaches only the main thread, so work elsewhere watches an event.
+    """
     token = _stop.set(event)
     try:
         yield
@@ -63,9 +73,12 @@ def stopped_by(event: _Flag) -> Iterator[None]:
 
 
 def tick(status: str = "") -> None:
-    if (event := _stop.get()) is not None and event.is_set():
+    """Advance the progress bar by one step, or raise CancelledError if the work was stopped."""
+    event = _stop.get()
+    if event is not None and event.is_set():
         raise CancelledError
-    if (shown := _bar.get()) is not None:
+    shown = _bar.get()
+    if shown is not None:
         if status:
             shown.set_postfix_str(status, refresh=False)
         shown.update()

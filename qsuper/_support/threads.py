@@ -28,6 +28,8 @@ _allowed: ContextVar[int] = ContextVar("threads", default=1)
 
 
 class _Process:
+    """The state that all threads share: who holds BLAS to one thread, and whether this is a forked child."""
+
     lock = threading.RLock()  # the garbage collector may end an abandoned batch at any point
     users = 0
     limiter: Any = None
@@ -46,6 +48,7 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _blas_libraries(per_thread: bool = False) -> Any:
+    """Return a controller of the BLAS libraries whose limit is set per thread, or else of the process-wide ones."""
     libraries = ThreadpoolController().select(user_api="blas")
     paths = [info["filepath"] for info in libraries.info() if _is_limited_per_thread(info) == per_thread]
     return libraries.select(filepath=paths)
@@ -56,14 +59,17 @@ def _is_limited_per_thread(info: dict[str, Any]) -> bool:
 
 
 def _hand_over_control() -> None:
-    """Recent threadpoolctl ignores all other threads until the one that last set a limit leaves a `with` block."""
+    """Let any thread change the limit on BLAS next.
+
+    Recent threadpoolctl ignores all other threads until the one that last set a limit leaves a `with` block.
+    """
     with _blas_libraries().limit(limits=None):
         pass
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Any thread may end the block."""
+    """Hold the process-wide BLAS libraries to one thread within the block. Any thread may end the block."""
     with _Process.lock:
         if _Process.users == 0:
             _Process.limiter = _blas_libraries().limit(limits=1)
@@ -100,12 +106,12 @@ def allowed_threads() -> int:
 
 
 def threads_for(flops: float) -> int:
-    """How many threads a kernel call of this size should get."""
+    """Return how many threads a kernel call of this size should get."""
     return max(1, min(allowed_threads(), int(flops // _FLOPS_PER_THREAD)))
 
 
 def map_in_threads(job: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """Independent jobs on the allowed threads, each with serial kernels."""
+    """Return job(item) for each item, in order. The jobs share the allowed threads, each with serial kernels."""
     workers = min(allowed_threads(), len(items))
     if workers <= 1:
         return [job(item) for item in items]
