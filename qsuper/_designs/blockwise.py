@@ -66,15 +66,18 @@ class BlockwiseDesign(Design):
         >>> BlockwiseDesign.random(16, rank=3, seed=0).shape
         (46, 128)
         """
-        (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
+        dim, rank = planned_size(dim, rank)
+        rng = checks.generator(seed)
         rows = min(dim, math.ceil(2 * rank / dim))
         count = min(dim**2, math.ceil(2 * dim * (rank + 1) / rows))
         require_memory(64 * dim**2, f"A basis of dimension {dim}", "Lower dim.")
         observables = random_observables(rng, count, dim)
-        if (qubits := paulis.qubit_count(dim)) is None:
+        qubits = paulis.qubit_count(dim)
+        if qubits is None:
             return cls(observables, basis=haar_isometry(rng, dim, dim), rows=rows)
         circuit = brickwork.random_circuit(rng, qubits)
-        design = cls(observables, basis=brickwork.run(circuit, np.eye(dim, dtype=complex)), rows=rows)
+        basis = brickwork.run(circuit, np.eye(dim, dtype=complex))
+        design = cls(observables, basis=basis, rows=rows)
         design._set(circuit=circuit)
         return design
 
@@ -94,6 +97,7 @@ class BlockwiseDesign(Design):
 
     @cached_property
     def states(self) -> Array:
+        """The kets to prepare, (S, N)."""
         require_memory(32 * self.shape[0] * self.dim, f"An array of {self.shape[0]} kets", "Measure fewer blocks.")
         basis = np.eye(self.dim, dtype=complex) if self.basis is None else self.basis
         kets = state_amplitudes(self.dim, self._edges) @ basis.T
@@ -108,7 +112,8 @@ def block_edges(design: BlockwiseDesign) -> Array:
 
 def anchor_rows(design: BlockwiseDesign) -> Array:
     """Return the block rows that are measured in full. They are the paper's anchors."""
-    return np.flatnonzero(np.bincount(design._edges.ravel(), minlength=design.dim) == design.dim - 1)
+    blocks_in_row = np.bincount(design._edges.ravel(), minlength=design.dim)
+    return np.flatnonzero(blocks_in_row == design.dim - 1)
 
 
 def restore_dims(design: Design, dims: tuple[int, ...] | None) -> None:
@@ -122,7 +127,7 @@ def restore_circuit(design: BlockwiseDesign, circuit: brickwork.Circuit) -> None
 
 
 def state_amplitudes(dim: int, edges: Array) -> SparseRows:
-    """The states in the design's own basis."""
+    """Return the kets to prepare in the design's own basis, as a sparse matrix (S, N)."""
     pairs = len(edges)
     entries = np.full(dim + 4 * pairs, 1 / 2**0.5, complex)
     entries[:dim] = 1
@@ -133,13 +138,15 @@ def state_amplitudes(dim: int, edges: Array) -> SparseRows:
 
 
 def _row_edges(rows: Any, dim: int) -> Array:
+    """Return the pairs (k, l), (pairs, 2), that fill these block rows. No pair comes twice, in either order."""
     if isinstance(rows, Sequence | np.ndarray):
         listed = paulis.as_sequence("rows", rows)
         anchors = [checks.integer(f"rows[{place}]", row, 0, dim - 1) for place, row in enumerate(listed)]
     else:
         anchors = list(range(checks.integer("rows", rows, 1, dim)))
     require_memory(64 * len(anchors) * dim, f"A design of {len(anchors)} rows", "Measure fewer rows.")
-    remaining, edges = np.arange(dim), []
+    remaining = np.arange(dim)
+    edges = []
     for anchor in anchors:
         if anchor in remaining:
             remaining = remaining[remaining != anchor]
@@ -148,8 +155,7 @@ def _row_edges(rows: Any, dim: int) -> Array:
 
 
 def _block_edges(blocks: Any, dim: int) -> Array:
-    from scipy.sparse.csgraph import connected_components
-
+    """Return the distinct off-diagonal pairs (k, l), (pairs, 2), in the order given."""
     distinct: dict[frozenset[int], tuple[int, ...]] = {}
     for place, block in enumerate(paulis.as_sequence("blocks", blocks)):
         if not isinstance(block, Sequence | np.ndarray) or len(block) != 2:
@@ -158,12 +164,22 @@ def _block_edges(blocks: Any, dim: int) -> Array:
         if pair[0] != pair[1]:
             distinct.setdefault(frozenset(pair), pair)
     edges = np.array(list(distinct.values()), int).reshape(-1, 2)
+    _require_connected(edges, dim)
+    return edges
+
+
+def _require_connected(edges: Array, dim: int) -> None:
+    """Raise a ValueError that lists the components, unless the edges connect all the indices."""
+    from scipy.sparse.csgraph import connected_components
+
     graph = scipy.sparse.coo_matrix((np.ones(len(edges)), edges.T), shape=(dim, dim))
     count, labels = connected_components(graph, directed=False)
     if count > 1:
-        components = ", ".join(str(np.flatnonzero(labels == label).tolist()) for label in range(min(count, 32)))
+        members = [np.flatnonzero(labels == label).tolist() for label in range(min(count, 32))]
+        components = ", ".join(map(str, members))
+        if count > len(members):
+            components += ", ..."
         raise ValueError(
             f"blocks must connect all {dim} indices, but they fall into {count} disconnected components: "
-            f"{components}{', ...' * (count > 32)}. Add blocks that join them."
+            f"{components}. Add blocks that join them."
         )
-    return edges

@@ -14,6 +14,8 @@ _VISIBLE = 1e-5
 
 
 class Calibrated(NamedTuple):
+    """The readout matrices, prepared states and measured axes that a fit found."""
+
     readout: Array
     states: Array = _NO_TILTS
     """(2, qubits, kinds, 3): the Bloch vectors that were meant, and the ones that were found, which may be shorter."""
@@ -37,28 +39,38 @@ class Calibrated(NamedTuple):
 
     @property
     def largest_tilt(self) -> float:
-        """Of any state or axis, in radians."""
+        """The largest angle, in radians, between a state or axis that was meant and the one that was found."""
         return max(_angles(*tables).max(initial=0) for tables in (self.states, self.axes))
 
     def __str__(self) -> str:
+        """Return a line for each qubit that has something to report, then those on a joint readout and on loss."""
+        lines = [f"qubit {qubit}: {', '.join(remarks)}" for qubit, remarks in enumerate(self._remarks()) if remarks]
         detected = self.readout.sum(axis=-2)
-        remarks: list[list[str]] = [[] for _ in range(max(self.axes.shape[1], len(detected) * (detected.ndim - 1)))]
-        for qubit, matrix in enumerate(self.readout if detected.ndim == 2 else ()):
-            remarks[qubit].append(f"P(1|0) {matrix[1, 0]:.2g}, P(0|1) {matrix[0, 1]:.2g}")
-        for name, (meant, found) in (("states", self.states), ("axes", self.axes)):
-            for qubit in range(len(found) if found.size else 0):
-                if (flips := (1 - np.linalg.norm(found[qubit], axis=1).min()) / 2) > _VISIBLE:
-                    remarks[qubit].append(f"{name} flipped up to {flips:.2g}")
-                if (angle := _angles(meant[qubit], found[qubit]).max()) > _VISIBLE:
-                    remarks[qubit].append(f"{name} off by up to {angle:.2g} rad")
-        lines = [f"qubit {qubit}: {', '.join(said)}" for qubit, said in enumerate(remarks) if said]
-        if detected.ndim == 1:
-            lines.append(
-                f"outcomes are misread with chances up to {1 - (self.readout.diagonal() / detected).min():.2g}"
-            )
+        if self.readout.ndim == 2:
+            misread = 1 - (self.readout.diagonal() / detected).min()
+            lines.append(f"outcomes are misread with chances up to {misread:.2g}")
         if detected.min() < 1 - _VISIBLE:
             lines.append(f"the detectors lose up to {1 - detected.min():.2g} of the shots")
         return "\n".join(lines)
+
+    def _remarks(self) -> list[list[str]]:
+        """Return, for each qubit, the phrases that describe its readout, states and axes."""
+        local_readout = self.readout if self.readout.ndim == 3 else ()
+        qubits = max(self.axes.shape[1], len(local_readout))
+        remarks: list[list[str]] = [[] for _ in range(qubits)]
+        for qubit, matrix in enumerate(local_readout):
+            remarks[qubit].append(f"P(1|0) {matrix[1, 0]:.2g}, P(0|1) {matrix[0, 1]:.2g}")
+        for name, (meant, found) in (("states", self.states), ("axes", self.axes)):
+            if not found.size:
+                continue
+            for qubit in range(len(found)):
+                flips = (1 - np.linalg.norm(found[qubit], axis=1).min()) / 2
+                if flips > _VISIBLE:
+                    remarks[qubit].append(f"{name} flipped up to {flips:.2g}")
+                angle = _angles(meant[qubit], found[qubit]).max()
+                if angle > _VISIBLE:
+                    remarks[qubit].append(f"{name} off by up to {angle:.2g} rad")
+        return remarks
 
 
 def _within_sphere(vectors: Array) -> Array:
@@ -66,20 +78,24 @@ def _within_sphere(vectors: Array) -> Array:
 
 
 def _angles(meant: Array, found: Array) -> Array:
-    return 2 * np.arcsin(np.minimum(np.linalg.norm(directions(meant) - directions(found), axis=-1) / 2, 1))
+    """Return the angle between each pair of Bloch vectors, in radians."""
+    chords = np.linalg.norm(directions(meant) - directions(found), axis=-1)
+    return 2 * np.arcsin(np.minimum(chords / 2, 1))
 
 
 def places_in(table: Array, known: Array) -> Array:
-    """For each qubit's vectors in a table, their place among its known ones, or -1."""
+    """Return the place of each vector of a table among that qubit's known ones, (qubits, kinds); -1 if it is new."""
     same = abs(table[:, :, None] - known[:, None]).max(axis=-1) <= 1e-9
-    return np.where(same.any(axis=2), same.argmax(axis=2), -1) if known.shape[1] else np.full(table.shape[:2], -1)
+    if not known.shape[1]:
+        return np.full(table.shape[:2], -1)
+    return np.where(same.any(axis=2), same.argmax(axis=2), -1)
 
 
 def _corrected(side: Side, tilts: Array) -> Side:
-    """States and axes that the fit never met stay as they are."""
-    if side.table is None or np.allclose(tilts[0], tilts[1], rtol=0, atol=1e-12):
+    """Return the side with the Bloch vectors that were found. Those that the fit never met stay as they are."""
+    meant, found = tilts
+    if side.table is None or np.allclose(meant, found, rtol=0, atol=1e-12):
         return side
-    places = places_in(side.table, tilts[0])[:, :, None]
-    return side._replace(
-        given=None, table=np.where(places >= 0, np.take_along_axis(tilts[1], places, axis=1), side.table)
-    )
+    places = places_in(side.table, meant)[:, :, None]
+    table = np.where(places >= 0, np.take_along_axis(found, places, axis=1), side.table)
+    return side._replace(given=None, table=table)

@@ -56,31 +56,28 @@ class Dataset(Frozen):
         calibration: Any = None,
     ) -> None:
         require_design(design)
-        moments = None if times is None else checked_times(times, design)
+        if times is not None:
+            times = checked_times(times, design)
         array, masked = _unmasked(values)
-        each_row = moments is None or (times_each_row(design, moments) and array.ndim == len(design.shape))
-        shape = design.shape if each_row or moments is None else (len(moments), *design.shape)
-        if array.shape != shape:
-            hint = " Transpose them." if array.shape == shape[::-1] else ""
-            hint = " For a time series, pass times." if array.shape[1:] == shape else hint
-            if moments is not None and array.shape == design.shape and not isinstance(design, BlockwiseDesign):
-                hint = f" For one time in each row, give {design.shape[0]} times; got {len(moments)}."
-            raise ValueError(f"values must have shape {shape} for this design; got shape {array.shape}.{hint}")
+        has_time_axis = _has_time_axis(design, times, array)
+        shape = (len(times), *design.shape) if has_time_axis else design.shape
+        _require_shape(array, shape, design, times)
         if isinstance(design, CountsDesign):
             if sigma is not None:
                 raise ValueError(f"sigma must be None for counts, whose noise is known; got {checks.brief(sigma)}.")
             array = _whole_counts(array)
-            shots = None if shots is None else _attempts(shots, array)
-            if loses_shots(design) and (shots is None or moments is not None):
-                raise ValueError(
-                    "A column of the design's readout sums to less than 1, so its detectors lose shots. Pass the "
-                    "attempts as shots, which a time series cannot have; or else make each column sum to 1."
-                )
-            if each_row and not (kept := _measured_rows(array, masked, shots)).all():
-                design, array = select_rows(design, kept), array[kept]
-                masked, shots, moments = (part if part is None else part[kept] for part in (masked, shots, moments))
-            if moments is not None:
-                checked_times(moments)
+            if shots is not None:
+                shots = _attempts(shots, array)
+            _require_shots_if_lossy(design, shots, times)
+            kept = None if has_time_axis else _measured_rows(array, masked, shots)
+            if kept is not None and not kept.all():
+                design = select_rows(design, kept)
+                array = array[kept]
+                masked = None if masked is None else masked[kept]
+                shots = None if shots is None else shots[kept]
+                times = None if times is None else times[kept]
+            if times is not None:
+                checked_times(times)  # the rows that were dropped may have held every time after 0
                 _require_no_loss(array, masked, shots)
             _require_calibration(calibration, design)
         elif shots is not None or calibration is not None:
@@ -88,7 +85,7 @@ class Dataset(Frozen):
             raise ValueError(f"{name} belongs to counts; got a {type(design).__name__}. Leave it out.")
         self._set(shots=shots, calibration=calibration)
         errors = None if sigma is None else _standard_errors(sigma, shape)
-        self._set(design=design, times=moments, sigma=errors, _filled=array, _seen=_seen(masked, errors))
+        self._set(design=design, times=times, sigma=errors, _filled=array, _seen=_seen(masked, errors))
         self._set(values=array if masked is None else np.ma.MaskedArray(array, masked))
 
     def __repr__(self) -> str:
@@ -123,7 +120,8 @@ def contents_of(data: Dataset) -> dict[str, Any]:
 
 def with_changes(data: Dataset, **changes: Any) -> Dataset:
     """Return a dataset that differs in these arguments, and is checked like any other."""
-    changed = Dataset(**{"design": data.design} | contents_of(data) | changes)
+    arguments = {"design": data.design} | contents_of(data) | changes
+    changed = Dataset(**arguments)
     changed._set(_numbers=data._numbers)
     return changed
 
@@ -151,16 +149,50 @@ def select_circuits(data: Dataset, kept: Array) -> Dataset:
     return with_changes(data, design=select_rows(data.design, kept), values=data.values[kept], shots=shots)
 
 
+def _has_time_axis(design: Design, times: Array | None, values: Array) -> bool:
+    """Return whether the values must have a leading axis of times."""
+    if times is None:
+        return False
+    return not (times_each_row(design, times) and values.ndim == len(design.shape))
+
+
+def _require_shape(values: Array, shape: tuple[int, ...], design: Design, times: Array | None) -> None:
+    """Raise a ValueError, with a hint at the likely mistake, unless the values have this shape."""
+    if values.shape == shape:
+        return
+    if times is not None and values.shape == design.shape and not isinstance(design, BlockwiseDesign):
+        hint = f" For one time in each row, give {design.shape[0]} times; got {len(times)}."
+    elif values.shape[1:] == shape:
+        hint = " For a time series, pass times."
+    elif values.shape == shape[::-1]:
+        hint = " Transpose them."
+    else:
+        hint = ""
+    raise ValueError(f"values must have shape {shape} for this design; got shape {values.shape}.{hint}")
+
+
+def _require_shots_if_lossy(design: CountsDesign, shots: Array | None, times: Array | None) -> None:
+    if loses_shots(design) and (shots is None or times is not None):
+        raise ValueError(
+            "A column of the design's readout sums to less than 1, so its detectors lose shots. Pass the "
+            "attempts as shots, which a time series cannot have; or else make each column sum to 1."
+        )
+
+
 def _unmasked(values: Any) -> tuple[Array, Array | None]:
-    """The values with zeros in place of the masked ones, and the mask."""
+    """Return the values with zeros in place of the masked ones, and the mask, or None if nothing is masked."""
     if isinstance(values, list | tuple) and any(np.ma.is_masked(row) for row in values):
         values = np.ma.stack(values)
-    masked = np.ma.getmaskarray(values).copy() if np.ma.is_masked(values) else None
+    masked = None
+    if np.ma.is_masked(values):
+        masked = np.ma.getmaskarray(values).copy()
+        values = values.filled(0)
     remedy = "To mark a value as missing, mask it: numpy.ma.masked_invalid(values)."
-    return checks.real_array("values", values if masked is None else values.filled(0), remedy), masked
+    return checks.real_array("values", values, remedy), masked
 
 
 def _seen(masked: Array | None, sigma: float | Array | None) -> Array | None:
+    """Return False for each value that is masked or has an infinite sigma, or None if there is no such value."""
     if sigma is not None and np.isinf(sigma).any():
         masked = np.isinf(sigma) | (False if masked is None else masked)
     if masked is not None and masked.all():
@@ -173,6 +205,7 @@ def require_design(design: Any) -> None:
 
 
 def times_each_row(design: Design, times: Array) -> bool:
+    """Return whether the times could be one for each row of the design."""
     return not isinstance(design, BlockwiseDesign) and len(times) == design.shape[0]
 
 
@@ -182,6 +215,7 @@ def _require_no_loss(counts: Array, masked: Array | None, shots: Array | None) -
 
 
 def checked_times(times: Any, design: Design | None = None) -> Array:
+    """Return the times as a real array, (T,). None may be negative, and one must be after 0."""
     if isinstance(design, CountsDesign) and is_repeated(design):
         raise ValueError(
             "times do not go with a design that has repeats. Give a gate its repeats, and a delay its times."
@@ -196,6 +230,7 @@ def checked_times(times: Any, design: Design | None = None) -> Array:
 
 
 def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
+    """Return sigma as a float, or as an array of this shape. A masked one becomes infinite."""
     given = np.ma.filled(sigma, np.inf) if np.ma.is_masked(sigma) else checks.as_numbers("sigma", sigma)
     errors = checks.real_array("sigma", np.where(given == np.inf, 0, given))
     checks.require_all("sigma", errors, errors >= 0, "at least 0")
@@ -208,10 +243,13 @@ def _standard_errors(sigma: Any, shape: tuple[int, ...]) -> float | Array:
 
 
 def _whole_counts(values: Array) -> Array:
-    counts, whole = np.empty(values.shape, np.int64), np.empty(values.shape, bool)
+    """Return the values as int64 counts. They must be whole, not negative and not all zero."""
+    counts = np.empty(values.shape, np.int64)
+    whole = np.empty(values.shape, bool)
     for rows in row_blocks(values):
-        counts[rows] = part = np.rint(np.clip(values[rows], -1, 2 * MAX_COUNT))
-        whole[rows] = (part >= 0) & (part <= MAX_COUNT) & (abs(values[rows] - part) <= 1e-6)
+        rounded = np.rint(np.clip(values[rows], -1, 2 * MAX_COUNT))
+        counts[rows] = rounded
+        whole[rows] = (rounded >= 0) & (rounded <= MAX_COUNT) & (abs(values[rows] - rounded) <= 1e-6)
     checks.require_all("values", values, whole, "counts, whole and not negative", "Pass counts, not frequencies.")
     if not counts.any():
         raise ValueError("values must hold some counts; every setting is empty.")
@@ -219,6 +257,7 @@ def _whole_counts(values: Array) -> Array:
 
 
 def checked_shots(shots: Any, rows: int) -> Array:
+    """Return the shots of each circuit, (rows,), from one number or from one for each."""
     array = checks.real_array("shots", shots)
     if array.shape not in ((), (rows,)):
         raise ValueError(f"shots must be a scalar or have shape ({rows},); got shape {array.shape}.")
@@ -228,6 +267,7 @@ def checked_shots(shots: Any, rows: int) -> Array:
 
 
 def _attempts(shots: Any, counts: Array) -> Array:
+    """Return the shots of each circuit, (rows,), which must be at least the sum of its counts."""
     attempts = checked_shots(shots, counts.shape[-2])
     totals = counts.sum(axis=-1).reshape(-1, len(attempts)).max(axis=0)
     if (totals > attempts).any():
@@ -240,16 +280,19 @@ def _attempts(shots: Any, counts: Array) -> Array:
 
 
 def _measured_rows(counts: Array, masked: Array | None, shots: Array | None) -> Array:
+    """Return False for each row that has neither shots nor masked counts, (rows,), and warn of those."""
     kept = np.array(counts.any(axis=1) if shots is None else shots > 0)
     if masked is not None:
         kept |= masked.any(axis=1)
-    if empty := np.flatnonzero(~kept).tolist():
+    empty = np.flatnonzero(~kept).tolist()
+    if empty:
         message = f"Dropped {len(empty)} empty settings, which have no counts: rows {checks.brief(empty)}."
         warnings.warn(message, stacklevel=3)
     return kept
 
 
 def _require_calibration(calibration: Any, design: CountsDesign) -> None:
+    """Raise unless the calibration is None, or plain counts with the design's dimension and outcomes."""
     if calibration is None:
         return
     checks.instance("calibration", calibration, Dataset, "Wrap its counts as Dataset(design, counts).")

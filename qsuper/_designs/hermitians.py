@@ -14,6 +14,8 @@ from qsuper._support.memory import require_memory
 
 
 class PauliStrings(Frozen):
+    """Pauli labels, with the bit masks `x` and `z` of each. `means` holds tr(P) / N."""
+
     given: tuple[str, ...]
     x: Array
     z: Array
@@ -28,14 +30,20 @@ class PauliStrings(Frozen):
         places = 1 << np.arange(qubits - 1, -1, -1, dtype=np.int64)
         self._set(given=tuple(map(str, labels)), x=(codes & 1) @ places, z=(codes >> 1) @ places)
         self._set(dim=2**qubits, dims=(2,) * qubits, squared_norms=np.full(count, 2.0**qubits))
-        self._set(means=1.0 * ~codes.any(axis=1))
+        is_identity = ~codes.any(axis=1)
+        self._set(means=is_identity.astype(float))
 
     def matrices(self, which: Array | slice) -> Array:
-        x, z = self.x[which], self.z[which]
-        return pauli_basis.strings_times(x, z, np.broadcast_to(np.eye(self.dim), (len(x), self.dim, self.dim)))
+        """Return the chosen strings as matrices, (count, N, N)."""
+        x = self.x[which]
+        z = self.z[which]
+        identities = np.broadcast_to(np.eye(self.dim), (len(x), self.dim, self.dim))
+        return pauli_basis.strings_times(x, z, identities)
 
 
 class HermitianMatrices(Frozen):
+    """Hermitian matrices O, (count, N, N). `means` holds tr(O) / N."""
+
     given: Array
     dim: int
     dims: tuple[int, ...] | None
@@ -46,7 +54,9 @@ class HermitianMatrices(Frozen):
         source = np.require(checks.square_view(name, value, stacked=True), complex, ["C", "A"])
         count, dim, _ = source.shape
         checks.integer(f"the dimension of {name}", dim, 2)
-        matrices, squared_norms, squared_defects = np.empty(source.shape, complex), np.empty(count), np.empty(count)
+        matrices = np.empty(source.shape, complex)
+        squared_norms = np.empty(count)
+        squared_defects = np.empty(count)
         hermitian.copy(source, matrices, squared_norms, squared_defects, 1)
         with np.errstate(over="ignore"):
             checks.require_in_range(name, matrices, squared_norms.sum())
@@ -70,16 +80,21 @@ def parse_hermitians(name: str, value: Any) -> Hermitians:
 
 
 def random_observables(rng: np.random.Generator, count: int, dim: int) -> tuple[str, ...] | Array:
-    """Distinct Pauli labels on qubits, else matrices of a Pauli's norm.
+    """Return distinct Pauli labels on qubits, and otherwise matrices, (count, N, N), with the norm of a Pauli.
 
     The identity comes first, since without it nothing would show depolarisation or loss.
     """
-    if (qubits := paulis.qubit_count(dim)) is not None:
-        codes = np.r_[0, 1 + np.sort(rng.choice(dim**2 - 1, count - 1, replace=False))]
-        return paulis.spell(paulis.digits(codes, 4, qubits), paulis.LETTERS)
+    qubits = paulis.qubit_count(dim)
+    if qubits is not None:
+        others = 1 + np.sort(rng.choice(dim**2 - 1, count - 1, replace=False))
+        codes = paulis.digits(np.r_[0, others], 4, qubits)
+        return paulis.spell(codes, paulis.LETTERS)
     require_memory(64 * count * dim**2, f"A list of {count} dense observables", "Lower dim or rank.")
     matrices = hermitian_part(complex_normal(rng, count, dim, dim))
     matrices[0] = np.eye(dim)
     # Orthogonal observables are the best conditioned, which matters most when they are nearly complete.
-    packed = np.linalg.qr((matrices.real + matrices.imag).reshape(count, -1).T)[0].T.reshape(count, dim, dim)
-    return dim**0.5 * np.sign(packed[0, 0, 0]) * hermitian_part((1 + 1j) * packed)
+    # The real matrices Re O + Im O have the same inner products, so a real QR decomposition will do.
+    packed = (matrices.real + matrices.imag).reshape(count, -1)
+    packed = np.linalg.qr(packed.T)[0].T.reshape(count, dim, dim)
+    identity_sign = np.sign(packed[0, 0, 0])
+    return dim**0.5 * identity_sign * hermitian_part((1 + 1j) * packed)

@@ -5,7 +5,7 @@ import numpy as np
 from qsuper._support.arrays import Array
 
 REPEATS_UP_TO = 16
-"""The dimension. Powers of a gate need its whole N^2 x N^2 matrix."""
+"""The largest dimension at which a gate may be repeated. Powers of a gate need its whole N^2 x N^2 matrix."""
 MOST_REPEATS = 10**7
 
 _SHARES_OF_ONE_AND_TWO = 0.25, 0.1  # these fix the frame, and all that repeats do not amplify
@@ -20,12 +20,19 @@ def require_small(dim: int) -> None:
 
 
 def planned_circuits(dim: int) -> int:
-    """Calibration included."""
+    """Return how many circuits a plan with repeats has by default, its calibration included."""
     return max(180, 80 * dim)
 
 
 def ladder(most: int, circuits: int) -> Array:
-    """1, 2, and lengths that about double up to `most`. Each comes with its neighbour, so that both parities occur."""
-    rungs = np.rint(np.geomspace(most, min(4, most), max(round(np.log2(most / 2)), 1))).astype(int)
-    short = np.repeat([1, min(2, most)], np.ceil(circuits * np.array(_SHARES_OF_ONE_AND_TWO)).astype(int))
-    return np.r_[short, np.resize(np.maximum(np.c_[rungs, rungs - 1], 1).ravel(), circuits)][:circuits]
+    """Return the repeats of each circuit, (circuits,): 1, 2, and lengths that about double up to `most`.
+
+    Each longer length comes with the one below it, so that both parities occur.
+    """
+    doublings = max(round(np.log2(most / 2)), 1)
+    rungs = np.rint(np.geomspace(most, min(4, most), doublings)).astype(int)
+    both_parities = np.maximum(np.c_[rungs, rungs - 1], 1).ravel()
+    short_counts = np.ceil(circuits * np.array(_SHARES_OF_ONE_AND_TWO)).astype(int)
+    short = np.repeat([1, min(2, most)], short_counts)
+    long = np.resize(both_parities, circuits)
+    return np.r_[short, long][:circuits]

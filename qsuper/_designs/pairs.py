@@ -42,17 +42,22 @@ class PairDesign(Design):
 
     @classmethod
     def random(cls, dim: int, *, rank: int, seed: Seed = None) -> "PairDesign":
-        """Enough pairs for maps up to this rank: distinct Pauli pairs on qubits, else random kets and matrices."""
-        (dim, rank), rng = planned_size(dim, rank), checks.generator(seed)
-        count, qubits = int(_PAIRS_PER_UNKNOWN * 2 * (rank + 0.5) * dim**2), paulis.qubit_count(dim)
+        """Return a design with enough pairs for maps up to this rank.
+
+        On qubits they are distinct Pauli pairs, and otherwise random kets and matrices.
+        """
+        dim, rank = planned_size(dim, rank)
+        rng = checks.generator(seed)
+        count = int(_PAIRS_PER_UNKNOWN * 2 * (rank + 0.5) * dim**2)
+        qubits = paulis.qubit_count(dim)
         require_memory(count * (500 if qubits else 64 * dim**2), f"A design of {count} pairs", "Lower dim or rank.")
         if qubits is None:
             kets = complex_normal(rng, count, dim)
             observables = hermitian_part(complex_normal(rng, count, dim, dim)) / dim**0.5
             return cls(kets / np.linalg.norm(kets, axis=1, keepdims=True), observables)
-        codes = paulis.digits(
-            np.r_[0, 1 + rng.choice(dim**4 - 1, min(count, dim**4) - 1, replace=False)], 4, 2 * qubits
-        )
+        # The pair of identities comes first.
+        others = 1 + rng.choice(dim**4 - 1, min(count, dim**4) - 1, replace=False)
+        codes = paulis.digits(np.r_[0, others], 4, 2 * qubits)
         return cls(paulis.spell(codes[:, :qubits], paulis.LETTERS), paulis.spell(codes[:, qubits:], paulis.LETTERS))
 
     @property
@@ -70,6 +75,7 @@ def parsed_states(design: PairDesign) -> Hermitians | Array:
 
 
 def _parse_states(states: Any) -> Hermitians | Array:
+    """Return kets, (M, N), for kets and for labels such as "Z+ X-", and otherwise Pauli strings or matrices."""
     entries = paulis.as_sequence("states", states)
     first = entries[0]
     if isinstance(first, str):

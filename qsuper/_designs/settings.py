@@ -19,16 +19,23 @@ class Side(NamedTuple):
     dim: int
 
     def take(self, kept: Array) -> "Side":
-        given = None if self.given is None else np.asarray(self.given)[kept]
-        labels = isinstance(self.given, tuple) and given is not None
-        return self._replace(given=tuple(np.asarray(given).tolist()) if labels else given, rows=self.rows[kept])
+        """Return the rows that a mask or a list of indices selects."""
+        given = self.given
+        if isinstance(given, tuple):
+            given = tuple(np.asarray(given)[kept].tolist())
+        elif given is not None:
+            given = given[kept]
+        return self._replace(given=given, rows=self.rows[kept])
 
 
 def _from_codes(given: tuple[str, ...], codes: Array, known: Array) -> Side:
-    return Side(given, codes, np.tile(known, (codes.shape[1], 1, 1)), 2 ** codes.shape[1])
+    """Return the side of labels whose codes, (rows, qubits), choose among the same Bloch vectors on every qubit."""
+    qubits = codes.shape[1]
+    return Side(given, codes, np.tile(known, (qubits, 1, 1)), 2**qubits)
 
 
 def _require_positive(name: str, matrices: Array) -> None:
+    """Raise a ValueError unless each matrix is Hermitian and positive semidefinite."""
     defects = abs(matrices - dagger(matrices)).max(axis=(-2, -1))
     checks.require_all(f"the distance of {name} from its adjoint", defects, defects <= 1e-6, "0")
     lowest = np.linalg.eigvalsh(matrices)[..., 0]
@@ -36,22 +43,37 @@ def _require_positive(name: str, matrices: Array) -> None:
 
 
 def _as_state(entry: Any) -> Array:
+    """Return one preparation as an array. A label becomes its ket."""
     if isinstance(entry, str):
         return paulis.product_kets(paulis.state_codes("preparations", [entry]))[0]
     return checks.complex_array("preparations", entry)
 
 
 def parse_preparations(value: Any) -> Side:
+    """Return the side of the preparations, which are labels, kets or density matrices, in any mixture."""
     entries = paulis.as_sequence("preparations", value)
     if all(isinstance(entry, str) for entry in entries):
         codes = paulis.state_codes("preparations", entries)
         return _from_codes(paulis.spell(codes, paulis.STATES, " "), codes, apparatus.PAULI_STATES)
     states = [_as_state(entry) for entry in entries]
     if all(state.ndim < 2 for state in states):
-        kets = checks.unit_kets("preparations", states)
-        found = None if paulis.qubit_count(kets.shape[1]) is None else apparatus.as_table(kets, apparatus.PAULI_STATES)
-        rows, table = (kets, None) if found is None else found
-        return Side(kets, rows, table, kets.shape[1])
+        return _from_kets(states)
+    return _from_density_matrices(states)
+
+
+def _from_kets(states: list[Array]) -> Side:
+    """Return the side of pure states, with a table if they are products over qubits."""
+    kets = checks.unit_kets("preparations", states)
+    dim = kets.shape[1]
+    found = None if paulis.qubit_count(dim) is None else apparatus.as_table(kets, apparatus.PAULI_STATES)
+    if found is None:
+        return Side(kets, kets, None, dim)
+    codes, table = found
+    return Side(kets, codes, table, dim)
+
+
+def _from_density_matrices(states: list[Array]) -> Side:
+    """Return the side of mixed states. Kets among them become projectors."""
     states = [np.outer(state, state.conj()) if state.ndim == 1 else state for state in states]
     matrices = checks.square_matrices("preparations", states, stacked=True)
     checks.integer("the dimension of preparations", matrices.shape[1], 2)
@@ -62,6 +84,7 @@ def parse_preparations(value: Any) -> Side:
 
 
 def _as_measurement(entry: Any) -> Any:
+    """Return the unitary, (N, N), of a label such as "XZ", and anything else as it is."""
     if not isinstance(entry, str):
         return entry
     codes = paulis.letter_codes("bases", [entry], paulis.AXES)
@@ -69,6 +92,7 @@ def _as_measurement(entry: Any) -> Any:
 
 
 def parse_bases(value: Any) -> Side:
+    """Return the side of the measurements, which are labels, unitaries or POVMs."""
     entries = paulis.as_sequence("bases", value)
     if all(isinstance(entry, str) for entry in entries):
         codes = paulis.letter_codes("bases", entries, paulis.AXES)
@@ -80,26 +104,43 @@ def parse_bases(value: Any) -> Side:
             "bases must be labels, unitaries of shape (count, N, N), or POVMs of shape (count, outcomes, N, N); "
             f"got shape {array.shape}."
         )
-    if array.ndim == 4:
-        _require_positive("the effects in bases", array)
-        defects = abs(array.sum(axis=1) - np.eye(dim)).max(axis=(1, 2))
-        remedy = "The effects of a POVM must sum to the identity. For lost shots, add an effect or pass shots."
-        checks.require_all(
-            "the distance from the identity of each POVM's sum in bases", defects, defects <= 1e-6, "0", remedy
-        )
-        return Side(array, array, None, dim)
-    defects = abs(dagger(array) @ array - np.eye(dim)).max(axis=(1, 2))
+    return _from_povms(array) if array.ndim == 4 else _from_unitaries(array)
+
+
+def _from_povms(povms: Array) -> Side:
+    """Return the side of POVMs, (rows, outcomes, N, N), whose effects must be positive and sum to the identity."""
+    dim = povms.shape[-1]
+    _require_positive("the effects in bases", povms)
+    defects = abs(povms.sum(axis=1) - np.eye(dim)).max(axis=(1, 2))
+    name = "the distance from the identity of each POVM's sum in bases"
+    remedy = "The effects of a POVM must sum to the identity. For lost shots, add an effect or pass shots."
+    checks.require_all(name, defects, defects <= 1e-6, "0", remedy)
+    return Side(povms, povms, None, dim)
+
+
+def _from_unitaries(bases: Array) -> Side:
+    """Return the side of unitaries, (rows, N, N), with a table if they are products over qubits."""
+    dim = bases.shape[-1]
+    defects = abs(dagger(bases) @ bases - np.eye(dim)).max(axis=(1, 2))
     remedy = "Each basis must be a unitary whose columns are the outcomes' kets."
     checks.require_all("the distance of bases from unitaries", defects, defects <= 1e-6, "0", remedy)
-    if paulis.qubit_count(dim) is not None and (found := apparatus.as_table(array[:, :, 0], apparatus.PAULI_AXES)):
-        overlaps = (apparatus.product_bases(found[1], found[0]).conj() * array).sum(axis=1)
+    found = None if paulis.qubit_count(dim) is None else apparatus.as_table(bases[:, :, 0], apparatus.PAULI_AXES)
+    if found is not None:
+        # The first outcome fixed the axes. Every other outcome must agree with them, up to its phase.
+        codes, table = found
+        overlaps = (apparatus.product_bases(table, codes).conj() * bases).sum(axis=1)
         if abs(abs(overlaps) - 1).max() <= 1e-12:
-            return Side(array, *found, dim)
-    return Side(array, array, None, dim)
+            return Side(bases, codes, table, dim)
+    return Side(bases, bases, None, dim)
 
 
 def parse_readout(readout: Any, outcomes: int) -> Array:
-    matrices, qubits = checks.real_array("readout", readout), paulis.qubit_count(outcomes)
+    """Return the assignment matrices, (qubits, 2, 2) or (outcomes, outcomes).
+
+    A column whose sum misses 1 only by the rounding of its entries is normalised.
+    """
+    matrices = checks.real_array("readout", readout)
+    qubits = paulis.qubit_count(outcomes)
     if matrices.shape not in ((qubits, 2, 2), (outcomes, outcomes)):
         each = "" if qubits is None else f"({qubits}, 2, 2), a matrix for each qubit, or "
         raise ValueError(
@@ -119,6 +160,7 @@ def parse_readout(readout: Any, outcomes: int) -> Array:
 
 
 def parse_repeats(repeats: Any, rows: int, dim: int) -> Array:
+    """Return how often each circuit applies the gate, (rows,). None means once."""
     given = checks.real_array("repeats", 1 if repeats is None else repeats)
     if given.shape not in ((), (rows,)):
         raise ValueError(
