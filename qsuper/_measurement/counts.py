@@ -15,66 +15,80 @@ _MANY_LEVELS = 64
 
 
 def _as_key(rows: Array) -> Array:
+    """Return integers, (rows, columns), that are equal where the settings are: the codes, or else an index."""
     return rows if rows.dtype == np.uint8 else distinct(rows).of_row[:, None]
 
 
 class CountsOperator(MeasurementOperator):
-    """Its rows are the design's distinct settings, sorted by preparation; `row_of` maps the design's to them.
+    """The operator of a counts design, whose rows are the distinct settings, sorted by preparation.
 
     Attributes:
+        row_of: For each circuit of the design, its row here.
         prepared: For each row, the kind of each qubit's state; or else its ket or density matrix.
         measured: For each row, the kind of each qubit's axis; or else its unitary or POVM.
     """
 
     def __init__(self, design: CountsDesign) -> None:
-        prepared, measured = preparation_side(design).rows, measurement_side(design).rows
+        prepared = preparation_side(design).rows
+        measured = measurement_side(design).rows
         settings = np.column_stack([_as_key(prepared), _as_key(measured)])
         _, self._first, row_of = np.unique(settings, axis=0, return_index=True, return_inverse=True)
         self.row_of = row_of.ravel()
-        self.dim, self.shape = design.dim, (len(self._first), design.shape[1])
-        self.prepared, self.measured = prepared[self._first], measured[self._first]
-        self.state_table, self.apparatus, self.readout = (
-            preparation_side(design).table,
-            stated_apparatus(design),
-            design.readout,
-        )
+        self.dim = design.dim
+        self.shape = (len(self._first), design.shape[1])
+        self.prepared = prepared[self._first]
+        self.measured = measured[self._first]
+        self.state_table = preparation_side(design).table
+        self.apparatus = stated_apparatus(design)
+        self.readout = design.readout
 
     def merged(self, counts: Array, seen: Array | None) -> tuple[Array, Array | None]:
-        """The counts of each distinct setting. An outcome that some repeat of it lacks is missing from the sum."""
+        """Return the summed counts of each distinct setting, (rows, outcomes), and which of them were seen.
+
+        An outcome that some repeat of a setting lacks is missing from the sum.
+        """
         if len(self._first) == len(counts):
-            narrow = counts.astype(np.min_scalar_type(-1 - int(counts.max())))
+            smallest_signed_type = np.min_scalar_type(-1 - int(counts.max()))
+            narrow = counts.astype(smallest_signed_type)
             return narrow[self._first], None if seen is None else seen[self._first]
         totals = np.zeros((self.shape[0], counts.shape[1]), counts.dtype)
         np.add.at(totals, self.row_of, counts)
         if seen is None:
             return totals, None
-        complete, used = np.ones(totals.shape, bool), seen.any(axis=1)
+        complete = np.ones(totals.shape, bool)
+        used = seen.any(axis=1)
         np.logical_and.at(complete, self.row_of[used], seen[used])
         return totals * complete, complete
 
     @cached_property
     def inputs(self) -> Inputs:
+        """The distinct prepared states, and which of them each row has."""
         if self.state_table is None:
             return distinct(self.prepared)
         codes, of_row = np.unique(self.prepared, axis=0, return_inverse=True)
-        is_mixed = apparatus.is_mixed(self.state_table)
-        return Inputs(
-            (apparatus.product_states if is_mixed else apparatus.product_kets)(self.state_table, codes), of_row.ravel()
-        )
+        if apparatus.is_mixed(self.state_table):
+            states = apparatus.product_states(self.state_table, codes)
+        else:
+            states = apparatus.product_kets(self.state_table, codes)
+        return Inputs(states, of_row.ravel())
 
     def depolarised(self) -> Array:
+        """Return the probabilities, (rows, outcomes), that a completely depolarising channel would give."""
         ideal = np.full((1, self.dim), 1 / self.dim)
         if self.measured.ndim == 4:
             ideal = np.einsum("moii->mo", self.measured).real / self.dim
         if self.readout is not None:
-            ideal = ideal @ (self.readout if self.readout.ndim == 2 else products(self.readout[None])[0]).T
+            joint = self.readout if self.readout.ndim == 2 else products(self.readout[None])[0]
+            ideal = ideal @ joint.T
         return np.broadcast_to(ideal, self.shape)
 
     def input_moments(self, weights: Array | None) -> Array:
+        """Return the sum of the prepared states, (N, N), each in proportion to the mean weight of its row."""
         shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
         shares = shares / (2 * self.dim * self.shape[1])
         if self.state_table is None or self.dim < _MANY_LEVELS:
-            states, shares = self.inputs.states, np.bincount(self.inputs.of_row, shares)
+            states = self.inputs.states
+            shares = np.bincount(self.inputs.of_row, shares)
             return matmul(states.T * shares, states.conj()) if states.ndim == 2 else np.tensordot(shares, states, 1)
         # A few kets at a time, since all of them would take four times the memory of the counts.
         total = np.zeros((self.dim, self.dim), complex)
@@ -86,11 +100,13 @@ class CountsOperator(MeasurementOperator):
 
     @cached_property
     def is_generic(self) -> bool:
-        """Whether each preparation or basis takes all its kinds, about evenly and whatever any other one takes."""
+        """Whether the settings look random: every two of the qubits' states and axes meet in all their kinds."""
         if self.dim < _MANY_LEVELS or self.state_table is None or self.apparatus is None:
             return False
-        kinds = [np.unique(column, return_inverse=True)[1] for column in (*self.prepared.T, *self.measured.T)]
-        counts, qubits = [int(column.max()) + 1 for column in kinds], len(kinds) // 2
+        columns = (*self.prepared.T, *self.measured.T)
+        kinds = [np.unique(column, return_inverse=True)[1] for column in columns]
+        counts = [int(column.max()) + 1 for column in kinds]
+        qubits = len(kinds) // 2
         if min(counts[:qubits]) < 4 or min(counts[qubits:]) < 3:
             return False
         for first, second in combinations(range(len(kinds)), 2):

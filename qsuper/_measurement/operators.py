@@ -16,6 +16,7 @@ _operators: WeakKeyDictionary[Design, MeasurementOperator] = WeakKeyDictionary()
 
 
 def _build(design: Design) -> MeasurementOperator:
+    """Return a new operator of the kind that the design needs."""
     if isinstance(design, BlockwiseDesign):
         return BlockwiseOperator(design)
     if isinstance(design, PairDesign):
@@ -25,6 +26,8 @@ def _build(design: Design) -> MeasurementOperator:
 
 
 def operator_of(design: Design) -> MeasurementOperator:
-    if (operator := _operators.get(design)) is None:
+    """Return the design's measurement operator, which is kept for as long as the design lives."""
+    operator = _operators.get(design)
+    if operator is None:
         operator = _operators.setdefault(design, _build(design))
     return operator

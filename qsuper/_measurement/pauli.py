@@ -16,29 +16,37 @@ _FLOPS_PER_ENTRY = 48  # of a matrix product, in the time that one entry of a ke
 
 
 class PauliObservables:
+    """The `Observables` protocol for Pauli strings. The kernels take them sorted by their X masks."""
+
     def __init__(self, x: Array, z: Array, dim: int) -> None:
-        self.dim, self.count, self.gain = dim, len(x), len(x) / dim
-        self.means = 1.0 * ((x | z) == 0)
+        self.dim = dim
+        self.count = len(x)
+        self.gain = len(x) / dim
+        is_identity = (x | z) == 0
+        self.means = is_identity.astype(float)
         self._order = np.argsort(x, kind="stable")
-        self._x, self._z = x[self._order], z[self._order]
+        self._x = x[self._order]
+        self._z = z[self._order]
 
     def run(self, kernel: Callable[..., None], arguments: list[Any], kets: Array, lanes: int) -> None:
-        """Call a kernel that works on this many lanes of such kets."""
+        """Call a kernel with the masks, the arguments, and enough threads for `lanes` stacks like kets[0]."""
         threads = threads_for(_FLOPS_PER_ENTRY * lanes * kets[0].size * min(self.dim, self.count))
         kernel(self._x, self._z, self._order, *arguments, threads)
 
     def expect(self, left: Scaled, right: Scaled) -> Array:
+        """Return Re sum_a <left[s, a]| P_m |right[s, a]>, (S, M)."""
         out = np.empty((len(left.array), self.count))
         arguments = [interleaved(left.array), interleaved(right.array), left.unit * right.unit, out]
         self.run(pauli.expect, arguments, left.array, len(out))
         return out
 
     def _weighted(self, kernel: Callable[..., None], weights: Array | None, *kets: Scaled) -> Scaled:
+        """Return the kets, (S, r, N), that the kernel `weigh` or `reweigh` gives, with their unit."""
         unit = typical_size(weights) if weights is not None and kets[0].single else 1.0
         weights = None if weights is None else np.ascontiguousarray(weights)
         out = np.empty(kets[0].array.shape, kets[0].array.dtype)
-        arguments = [weights, 1 / unit, *(interleaved(stack.array) for stack in kets), interleaved(out)]
-        self.run(kernel, arguments, out, len(out))
+        inputs = [interleaved(stack.array) for stack in kets]
+        self.run(kernel, [weights, 1 / unit, *inputs, interleaved(out)], out, len(out))
         return Scaled(out, unit * math.prod(stack.unit for stack in kets))
 
     def weigh(self, weights: Array, kets: Scaled) -> Scaled:
@@ -49,6 +57,7 @@ class PauliObservables:
         return Scaled(images, unit * left.unit)
 
     def combine(self, weights: Array, single: bool = False) -> Array:
+        """Return sum_m weights[s, m] P_m, (S, N, N), always in double precision."""
         out = np.empty((len(weights), self.dim, self.dim), complex)
         ordered = np.ascontiguousarray(weights[:, self._order], complex)
         walsh.combine(self._x, self._z, ordered, out, threads_for(16 * out.size))
@@ -62,13 +71,14 @@ class PauliObservables:
 
     @cached_property
     def is_generic(self) -> bool:
-        """Each string commutes with about half of a random list, to within six deviations."""
+        """Whether the list looks random: each Pauli string commutes with half of it, to within six deviations."""
         return bool(self.dim * abs(self.spectrum.ravel()[1:]).max() <= 6 * self.count**0.5)
 
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of X -> sum_m P_m X P_m, laid out for the twirl kernel."""
-        table = np.bincount(self._z * self.dim + self._x, minlength=self.dim**2).reshape(self.dim, -1) / self.dim
+        occurrences = np.bincount(self._z * self.dim + self._x, minlength=self.dim**2)
+        table = occurrences.reshape(self.dim, -1) / self.dim
         walsh.hadamard(table, 1)
         table = np.ascontiguousarray(table.T)
         walsh.hadamard(table, 1)
@@ -76,8 +86,12 @@ class PauliObservables:
 
 
 class _Stacked:
+    """The `Stacked` protocol for Pauli strings."""
+
     def __init__(self, observables: PauliObservables, fixed: Array, single: bool) -> None:
-        self._observables, self._fixed, self._single_precision = observables, np.ascontiguousarray(fixed), single
+        self._observables = observables
+        self._fixed = np.ascontiguousarray(fixed)
+        self._single_precision = single
 
     @cached_property
     def _rows(self) -> Scaled:
@@ -88,13 +102,14 @@ class _Stacked:
         return self._rows.unit**2
 
     def forward(self, free: Array) -> Array:
+        """Return sum_a <free[l, a]| P_m |fixed[k, a]>, (q, L, M)."""
         out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
         arguments = [np.ascontiguousarray(free), self._fixed, out, self._single_precision]
         self._observables.run(pauli_blocks.elements, arguments, free, len(out) * len(free))
         return out
 
     def _sum_images(self, weights: Array, kets: Array) -> Array:
-        """sum_km weights[k, l, m] P_m kets[k]."""
+        """Return sum_km weights[k, l, m] P_m kets[k], (L, r, N)."""
         out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
         arguments = [np.ascontiguousarray(weights), np.ascontiguousarray(kets), out, self._single_precision]
         self._observables.run(pauli_blocks.images, arguments, kets, len(kets) * len(weights[0]))

@@ -24,20 +24,22 @@ class Preconditioner:
 
     @cached_property
     def halves(self) -> tuple[Array, Array]:
-        """R with R R^H = F, and the inverse of R^H."""
-        triangle = zpotrf(self._matrix + _RIDGE * self.mean * np.eye(len(self._matrix)))[0]
+        """R, (N, N), with R R^H = F up to a small ridge, and the inverse of R^H."""
+        ridge = _RIDGE * self.mean * np.eye(len(self._matrix))
+        triangle = zpotrf(self._matrix + ridge)[0]
         return dagger(triangle), ztrtri(triangle)[0]
 
     @cached_property
     def inverse(self) -> Array:
-        return matmul(self.halves[1], dagger(self.halves[1]))
+        _, inverse_half = self.halves
+        return matmul(inverse_half, dagger(inverse_half))
 
     @cached_property
     def _single_inverse(self) -> Scaled:
         return narrowed(self.inverse, True)
 
     def divide(self, stack: Array) -> Array:
-        """stack @ F^-1."""
+        """Return stack @ F^-1, in the stack's shape and precision."""
         narrow, unit = narrowed(stack, len(self._matrix) >= SINGLE_FROM)
         inverse = self._single_inverse if is_single(narrow) else Scaled(self.inverse)
         return Scaled(times(narrow, inverse.array), unit * inverse.unit).like(stack)

@@ -23,11 +23,13 @@ class Inputs(NamedTuple):
     of_row: Array
 
     def matrices(self, which: Array) -> Array:
+        """Return the chosen states as matrices, (count, N, N)."""
         states = self.states[which]
         return states if states.ndim == 3 else states[:, :, None] * states[:, None, :].conj()
 
 
 def distinct(states: Array) -> Inputs:
+    """Return the distinct ones among these kets or matrices, and which of them each row is."""
     flat = np.ascontiguousarray(states).reshape(len(states), -1).view(float)
     _, first, of_row = np.unique(flat, axis=0, return_index=True, return_inverse=True)
     return Inputs(states[first], of_row.ravel())
@@ -40,20 +42,23 @@ class Stacked(Protocol):
     def normal_unit(self) -> float: ...
 
     def forward(self, free: Array) -> Array:
-        """b, of shape (q, L, M), for a free factor of shape (L, r, N)."""
+        """Return b, (q, L, M), for a free factor (L, r, N)."""
 
     def adjoint(self, weights: Array) -> Array:
-        """sum_km weights[k, l, m] O_m fixed[k], of the free factor's shape."""
+        """Return sum_km weights[k, l, m] O_m fixed[k], in the free factor's shape."""
 
     def pull_back(self, weights: Array, free: Array) -> Array:
-        """sum_lm weights[k, l, m] O_m free[l], of the fixed factor's shape."""
+        """Return sum_lm weights[k, l, m] O_m free[l], in the fixed factor's shape."""
 
     def normal(self) -> Array:
-        """The upper triangle of G^H G / normal_unit, of order r N, where the rows of G are the O_m fixed[k]."""
+        """Return the upper triangle of G^H G / normal_unit, (r N, r N), where the rows of G are the O_m fixed[k]."""
 
 
 class Observables(Protocol):
-    """A list of observables, applied to many states. Kets set the precision; elsewhere `single` allows single."""
+    """A list of observables, applied to many states.
+
+    A method that takes scaled kets works in their precision. The others may use single precision if `single`.
+    """
 
     dim: int
     count: int
@@ -67,21 +72,22 @@ class Observables(Protocol):
         """Whether the list shows no pattern that a structured map could hide behind."""
 
     def expect(self, left: Scaled, right: Scaled) -> Array:
-        """Re sum_a <left[s, a]| O_m |right[s, a]>, of shape (S, M)."""
+        """Return Re sum_a <left[s, a]| O_m |right[s, a]>, (S, M)."""
 
     def weigh(self, weights: Array, kets: Scaled) -> Scaled:
-        """sum_m weights[s, m] O_m kets[s, a]: the adjoint of expect."""
+        """Return sum_m weights[s, m] O_m kets[s, a], (S, r, N). It is the adjoint of `expect`."""
 
     def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
-        """weigh(weights * expect(left, right), left)."""
+        """Return weigh(weights * expect(left, right), left), (S, r, N)."""
 
     def combine(self, weights: Array, single: bool = False) -> Array:
-        """sum_m weights[s, m] O_m for complex weights."""
+        """Return sum_m weights[s, m] O_m, (S, N, N), for complex weights."""
 
-    def around(self, fixed: Array, single: bool = False) -> Stacked: ...
+    def around(self, fixed: Array, single: bool = False) -> Stacked:
+        """Return the block operator with this factor, (q, r, N), held fixed."""
 
     def row_cost(self, rank: int) -> float:
-        """For how many states `expect` takes as long as `around` one fixed factor and `forward` on N blocks."""
+        """Return the cost of one block row, `around` and then `forward` on N blocks, in states of `expect`."""
 
 
 class Linearisation(ABC):
@@ -89,29 +95,34 @@ class Linearisation(ABC):
 
     @abstractmethod
     def forward(self, step: Array) -> Array:
-        """Re <Y|A_i|step>."""
+        """Return Re <Y|A_i|step> for a step (r, N, N), in the shape of the values."""
 
     @abstractmethod
     def adjoint(self, weights: Array) -> Array:
-        """sum_i weights[i] A_i Y."""
+        """Return sum_i weights[i] A_i Y, (r, N, N)."""
 
     def values(self, kraus: Array, weights: Array) -> Array:
-        """Those of the map that has the kraus for its operators."""
+        """Return the values of the map with these weights, (r,), on the operators `kraus`, which must be Y."""
         return self.forward(weights[:, None, None] * kraus)
 
     def normal(self, step: Array, weights: Array | None) -> Array:
-        """The operator of weighted least squares. The step may be in single precision, and then so may the result."""
+        """Return adjoint(weights * forward(step)), (r, N, N): the operator of weighted least squares.
+
+        The step may be in single precision, and then so may the result.
+        """
         values = self.forward(np.asarray(step, complex))
         return self.adjoint(values if weights is None else weights * values)
 
     def normal_in(self, frame: Array) -> Callable[[Array, Array | None], Array] | None:
-        """`normal` on steps that stand for step @ frame, if that takes no further product."""
+        """Return `normal` for steps that stand for step @ frame, or None if that would take a further product."""
         return None
 
     def complex_forward(self, step: Array) -> Array:
+        """Return <Y|A_i|step> with its imaginary part, in the shape of the values."""
         return self.forward(step) + 1j * self.forward(-1j * step)
 
     def complex_adjoint(self, weights: Array) -> Array:
+        """Return sum_i weights[i] A_i Y, (r, N, N), for complex weights."""
         return self.adjoint(np.ascontiguousarray(weights.real)) + 1j * self.adjoint(np.ascontiguousarray(weights.imag))
 
 
@@ -127,11 +138,11 @@ class MeasurementOperator(ABC):
 
     @abstractmethod
     def input_moments(self, weights: Array | None) -> Array:
-        """F, (N, N), such that adjoint(weights * forward(step)) is near step @ F, for orthonormal Y."""
+        """Return F, (N, N), such that adjoint(weights * forward(step)) is near step @ F, for orthonormal Y."""
 
     @abstractmethod
     def depolarised(self) -> Array:
-        """The values of rho -> tr(rho) I / N, as (rows, columns)."""
+        """Return the values, (rows, columns), of the completely depolarising channel rho -> tr(rho) I / N."""
 
     @cached_property
     def unweighted_preconditioner(self) -> Preconditioner:
@@ -145,4 +156,4 @@ class ValuesOperator(MeasurementOperator):
 
     @abstractmethod
     def around(self, kraus: Array, single: bool = False) -> Linearisation:
-        """`single` allows single precision inside."""
+        """Return the linearisation about the operators Y = kraus, (r, N, N). `single` allows single precision."""
