@@ -15,17 +15,29 @@ class Gaussian(Likelihood):
     def __init__(
         self, values: Array, sigma: float | Array | None, seen: Array | None = None, law: VarianceLaw | None = None
     ) -> None:
-        self.values, self.sigma, self.seen, self._law = values, sigma, seen, law
+        self.values = values
+        self.sigma = sigma
+        self.seen = seen
+        self._law = law
         self.count = values.size if seen is None else int(np.count_nonzero(seen))
-        self.typical_weights, self._share = None if seen is None else seen.astype(float), 1.0
-        self.variance = None if sigma is None or not np.any(sigma) or self.count == 0 else float(np.max(sigma)) ** 2
-        if isinstance(sigma, np.ndarray) and self.variance is not None:
-            present = sigma if seen is None else sigma[seen]
-            self._least = _LEAST_SIGMA * float(np.median(present[present > 0]))
-            variances = np.maximum(sigma, self._least) ** 2
-            self.variance = float(np.mean(variances, where=True if seen is None else seen))
-            self.typical_weights = self.variance / variances * (1 if seen is None else seen)
-            self._share = float(np.mean(np.minimum(present / self._least, 1) ** 2))
+        self.typical_weights = None if seen is None else seen.astype(float)
+        self.variance = None
+        self._noise_share = 1.0  # the mean loss of a value over `variance`; below 1 where errors were raised
+        if sigma is not None and np.any(sigma) and self.count > 0:
+            if isinstance(sigma, np.ndarray):
+                self._weigh_by(sigma)
+            else:
+                self.variance = float(sigma) ** 2
+
+    def _weigh_by(self, sigma: Array) -> None:
+        """Set the mean variance and the weights from each value's standard error. The smallest errors are raised."""
+        seen = self.seen
+        present = sigma if seen is None else sigma[seen]
+        self._least_sigma = _LEAST_SIGMA * float(np.median(present[present > 0]))
+        variances = np.maximum(sigma, self._least_sigma) ** 2
+        self.variance = float(np.mean(variances, where=True if seen is None else seen))
+        self.typical_weights = self.variance / variances * (1 if seen is None else seen)
+        self._noise_share = float(np.mean(np.minimum(present / self._least_sigma, 1) ** 2))
 
     def evaluate(self, predicted: Array) -> tuple[float, Array]:
         residual = self.values - predicted
@@ -39,10 +51,14 @@ class Gaussian(Likelihood):
         return self.values - predicted if self.seen is None else self.seen * (self.values - predicted)
 
     def expected_count(self, predicted: Array) -> float:
-        return self._share * self.count
+        return self._noise_share * self.count
 
     def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Gaussian":
-        errors = variance**0.5 if self.variance is None else (variance / self.variance) ** 0.5 * np.asarray(self.sigma)
+        """Return the likelihood of new values about a prediction, whose noise has this mean variance."""
+        if self.variance is None:
+            errors = variance**0.5
+        else:
+            errors = (variance / self.variance) ** 0.5 * np.asarray(self.sigma)
         values = predicted + errors * rng.standard_normal(predicted.shape)
         return Gaussian(values, self.sigma, self.seen)
 
@@ -51,18 +67,26 @@ class Gaussian(Likelihood):
         return Gaussian(self.values[kept], sigma, None if self.seen is None else self.seen[kept])
 
     def at_prediction(self, predicted: Array) -> "Gaussian | None":
+        """Return the likelihood with each error taken at the predicted value, if the errors follow the values.
+
+        Return None if they do not, or if they would hardly change.
+        """
         if not isinstance(self.sigma, np.ndarray) or self.variance is None:
             return None
-        if (law := self._law or find_law(self.values, self.sigma**2, self.seen, self._least**2)) is None:
+        least_variance = self._least_sigma**2
+        law = self._law or find_law(self.values, self.sigma**2, self.seen, least_variance)
+        if law is None:
             return None
         variances = law.at(predicted)
-        changes = np.log(np.maximum(variances, self._least**2) / np.maximum(self.sigma, self._least) ** 2)
+        changes = np.log(np.maximum(variances, least_variance) / np.maximum(self.sigma, self._least_sigma) ** 2)
         if energy(changes) <= 1e-3 * changes.size:
             return None
         return Gaussian(self.values, np.sqrt(variances), self.seen, law)
 
     def state_variances(self) -> Array:
-        """The mean variance of each row's values, relative to `variance`."""
-        if (weights := self.typical_weights) is None:
+        """Return the mean variance of each row's values, (rows,), relative to `variance`."""
+        weights = self.typical_weights
+        if weights is None:
             return np.ones(len(self.values))
-        return np.divide(1, weights, out=np.ones(weights.shape), where=weights > 0).mean(axis=1)
+        variances = np.divide(1, weights, out=np.ones(weights.shape), where=weights > 0)
+        return variances.mean(axis=1)

@@ -19,9 +19,12 @@ class Weights(NamedTuple):
     coupling: Array | None = None
 
     def of_rows(self, rows: Array) -> "Weights":
-        return Weights(*(part if part is None else part[rows] for part in self))
+        diagonal = None if self.diagonal is None else self.diagonal[rows]
+        coupling = None if self.coupling is None else self.coupling[rows]
+        return Weights(diagonal, coupling)
 
     def weigh(self, values: Array) -> Array:
+        """Return W times the values, (rows, columns)."""
         if self.diagonal is None:
             return values
         weighted = self.diagonal * values
@@ -31,9 +34,9 @@ class Weights(NamedTuple):
         return weighted
 
     def gram(self, jacobian: Array) -> Array:
-        """J^T W J, for J of shape (columns, rows, parameters)."""
-        rooted = jacobian if self.diagonal is None else np.sqrt(self.diagonal.T)[:, :, None] * jacobian
-        flat = np.asarray(rooted, float).reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
+        """Return J^T W J, (parameters, parameters), for J of shape (columns, rows, parameters)."""
+        whitened = jacobian if self.diagonal is None else np.sqrt(self.diagonal.T)[:, :, None] * jacobian
+        flat = np.asarray(whitened, float).reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
         if self.coupling is None or self.diagonal is None:
             return flat.T @ flat
         sums = np.einsum("rc,crp->rp", self.diagonal > 0, jacobian)
@@ -55,34 +58,36 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, predicted: Array) -> tuple[float, Array]:
-        """The loss, and the score: minus half its gradient."""
+        """Return the loss, and the score, (rows, columns), which is minus half its gradient in the prediction."""
 
     @abstractmethod
-    def weights(self, predicted: Array) -> Weights: ...
+    def weights(self, predicted: Array) -> Weights:
+        """Return the Fisher information of the values at a prediction."""
 
     @abstractmethod
     def residual(self, predicted: Array) -> Array:
-        """Measured minus predicted values, and zero where they are missing."""
+        """Return the measured minus the predicted values, (rows, columns), with zero where they are missing."""
 
     @abstractmethod
     def expected_count(self, predicted: Array) -> float:
-        """The mean loss that noise gives, over `variance`. It is below `count` where some values cannot scatter."""
+        """Return the mean loss that noise gives, over `variance`. It is below `count` if some values cannot vary."""
 
     @abstractmethod
     def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Likelihood":
-        """The same experiment again, with new noise about a prediction."""
+        """Return the likelihood of the same experiment run again, with new noise about a prediction."""
 
     @abstractmethod
-    def of_rows(self, kept: Array) -> "Likelihood": ...
+    def of_rows(self, kept: Array) -> "Likelihood":
+        """Return the likelihood of the rows that a mask or a list of indices selects."""
 
     def at_prediction(self, predicted: Array) -> "Likelihood | None":
-        """The likelihood with stated errors taken again at a prediction; None if that changes nothing."""
+        """Return the likelihood with the stated errors taken again at a prediction; None if that changes nothing."""
         return None
 
     def standard_error(self, predicted: Array, loss: float, dof: float) -> float:
-        """That of one value, as the residual shows it."""
+        """Return the standard error of one value as the residual shows it, or NaN without degrees of freedom."""
         return math.sqrt(loss / dof) if dof > 0 else math.nan
 
     def energy(self, values: Array) -> float:
-        """The loss that a residual of this size would typically cause."""
+        """Return the loss that a residual of these values would typically cause."""
         return energy(values) if self.typical_weights is None else inner(values, self.typical_weights * values)

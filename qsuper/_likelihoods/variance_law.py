@@ -15,7 +15,7 @@ _LEAST_EXPLAINED = 0.5  # share of the variances' spread that the law must accou
 
 
 def _quadratic(values: Array, variances: Array) -> np.polynomial.Polynomial | None:
-    """The quadratic that gives the variance from the value, if most values follow one."""
+    """Return the quadratic that gives the variance from the value, or None unless most values follow one."""
     if len(np.unique(values)) < 6:
         return None
     law = np.polynomial.Polynomial.fit(values, variances, 2)
@@ -29,22 +29,32 @@ def _quadratic(values: Array, variances: Array) -> np.polynomial.Polynomial | No
 
 
 class VarianceLaw(NamedTuple):
-    """variance = scales * polynomial(value). The scales allow for unequal shots, and `own` keeps values off the law."""
+    """variance = scales * polynomial(value) + own.
+
+    The scales allow for unequal shots, and `own` is the part of each stated variance that the law leaves out.
+    """
 
     polynomial: np.polynomial.Polynomial
     scales: Array
     own: Array
 
     def at(self, predicted: Array) -> Array:
-        return self.scales * np.maximum(self.polynomial(np.clip(predicted, *self.polynomial.domain)), 0) + self.own
+        """Return the variances at the predicted values, which are clipped to the range that the law was fitted on."""
+        clipped = np.clip(predicted, *self.polynomial.domain)
+        return self.scales * np.maximum(self.polynomial(clipped), 0) + self.own
 
 
 def find_law(values: Array, variances: Array, seen: Array | None, least: float) -> VarianceLaw | None:
-    """None if the errors do not follow the values. A variance below `least` tells nothing of its scale."""
+    """Return the law that the stated variances follow, or None if they do not follow the values.
+
+    A variance below `least` tells nothing of its scale.
+    """
     present = np.flatnonzero(np.ones(values.shape) if seen is None else seen)
     sample = present[:: 1 + len(present) // _MOST_SAMPLES]
-    if (polynomial := _quadratic(values.ravel()[sample], variances.ravel()[sample])) is None:
+    polynomial = _quadratic(values.ravel()[sample], variances.ravel()[sample])
+    if polynomial is None:
         return None
     expected = polynomial(values)
     scales = np.where(expected > least, variances / np.maximum(expected, least), 1)
-    return VarianceLaw(polynomial, scales, np.maximum(variances - scales * np.maximum(expected, 0), 0))
+    own = np.maximum(variances - scales * np.maximum(expected, 0), 0)
+    return VarianceLaw(polynomial, scales, own)
