@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from qsuper._maps.factors import moved, zero_map
-from qsuper._measurement.protocol import ValuesOperator
+from qsuper._measurement.protocol import Linearisation, ValuesOperator
 from qsuper._optimise.krylov import conjugate_gradients
 from qsuper._paper.als_rows import Result
 from qsuper._paper.nesterov import Controls, alternate
@@ -16,59 +16,90 @@ from qsuper._selection.operators import leading_operators
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 
 _MAX_INNER_STEPS = 60
-_FORCING = 1e-2
+_FORCING = 1e-2  # a half-step ends when its last two inner steps add less than this share of its gain
 _SINGLE_FLOOR = 1e-9  # share of the signal below which a loss needs residuals in double precision
 
 
 class FullHalfSteps:
-    """The data are real, so the two half-steps are one problem with the factors exchanged."""
+    """The half-steps of ALS on the whole Choi matrix. Here U and V are both stacks of operators, (r, N, N).
+
+    The data are real, so the two half-steps are one problem with the factors exchanged.
+    """
 
     def __init__(self, model: ValuesOperator, values: Array) -> None:
-        self.model, self.values, self.signal = model, values, energy(values)
-        self._estimate = (np.zeros((1, model.dim**2), complex),) * 2
+        self.model = model
+        self.values = values
+        self.signal = energy(values)
+        zero = np.zeros((1, model.dim**2), complex)
+        self._estimate = (zero, zero)  # the latest U and V, with a row for each operator
         self._loss = self.signal
 
     def solve_right(self, left: Array) -> tuple[Array, float]:
+        """Return the best V for this U, and the loss there. The solve itself uses an orthonormal basis of U."""
         rank = len(left)
         basis, triangle = np.linalg.qr(left.reshape(rank, -1).T)
         kraus = np.ascontiguousarray(basis.T).reshape(left.shape)
+
         # The last estimate, projected onto the new span, is a close start.
-        start = (dagger(self._estimate[0] @ basis.conj()) @ self._estimate[1]).reshape(left.shape)
-        tangent = self.model.around(kraus, single=True)
-        precise = tangent if self._loss > _SINGLE_FLOOR * self.signal else self.model.around(kraus)
+        last_left, last_right = self._estimate
+        start = (dagger(last_left @ basis.conj()) @ last_right).reshape(left.shape)
+
+        sensing = self.model.around(kraus, single=True)
+        precise = sensing if self._loss > _SINGLE_FLOOR * self.signal else self.model.around(kraus)
         residual = self.values - precise.complex_forward(start)
-        iterates = conjugate_gradients(
-            lambda direction: tangent.complex_adjoint(tangent.complex_forward(direction)),
-            tangent.complex_adjoint(residual),
-            self.model.unweighted_preconditioner.divide,
-        )
-        gains, step = [], np.zeros_like(start)
+        step = self._least_squares_step(sensing, residual)
+        self._loss = energy(residual - sensing.complex_forward(step))
+
+        right_in_basis = (start + step).reshape(rank, -1)
+        self._estimate = (basis.T, right_in_basis)
+        right = np.linalg.lstsq(triangle.conj(), right_in_basis)[0]
+        return right.reshape(left.shape), self._loss
+
+    def _least_squares_step(self, sensing: Linearisation, residual: Array) -> Array:
+        """Return the step of V, (r, N, N), that best explains the residual, from the normal equations."""
+
+        def normal_operator(direction: Array) -> Array:
+            return sensing.complex_adjoint(sensing.complex_forward(direction))
+
+        side = sensing.complex_adjoint(residual)
+        iterates = conjugate_gradients(normal_operator, side, self.model.unweighted_preconditioner.divide)
+        step = np.zeros(side.shape, complex)
+        gains = []
         for iterate in islice(iterates, _MAX_INNER_STEPS):
             step = iterate.solution
             gains.append(iterate.gain)
             if sum(gains[-2:]) <= _FORCING * sum(gains):
                 break
-        self._loss = energy(residual - tangent.complex_forward(step))
-        self._estimate = (basis.T, (start + step).reshape(rank, -1))
-        return np.linalg.lstsq(triangle.conj(), self._estimate[1])[0].reshape(left.shape), self._loss
+        return step
 
     def solve_left(self, right: Array) -> Array:
+        """Return the best U for this V, by exchanging their roles."""
         self._estimate = self._estimate[::-1]
-        left = self.solve_right(right)[0]
+        left, _ = self.solve_right(right)
         self._estimate = self._estimate[::-1]
         return left
 
 
 def full_als(model: ValuesOperator, values: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
-    empty, left = zero_map(model.dim), complex_normal(rng, rank, model.dim, model.dim)
+    """Return the map, the losses and the stop reason of ALS-N^2.
+
+    The map is the Hermitian part of U V^H, cut to its `rank` strongest operators.
+    """
+    left = complex_normal(rng, rank, model.dim, model.dim)
     if controls.start == "spectral":
-
-        def back_project(operator: Array) -> Array:
-            return model.around(operator, single=True).adjoint(values)
-
-        leading = leading_operators(
-            back_project, model.unweighted_preconditioner, empty.operators, rank, False, rng
-        ).operators
-        left[: len(leading)] = leading / np.linalg.norm(leading, axis=(1, 2), keepdims=True)
+        leading = _spectral_start(model, values, rank, rng)
+        left[: len(leading)] = leading
     run = alternate(FullHalfSteps(model, values), left, controls)
-    return moved(empty, run.right, run.left).take(slice(rank)), run.losses, run.stop
+    hermitian = moved(zero_map(model.dim), run.right, run.left)
+    return hermitian.take(slice(rank)), run.losses, run.stop
+
+
+def _spectral_start(model: ValuesOperator, values: Array, rank: int, rng: np.random.Generator) -> Array:
+    """Return up to `rank` leading eigenvectors of the back-projected data, as operators (r, N, N) of unit norm."""
+
+    def back_project(operator: Array) -> Array:
+        return model.around(operator, single=True).adjoint(values)
+
+    none_known = zero_map(model.dim).operators
+    leading = leading_operators(back_project, model.unweighted_preconditioner, none_known, rank, False, rng).operators
+    return leading / np.linalg.norm(leading, axis=(1, 2), keepdims=True)

@@ -8,7 +8,7 @@ from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
 from qsuper._support.progress import tick
 
-_ROUNDING = 1e-24
+_ROUNDING = 1e-24  # share of the signal; a loss below it is rounding error
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,22 @@ class Controls:
 
 
 class HalfSteps(Protocol):
-    """A least-squares problem in X = U V^H."""
+    """A least-squares problem in X = U V^H, which is linear in either factor while the other is fixed."""
 
     signal: float
+    """The sum of the squared data."""
 
     def solve_right(self, left: Array) -> tuple[Array, float]:
-        """The best V for this U, and the loss there."""
+        """Return the best V for this U, and the loss there."""
 
-    def solve_left(self, right: Array) -> Array: ...
+    def solve_left(self, right: Array) -> Array:
+        """Return the best U for this V."""
 
 
 @dataclass
 class Alternation:
+    """The U and V at which a run of ALS ended, and its loss at each iteration."""
+
     left: Array
     right: Array
     losses: list[float]
@@ -44,22 +48,34 @@ class Alternation:
 
 
 def alternate(problem: HalfSteps, left: Array, controls: Controls) -> Alternation:
-    """Momentum acts on U alone, since V follows from it exactly.
+    """Return the U and V that Nesterov-ALS reaches from the start U = `left`.
 
-    It also makes the loss oscillate, and a turning point looks like convergence. So a plain step must confirm it.
+    Momentum acts on U alone, since V follows from it exactly. It also makes the loss oscillate, and a turning point
+    looks like convergence. So a step without momentum must confirm it.
     """
-    previous, loss, losses, coasting = left, math.inf, [], controls.momentum
+    previous_left = left
+    previous_loss = math.inf
+    losses = []
+    has_momentum = controls.momentum
     for _ in range(controls.max_iterations):
-        ahead = left + controls.beta * (left - previous) if coasting else left
-        right, new_loss = problem.solve_right(ahead)
-        if coasting and new_loss >= controls.eta * loss:
-            ahead, coasting = left, False
-            right, new_loss = problem.solve_right(ahead)
-        losses.append(new_loss)
-        tick(f"loss {new_loss:.3e}")
-        settled = abs(loss - new_loss) <= controls.tolerance * new_loss
-        if (settled and not coasting) or new_loss <= _ROUNDING * problem.signal:
-            return Alternation(ahead, right, losses, StopReason.CONVERGED)
-        previous, left, loss = left, problem.solve_left(right), new_loss
-        coasting = controls.momentum and not settled
-    return Alternation(ahead, right, losses, StopReason.ITERATION_LIMIT)
+        extrapolated = left + controls.beta * (left - previous_left) if has_momentum else left
+        right, loss = problem.solve_right(extrapolated)
+
+        # Restart: the momentum overshot, so take this step again without it.
+        if has_momentum and loss >= controls.eta * previous_loss:
+            has_momentum = False
+            extrapolated = left
+            right, loss = problem.solve_right(extrapolated)
+        losses.append(loss)
+        tick(f"loss {loss:.3e}")
+
+        is_settled = abs(previous_loss - loss) <= controls.tolerance * loss
+        is_exact = loss <= _ROUNDING * problem.signal
+        if is_exact or (is_settled and not has_momentum):
+            return Alternation(extrapolated, right, losses, StopReason.CONVERGED)
+
+        previous_left = left
+        previous_loss = loss
+        left = problem.solve_left(right)
+        has_momentum = controls.momentum and not is_settled
+    return Alternation(extrapolated, right, losses, StopReason.ITERATION_LIMIT)

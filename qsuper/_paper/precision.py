@@ -4,22 +4,39 @@ import math
 
 WORTH_NARROWING = 64  # the order of a matrix; below it, single precision saves less than the conversions cost
 ROUNDING = 1e-10  # share of the signal; a sum of squares this small would drown in single precision
-_SETBACKS = 3  # in a row; a line search far from the optimum often has one or two
+_SETBACKS = 3  # losses in a row that fail to fall; a line search far from the optimum often has one or two
 
 
 class Precision:
-    """`single` allows single precision, and `reuse` the factorisation of an earlier step."""
+    """The shortcuts that are still allowed, for normal equations of this order and data of this sum of squares.
+
+    Attributes:
+        single: Whether to work in single precision.
+        reuse: Whether the factorisation of an earlier step may serve again.
+    """
 
     def __init__(self, order: int, signal: float) -> None:
-        self.single = self.reuse = order >= WORTH_NARROWING
-        self._floor, self._lowest, self._setbacks = ROUNDING * signal, math.inf, 0
+        self.single = order >= WORTH_NARROWING
+        self.reuse = self.single
+        self._rounding = ROUNDING * signal
+        self._lowest_loss = math.inf
+        self._setbacks = 0
 
     def require_gain(self, gain: float, least: float) -> None:
-        self.single = self.single and gain > max(least, self._floor)
+        """Drop single precision unless a step's gain exceeds both `least` and the rounding error."""
+        self.single = self.single and gain > max(least, self._rounding)
 
     def note_loss(self, loss: float, reused: bool) -> None:
-        """A loss that will not fall may be the shortcuts' fault."""
-        self._setbacks = 0 if loss < self._lowest else self._setbacks + 1
-        self._lowest = min(self._lowest, loss)
-        self.reuse = self.reuse and not (reused and self._setbacks)
-        self.single = self.single and self._setbacks < _SETBACKS
+        """Drop the shortcuts if the loss will not fall, since they may be the cause.
+
+        `reused` says whether this loss came from an earlier step's factorisation.
+        """
+        if loss < self._lowest_loss:
+            self._lowest_loss = loss
+            self._setbacks = 0
+            return
+        self._setbacks += 1
+        if reused:
+            self.reuse = False
+        if self._setbacks >= _SETBACKS:
+            self.single = False

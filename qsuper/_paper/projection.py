@@ -1,4 +1,7 @@
-"""Block rows K_kl = U_k V_l^H with U given: the V that minimises the loss (3.14), and the shapes of the factors."""
+"""The half-step of ALS on block rows K_kl = U_k V_l^H: for a given U, the V that minimises the loss (3.14).
+
+It is a linear least-squares problem. Kernels build its normal matrix, of order r N, which all the blocks share.
+"""
 
 from dataclasses import dataclass
 
@@ -14,52 +17,72 @@ _NEAR = 0.1  # how far U may move, relative to its norm, while one factorisation
 
 @dataclass(eq=False)
 class Projection:
-    """The best V, (L, r, N), for one U, (q, r, N), and what it leaves of the blocks, (q, L, M)."""
+    """The best V for one U, with the factorised normal equations that gave it."""
 
     left: Array
+    """U, (q, r, N)."""
     right: Array
+    """V, (L, r, N)."""
     residual: Array
-    stacked: Stacked
+    """The blocks' values less those of U V^H, (q, L, M)."""
+    sensing: Stacked
+    """The linear map from V to the blocks' values, at this U."""
     equations: NormalEquations
     factorised_at: Array
+    """The U for which `equations` were built. After `follow` it is not `left`."""
     single: bool
-    """Whether a shortcut may show in it."""
+    """Whether single precision or a reused factorisation may have left an error in it."""
 
     def solve(self, blocks: Array) -> Array:
-        return self.equations.solve(self.stacked.adjoint(blocks.conj()))
+        """Return the best V, (L, r, N), for other blocks, (q, L, M), at the same U."""
+        return self.equations.solve(self.sensing.adjoint(blocks.conj()))
 
-    def inverse_strengths(self) -> Array:
-        """The inverse of V's Gram matrix, r x r, to which the error of U is proportional."""
+    def inverse_gram(self) -> Array:
+        """Return the inverse of V's Gram matrix, (r, r). The error of U is proportional to it."""
         rows = as_rows(self.right)
         identity = np.eye(len(rows))
-        return zgesv(rows @ dagger(rows) + (1e-14 * energy(rows) or 1.0) * identity, identity)[2]
+        ridge = 1e-14 * energy(rows) or 1.0
+        _, _, inverse, _ = zgesv(rows @ dagger(rows) + ridge * identity, identity)
+        return inverse
 
     def reaches(self, left: Array) -> bool:
+        """Return whether another U is near enough for this factorisation to serve it."""
         return left.shape == self.left.shape and energy(left - self.factorised_at) <= _NEAR**2 * energy(left)
 
 
 def project(observables: Observables, left: Array, blocks: Array, single: bool = False) -> Projection:
-    stacked = observables.around(left, single)
-    equations = NormalEquations(stacked.normal, stacked.normal_unit)
-    right = equations.solve(stacked.adjoint(blocks.conj()))
-    return Projection(left, right, blocks - stacked.forward(right), stacked, equations, left, single)
+    """Return the least-squares fit of V to the blocks, (q, L, M), for U = `left`. `single` allows single precision."""
+    sensing = observables.around(left, single)
+    equations = NormalEquations(sensing.normal, sensing.normal_unit)
+    sides = sensing.adjoint(blocks.conj())
+    right = equations.solve(sides)
+    residual = blocks - sensing.forward(right)
+    return Projection(left, right, residual, sensing, equations, factorised_at=left, single=single)
 
 
 def follow(observables: Observables, left: Array, blocks: Array, near: Projection) -> Projection:
-    """A single projection without a factorisation: the V of a nearby U, with one preconditioned correction."""
-    stacked = observables.around(left, single=True)
-    right = near.right + near.equations.solve(stacked.adjoint((blocks - stacked.forward(near.right)).conj()))
-    return Projection(left, right, blocks - stacked.forward(right), stacked, near.equations, near.factorised_at, True)
+    """Return nearly what `project` would in single precision, without a new factorisation.
+
+    It takes the V of a nearby U, and corrects it once with the normal equations of that U.
+    """
+    sensing = observables.around(left, single=True)
+    residual = blocks - sensing.forward(near.right)
+    right = near.right + near.equations.solve(sensing.adjoint(residual.conj()))
+    residual = blocks - sensing.forward(right)
+    return Projection(left, right, residual, sensing, near.equations, factorised_at=near.factorised_at, single=True)
 
 
 def as_rows(factor: Array) -> Array:
-    """A factor (blocks, r, N) as a matrix with a row for each operator."""
+    """Return a factor, (blocks, r, N), as a matrix with a row for each operator, (r, blocks N)."""
     return factor.swapaxes(0, 1).reshape(factor.shape[1], -1)
 
 
 def as_factor(rows: Array, dim: int) -> Array:
+    """Return a matrix, (r, blocks N), as a factor, (blocks, r, N). It is the inverse of `as_rows`."""
     return np.ascontiguousarray(rows.reshape(len(rows), -1, dim).swapaxes(0, 1))
 
 
 def orthonormal(left: Array) -> Array:
-    return as_factor(thin_qr(as_rows(left).T)[0].T, left.shape[2])
+    """Return a U, (q, r, N), that has the same column space and orthonormal columns."""
+    basis, _ = thin_qr(as_rows(left).T)
+    return as_factor(basis.T, left.shape[2])

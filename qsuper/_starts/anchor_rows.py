@@ -1,8 +1,17 @@
-"""A map from full block rows. The diagonal blocks take no part in the fit, so they can test it."""
+"""A map from the anchor rows of a blockwise design, in the steps of the paper's ALS-I and Algorithm 5.
+
+1. Fit U, and choose its rank, on a few random combinations of the blocks (`fit_rows`).
+2. Solve for V on all the blocks, with the normal equations that the kernels built for that U.
+3. Reconstruct the whole map from U and V (both in `AnchorRows.report`).
+
+The diagonal blocks of the other rows take no part in the fit, so they can test it.
+The shapes are those of qsuper._paper.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import ztrtrs
@@ -21,40 +30,63 @@ from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 
-_QUICK = (8, 5e-2)  # blocks in the sketch, and tolerance
-_THOROUGH = (48, 1e-4)
+
+class Effort(NamedTuple):
+    """How hard to look for U."""
+
+    combinations: int
+    """How many random combinations of the blocks to fit, for each anchor row."""
+    tolerance: float
+
+
+_QUICK = Effort(combinations=8, tolerance=5e-2)
+_THOROUGH = Effort(combinations=48, tolerance=1e-4)
 
 
 class RowData:
-    """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row."""
+    """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row, (N, N)."""
 
     def __init__(self, model: BlockwiseOperator, values: Array, noise: Gaussian) -> None:
-        self.model, self.values, self.noise = model, values, noise
+        self.model = model
+        self.values = values
+        self.noise = noise
         self.blocks = model.anchor_blocks(values)
         self.state_variances = noise.state_variances()
         covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
         self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
 
     def mixed(self, mixing: Array) -> Array:
-        """Combinations of blocks, made to carry white noise. They share U with the blocks themselves."""
-        root = np.linalg.cholesky(matmul(matmul(mixing, self.covariance), dagger(mixing)))
-        return matmul(ztrtrs(root, mixing, lower=True)[0], self.blocks)
+        """Return the combinations `mixing`, (L, N), of the blocks, made to carry white noise, as (q, L, M).
+
+        They share U with the blocks themselves.
+        """
+        covariance = matmul(matmul(mixing, self.covariance), dagger(mixing))
+        whitened_mixing, _ = ztrtrs(np.linalg.cholesky(covariance), mixing, lower=True)
+        return matmul(whitened_mixing, self.blocks)
 
     def sketch(self, count: int, rng: np.random.Generator) -> Array:
-        """Unlike a subset of the blocks, random combinations cannot miss an operator that acts on few of them."""
-        dim, count = self.model.dim, count * len(self.model.anchors)
-        return self.mixed(np.eye(dim, dtype=complex) if dim <= 2 * count else complex_normal(rng, count, dim))
+        """Return q * count random combinations of the blocks, (q, L, M), or all the blocks if they are hardly more.
+
+        Unlike the paper's subset of the blocks, combinations cannot miss an operator that acts on few of them.
+        """
+        dim = self.model.dim
+        combinations = count * len(self.model.anchors)
+        if dim <= 2 * combinations:
+            return self.mixed(np.eye(dim, dtype=complex))
+        return self.mixed(complex_normal(rng, combinations, dim))
 
 
 @dataclass
 class RowReport:
+    """The map that one U leads to, and the tests of it."""
+
     completion: Completion
     inflation: float
     """How much the observables' lack of balance inflates the variance of V."""
     diagonal_excess: float
     """The root mean square residual of the diagonal blocks, over what the row's noise would leave there."""
     echoes_anchor: bool
-    """Whether the residual of the anchor block recurs in the others, as signal would and noise would not."""
+    """Whether the residual of the anchor row's diagonal block recurs in its others, as signal would and noise not."""
 
     @property
     def fits_diagonal(self) -> bool:
@@ -62,91 +94,121 @@ class RowReport:
 
 
 class AnchorRows(ColumnSpace):
+    """The fit of U to a sketch of the anchor rows. A candidate is also judged by the whole map that it leads to."""
+
     patience = 4
 
-    def __init__(self, data: RowData, effort: tuple[int, float], rng: np.random.Generator) -> None:
+    def __init__(self, data: RowData, effort: Effort, rng: np.random.Generator) -> None:
         variance = None if data.noise.variance is None else data.noise.variance / 2
-        super().__init__(data.model.observables, data.sketch(effort[0], rng), variance, effort[1], rng)
+        sketch = data.sketch(effort.combinations, rng)
+        super().__init__(data.model.observables, sketch, variance, effort.tolerance, rng)
         self.data = data
-        self._reports: dict[Candidate, RowReport] = {}
+        self._reports: dict[Candidate, RowReport] = {}  # `is_exact` asks which candidates have one
 
     def value_variance(self, candidate: Candidate) -> float:
-        """The variance of one raw value that the residual implies, or failing that the stated one."""
-        return 2 * candidate.variance if candidate.dof > 0 else self.data.noise.variance or 0.0
+        """Return the variance of one raw value that the residual implies, or failing that the stated one."""
+        if candidate.dof > 0:
+            return 2 * candidate.variance
+        return self.data.noise.variance or 0.0
 
     def report(self, candidate: Candidate) -> RowReport:
+        """Return the whole map that follows from a candidate's U, with its tests. It is computed once."""
         if candidate not in self._reports:
-            self._reports[candidate] = self._examine(candidate)
+            completion, inflation = self._reconstruct(candidate)
+            excess = self._diagonal_excess(completion, self.value_variance(candidate))
+            self._reports[candidate] = RowReport(completion, inflation, excess, self._echoes_anchor(candidate))
         return self._reports[candidate]
 
-    def _examine(self, candidate: Candidate) -> RowReport:
-        data, model, fit = self.data, self.data.model, self.projection(candidate.parameters)
-        variance, inflation = self.value_variance(candidate), fit.equations.inflation(self.rng)
-        block_variance = variance * data.covariance.trace().real / model.dim
-        unit = energy(candidate.parameters) / candidate.rank
-        entry_error = math.sqrt(block_variance * min(inflation, 1e4) * unit / fit.equations.scale)
-        completion = complete(model, candidate.parameters, fit.solve(data.blocks), entry_error)
+    def _reconstruct(self, candidate: Candidate) -> tuple[Completion, float]:
+        """Return the whole map for a candidate's U, and the factor by which the observables inflate V's variance."""
+        data = self.data
+        left = candidate.parameters
+        fit = self.projection(left)
+        right = fit.solve(data.blocks)
 
-        point, residual = completion.point, data.values[: model.dim]
+        inflation = fit.equations.inflation(self.rng)
+        block_variance = self.value_variance(candidate) * data.covariance.trace().real / data.model.dim
+        squared_column_norm = energy(left) / candidate.rank
+        entry_error = math.sqrt(block_variance * min(inflation, 1e4) * squared_column_norm / fit.equations.scale)
+        return complete(data.model, left, right, entry_error), inflation
+
+    def _diagonal_excess(self, completion: Completion, variance: float) -> float:
+        """Return the root mean square residual of the diagonal blocks, over what noise of this variance would leave."""
+        data = self.data
+        model = data.model
+        point = completion.point
+        residual = data.values[: model.dim]
         expected = variance * data.state_variances[: model.dim].sum() * model.shape[1]
         if point.size:
             # The error of K spreads over N^2 blocks, of which N are diagonal.
             expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
-            operators, unit = narrowed(point.operators, single := expected > ROUNDING * energy(residual))
-            columns, weights = np.ascontiguousarray(model.columns(operators)), narrowed(point.weights, single)
-            kets = Scaled(weights.array[:, None] * columns, weights.unit * unit)
-            residual = residual - model.observables.expect(Scaled(columns, unit), kets)
-        floor = Once.exact_share**2 * energy(data.values)
-        excess = math.sqrt(energy(residual) / (expected + floor))
-        return RowReport(completion, inflation, excess, self._echoes_anchor(candidate))
+            single = expected > ROUNDING * energy(residual)
+            residual = residual - _diagonal_values(model, point, single)
+        rounding = Once.exact_share**2 * energy(data.values)
+        return math.sqrt(energy(residual) / (expected + rounding))
 
     def _echoes_anchor(self, candidate: Candidate) -> bool:
-        """Whitening assumes that the anchor's noise enters every block; for missing operators it does not.
+        """Return whether the residual of the anchor row's diagonal block recurs in the row's other blocks.
 
+        Whitening assumes that the noise of that block enters every other; the signal of a missing operator does not.
         The probe is the combination of blocks that shows this most. U must not have been fitted to it.
         """
-        data, dim = self.data, self.data.model.dim
-        spare = 2 * (self.observables.count - candidate.parameters.size)
-        if self.is_exact(candidate) or len(data.model.anchors) > 1 or min(spare, candidate.dof) <= 0 or dim < 6:
+        data = self.data
+        dim = data.model.dim
+        probe_dof = 2 * (self.observables.count - candidate.parameters.size)
+        if self.is_exact(candidate) or len(data.model.anchors) > 1 or min(probe_dof, candidate.dof) <= 0 or dim < 6:
             return False
-        anchor = int(data.model.anchors[0])
-        shared = data.covariance[:, anchor] / data.covariance[anchor, anchor]
-        mixing = shared.conj()
-        mixing[anchor] = 1 - energy(shared)
-        probe, others = data.mixed(mixing[None]), self if self.blocks.shape[1] <= dim // 3 else self._without_anchor
-        if others is not self:
-            if others.dof(candidate.rank) <= 0:
+        probe = self._probe()
+
+        # A small sketch holds little of the probe. After a larger one, U is fitted again without it.
+        problem: ColumnSpace = self
+        if self.blocks.shape[1] > dim // 3:
+            problem = self._without_anchor
+            if problem.dof(candidate.rank) <= 0:
                 return False
-            candidate = others.fit(candidate.parameters)
-        fit = others.projection(candidate.parameters)
+            candidate = problem.fit(candidate.parameters)
+        fit = problem.projection(candidate.parameters)
         right = fit.solve(probe)
+        probe_loss = energy(probe - fit.sensing.forward(right))
+
         # The probe also feels the error of U, in proportion to its own large signal.
-        share = inner(right[0], fit.inverse_strengths() @ right[0])
-        expected = candidate.variance * (1.1 * spare + 3 * dim * share)
-        return energy(probe - fit.stacked.forward(right)) > expected * chance.variance_limit(spare, candidate.dof)
+        leverage = inner(right[0], fit.inverse_gram() @ right[0])
+        expected = candidate.variance * (1.1 * probe_dof + 3 * dim * leverage)
+        return probe_loss > expected * chance.variance_limit(probe_dof, candidate.dof)
+
+    def _probe(self) -> Array:
+        """Return the combination of the one anchor row's blocks, (1, 1, M), that `_echoes_anchor` tests."""
+        data = self.data
+        anchor = int(data.model.anchors[0])
+        shared_noise = data.covariance[:, anchor] / data.covariance[anchor, anchor]
+        mixing = shared_noise.conj()
+        mixing[anchor] = 1 - energy(shared_noise)
+        return data.mixed(mixing[None])
 
     @cached_property
     def _without_anchor(self) -> ColumnSpace:
-        """The differences between the other blocks, in which neither the anchor nor its noise appears."""
+        """The fit of U to differences of off-diagonal blocks, which hold neither the diagonal block nor its noise."""
         data = self.data
         others = np.delete(np.eye(data.model.dim, dtype=complex), data.model.anchors, axis=0)
         others = others / (others @ data.covariance[:, data.model.anchors])
         differences = (others[1:] - others[0])[: self.blocks.shape[1]]
-        return ColumnSpace(self.observables, data.mixed(differences), self.variance, _QUICK[1], self.rng)
+        return ColumnSpace(self.observables, data.mixed(differences), self.variance, _QUICK.tolerance, self.rng)
 
     def is_exact(self, candidate: Candidate) -> bool:
+        """Return whether the residual is down to rounding. With no values to spare, the diagonal blocks must tell."""
         if candidate.dof > 0:
             return super().is_exact(candidate)
-        held_out = len(self.blocks) < self.observables.dim and candidate in self._reports
-        return held_out and self.variance is None and self._reports[candidate].fits_diagonal
+        was_tested = len(self.blocks) < self.observables.dim and candidate in self._reports
+        return was_tested and self.variance is None and self._reports[candidate].fits_diagonal
 
     def fit(self, start: Array, rival: Candidate | None = None) -> Candidate:
         candidate = super().fit(start)
         if candidate.dof <= 0:
-            self.report(candidate)
+            self.report(candidate)  # for `is_exact`
         return candidate
 
     def explains(self, candidate: Candidate) -> bool:
+        """Return whether the residual passes for noise. If no noise is stated, the whole map must look sound too."""
         if self.is_exact(candidate):
             return True
         if not super().explains(candidate):
@@ -155,29 +217,50 @@ class AnchorRows(ColumnSpace):
         return self.variance is not None or not (report.echoes_anchor or report.completion.error > SWAMPED)
 
 
+def _diagonal_values(model: BlockwiseOperator, point: Factors, single: bool) -> Array:
+    """Return the values, (N, M), that a map gives on the diagonal blocks, in single precision if `single`."""
+    operators, unit = narrowed(point.operators, single)
+    weights = narrowed(point.weights, single)
+    columns = np.ascontiguousarray(model.columns(operators))
+    weighted_columns = Scaled(weights.array[:, None] * columns, weights.unit * unit)
+    return model.observables.expect(Scaled(columns, unit), weighted_columns)
+
+
 def fit_rows(
     data: RowData, cap: int | None, rng: np.random.Generator, guess: Factors | None = None
 ) -> tuple[AnchorRows, RankPath[Candidate]]:
-    """A quick attempt from a guess or a spectral start; if that leaves the data unexplained, thorough ones."""
+    """Return the problem that was solved for U, and its fits at each rank tried. `cap` limits the chosen rank.
+
+    A quick attempt comes first, from the guess or a spectral start. If it leaves the data unexplained, thorough ones
+    follow.
+    """
     problem = AnchorRows(data, _QUICK, rng)
-    if guess is None or not 0 < guess.size <= problem.largest:
-        start = problem.spectral_start(cap)
-    else:
+    if guess is not None and 0 < guess.size <= problem.largest:
         start = data.model.columns(guess.operators)[data.model.anchors]
+    else:
+        start = problem.spectral_start(cap)
     path = choose_rank(problem, problem.fit(start), cap)
     if path.capped or (problem.explains(path.best) and path.best.stop is StopReason.CONVERGED):
         if cap is None:  # the evidence should still show the ranks that the start skipped
-            path.by_rank |= {size: problem.reduced(path.best, size) for size in range(1, min(path.by_rank))}
+            for rank in range(1, min(path.by_rank)):
+                path.by_rank[rank] = problem.reduced(path.best, rank)
         return problem, path
+
     problem = AnchorRows(data, _THOROUGH, rng)
-    path = choose_rank(problem, problem.fit(path.best.parameters), cap)
+    return problem, _with_restarts(problem, path.best.parameters, cap)
+
+
+def _with_restarts(problem: AnchorRows, start: Array, cap: int | None) -> RankPath[Candidate]:
+    """Return the best path from U = `start` and from random starts, tried until the data are explained or two agree."""
+    path = choose_rank(problem, problem.fit(start), cap)
     for _ in range(RESTARTS + 1):
-        if path.capped or problem.explains(path.best):
+        best = path.best
+        if path.capped or problem.explains(best):
             break
-        size = min(problem.largest, cap or path.best.rank + 2)
-        old, other = path.best, choose_rank(problem, problem.fit(problem.random_start(size)), cap)
-        if problem.prefers(other.best, old):
+        rank = min(problem.largest, cap or best.rank + 2)
+        other = choose_rank(problem, problem.fit(problem.random_start(rank)), cap)
+        if problem.prefers(other.best, best):
             path = other
-        if other.best.agrees_with(old):
+        if other.best.agrees_with(best):
             break
-    return problem, path
+    return path

@@ -1,4 +1,9 @@
-"""The shared column space U of block rows K_kl = U_k V_l^H: V is eliminated exactly, and L-BFGS runs on U."""
+"""The shared column space U of block rows K_kl = U_k V_l^H, by variable projection.
+
+The loss is that of the paper's joint ALS, (3.14), and so is the half-step for V: kernels build its normal equations.
+With V thus eliminated, the loss depends on U alone, and L-BFGS takes the place of the Nesterov loop.
+The shapes are those of qsuper._paper.
+"""
 
 import math
 from functools import partial
@@ -14,7 +19,7 @@ from qsuper._selection import chance
 from qsuper._selection.rank_path import Candidate, RankProblem
 from qsuper._selection.thresholds import SUSPECT, SWAMPED
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
-from qsuper._support.descent import Slope, StopReason, lbfgs
+from qsuper._support.descent import Descent, Slope, StopReason, lbfgs
 from qsuper._support.linalg import matmul, thin_qr
 
 _MAX_STEPS = 400
@@ -22,22 +27,35 @@ _LAST_STEP = 10.0  # a step that promises less than this many negligible gains i
 
 
 def _unknowns(dim: int, anchors: int, blocks: int, rank: int) -> int:
-    """The complex parameters of U V^H."""
+    """Return the number of complex parameters of U V^H."""
     return rank * ((anchors + blocks) * dim - rank)
 
 
 def fewest_observables(dim: int, anchors: int, blocks: int, rank: int) -> int:
-    """The block values must outnumber the unknowns, or just match them when U is square."""
-    return math.ceil((_unknowns(dim, anchors, blocks, rank) + (rank < anchors * dim)) / (anchors * blocks))
+    """Return the fewest observables that can determine `anchors` rows of `blocks` blocks each, at this rank.
+
+    The block values must outnumber the unknowns, or just match them when U is square.
+    """
+    spare = 1 if rank < anchors * dim else 0
+    return math.ceil((_unknowns(dim, anchors, blocks, rank) + spare) / (anchors * blocks))
 
 
 def highest_rank(dim: int, anchors: int, blocks: int, count: int) -> int:
-    too_high = (rank for rank in range(1, anchors * dim + 1) if count < fewest_observables(dim, anchors, blocks, rank))
-    return next(too_high, anchors * dim + 1) - 1
+    """Return the highest rank that `count` observables can determine."""
+    for rank in range(1, anchors * dim + 1):
+        if count < fewest_observables(dim, anchors, blocks, rank):
+            return rank - 1
+    return anchors * dim
 
 
 class ColumnSpace(RankProblem[Candidate]):
-    """`blocks` must carry white noise; `variance`, if known, is that of each of their real and imaginary parts."""
+    """The fit of U to some blocks, at any rank. The parameters of a candidate are its U, (q, r, N).
+
+    Args:
+        blocks: Their values, (q, L, M), which must carry white noise.
+        variance: That of each of their real and imaginary parts, if it is known.
+        tolerance: The gain that counts as negligible, as a share of the loss that U absorbs from noise.
+    """
 
     smallest = 1
 
@@ -49,17 +67,24 @@ class ColumnSpace(RankProblem[Candidate]):
         tolerance: float,
         rng: np.random.Generator,
     ) -> None:
-        self.observables, self.blocks, self.variance, self.rng = observables, blocks, variance, rng
-        self.signal, self._tolerance = energy(blocks), tolerance
+        self.observables = observables
+        self.blocks = blocks
+        self.variance = variance
+        self.rng = rng
+        self.signal = energy(blocks)
         self.largest = highest_rank(observables.dim, *blocks.shape)
+        self._tolerance = tolerance
+        # Only the latest of each is kept, since they are large.
         self._latest: Projection | None = None
         self._moments: tuple[Candidate, Array] | None = None
 
-    def dof(self, size: int) -> int:
+    def dof(self, rank: int) -> int:
+        """Return how many real values are left over after the parameters of this rank."""
         anchors, count, _ = self.blocks.shape
-        return 2 * (self.blocks.size - _unknowns(self.observables.dim, anchors, count, size))
+        return 2 * (self.blocks.size - _unknowns(self.observables.dim, anchors, count, rank))
 
     def projection(self, left: Array, single: bool = False) -> Projection:
+        """Return the best V for this U. The latest one serves again, if it is precise enough."""
         if self._latest is None or self._latest.left is not left or (self._latest.single and not single):
             self.forget()
             self._latest = project(self.observables, left, self.blocks, single)
@@ -67,89 +92,122 @@ class ColumnSpace(RankProblem[Candidate]):
 
     def forget(self) -> None:
         """Free the latest factorisation, which is the bulk of the memory."""
-        self._latest = self._moments = None
+        self._latest = None
+        self._moments = None
 
-    def spectral_start(self, size: int | None) -> Array:
-        """Without a size, it has the operators that stand out from the spectrum, which spares the ranks below."""
-        moments, (anchors, count, _) = column_moments(self.observables, self.blocks), self.blocks.shape
-        if size is None and self.observables.is_generic and (edge := noise_edge(moments, anchors, count, 0)):
-            return columns_beyond(moments, edge, self.observables.dim)[:, : self.largest]
-        return leading_columns(moments, min(size or 1, self.largest), self.observables.dim)
+    def spectral_start(self, rank: int | None) -> Array:
+        """Return a start for U, (q, r, N), from the spectrum of the back-projected blocks.
 
-    def random_start(self, size: int) -> Array:
-        return orthonormal(complex_normal(self.rng, len(self.blocks), size, self.observables.dim))
+        Without a rank, it has the operators that stand out from the noise, which spares fitting the ranks below.
+        """
+        anchors, count, _ = self.blocks.shape
+        moments = column_moments(self.observables, self.blocks)
+        if rank is None and self.observables.is_generic:
+            edge = noise_edge(moments, anchors, count, 0)
+            if edge:
+                return columns_beyond(moments, edge, self.observables.dim)[:, : self.largest]
+        return leading_columns(moments, min(rank or 1, self.largest), self.observables.dim)
 
-    def _slope(self, left: Array, precision: Precision) -> Slope:
-        if precision.single and precision.reuse and self._latest is not None and self._latest.reaches(left):
-            self._latest = follow(self.observables, left, self.blocks, self._latest)
-        fit = self.projection(left, precision.single)
-        precision.note_loss(loss := energy(fit.residual), reused=fit.factorised_at is not left)
-        anchors, size, dim = left.shape
-        spare = max(1 - size * dim / (anchors * self.observables.count), 0.05)
-        inverse = fit.inverse_strengths() / (2 * spare * self.observables.gain)
-        gradient = -2 * fit.stacked.pull_back(fit.residual, fit.right)
-        return Slope(loss, gradient, partial(np.matmul, inverse), extra=fit.single)
-
-    def _noise_hides_rounding(self, fit: Projection) -> bool:
-        """Whether a projection in single precision is as good as one in double."""
-        if not fit.single or fit.factorised_at is not fit.left:
-            return False
-        inflation = fit.equations.inflation(self.rng)
-        return 0 < inflation <= SUSPECT and energy(fit.residual) > ROUNDING * inflation * self.signal
+    def random_start(self, rank: int) -> Array:
+        """Return a random orthonormal U, (q, rank, N)."""
+        return orthonormal(complex_normal(self.rng, len(self.blocks), rank, self.observables.dim))
 
     def fit(self, start: Array, rival: Candidate | None = None) -> Candidate:
-        size = start.shape[1]
-        absorbed = min(1.0, 2 * start.size / max(self.dof(size), 1))
-        precision = Precision(size * self.observables.dim, self.signal)
-        objective = partial(self._slope, precision=precision)
-
-        def finished(slope: Slope, expected: float, _losses: list[float]) -> bool:
-            negligible = self._tolerance * absorbed * slope.loss + 1e-25 * self.signal
-            precision.require_gain(expected, 0.0)
-            precision.reuse = precision.reuse and expected > _LAST_STEP * negligible
-            return expected <= negligible
-
-        descent = lbfgs(objective, orthonormal(start), finished, _MAX_STEPS)
+        """Return the optimum that L-BFGS reaches from U = `start`, (q, r, N)."""
+        rank = start.shape[1]
+        precision = Precision(rank * self.observables.dim, self.signal)
+        descent = self._descend(orthonormal(start), precision, _MAX_STEPS)
         losses = descent.losses
-        while descent.slope.extra:  # it ended on a shortcut, which cannot vouch for an optimum
+
+        # A descent that ended on a shortcut may not be at an optimum, so it goes on with fewer shortcuts.
+        while descent.slope.extra:
             last = self._latest
             if last is not None and last.left is descent.point and self._noise_hides_rounding(last):
                 last.single = False
                 break
             was_reused = last is not None and last.factorised_at is not last.left
-            precision.single, precision.reuse = precision.single and was_reused, False
+            precision.single = precision.single and was_reused
+            precision.reuse = False
             self.forget()
-            descent = lbfgs(objective, descent.point, finished, _MAX_STEPS + 1 - len(losses))
+            descent = self._descend(descent.point, precision, _MAX_STEPS + 1 - len(losses))
             losses = losses[:-1] + descent.losses
+
         # The line search fails only where the gradient is down to its rounding errors.
         stop = StopReason.CONVERGED if descent.stop is StopReason.STALLED else descent.stop
-        return Candidate(descent.point, size, descent.slope.loss, self.dof(size), stop, losses)
+        return Candidate(descent.point, rank, descent.slope.loss, self.dof(rank), stop, losses)
+
+    def _descend(self, left: Array, precision: Precision, max_steps: int) -> Descent:
+        """Return a run of L-BFGS from this U. It drops the shortcuts of `precision` as it nears the optimum."""
+        absorbed_share = min(1.0, 2 * left.size / max(self.dof(left.shape[1]), 1))
+
+        def finished(slope: Slope, expected_gain: float, _losses: list[float]) -> bool:
+            negligible = self._tolerance * absorbed_share * slope.loss + 1e-25 * self.signal
+            precision.require_gain(expected_gain, 0.0)
+            precision.reuse = precision.reuse and expected_gain > _LAST_STEP * negligible
+            return expected_gain <= negligible
+
+        return lbfgs(partial(self._slope, precision=precision), left, finished, max_steps)
+
+    def _slope(self, left: Array, precision: Precision) -> Slope:
+        """Return the loss at this U and its best V, with the gradient in U and a preconditioner.
+
+        Its `extra` says whether a shortcut was taken.
+        """
+        if precision.single and precision.reuse and self._latest is not None and self._latest.reaches(left):
+            self._latest = follow(self.observables, left, self.blocks, self._latest)
+        fit = self.projection(left, precision.single)
+        loss = energy(fit.residual)
+        precision.note_loss(loss, reused=fit.factorised_at is not left)
+
+        # V is at its optimum, so its own change adds nothing to the gradient.
+        gradient = -2 * fit.sensing.pull_back(fit.residual, fit.right)
+        spare_share = max(self._spare_share(left.shape[1]), 0.05)
+        inverse_hessian = fit.inverse_gram() / (2 * spare_share * self.observables.gain)
+        return Slope(loss, gradient, partial(np.matmul, inverse_hessian), extra=fit.single)
+
+    def _spare_share(self, rank: int) -> float:
+        """Return the share of the values that is left over after fitting V."""
+        return 1 - rank * self.observables.dim / (len(self.blocks) * self.observables.count)
+
+    def _noise_hides_rounding(self, fit: Projection) -> bool:
+        """Return whether a projection in single precision is as good as one in double."""
+        if not fit.single or fit.factorised_at is not fit.left:
+            return False
+        inflation = fit.equations.inflation(self.rng)
+        return 0 < inflation <= SUSPECT and energy(fit.residual) > ROUNDING * inflation * self.signal
 
     def _residual_moments(self, candidate: Candidate) -> Array:
-        """They tell first whether to grow, and then where to."""
+        """Return the `column_moments` of a candidate's residual. They tell whether to add operators, and then which."""
         if self._moments is None or self._moments[0] is not candidate:
-            self._moments = candidate, column_moments(self.observables, self.projection(candidate.parameters).residual)
+            residual = self.projection(candidate.parameters).residual
+            self._moments = (candidate, column_moments(self.observables, residual))
         return self._moments[1]
 
     def enlarged(self, candidate: Candidate, count: int) -> Array:
+        """Return the candidate's U with the leading columns of its residual added, (q, r + count, N)."""
         added = leading_columns(self._residual_moments(candidate), count, self.observables.dim)
         return np.concatenate([candidate.parameters, added], axis=1)
 
     def reduced(self, candidate: Candidate, rank: int) -> Candidate:
-        """Its loss is an estimate, which saves a factorisation."""
-        anchors, _, dim = candidate.parameters.shape
+        """Return the candidate cut to the `rank` leading singular vectors of U V^H.
+
+        Its loss is an estimate, which saves a factorisation.
+        """
         basis, triangle = thin_qr(as_rows(candidate.parameters).T)
-        weighted = triangle @ as_rows(self.projection(candidate.parameters).right).conj()
-        strengths, rotation = np.linalg.eigh(matmul(weighted, dagger(weighted)))
-        spare = max(1 - rank * dim / (anchors * self.observables.count), 0.0)
-        lost = self.observables.gain * spare * max(float(strengths[:-rank].sum()), 0.0)
-        left = as_factor((basis @ rotation[:, -rank:]).T, dim)
-        return Candidate(left, rank, candidate.loss + lost, self.dof(rank))
+        coefficients = triangle @ as_rows(self.projection(candidate.parameters).right).conj()
+        squared_singular_values, rotation = np.linalg.eigh(matmul(coefficients, dagger(coefficients)))
+        left = as_factor((basis @ rotation[:, -rank:]).T, self.observables.dim)
+
+        discarded = max(float(squared_singular_values[:-rank].sum()), 0.0)
+        added_loss = self.observables.gain * max(self._spare_share(rank), 0.0) * discarded
+        return Candidate(left, rank, candidate.loss + added_loss, self.dof(rank))
 
     def is_exact(self, candidate: Candidate) -> bool:
+        """Return whether the residual is down to rounding, with values to spare."""
         return candidate.dof > 0 and candidate.loss <= Once.exact_share**2 * self.signal
 
     def significance(self, low: Candidate, high: Candidate) -> float:
+        """Return what the higher rank gains, relative to chance: above 1 is significant, and NaN is unknown."""
         if self.is_exact(low):
             return 0.0
         if self.is_exact(high):
@@ -157,20 +215,24 @@ class ColumnSpace(RankProblem[Candidate]):
         if low.dof <= 0:
             return math.nan
         anchors, count, _ = self.blocks.shape
-        # The ideal inflation of a rank-one fit; with few spare values, U bends V's projection and takes more.
-        inflation = (anchors**0.5 + count**0.5) ** 2 / (anchors + count) * (1.1 + 0.2 * (1 - high.dof / low.dof))
-        stated = self.variance if self.variance is not None and high.dof > 0 and self.explains(high) else None
-        return chance.significance(
-            low.loss, high.loss, chance.Extension(low.dof - high.dof, inflation), high.dof, stated
-        )
+        rank_one_inflation = (anchors**0.5 + count**0.5) ** 2 / (anchors + count)
+        # With few spare values, U bends V's projection and takes more of the noise than an ideal rank-one fit.
+        inflation = rank_one_inflation * (1.1 + 0.2 * (1 - high.dof / low.dof))
+        extension = chance.Extension(low.dof - high.dof, inflation)
+        trusts_variance = self.variance is not None and high.dof > 0 and self.explains(high)
+        stated_variance = self.variance if trusts_variance else None
+        return chance.significance(low.loss, high.loss, extension, high.dof, stated_variance)
 
     def explains(self, candidate: Candidate) -> bool:
+        """Return whether the residual passes for noise: the stated noise, or else any that does not swamp the fit."""
         if self.variance is not None:
             return chance.matches_noise(candidate.loss, candidate.dof, self.variance)
-        absorbed = (2 * self.blocks.size - candidate.dof) * 2 * self.blocks.size / max(candidate.dof, 1)
+        parameter_count = 2 * self.blocks.size - candidate.dof
+        absorbed = parameter_count * 2 * self.blocks.size / max(candidate.dof, 1)
         return candidate.variance * absorbed <= SWAMPED**2 * self.signal
 
     def may_grow(self, candidate: Candidate) -> bool:
+        """Return whether a higher rank is worth fitting, by the size of the residual and by its spectrum."""
         if self.is_exact(candidate):
             return False
         anchors, count, _ = self.blocks.shape
