@@ -11,6 +11,11 @@ from qsuper._support.arrays import dagger
 from qsuper._support.linalg import matmul, times
 
 
+def _strongest_positive(spectrum: Factors, count: int) -> Factors:
+    """Return the first `count` operators of positive weight, of a map in canonical form."""
+    return spectrum.take(spectrum.weights > 0).take(slice(count))
+
+
 class Constraint:
     """Any map that preserves Hermiticity. Cores are canonical factors, and `size` is a rank."""
 
@@ -20,29 +25,33 @@ class Constraint:
     """Whether operators have positive weights and steps must keep the trace."""
 
     def project(self, spectrum: Factors, size: int) -> Factors:
-        """A core of at most this rank, near a map in canonical form."""
+        """Return a core of at most this rank that obeys the constraint, near a map in canonical form."""
         return spectrum.take(slice(size))
 
     def adopt(self, spectrum: Factors) -> Factors:
-        """The core that a general estimate stands for."""
+        """Return the core within the constraint that an unconstrained estimate stands for."""
         return self.project(spectrum, spectrum.size)
 
     def reported(self, core: Factors) -> Factors:
-        """A core as the user gets it: canonical, and exactly within the constraint."""
+        """Return a core as the user gets it: canonical, and exactly within the constraint."""
         return core
 
     def around(self, core: Factors) -> Parametrisation:
-        return Parametrisation(core.roots(), np.where(core.weights < 0, -1.0, 1.0))
+        """Return the coordinates in which to take steps from this core."""
+        signs = np.where(core.weights < 0, -1.0, 1.0)
+        return Parametrisation(core.roots(), signs)
 
     def parameter_count(self, dim: int, size: int) -> int:
+        """Return the number of real parameters of a core of this rank."""
         return 2 * size * dim**2 - size**2
 
     def largest(self, dim: int, values: int) -> int:
-        """The highest rank whose parameters do not outnumber the values."""
+        """Return the highest rank whose parameters do not outnumber the values."""
         sizes = range(self.smallest, dim**2 + self.smallest)
         return self.smallest - 1 + bisect_right(sizes, values, key=partial(self.parameter_count, dim))
 
     def full_rank(self, dim: int) -> int:
+        """Return the rank at which a core can be any map within the constraint."""
         return dim**2 + self.smallest - 1
 
 
@@ -53,7 +62,7 @@ class Channel(Constraint):
     is_physical = True
 
     def project(self, spectrum: Factors, size: int) -> Factors:
-        kraus = spectrum.take(spectrum.weights > 0).take(slice(size)).roots()
+        kraus = _strongest_positive(spectrum, size).roots()
         if len(kraus) == 0:
             kraus = np.eye(spectrum.dim, dtype=complex)[None]
         return canonical(Factors(nearest_isometry(kraus), np.ones(len(kraus))))
@@ -69,11 +78,13 @@ class LossyChannel(Channel):
     """Channels that may lose trace. The counts of lost shots keep them from gaining any, so steps need not."""
 
     def project(self, spectrum: Factors, size: int) -> Factors:
-        kraus = spectrum.take(spectrum.weights > 0).take(slice(size)).roots()
+        """Return the strongest positive operators, scaled down on the states whose trace they would raise."""
+        kraus = _strongest_positive(spectrum, size).roots()
         if len(kraus) == 0:
             return super().project(spectrum, size)
         eigenvalues, vectors = np.linalg.eigh(sum_of_products(kraus, kraus))
-        kraus = times(kraus, matmul(vectors * np.maximum(eigenvalues, 1) ** -0.5, dagger(vectors)))
+        shrinkage = matmul(vectors * np.maximum(eigenvalues, 1) ** -0.5, dagger(vectors))
+        kraus = times(kraus, shrinkage)
         return canonical(Factors(kraus, np.ones(len(kraus))))
 
     def reported(self, core: Factors) -> Factors:
@@ -87,7 +98,7 @@ class LossyChannel(Channel):
 
 
 class Lindbladian(Constraint):
-    """Cores hold two terms for the drift, then the jumps."""
+    """Generators of channels. A core holds two terms for the drift, and then the jumps."""
 
     name = "lindbladian"
     smallest = 2
@@ -95,16 +106,20 @@ class Lindbladian(Constraint):
 
     def project(self, spectrum: Factors, size: int) -> Factors:
         hamiltonian, jumps = lindblad_parts(spectrum)
-        return lindbladian(hamiltonian, jumps.take(jumps.weights > 0).take(slice(max(size - 2, 0))))
+        return lindbladian(hamiltonian, _strongest_positive(jumps, max(size - 2, 0)))
 
     def adopt(self, spectrum: Factors) -> Factors:
-        """A drift in the span of the identity and the jumps adds one to the rank, not two.
+        """Return the Lindbladian that an unconstrained estimate stands for. Its rank may be one higher.
 
-        Noise leaves the dissipator with eigenvalues of both signs, so a jump must stand out from the negative ones.
+        A drift in the span of the identity and the jumps adds one to the estimate's rank, not two. Noise leaves the
+        dissipator with eigenvalues of both signs, so a jump must stand out from the negative ones.
         """
-        rates = lindblad_parts(spectrum)[1].weights
-        clear = np.count_nonzero(rates > 10 * max(-rates.min(initial=0), 1e-9 * abs(spectrum.weights).max(initial=0)))
-        return self.project(spectrum, spectrum.size + bool(clear >= spectrum.size - 1 > 0))
+        _, jumps = lindblad_parts(spectrum)
+        noise = -jumps.weights.min(initial=0)
+        rounding = 1e-9 * abs(spectrum.weights).max(initial=0)
+        clear_jumps = np.count_nonzero(jumps.weights > 10 * max(noise, rounding))
+        drift_adds_one = clear_jumps >= spectrum.size - 1 > 0
+        return self.project(spectrum, spectrum.size + 1 if drift_adds_one else spectrum.size)
 
     def reported(self, core: Factors) -> Factors:
         return canonical(core)

@@ -1,7 +1,7 @@
 """Three ways to turn a gradient into a step. Each solves with the Fisher information, as exactly as it can afford."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice, pairwise
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._optimise.bounded import bounded_solution
-from qsuper._optimise.krylov import conjugate_gradients
+from qsuper._optimise.krylov import Progress, conjugate_gradients
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse, IsotropicInverse, damping
 from qsuper._support.arrays import Array, inner, interleaved, narrowed, widened
@@ -22,7 +22,10 @@ _FORCING = 1e-4  # an inner step that adds less than this share of the gain is l
 
 
 def unit_diagonal(matrix: Array, ridge: float) -> tuple[Array, Array]:
-    """A positive matrix whose rows may have any units, scaled to a diagonal of 1 + ridge; and the scales."""
+    """Return a positive matrix scaled to a diagonal of 1 + ridge, and the scales by which its rows were divided.
+
+    Its rows may have any units.
+    """
     scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-200))
     scaled = np.divide(matrix, scales * scales[:, None], order="C")
     scaled.reshape(-1)[:: len(matrix) + 1] += ridge
@@ -30,136 +33,188 @@ def unit_diagonal(matrix: Array, ridge: float) -> tuple[Array, Array]:
 
 
 class Curvature(ABC):
-    """Proposes directions. The latest steps correct its solve, as in L-BFGS."""
+    """A source of descent directions. The latest steps correct its solve, as in L-BFGS."""
 
     window = 0
-    """How many of the last gains must be negligible too, where promises cannot be trusted."""
+    """How many of the last gains must be negligible too, where the predicted gain cannot be trusted."""
     is_settled = False
     """Whether the last direction led to the very bottom of the quadratic model."""
 
     def __init__(self) -> None:
-        self.memory, self.passes, self._held = Memory(), 0, np.empty(0, bool)
+        self.memory = Memory()
+        self.passes = 0  # the work done so far, in passes over the data
+        self._held = np.empty(0, bool)  # which values of the blocks the last solve held at their bounds
 
     @abstractmethod
-    def _solver(self, iterate: Iterate) -> Callable[[Array], Array]: ...
+    def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
+        """Return a function that applies an approximate inverse of the information to a flat vector."""
 
     def direction(self, iterate: Iterate) -> Array:
+        """Return the next step, (size,), which keeps the constraint and the bounds."""
         direction = self.memory.direction(iterate.gradient, self._solver(iterate))
         direction[iterate.core_size :][self._held] = -np.inf  # the memory must not lift a rate off its bound
         return iterate.feasible(direction)
 
     def _bounded(self, matrix: Array, side: Array, lowest: Array, ridge: float) -> Array:
-        """The last entries have these bounds."""
+        """Return the solution of matrix @ x = side, as nearly as the bounds `lowest` on its last entries allow."""
+        unbounded_count = len(side) - len(lowest)
+        bounds = np.concatenate([np.full(unbounded_count, -np.inf), lowest])
         scaled, scales = unit_diagonal(matrix, ridge)
-        bounds = np.concatenate([np.full(len(side) - len(lowest), -np.inf), lowest])
         solution, held = bounded_solution(scaled, side / scales, bounds * scales)
-        self._held = held[len(side) - len(lowest) :]
+        self._held = held[unbounded_count:]
         return solution / scales
 
-    def learn(self, iterate: Iterate, trial: Iterate, step: Array, length: float, as_promised: bool) -> None:
+    def learn(self, iterate: Iterate, trial: Iterate, step: Array, length: float, as_predicted: bool) -> None:
+        """Take note of the step from `iterate` to `trial`, which was the share `length` of the direction."""
         self.passes += 1
         self.memory.remember(step, trial.gradient - iterate.gradient)
 
     def retreat(self) -> bool:
-        """After a direction that led nowhere: whether there is a safer one to try."""
+        """Become more cautious after a direction that led nowhere, and return whether there is a safer one to try."""
         had_memory = bool(self.memory)
         self.memory.clear()
         return had_memory
 
 
 class Preconditioned(Curvature):
-    """The core as in an even design, and the blocks on their own. The memory supplies all else."""
+    """L-BFGS. Its preconditioner treats the core as in an isotropic design, and the blocks apart from the core."""
 
     window = 4
 
     def __init__(self) -> None:
         super().__init__()
-        self._blocks, self._scale, self._loss = np.empty((0, 0)), 1.0, np.inf
+        self._block_information = np.empty((0, 0))
+        self._loss_at_update = np.inf
+        self._core_scale = 1.0
 
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
-        core, split = IsotropicInverse(iterate, damping(iterate)), iterate.core_size
-        # The information that counts hold on a rate falls fast as the rate leaves zero, and then settles.
-        has_fallen = isinstance(iterate.objective.likelihood, Multinomial) and iterate.loss < 0.8 * self._loss
-        if not self.passes or has_fallen:
-            self._blocks, self._loss = iterate.block_information(), iterate.loss
-            # The rows that were sampled may miss a rate which the others see.
-            self._blocks += np.diag(np.where((seen := self._blocks.diagonal()) > 1e-9 * seen.sum(), 0, seen.sum()))
-        if self.memory:
-            step, change = (iterate.steps(vector) for vector in self.memory.latest)
-            self._scale = max(inner(step, change), 0) / (inner(change, core(change)) or np.inf) or self._scale
+        """Return the preconditioner at this iterate."""
+        core_inverse = IsotropicInverse(iterate, damping(iterate))
+        self._update_block_information(iterate)
+        self._update_core_scale(iterate, core_inverse)
+        blocks = slice(iterate.core_size, None)
 
         def solve(side: Array) -> Array:
             solution = np.empty_like(side)
-            iterate.steps(solution)[:] = self._scale * core(iterate.steps(side))
+            iterate.steps(solution)[:] = self._core_scale * core_inverse(iterate.steps(side))
             if iterate.blocks:
-                solution[split:] = self._bounded(self._blocks, side[split:], iterate.lowest, 1e-6)
+                solution[blocks] = self._bounded(self._block_information, side[blocks], iterate.lowest, 1e-6)
             return solution
 
         return solve
 
+    def _update_block_information(self, iterate: Iterate) -> None:
+        """Compute the information on the blocks at the start, and for counts again whenever the loss has fallen.
+
+        The information that counts hold on a rate falls fast as the rate leaves zero, and then settles.
+        """
+        has_counts = isinstance(iterate.objective.likelihood, Multinomial)
+        if self.passes and not (has_counts and iterate.loss < 0.8 * self._loss_at_update):
+            return
+        information = iterate.block_information()
+        # The rows that were sampled may miss a rate which the others see.
+        diagonal = information.diagonal()
+        is_seen = diagonal > 1e-9 * diagonal.sum()
+        information += np.diag(np.where(is_seen, 0, diagonal.sum()))
+        self._block_information = information
+        self._loss_at_update = iterate.loss
+
+    def _update_core_scale(self, iterate: Iterate, core_inverse: IsotropicInverse) -> None:
+        """Scale the core's inverse to agree with the curvature along the latest step, if that was positive."""
+        if not self.memory:
+            return
+        step, gradient_change = map(iterate.steps, self.memory.latest)
+        observed = max(inner(step, gradient_change), 0)
+        predicted = inner(gradient_change, core_inverse(gradient_change)) or np.inf
+        self._core_scale = observed / predicted or self._core_scale
+
 
 class ConjugateGradients(Curvature):
-    """For least squares in the core alone. It solves until what is left to gain is `negligible(loss)`."""
+    """Gauss-Newton steps for least squares in the core alone. It solves until `negligible(loss)` is left to gain."""
 
     def __init__(self, negligible: Callable[[float], float]) -> None:
         super().__init__()
         self._negligible = negligible
 
     def direction(self, iterate: Iterate) -> Array:
-        """Its solve keeps the constraint already."""
-        return super().direction(iterate) if self.memory else -self._solver(iterate)(iterate.gradient)
+        """Return the next step, (size,). Unless the memory corrects it, the solve keeps the constraint already."""
+        if self.memory:
+            return super().direction(iterate)
+        solve = self._solver(iterate)
+        return -solve(iterate.gradient)
 
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
-        dampings, single = damping(iterate), _fits_in_single(iterate)
-        # Beside an operator's own information, slight damping would only spoil the promise of the step.
-        dampings[dampings < 0.1 * iterate.preconditioner.mean * iterate.around.overlaps.diagonal().real] = 0
+        """Return a function that solves with the damped information, in the frame of its preconditioner."""
+        dampings = damping(iterate)
+        single = _fits_in_single(iterate)
+        # Beside an operator's own information, slight damping would only spoil the predicted gain.
+        is_slight = dampings < 0.1 * iterate.preconditioner.mean * iterate.around.overlaps.diagonal().real
+        dampings[is_slight] = 0
         inverse = ConstrainedInverse(iterate, dampings)
         information = iterate.information_in(inverse.frame)
 
-        def curvature(steps: Array) -> Array:
+        def damped_information(steps: Array) -> Array:
             image = information(steps)
             for slot in np.flatnonzero(dampings):
                 image[slot] += dampings[slot] * inverse.enter(inverse.leave(steps[slot]))
             return image
 
         def solve(gradient: Array) -> Array:
-            (side, unit), gains = narrowed(iterate.steps(gradient), single), list[float]()
-            solution, is_done = np.zeros_like(side), True
-            progress = conjugate_gradients(curvature, inverse.enter(side), inverse.in_frame)
-            for found in islice(progress, _MAX_INNER_STEPS):
-                solution = found.solution
-                gains.append(found.gain * unit**2)
-                foreseen = [*gains, found.gain_ahead * unit**2]
-                if len(gains) > 2 and _geometric_tail(foreseen) <= self._negligible(iterate.loss - sum(foreseen)):
-                    solution, gains = solution + found.ahead.unit * found.ahead.array, foreseen
-                left = min(_geometric_tail(gains), sum(gains[-1 - len(gains) // 5 :]))  # slow gains hide much
-                is_done = len(gains) > 1 and left <= self._negligible(iterate.loss - sum(gains))
-                if is_done or left <= _FORCING * sum(gains):
-                    break
-            self.passes, self.is_settled = self.passes + len(gains) + 5, is_done and not self.memory
+            side, unit = narrowed(iterate.steps(gradient), single)
+            progress = conjugate_gradients(damped_information, inverse.enter(side), inverse.in_frame)
+            solution = self._until_negligible(progress, np.zeros_like(side), unit, iterate.loss)
             return interleaved(widened(inverse.leave(solution), unit)).ravel()
 
         return solve
 
-    def learn(self, iterate: Iterate, trial: Iterate, step: Array, length: float, as_promised: bool) -> None:
-        """The memory is only needed while the information misleads."""
-        if as_promised:
+    def _until_negligible(self, progress: Iterator[Progress], solution: Array, unit: float, loss: float) -> Array:
+        """Return the first iterate, (r, N, N), after which little is left to gain, or `solution` if there is none.
+
+        The iterates are in multiples of `unit`, and `loss` is that before the first.
+        """
+        gains: list[float] = []
+        is_done = True
+        for found in islice(progress, _MAX_INNER_STEPS):
+            solution = found.solution
+            gains.append(found.gain * unit**2)
+
+            # If one more step would end the solve, its extrapolation saves a pass.
+            foreseen = [*gains, found.gain_ahead * unit**2]
+            if len(gains) > 2 and _geometric_tail(foreseen) <= self._negligible(loss - sum(foreseen)):
+                solution = solution + found.ahead.unit * found.ahead.array
+                gains = foreseen
+
+            last_fifth = sum(gains[-1 - len(gains) // 5 :])  # where the gains fall slowly, the last alone hides much
+            remaining = min(_geometric_tail(gains), last_fifth)
+            is_done = len(gains) > 1 and remaining <= self._negligible(loss - sum(gains))
+            if is_done or remaining <= _FORCING * sum(gains):
+                break
+        self.passes += len(gains) + 5
+        self.is_settled = is_done and not self.memory
+        return solution
+
+    def learn(self, iterate: Iterate, trial: Iterate, step: Array, length: float, as_predicted: bool) -> None:
+        """Remember the step only while the information mispredicts the gain."""
+        if as_predicted:
             self.memory.clear()
         else:
-            super().learn(iterate, trial, step, length, as_promised)
+            super().learn(iterate, trial, step, length, as_predicted)
 
 
 def _fits_in_single(iterate: Iterate) -> bool:
-    """Whether the values are in single precision, and the factors of the curvature lie well within its range."""
-    sizes = iterate.preconditioner.mean, *iterate.around.overlaps.diagonal().real
+    """Return whether the values are in single precision, and the factors of the curvature lie well within its range."""
+    sizes = [iterate.preconditioner.mean, *iterate.around.overlaps.diagonal().real]
     model = iterate.objective.model
     return model.single and model.dim >= SINGLE_FROM and all(1e-10 < size < 1e10 for size in sizes)
 
 
 def _geometric_tail(gains: list[float]) -> float:
-    """What is still to gain, while the gains fall fast; or else infinity."""
+    """Return the sum of the gains still to come if they have been falling fast, or else infinity."""
     ratios = [later / earlier for earlier, later in pairwise(gains)]
-    return gains[-1] * ratio / (1 - ratio) if len(ratios) > 1 and (ratio := max(ratios)) < 0.6 else np.inf
+    if len(ratios) < 2:
+        return np.inf
+    ratio = max(ratios)
+    return gains[-1] * ratio / (1 - ratio) if ratio < 0.6 else np.inf
 
 
 Information = tuple[Array, Array]
@@ -167,12 +222,15 @@ Information = tuple[Array, Array]
 
 
 def information_at(iterate: Iterate) -> Information:
-    return (basis := iterate.around.basis()), iterate.information(basis)
+    """Return a basis for the core's steps that keep the constraint, and the information in it, (size, size)."""
+    basis = iterate.around.basis()
+    return basis, iterate.information(basis)
 
 
 def matrix_cost(iterate: Iterate) -> int:
-    """Roughly how many passes take as long as forming and factorising the information."""
-    return 5 + (iterate.objective.likelihood.values.size + iterate.size) * iterate.size**2 // _PRODUCTS_IN_A_PASS
+    """Return roughly how many passes take as long as forming and factorising the information."""
+    products = (iterate.objective.likelihood.values.size + iterate.size) * iterate.size**2
+    return 5 + products // _PRODUCTS_IN_A_PASS
 
 
 class WholeMatrix(Curvature):
@@ -182,36 +240,59 @@ class WholeMatrix(Curvature):
 
     def __init__(self, information: Information | None = None) -> None:
         super().__init__()
-        self._information, self._age, self._ridge = information, 0, _LEAST_RIDGE
+        self._information = information
+        self._age = 0  # steps since the matrix was formed
+        self._ridge = _LEAST_RIDGE
 
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
+        """Return a function that solves with the damped matrix, within the bounds."""
         if self._information is None:
-            self._information, self._age = information_at(iterate), 0
+            self._information = information_at(iterate)
+            self._age = 0
             self.passes += matrix_cost(iterate)
         self.passes += iterate.size**3 // _PRODUCTS_IN_A_PASS
-        (basis, matrix), split = self._information, iterate.core_size
-        diagonal = basis**2 @ np.repeat(damping(iterate), 2 * iterate.objective.model.dim**2)
-        diagonal += 1e-16 * matrix.diagonal()[: len(basis)].max(initial=0)  # some rows of a basis are rounding dust
-        own = matrix.diagonal()
-        dust = [np.full(len(own[place]), 1e-13 * own[place].max(initial=0)) for place in iterate.places.values()]
-        damped = matrix + np.diag(np.concatenate([diagonal, *dust]))  # as are the slopes of a rate that no value sees
+        basis, matrix = self._information
+        damped = matrix + np.diag(_diagonal_damping(iterate, basis, matrix))
 
         def solve(side: Array) -> Array:
-            side = np.concatenate([basis @ side[:split], side[split:]])
+            side = np.concatenate([basis @ side[: iterate.core_size], side[iterate.core_size :]])
             solution = self._bounded(damped, side, iterate.lowest, self._ridge)
             return np.concatenate([solution[: len(basis)] @ basis, solution[len(basis) :]])
 
         return solve
 
-    def learn(self, iterate: Iterate, trial: Iterate, step: Array, length: float, as_promised: bool) -> None:
-        super().learn(iterate, trial, step, length, as_promised)
+    def learn(self, iterate: Iterate, trial: Iterate, step: Array, length: float, as_predicted: bool) -> None:
+        """Lower the ridge after a full step and raise it after a short one. Drop the matrix if it misleads."""
+        super().learn(iterate, trial, step, length, as_predicted)
         self._age += 1
-        self._ridge = max(self._ridge / 10, _LEAST_RIDGE) if length == 1 else self._ridge / length**2
-        if not as_promised and (length < 1 or self._age > iterate.size // 16):
+        if length == 1:
+            self._ridge = max(self._ridge / 10, _LEAST_RIDGE)
+        else:
+            self._ridge /= length**2
+        has_paid = self._age > iterate.size // 16
+        if not as_predicted and (length < 1 or has_paid):
             self._information = None
             self.memory.clear()
 
     def retreat(self) -> bool:
+        """Ask for a new matrix with a much larger ridge, and return whether that ridge still allows a step."""
         super().retreat()
-        self._information, self._ridge = None, 1e4 * self._ridge
+        self._information = None
+        self._ridge *= 1e4
         return self._ridge < 1e3
+
+
+def _diagonal_damping(iterate: Iterate, basis: Array, matrix: Array) -> Array:
+    """Return what to add to the diagonal of the information, (size,): the operators' damping, and a little more.
+
+    Some rows of a basis are mere rounding errors, and so are the slopes of a rate that no value sees. The little more
+    keeps them from causing a step.
+    """
+    diagonal = matrix.diagonal()
+    of_core = basis**2 @ np.repeat(damping(iterate), 2 * iterate.objective.model.dim**2)
+    of_core += 1e-16 * diagonal[: len(basis)].max(initial=0)
+    parts = [of_core]
+    for place in iterate.places.values():
+        of_block = diagonal[place]
+        parts.append(np.full(len(of_block), 1e-13 * of_block.max(initial=0)))
+    return np.concatenate(parts)

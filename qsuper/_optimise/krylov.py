@@ -15,6 +15,8 @@ from qsuper._support.progress import tick
 
 
 class Progress(NamedTuple):
+    """The state of conjugate gradients after one step."""
+
     solution: Array
     gain: float
     """By how much the step lowered the least-squares loss."""
@@ -29,38 +31,52 @@ def conjugate_gradients(
     operator: Callable[[Array], Array], side: Array, precondition: Callable[[Array], Array]
 ) -> Iterator[Progress]:
     """Yield the iterates of operator(x) = side, each in the place of the last. The caller decides when to stop."""
-    residual, direction = side.copy(), precondition(side).copy()
-    solution, product = np.zeros_like(side), inner(residual, direction)
-    first = product
-    while product > 1e-13 * first:  # single-precision operators have no more to give
+    solution = np.zeros_like(side)
+    residual = side.copy()
+    direction = precondition(side).copy()
+    energy = inner(residual, direction)  # of the residual, in the preconditioner's metric
+    first_energy = energy
+    while energy > 1e-13 * first_energy:  # single-precision operators have no more to give
         tick()
         image = operator(direction)
-        if not (curvature := inner(direction, image)) > 0:
+        curvature = inner(direction, image)
+        if not curvature > 0:
             return
-        add_multiple(solution, length := product / curvature, direction)
+        length = energy / curvature
+        gain = length * energy
+        add_multiple(solution, length, direction)
         add_multiple(residual, -length, image)
-        suggested = precondition(residual)
-        previous, product = product, inner(residual, suggested)
-        direction *= product / previous
-        direction += suggested
-        yield Progress(solution, length * previous, product / first, Scaled(direction, length), length * product)
+
+        preconditioned = precondition(residual)
+        previous_energy = energy
+        energy = inner(residual, preconditioned)
+        direction *= energy / previous_energy
+        direction += preconditioned
+        yield Progress(solution, gain, energy / first_energy, Scaled(direction, length), length * energy)
 
 
 def ritz_pairs(operator: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
-    """Approximate eigenvalues and eigenvectors of a Hermitian operator; the extreme ones are the accurate ones."""
+    """Return approximate eigenvalues, (k,), and eigenvectors, (k, *start.shape), of a Hermitian operator.
+
+    They come from k <= `steps` steps of the Lanczos method. The extreme ones are the accurate ones.
+    """
     basis = np.empty((min(steps, start.size), start.size), complex)
-    diagonal, beside, vector = [], [], start.ravel() / np.linalg.norm(start)
+    diagonal = []
+    off_diagonal = []
+    vector = start.ravel() / np.linalg.norm(start)
     for count in range(1, len(basis) + 1):
         tick()
         basis[count - 1] = vector
         image = operator(vector.reshape(start.shape)).ravel()
         diagonal.append(inner(vector, image))
         scale = np.linalg.norm(image)
-        for _ in range(2):
-            image = image - (basis[:count] @ image.conj()).conj() @ basis[:count]
-        beside.append(np.linalg.norm(image))
-        if beside[-1] <= 1e-6 * scale:
+        for _ in range(2):  # one pass of Gram-Schmidt leaves rounding errors along the basis
+            overlaps = (basis[:count] @ image.conj()).conj()
+            image = image - overlaps @ basis[:count]
+        off_diagonal.append(np.linalg.norm(image))
+        if off_diagonal[-1] <= 1e-6 * scale:
             break
-        vector = image / beside[-1]
-    eigenvalues, mixing = scipy.linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
-    return eigenvalues, (mixing.T @ basis[: len(diagonal)]).reshape(-1, *start.shape)
+        vector = image / off_diagonal[-1]
+    eigenvalues, mixing = scipy.linalg.eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
+    eigenvectors = mixing.T @ basis[: len(diagonal)]
+    return eigenvalues, eigenvectors.reshape(-1, *start.shape)

@@ -1,10 +1,10 @@
-"""A posed problem, and its loss, gradient and Fisher information at one iterate."""
+"""The loss that a fit minimises, and its gradient and Fisher information at one iterate."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,22 @@ from qsuper._stages.chain import Chain
 from qsuper._stages.core import FusedCore
 from qsuper._support.arrays import Array, dagger, energy, interleaved
 from qsuper._support.linalg import times
+
+
+class _Saved(NamedTuple):
+    """Something costly, with the likelihood and the loss of the point at which it was made."""
+
+    likelihood: Likelihood
+    loss: float
+    value: Any
+
+
+class _Prior(NamedTuple):
+    """The Gaussian priors of the blocks' values, end to end."""
+
+    deviations: Array
+    """Each value's distance from its prior's centre, in widths."""
+    inverse_widths: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,40 +52,64 @@ class Objective:
     constraint: Constraint
     calibration: "Objective | None" = None
     offset: float = 0.0
-    _latest: dict[bytes, tuple[Likelihood, float, Any]] = field(default_factory=dict)
+    _saved: dict[bytes, _Saved] = field(default_factory=dict)
 
     def at(self, parameters: Parameters) -> "Iterate":
+        """Return the iterate at these parameters."""
         return Iterate(self, self.constraint.around(parameters.core), parameters.blocks)
 
     def of_rows(self, kept: Array) -> "Objective":
+        """Return the objective of only these rows of the data."""
         return replace(self, model=self.model.of_rows(kept), likelihood=self.likelihood.of_rows(kept))
 
     def parameter_count(self, parameters: Parameters) -> int:
-        """A rate at zero is not free. Near full rank the floor only repeats what the core can do."""
-        constraint, dim = self.constraint, self.model.dim
-        rates = sum(int(np.count_nonzero(block.values)) for block in parameters.floor.values())
-        rates += sum(len(block.values) for name, block in parameters.blocks.items() if name in SCAN)
-        most = constraint.parameter_count(dim, constraint.full_rank(dim))
-        return min(constraint.parameter_count(dim, parameters.rank) + rates, most)
+        """Return the number of free real parameters.
+
+        A rate at zero is not free. Near full rank the floor only repeats what the core can do.
+        """
+        dim = self.model.dim
+        of_core = self.constraint.parameter_count(dim, parameters.rank)
+        of_floor = sum(int(np.count_nonzero(block.values)) for block in parameters.floor.values())
+        of_scan = sum(len(block.values) for name, block in parameters.blocks.items() if name in SCAN)
+        most = self.constraint.parameter_count(dim, self.constraint.full_rank(dim))
+        return min(of_core + of_floor + of_scan, most)
 
     def dof(self, parameters: Parameters) -> int:
-        """How many values are left over after the parameters."""
+        """Return how many values are left over after the parameters."""
         return self.likelihood.count - self.parameter_count(parameters)
 
     @cached_property
     def signal(self) -> float:
+        """The size of the data, in the units of the loss."""
         return self.likelihood.energy(self.likelihood.values)
+
+    def shared(self, key: bytes, loss: float, closeness: float, make: Callable[[], Any]) -> Any:
+        """Return `make()`, or what it last gave for this key if the loss then was within a share of this one."""
+        saved = self._saved.get(key)
+        if saved and saved.likelihood is self.likelihood and abs(loss - saved.loss) < closeness * saved.loss:
+            return saved.value
+        value = make()
+        self._saved[key] = _Saved(self.likelihood, loss, value)
+        return value
 
 
 class Iterate:
     """One point of an objective. Derivatives are those of half the loss.
 
     A direction is a flat real vector: the steps of the core, and then the values of each block in turn.
+
+    Attributes:
+        around: The coordinates around the core.
+        size: The length of a direction, of which the first `core_size` entries are the core's.
+        places: Where each block lies in a direction.
     """
 
     def __init__(self, objective: Objective, around: Parametrisation, blocks: Blocks) -> None:
-        self.objective, self.around, self.blocks = objective, around, blocks
-        self.core_size = self.size = 2 * around.kraus.size
+        self.objective = objective
+        self.around = around
+        self.blocks = blocks
+        self.core_size = 2 * around.kraus.size
+        self.size = self.core_size
         self.places = {}
         for name, block in blocks.items():
             self.places[name] = slice(self.size, self.size + len(block.values))
@@ -80,7 +120,7 @@ class Iterate:
         return Parameters(self.around.core, self.blocks)
 
     def _of_blocks(self, attribute: str) -> Array:
-        """One attribute of all the blocks, end to end."""
+        """Return one attribute of all the blocks, end to end, (size - core_size,)."""
         joined = np.empty(self.size - self.core_size)
         for name, place in self.places.items():
             joined[place.start - self.core_size : place.stop - self.core_size] = getattr(self.blocks[name], attribute)
@@ -92,81 +132,96 @@ class Iterate:
         return self._of_blocks("lower") - self._of_blocks("values")
 
     @cached_property
-    def _prior(self) -> tuple[Array, Array]:
-        """Each value's distance from its prior's centre, in widths; and 1 / width. A calibration counts its own."""
-        inverse = 1 / self._of_blocks("width")
+    def _prior(self) -> _Prior:
+        """The priors of the blocks, but for those of a calibration, which counts its own."""
+        inverse_widths = 1 / self._of_blocks("width")
         if self._calibration is not None:
-            inverse[-self._calibration.size :] = 0
-        return (self._of_blocks("values") - self._of_blocks("centre")) * inverse, inverse
+            inverse_widths[-self._calibration.size :] = 0
+        distances = self._of_blocks("values") - self._of_blocks("centre")
+        return _Prior(distances * inverse_widths, inverse_widths)
 
     @cached_property
     def _calibration(self) -> "Iterate | None":
-        """Its blocks are the last ones."""
-        if (other := self.objective.calibration) is None:
+        """The calibration's iterate at the same bench, if there is one. Its blocks are the last of this one's."""
+        calibration = self.objective.calibration
+        if calibration is None:
             return None
-        return other.at(Parameters(zero_map(other.model.dim), self.parameters.bench))
+        return calibration.at(Parameters(zero_map(calibration.model.dim), self.parameters.bench))
 
     @cached_property
     def prediction(self) -> Chain:
+        """The model's stages at these parameters, which give the predicted values."""
         return self.objective.model.at(self.parameters)
 
     @cached_property
     def _misfit(self) -> tuple[float, Array]:
+        """The likelihood's part of the loss, and its score."""
         return self.objective.likelihood.evaluate(self.prediction.values)
 
     @property
     def score(self) -> Array:
+        """Minus the derivative of half the loss in each predicted value, (rows, columns)."""
         return self._misfit[1]
 
     @cached_property
     def loss(self) -> float:
+        """The objective's value, which is infinite where the model does not admit the parameters."""
         if not self.objective.model.admits(self.parameters):
             return math.inf
-        rest = energy(self._prior[0]) + (0.0 if self._calibration is None else self._calibration.loss)
-        return self._misfit[0] + rest - self.objective.offset
+        of_priors = energy(self._prior.deviations)
+        of_calibration = 0.0 if self._calibration is None else self._calibration.loss
+        of_data, _ = self._misfit
+        return of_data + (of_priors + of_calibration) - self.objective.offset
 
     @cached_property
     def gradient(self) -> Array:
+        """The gradient, (size,), without the part that the core's constraint forbids."""
         gradient = -self.flat(self.prediction.adjoint(self.score))
         if self.core_size:
             self.steps(gradient)[:] = self.around.cotangent(self.steps(gradient))
-        gradient[self.core_size :] += self._prior[0] * self._prior[1]
+        gradient[self.core_size :] += self._prior.deviations * self._prior.inverse_widths
         if self._calibration is not None:
             gradient[-self._calibration.size :] += self._calibration.gradient
         return gradient
 
     def steps(self, direction: Array) -> Array:
-        """The part of a direction that moves the core, as a view (r, N, N)."""
-        return direction[: self.core_size].view(direction.dtype.char.upper()).reshape(self.around.kraus.shape)
+        """Return the part of a direction that moves the core, as a complex view (r, N, N)."""
+        complex_type = direction.dtype.char.upper()
+        return direction[: self.core_size].view(complex_type).reshape(self.around.kraus.shape)
 
     def change(self, direction: Array) -> Change:
-        change: dict[str, Any] = {
-            name: direction[place] for name, place in self.places.items() if direction[place].any()
-        }
+        """Return a direction as the stages take it: by name, and without the parts that stand still."""
+        change: dict[str, Any] = {}
+        for name, place in self.places.items():
+            if direction[place].any():
+                change[name] = direction[place]
         if not change or direction[: self.core_size].any():
             change["core"] = CoreStep(self.steps(direction), self.around.kraus)
         return change
 
     def flat(self, gradient: Gradient) -> Array:
-        """The adjoint of `change`."""
+        """Return the stages' gradient as a flat vector, (size,). It is the adjoint of `change`."""
         core = interleaved(gradient["core"](self.around.kraus)).ravel() if self.core_size else np.empty(0)
         blocks = [gradient.get(name, np.zeros(len(block.values))) for name, block in self.blocks.items()]
         return np.concatenate([core, *blocks], dtype=core.dtype) if blocks else core
 
     def feasible(self, direction: Array) -> Array:
-        """In place, a direction near this one that keeps the constraint and the bounds."""
+        """Return the direction, changed in place to a near one that keeps the constraint and the bounds."""
         if self.around.keeps_trace:
             self.steps(direction)[:] = self.around.tangent(self.steps(direction))
         direction[self.core_size :] = np.maximum(direction[self.core_size :], self.lowest)
         return direction
 
     def moved(self, direction: Array) -> "Iterate":
-        values = {name: block.values + direction[self.places[name]] for name, block in self.blocks.items()}
-        blocks = {name: b._replace(values=np.maximum(values[name], b.lower)) for name, b in self.blocks.items()}
+        """Return the iterate that this direction leads to. The blocks' values stop at their bounds."""
+        blocks = {}
+        for name, block in self.blocks.items():
+            values = block.values + direction[self.places[name]]
+            blocks[name] = block._replace(values=np.maximum(values, block.lower))
         return Iterate(self.objective, self.around.moved(self.steps(direction)), blocks)
 
     def restated(self, parameters: Parameters) -> "Iterate":
-        """The same map on other operators, such as orthogonal ones. What was computed of it is kept."""
+        """Return the iterate of the same map on other operators, such as orthogonal ones. It keeps the prediction."""
         other = self.objective.at(parameters)
         other.__dict__.update(prediction=self.prediction, _misfit=self._misfit, _calibration=self._calibration)
         return other
@@ -178,59 +233,70 @@ class Iterate:
 
     @cached_property
     def weights(self) -> Weights:
+        """The Fisher information on the predicted values."""
         return self.objective.likelihood.weights(self.prediction.values)
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        objective, values = self.objective, self.prediction.values
-        return objective.model.preconditioner(self.around.core, values, objective.likelihood.typical_weights)
+        """A cheap stand-in for the information on the core, from the input states alone."""
+        values = self.prediction.values
+        return self.objective.model.preconditioner(self.around.core, values, self.objective.likelihood.typical_weights)
 
     @cached_property
-    def _known_before(self) -> Array:
+    def _prior_information(self) -> Array:
         """The information on the blocks that the priors and the calibration add."""
-        matrix = np.diag(self._prior[1] ** 2)
-        if (other := self._calibration) is not None:
-            matrix[-other.size :, -other.size :] += other.information(np.empty((0, 0)))
+        matrix = np.diag(self._prior.inverse_widths**2)
+        if self._calibration is not None:
+            bench = slice(-self._calibration.size, None)
+            matrix[bench, bench] += self._calibration.information(np.empty((0, 0)))
         return matrix
 
     def information_times(self, direction: Array) -> Array:
-        """The Fisher information times a direction that keeps the constraint."""
+        """Return the Fisher information times a direction that keeps the constraint, (size,)."""
         image = self.flat(self.prediction.information_times(self.change(direction), self.weights))
-        image[self.core_size :] += self._known_before @ direction[self.core_size :]
+        image[self.core_size :] += self._prior_information @ direction[self.core_size :]
         return image
 
     def information_in(self, frame: Array | None) -> Callable[[Array], Array]:
-        """The same for a core alone, on steps (r, N, N) that stand for step @ frame. A kernel may take that in."""
+        """Return `information_times` for a core alone, as a function of steps (r, N, N) that stand for step @ frame."""
 
         def information(steps: Array) -> Array:
-            return self.steps(self.information_times(interleaved(steps).ravel())).astype(steps.dtype, copy=False)
+            image = self.information_times(interleaved(steps).ravel())
+            return self.steps(image).astype(steps.dtype, copy=False)
 
         if frame is None:
             return information
+
+        # A kernel may take the frame in, which saves two products.
         first, *others = self.prediction.stages
-        fused = (
-            isinstance(first, FusedCore) and not others and first.information_in(frame, self.around.kraus, self.weights)
-        )
-        return fused or (lambda y: times(information(times(y, frame.astype(y.dtype))), dagger(frame).astype(y.dtype)))
+        if isinstance(first, FusedCore) and not others:
+            fused = first.information_in(frame, self.around.kraus, self.weights)
+            if fused is not None:
+                return fused
+
+        def information_in_frame(steps: Array) -> Array:
+            image = information(times(steps, frame.astype(steps.dtype)))
+            return times(image, dagger(frame).astype(steps.dtype))
+
+        return information_in_frame
 
     def jacobian(self, chain: Chain, effects: Array | None = None) -> Array:
-        """Of a plain chain at these parameters, (columns, rows, size). Blocks that it lacks give zeros."""
+        """Return the slopes, (columns, rows, size), of the values of a plain chain at these parameters.
+
+        With `effects`, the columns are those of `effects` @ each row. Blocks that the chain lacks give zeros.
+        """
         slopes = chain.jacobian(self.around.kraus, effects)
-        jacobian = np.zeros((chain.values.shape[1] if effects is None else len(effects), len(chain.values), self.size))
+        columns = chain.values.shape[1] if effects is None else len(effects)
+        jacobian = np.zeros((columns, len(chain.values), self.size))
         for name, part in slopes.items():
             jacobian[..., self.places.get(name, slice(self.core_size))] = part
         return jacobian
 
-    def _shared(self, key: bytes, closeness: float, make: Callable[[], Any]) -> Any:
-        """What was last made for this key, if that was at a point whose loss is within a share of this one's."""
-        objective = self.objective
-        likelihood, loss, made = objective._latest.get(key, (None, 0.0, None))
-        if likelihood is not objective.likelihood or not abs(self.loss - loss) < closeness * loss:
-            objective._latest[key] = objective.likelihood, self.loss, (made := make())
-        return made
-
     def _derivatives(self, chain: Chain, basis: Array, known: dict[tuple[str, int], Array]) -> Array:
-        """As `jacobian`, by one pass along each row of the core's basis and along each term that is not `known`."""
+        """Return the slopes, (columns, rows, coordinates), along the rows of the core's basis and the blocks' terms.
+
+        Each takes one pass, but for the terms that are `known`. It adds the others to those.
+        """
         slopes = [chain.derivative({"core": CoreStep(self.steps(row), self.around.kraus)}) for row in basis]
         for name, block in self.blocks.items():
             for term, unit in zip(block.terms.tolist(), np.eye(len(block.terms)), strict=True):
@@ -240,22 +306,28 @@ class Iterate:
         return np.array(slopes).T
 
     def information(self, basis: Array) -> Array:
-        """The Fisher information as a matrix, between the rows of a basis for the core's steps and then the blocks."""
-        if self.objective.model.has_jacobian:
-            chain = self.prediction if self.prediction.is_plain else self.objective.model.plain(self.parameters)
-            matrix = in_basis(in_basis(self.weights.gram(self.jacobian(chain)), basis).T, basis)
+        """Return the Fisher information as a matrix, on the rows of a basis for the core's steps, then the blocks."""
+        model = self.objective.model
+        if model.has_jacobian:
+            chain = self.prediction if self.prediction.is_plain else model.plain(self.parameters)
+            matrix = self.weights.gram(self.jacobian(chain))
+            matrix = in_basis(matrix, basis)  # its columns
+            matrix = in_basis(matrix.T, basis)  # and its rows
         else:
-            matrix = self.weights.gram(self._derivatives(self.prediction, basis, self._shared(b"slopes", 0.01, dict)))
-        matrix[len(basis) :, len(basis) :] += self._known_before
+            known = self.objective.shared(b"slopes", self.loss, 0.01, dict)
+            matrix = self.weights.gram(self._derivatives(self.prediction, basis, known))
+        matrix[len(basis) :, len(basis) :] += self._prior_information
         return matrix
 
     def block_information(self) -> Array:
-        """The information on the blocks alone, as a sample of the rows tells it. Points of like loss share it."""
+        """Return the information on the blocks alone, from a sample of the rows. Points of like loss share it."""
         if not self.blocks:
             return np.empty((0, 0))
-        return self._shared(self._of_blocks("terms").tobytes(), 0.2, self._sampled_information) + self._known_before
+        key = self._of_blocks("terms").tobytes()
+        return self.objective.shared(key, self.loss, 0.2, self._sampled_information) + self._prior_information
 
     def _sampled_information(self) -> Array:
+        """Return the information that a sample of the rows holds on the blocks, scaled up to all the rows."""
         rows, chain = self.objective.model.sample(self.parameters, self.prediction)
         if self.objective.model.has_jacobian and chain.is_plain:
             slopes = chain.jacobian(self.around.kraus[:0])
@@ -266,5 +338,6 @@ class Iterate:
 
 
 def in_basis(slopes: Array, basis: Array) -> Array:
-    """Slopes in the coordinates of an iterate, (count, size), with the core's part along the rows of a basis."""
-    return np.hstack([slopes[:, : basis.shape[1]] @ basis.T, slopes[:, basis.shape[1] :]])
+    """Return slopes in an iterate's coordinates, (count, size), with the core's part along the rows of a basis."""
+    core_size = basis.shape[1]
+    return np.hstack([slopes[:, :core_size] @ basis.T, slopes[:, core_size:]])

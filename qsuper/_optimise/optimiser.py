@@ -1,7 +1,6 @@
 """The one optimiser: quasi-Newton steps with a line search, on the best curvature that the problem can afford."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,25 +24,51 @@ SETTLED = 1e-3  # share of the loss that the parameters absorb from noise; its r
 NEARLY_SETTLED = 2.5e-2  # enough where all directions converge alike; it adds about 2% to the error
 ROUGH = 0.1  # enough to tell what stands out
 _BUDGET = 2000  # passes over the data
-_SMALL, _MOST_ENTRIES = 200, 3e7  # coordinates that always get the whole matrix; the largest Jacobian
+_SMALL = 200  # a problem with up to this many coordinates gets the whole matrix from the start
+_MOST_ENTRIES = 3e7  # of a Jacobian
 
 GiveUp = Callable[[Iterate, float], bool]
-"""It gets the iterate, and a generous guess at the gain still to come."""
+"""Whether to stop early, given the iterate and a generous guess at the gain still to come."""
 
 
 class Optimum(NamedTuple):
+    """Where a descent ended, and its loss after each step."""
+
     iterate: Iterate
     losses: list[float]
     stop: StopReason
 
 
-def affords_matrix(iterate: Iterate) -> bool:
+class _Tolerance(NamedTuple):
+    """What is too little to gain: a share of the loss, plus the loss that rounding alone leaves."""
+
+    share: float
+    rounding: float
+
+    def negligible(self, loss: float) -> float:
+        """Return the gain that is not worth a step at this loss."""
+        return self.share * max(loss, 0.0) + self.rounding
+
+
+def _tolerance_at(iterate: Iterate, tolerance: float) -> _Tolerance:
+    """Return the tolerance on the whole loss, for one on the part of it that the parameters absorb from noise."""
     objective = iterate.objective
-    entries = max(objective.likelihood.values.size, iterate.size) * max(iterate.size, 2 * objective.model.dim**2)
-    return objective.model.has_jacobian and entries <= _MOST_ENTRIES and iterate.size <= 8 * _SMALL
+    parameter_count = max(objective.parameter_count(iterate.parameters), iterate.size - iterate.core_size)
+    dof = max(objective.likelihood.count - parameter_count, 1)
+    absorbed_share = min(1.0, parameter_count / dof)
+    return _Tolerance(tolerance * absorbed_share, 1e-27 * objective.signal)
+
+
+def affords_matrix(iterate: Iterate) -> bool:
+    """Return whether the Jacobian and the information are small enough to form as matrices."""
+    objective = iterate.objective
+    rows = max(objective.likelihood.values.size, iterate.size)
+    columns = max(iterate.size, 2 * objective.model.dim**2)
+    return objective.model.has_jacobian and rows * columns <= _MOST_ENTRIES and iterate.size <= 8 * _SMALL
 
 
 def _curvature(iterate: Iterate, negligible: Callable[[float], float], first: Information | None) -> Curvature:
+    """Return the kind of curvature that suits a problem at the start."""
     objective = iterate.objective
     is_small = iterate.size <= _SMALL and affords_matrix(iterate)
     if is_small or first is not None or objective.model.needs_matrix:
@@ -54,61 +79,97 @@ def _curvature(iterate: Iterate, negligible: Callable[[float], float], first: In
     return Preconditioned()
 
 
+def _patience(iterate: Iterate) -> float:
+    """Return the number of passes after which the whole matrix would have cost less."""
+    if not affords_matrix(iterate):
+        return _BUDGET
+    return max(iterate.size / 6, 8 * matrix_cost(iterate))
+
+
 def _narrowed(iterate: Iterate) -> Iterate:
-    """The same point, from which a large channel takes its steps in single precision if its counts are."""
-    objective, around = iterate.objective, iterate.around
-    if not (is_single(objective.likelihood.values) and isinstance(around, Isometry) and not affords_matrix(iterate)):
-        return iterate
-    return Iterate(objective, Isometry(around.kraus.astype(np.complex64)), iterate.blocks)
+    """Return the same point, from which a large channel takes its steps in single precision if its counts are."""
+    objective = iterate.objective
+    if is_single(objective.likelihood.values) and isinstance(iterate.around, Isometry) and not affords_matrix(iterate):
+        return Iterate(objective, Isometry(iterate.around.kraus.astype(np.complex64)), iterate.blocks)
+    return iterate
 
 
 def minimise(
     iterate: Iterate, tolerance: float = SETTLED, give_up: GiveUp | None = None, first: Information | None = None
 ) -> Optimum:
-    """Go down to an optimum, or until `give_up` says so. Copies of one experiment can share the `first` information."""
-    objective, iterate = iterate.objective, _narrowed(iterate)
-    count = max(objective.parameter_count(iterate.parameters), iterate.size - iterate.core_size)
-    share, rounding = tolerance * min(1.0, count / max(objective.likelihood.count - count, 1)), 1e-27 * objective.signal
+    """Return the optimum that a descent from this iterate reaches, or the point at which `give_up` stops it.
 
-    def negligible(loss: float) -> float:
-        return share * max(loss, 0.0) + rounding
-
-    curvature, losses = _curvature(iterate, negligible, first), [iterate.loss]
-    patience = max(iterate.size / 6, 8 * matrix_cost(iterate)) if affords_matrix(iterate) else _BUDGET
+    `first` is the information to begin with, which copies of one experiment can share.
+    """
+    iterate = _narrowed(iterate)
+    limits = _tolerance_at(iterate, tolerance)
+    curvature = _curvature(iterate, limits.negligible, first)
+    losses = [iterate.loss]
+    patience = _patience(iterate)
     while curvature.passes < _BUDGET:
         tick(f"rank {iterate.parameters.rank}, loss {iterate.loss:.3e}")
-        if iterate.loss <= 10 * rounding:
+        if iterate.loss <= 10 * limits.rounding:
             return Optimum(iterate, losses, StopReason.CONVERGED)
         if not isinstance(curvature, WholeMatrix) and curvature.passes >= patience:
-            curvature = WholeMatrix()  # by now the matrix would have cost less
-        direction = curvature.direction(iterate)
-        promised = -inner(iterate.gradient, direction)
-        recent = losses[max(len(losses) - 1 - curvature.window, 0)] - iterate.loss
-        is_proven = len(losses) > curvature.window or promised <= SETTLED * negligible(iterate.loss)
-        if is_proven and 0 <= promised <= negligible(iterate.loss) - recent:
-            return Optimum(iterate, losses, StopReason.CONVERGED)
-        if give_up and len(losses) > curvature.window + 1 and give_up(iterate, 4 * (abs(promised) + recent)):
-            return Optimum(iterate, losses, StopReason.CONVERGED)
+            curvature = WholeMatrix()
 
-        iterate.forget_values()
-        found = backtrack(partial(_along, iterate, direction), iterate.loss, -2 * promised) if promised > 0 else None
+        # The quadratic model gives a direction, and predicts its gain.
+        direction = curvature.direction(iterate)
+        predicted = -inner(iterate.gradient, direction)
+        negligible = limits.negligible(iterate.loss)
+        if _has_converged(predicted, negligible, losses, curvature.window):
+            return Optimum(iterate, losses, StopReason.CONVERGED)
+        if give_up and len(losses) > curvature.window + 1:
+            generous_gain = 4 * (abs(predicted) + _recent_gain(losses, curvature.window))
+            if give_up(iterate, generous_gain):
+                return Optimum(iterate, losses, StopReason.CONVERGED)
+
+        found = _line_search(iterate, direction, predicted)
         if found is None:
             if curvature.retreat():
                 continue
-            # A line search also fails where the gain is lost in rounding.
-            at_bottom = promised <= 100 * negligible(iterate.loss) + 1e-14 * (iterate.loss * objective.signal) ** 0.5
-            return Optimum(iterate, losses, StopReason.CONVERGED if at_bottom else StopReason.STALLED)
+            return Optimum(iterate, losses, _reason_for_no_step(iterate, predicted, negligible))
         trial, length = found
         losses.append(trial.loss)
+
+        # The true gain shows how good the model was.
         gain = iterate.loss - trial.loss
-        # Most of a surprise lies outside the span of the parameters, where no further step can gain it.
-        if curvature.is_settled and abs(gain - promised) <= 4 * negligible(trial.loss):
+        misprediction = abs(gain - predicted)
+        negligible = limits.negligible(trial.loss)
+        # Most of a misprediction lies outside the span of the parameters, where no further step can gain it.
+        if curvature.is_settled and misprediction <= 4 * negligible:
             return Optimum(trial, losses, StopReason.CONVERGED)
-        as_promised = 0.75 < gain / promised < 1.5 or abs(gain - promised) <= negligible(trial.loss)
-        curvature.learn(iterate, trial, length * direction, length, as_promised)
+        as_predicted = 0.75 < gain / predicted < 1.5 or misprediction <= negligible
+        curvature.learn(iterate, trial, length * direction, length, as_predicted)
         iterate = trial
     return Optimum(iterate, losses, StopReason.ITERATION_LIMIT)
 
 
-def _along(iterate: Iterate, direction: Array, length: float) -> Iterate:
-    return iterate.moved(length * direction)
+def _recent_gain(losses: list[float], window: int) -> float:
+    """Return by how much the last `window` steps lowered the loss."""
+    return losses[max(len(losses) - 1 - window, 0)] - losses[-1]
+
+
+def _has_converged(predicted: float, negligible: float, losses: list[float], window: int) -> bool:
+    """Return whether the predicted gain and that of the last `window` steps are negligible together.
+
+    Before there have been so many steps, the predicted gain must be far smaller.
+    """
+    is_trusted = len(losses) > window or predicted <= SETTLED * negligible
+    return is_trusted and 0 <= predicted <= negligible - _recent_gain(losses, window)
+
+
+def _line_search(iterate: Iterate, direction: Array, predicted: float) -> tuple[Iterate, float] | None:
+    """Return a point along the direction that lowers the loss enough, and its share of the direction; or None."""
+
+    def along(length: float) -> Iterate:
+        return iterate.moved(length * direction)
+
+    iterate.forget_values()  # to make room for those of the trials
+    return backtrack(along, iterate.loss, -2 * predicted) if predicted > 0 else None
+
+
+def _reason_for_no_step(iterate: Iterate, predicted: float, negligible: float) -> StopReason:
+    """Return whether a failed line search means a stall, or only that the gain is lost in rounding."""
+    rounding = 1e-14 * (iterate.loss * iterate.objective.signal) ** 0.5
+    return StopReason.CONVERGED if predicted <= 100 * negligible + rounding else StopReason.STALLED

@@ -14,58 +14,68 @@ from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
 from qsuper._support.linalg import gram, matmul, orthonormalise, times
 
-_NEAR = 0.5  # in the Frobenius norm, and so in every eigenvalue
+_NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm and so in every eigenvalue
 
 
 class Parametrisation:
-    """Around sum_a signs[a] K_a rho K_a^H, with no constraint."""
+    """Coordinates around the map sum_a signs[a] K_a rho K_a^H, with no constraint."""
 
     keeps_trace = False
     linear_slots = 0
     """How many leading operators stay fixed, so that the map is linear in their steps."""
 
     def __init__(self, kraus: Array, signs: Array) -> None:
-        self.kraus, self.signs = kraus, signs
+        self.kraus = kraus
+        self.signs = signs
 
     @cached_property
     def core(self) -> Factors:
         return Factors(self.kraus, self.signs)
 
     def canonical(self) -> Factors:
+        """Return the same core on orthogonal operators."""
         return canonical(self.core)
 
     @cached_property
     def overlaps(self) -> Array:
-        """[a, b] = tr(K_b^H K_a)."""
+        """The Gram matrix of the operators, (r, r), whose entry [a, b] is tr(K_b^H K_a)."""
         rows = Factors(self.kraus, self.signs).rows
         return matmul(rows, dagger(rows))
 
     def moved(self, step: Array) -> "Parametrisation":
+        """Return the coordinates around the core that this step leads to."""
         return Parametrisation(self.kraus + self.signs[:, None, None] / 2 * step, self.signs)
 
     def multiplier(self, gradient: Array) -> Array:
-        """The Lagrange multiplier M of the constraint: K M is the part of a gradient that the constraint holds."""
+        """Return the Lagrange multiplier M, (N, N), such that K M is the part of a gradient that the trace forbids."""
         return np.zeros(gradient.shape[1:], complex)
 
     def cotangent(self, gradient: Array) -> Array:
-        """A gradient without that part."""
+        """Return a gradient without the part K M that the constraint forbids."""
         return gradient - times(self.kraus, self.multiplier(gradient)) if self.keeps_trace else gradient
 
     def repair(self, leak: Array) -> Array:
-        """The step that takes a Hermitian leak, (..., N, N), off the trace. It is minus the adjoint of `multiplier`."""
+        """Return the step, (..., r, N, N), that cancels a Hermitian leak of the trace, (..., N, N).
+
+        It is minus the adjoint of `multiplier`.
+        """
         raise NotImplementedError
 
     def tangent(self, step: Array) -> Array:
-        """A step near this one that keeps the constraint."""
-        return step + self.repair(hermitian_part(sum_of_products(self.kraus, step))) if self.keeps_trace else step
+        """Return a step near this one that keeps the constraint."""
+        if not self.keeps_trace:
+            return step
+        leak = hermitian_part(sum_of_products(self.kraus, step))
+        return step + self.repair(leak)
 
     def basis(self) -> Array:
-        """Rows of real coordinates that span the steps which keep the constraint."""
+        """Return rows of real coordinates, (2 r N^2, 2 r N^2), that span the steps which keep the constraint."""
         units = np.eye(2 * self.kraus.size)
         if not self.keeps_trace:
             return units
         stacked = self.kraus.reshape(-1, self.kraus.shape[-1])
-        leaks = hermitian_part(dagger(stacked) @ units.view(complex).reshape(-1, *stacked.shape))
+        unit_steps = units.view(complex).reshape(-1, *stacked.shape)
+        leaks = hermitian_part(dagger(stacked) @ unit_steps)
         return units + self.repair(leaks).reshape(len(units), -1).view(float)
 
 
@@ -88,36 +98,50 @@ class Isometry(Parametrisation):
         return hermitian_part(sum_of_products(self.kraus, gradient))
 
     @cached_property
-    def _rough(self) -> Array:
+    def _narrow_kraus(self) -> Array:
         """The operators in the precision that a direction needs."""
         return self.kraus.astype(np.complex64, copy=False) if self.kraus.shape[-1] >= SINGLE_FROM else self.kraus
 
     def tangent(self, step: Array) -> Array:
-        narrow, unit = narrowed(step, is_single(self._rough))
-        held = times(self._rough, hermitian_part(sum_of_products(self._rough, narrow)))
-        return Scaled(np.subtract(narrow, held, out=held), unit).like(step)
+        """Return the orthogonal projection of a step onto those that keep the trace."""
+        kraus = self._narrow_kraus
+        narrow, unit = narrowed(step, is_single(kraus))
+        leak = hermitian_part(sum_of_products(kraus, narrow))
+        forbidden = times(kraus, leak)
+        projected = np.subtract(narrow, forbidden, out=forbidden)
+        return Scaled(projected, unit).like(step)
 
     def cotangent(self, gradient: Array) -> Array:
         return self.tangent(gradient)
 
     def repair(self, leak: Array) -> Array:
-        return matmul(self.kraus.reshape(-1, leak.shape[-1]), -leak).reshape(*leak.shape[:-2], *self.kraus.shape)
+        stacked = self.kraus.reshape(-1, leak.shape[-1])
+        return matmul(stacked, -leak).reshape(*leak.shape[:-2], *self.kraus.shape)
 
 
 def nearest_isometry(kraus: Array) -> Array:
-    """K (K^H K)^(-1/2). Near a channel, one Newton-Schulz step leaves so little that any mending will do for it."""
-    total = np.triu(gram(kraus.reshape(-1, kraus.shape[-1])))
+    """Return K (K^H K)^(-1/2), (r, N, N): the nearest Kraus operators that preserve the trace."""
+    dim = kraus.shape[-1]
+    total = np.triu(gram(kraus.reshape(-1, dim)))
     total += dagger(np.triu(total, 1))
-    if energy(excess := total - np.eye(len(total))) < _NEAR**2:
-        return _trace_preserving(kraus - times(kraus.astype(np.complex64), (0.5 * excess).astype(np.complex64)))
+    excess = total - np.eye(dim)
+    if energy(excess) < _NEAR**2:
+        # Near a channel, one Newton-Schulz step leaves so little excess that any way of removing it will do.
+        correction = times(kraus.astype(np.complex64), (0.5 * excess).astype(np.complex64))
+        return _trace_preserving(kraus - correction)
     eigenvalues, vectors = np.linalg.eigh(total)
     if eigenvalues[0] > 1e-2 * eigenvalues[-1]:
-        return times(kraus, matmul(vectors * eigenvalues**-0.5, dagger(vectors)))
-    return scipy.linalg.polar(kraus.reshape(-1, len(total)))[0].reshape(kraus.shape)
+        inverse_root = matmul(vectors * eigenvalues**-0.5, dagger(vectors))
+        return times(kraus, inverse_root)
+    isometry, _ = scipy.linalg.polar(kraus.reshape(-1, dim))
+    return isometry.reshape(kraus.shape)
 
 
 def _trace_preserving(kraus: Array) -> Array:
-    """In place. After a step along the constraint, a Cholesky factor restores it as well as a square root would."""
+    """Return the operators, (r, N, N), rescaled to preserve the trace. It may overwrite them.
+
+    After a step along the constraint, a Cholesky factor restores it as well as a square root would.
+    """
     stacked = np.ascontiguousarray(kraus).reshape(-1, kraus.shape[-1])
     if not orthonormalise(stacked):  # a wild trial step, in which rounding has lost a state
         stacked = scipy.linalg.polar(stacked)[0]
@@ -131,8 +155,11 @@ class HamiltonianAndJumps(Parametrisation):
     linear_slots = 1
 
     def __init__(self, hamiltonian: Array, jumps: Array) -> None:
-        self.hamiltonian, self._root = hamiltonian, len(hamiltonian) ** 0.5
-        kraus = np.concatenate([np.eye(len(hamiltonian))[None] / self._root, jumps], dtype=complex)
+        """Take H, (N, N), and the jumps, (r - 1, N, N), with the roots of their rates folded in."""
+        self.hamiltonian = hamiltonian
+        self._root_dim = len(hamiltonian) ** 0.5
+        unit_identity = np.eye(len(hamiltonian))[None] / self._root_dim
+        kraus = np.concatenate([unit_identity, jumps], dtype=complex)
         super().__init__(kraus, np.ones(len(kraus)))
 
     @cached_property
@@ -143,13 +170,13 @@ class HamiltonianAndJumps(Parametrisation):
         return lindbladian(*lindblad_parts(self.core))
 
     def moved(self, step: Array) -> "HamiltonianAndJumps":
-        turn = hermitian_part(1j * step[0]) / (2 * self._root)
-        return HamiltonianAndJumps(self.hamiltonian + turn, self.kraus[1:] + step[1:] / 2)
+        change = hermitian_part(1j * step[0]) / (2 * self._root_dim)
+        return HamiltonianAndJumps(self.hamiltonian + change, self.kraus[1:] + step[1:] / 2)
 
     def multiplier(self, gradient: Array) -> Array:
-        return self._root * hermitian_part(gradient[0])
+        return self._root_dim * hermitian_part(gradient[0])
 
     def repair(self, leak: Array) -> Array:
         step = np.zeros((*leak.shape[:-2], *self.kraus.shape), complex)
-        step[..., 0, :, :] = -self._root * leak
+        step[..., 0, :, :] = -self._root_dim * leak
         return step

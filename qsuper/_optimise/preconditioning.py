@@ -11,70 +11,95 @@ from qsuper._support.linalg import matmul, times
 
 
 def damping(iterate: Iterate) -> Array:
-    """The curvature that each operator has from entering the map squared, which the Fisher information lacks.
+    """Return the curvature, (r,), that each operator has from entering the map squared.
 
-    It vanishes at the optimum for an operator that is needed, and is all that holds one that is dying away.
+    The Fisher information lacks it. It vanishes at the optimum for an operator that is needed, and is all that holds
+    one that is dying away.
     """
     slopes = np.linalg.norm(iterate.steps(iterate.gradient), axis=(1, 2))
-    dampings = slopes / np.sqrt(np.maximum(iterate.around.overlaps.diagonal().real, 1e-300, dtype=float)) / 2
+    norms = np.sqrt(np.maximum(iterate.around.overlaps.diagonal().real, 1e-300, dtype=float))
+    dampings = slopes / norms / 2
     dampings[: iterate.around.linear_slots] = 0
     return dampings
 
 
 def _mixed(mixing: Array, stack: Array) -> Array:
+    """Return sum_b mixing[a, b] stack[b], (r, N, N), in the precision of the stack."""
     return matmul(mixing.astype(stack.dtype), stack.reshape(len(stack), -1)).reshape(stack.shape)
 
 
 class IsotropicInverse:
-    """The inverse for an even design with the same input states, whose information is (overlaps of K) x F."""
+    """The inverse information of an isotropic design with the same input states. It takes a gradient to a step.
+
+    That information is (overlaps of K) x F, where F, (N, N), holds the moments of the inputs.
+    """
 
     def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
-        self._around, self._inputs, overlaps = iterate.around, iterate.preconditioner, iterate.around.overlaps
-        ridge = max(1e-12, 10 * float(np.finfo(overlaps.dtype).eps)) * overlaps.diagonal().real.astype(float) + 1e-300
-        self._mixing = np.linalg.inv(overlaps + np.diag(ridge + dampings / self._inputs.mean)).astype(overlaps.dtype)
+        """Invert the overlaps, with a ridge against rounding and each operator's damping on their diagonal."""
+        self._around = iterate.around
+        self._inputs = iterate.preconditioner
+        overlaps = iterate.around.overlaps
+        rounding = max(1e-12, 10 * float(np.finfo(overlaps.dtype).eps))
+        ridge = rounding * overlaps.diagonal().real.astype(float) + 1e-300
+        damped = overlaps + np.diag(ridge + dampings / self._inputs.mean)
+        self._mixing = np.linalg.inv(damped).astype(overlaps.dtype)
 
     def __call__(self, gradient: Array) -> Array:
         return _mixed(self._mixing, self._inputs.divide(gradient))
 
 
 class ConstrainedInverse(IsotropicInverse):
-    """The same with the constraint solved exactly, by a Lyapunov equation. It takes any gradient.
+    """The isotropic inverse with the trace constraint solved exactly, by a Lyapunov equation. It takes any gradient.
 
     That equation is diagonal on steps y that stand for y @ frame, so a long solve had best stay in the frame.
     """
 
     frame: Array | None = None
+    """(N, N), or None if there is no such equation to solve."""
 
     def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
+        """Find the frame, in which both F and the Lyapunov equation are diagonal."""
         super().__init__(iterate, dampings)
         if not (self._around.keeps_trace and self._inputs.is_uniform):
             return
         self._single = iterate.objective.model.dim >= SINGLE_FROM
-        half, inverse_half = self._inputs.halves
         self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._single)
-        whitened = times(narrowed(self._around.kraus, self._single).array, narrowed(half, self._single).array)
+
+        # A square root of F whitens the inputs.
+        root, inverse_root = self._inputs.halves
+        whitened = times(narrowed(self._around.kraus, self._single).array, narrowed(root, self._single).array)
+
+        # The multiplier M solves moments @ M + M @ moments = leak + leak^H.
         moments = sum_of_products(whitened, _mixed(self._narrow_mixing, whitened))
         eigenvalues, vectors = scipy.linalg.eigh(moments, driver="evd", check_finite=False)
-        size = float(np.linalg.norm(inverse_half)) / len(half) ** 0.5
-        self.frame = dagger(matmul((inverse_half / size).astype(vectors.dtype), vectors))
-        self._kraus, self._unit = times(whitened, vectors), size**2 * mixing_unit
-        self._mixed = _mixed(self._narrow_mixing, self._kraus)
-        least = 10 * np.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
-        self._over_sums = 1 / np.maximum(eigenvalues[:, None] + eigenvalues, least)
+        rounding = 10 * np.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
+        self._inverse_sums = 1 / np.maximum(eigenvalues[:, None] + eigenvalues, rounding)
+
+        # The frame is scaled to a size near 1, which keeps it within the range of single precision.
+        size = float(np.linalg.norm(inverse_root)) / len(root) ** 0.5
+        self.frame = dagger(matmul((inverse_root / size).astype(vectors.dtype), vectors))
+        self._unit = size**2 * mixing_unit
+        self._kraus = times(whitened, vectors)
+        self._mixed_kraus = _mixed(self._narrow_mixing, self._kraus)
 
     def in_frame(self, gradient: Array) -> Array:
+        """Return the step, (r, N, N), that keeps the trace, for a gradient. Both are in the frame."""
         if self.frame is None:
-            return self._around.tangent(super().__call__(self._around.cotangent(gradient)))
+            step = super().__call__(self._around.cotangent(gradient))
+            return self._around.tangent(step)
         narrow, unit = narrowed(gradient, self._single)
         step = _mixed(self._narrow_mixing, narrow)
         leak = sum_of_products(self._kraus, step)
-        step -= times(self._mixed, (leak + dagger(leak)) * self._over_sums)
+        multiplier = (leak + dagger(leak)) * self._inverse_sums
+        step -= times(self._mixed_kraus, multiplier)
         return Scaled(step, unit * self._unit).like(gradient)
 
     def enter(self, gradient: Array) -> Array:
+        """Return a gradient, (r, N, N), as it is in the frame."""
         return gradient if self.frame is None else times(gradient, dagger(self.frame).astype(gradient.dtype))
 
     def leave(self, step: Array) -> Array:
+        """Return the step, (r, N, N), that one in the frame stands for."""
         return step if self.frame is None else times(step, self.frame.astype(step.dtype))
 
     def __call__(self, gradient: Array) -> Array:
