@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,21 +17,28 @@ from qsuper._support.linalg import matmul, times
 
 
 def _images(states: Array, operators: Array) -> Array:
-    """A_a rho for Hermitian rho, (..., N, N), side by side as (..., N, r N)."""
+    """Return the products A_a rho side by side, (..., N, r N), for Hermitian states rho, (..., N, N)."""
     count, dim, _ = operators.shape
-    adjoints = times(states, dagger(operators.reshape(-1, dim)))
-    return adjoints.reshape(*states.shape[:-1], count, dim).swapaxes(-1, -3).conj().reshape(*states.shape[:-1], -1)
+    leading = states.shape[:-1]
+    adjoints = times(states, dagger(operators.reshape(-1, dim))).reshape(*leading, count, dim)  # rho A_a^H
+    return adjoints.swapaxes(-1, -3).conj().reshape(*leading, -1)
 
 
 def _sandwiched(x: Array, left: Array, right: Array) -> Array:
-    """The Hermitian part of sum_a left_a rho right_a^H."""
+    """Return the Hermitian part of sum_a left_a rho right_a^H, (..., N^2), for each state rho in x, (..., N^2)."""
     dim = left.shape[-1]
-    if x.size > 2 * dim**4:  # more states than the transfer matrix has rows
-        choi = hermitian_part(matmul(left.reshape(-1, dim**2).T, right.reshape(-1, dim**2).conj()))
-        on_entries = choi.reshape((dim,) * 4).transpose(1, 3, 0, 2).reshape(dim**2, -1)
-        basis = matrices(np.eye(dim**2)).reshape(dim**2, -1)
-        return times(x, vectors(matmul(basis, on_entries).reshape(-1, dim, dim)))
+    if x.size > 2 * dim**4:  # many more states than the transfer matrix has rows
+        return times(x, _transfer_matrix(left, right))
     return vectors(times(_images(matrices(x), left), dagger(right).reshape(-1, dim)))
+
+
+def _transfer_matrix(left: Array, right: Array) -> Array:
+    """Return the real matrix, (N^2, N^2), whose rows are `_sandwiched` of each element of the Hermitian basis."""
+    dim = left.shape[-1]
+    choi = hermitian_part(matmul(left.reshape(-1, dim**2).T, right.reshape(-1, dim**2).conj()))
+    on_entries = choi.reshape(dim, dim, dim, dim).transpose(1, 3, 0, 2).reshape(dim**2, -1)
+    basis = matrices(np.eye(dim**2)).reshape(dim**2, -1)
+    return vectors(matmul(basis, on_entries).reshape(-1, dim, dim))
 
 
 class Core(Stage):
@@ -49,26 +57,40 @@ class Core(Stage):
         return _sandwiched(w, dagger(self._weighted), dagger(self._operators))
 
     def derivative(self, change: Change, x: Array) -> Array:
-        return _sandwiched(x, *(np.asarray(stack, complex) for stack in change["core"]))
+        steps, kraus = change["core"]
+        return _sandwiched(x, np.asarray(steps, complex), np.asarray(kraus, complex))
 
     def adjoint(self, w: Array, x: Array) -> Gradient:
+        """Return the gradient of sum(w * y), as a function of the Kraus operators beside which the steps are taken."""
         dim = self._operators.shape[-1]
-        effects, states = dim * dagger(matrices(w).reshape(-1, dim)), matrices(x)
+        effects = dim * dagger(matrices(w).reshape(-1, dim))
+        states = matrices(x)
 
         def gradient(kraus: Array) -> Array:
-            """sum_rows W K_a rho."""
+            """Return the sum over the rows of W K_a rho, (r, N, N), where W is the row's effect."""
             side_by_side = matmul(effects, _images(states, kraus).reshape(len(states) * dim, -1))
             return np.ascontiguousarray(side_by_side.reshape(dim, -1, dim).swapaxes(0, 1))
 
         return {"core": gradient}
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
-        dim, sets = kraus.shape[-1], len(w)
+        """Return the real and imaginary parts of W K_a rho for each set of effects W and row, (sets, rows, 2 r N^2)."""
         if not len(kraus):
             return {}
+        dim = kraus.shape[-1]
+        sets = len(w)
+        rows = len(x)
         effects = matrices(w.swapaxes(0, 1)).reshape(-1, sets * dim, dim)
-        slopes = matmul(effects, _images(matrices(dim * x), kraus)).reshape(len(x), sets, dim, len(kraus), dim)
-        return {"core": interleaved(slopes.transpose(1, 0, 3, 2, 4)).reshape(sets, len(x), -1)}
+        slopes = matmul(effects, _images(matrices(dim * x), kraus)).reshape(rows, sets, dim, len(kraus), dim)
+        return {"core": interleaved(slopes.transpose(1, 0, 3, 2, 4)).reshape(sets, rows, -1)}
+
+
+class _Linearised(NamedTuple):
+    """A linearisation, with the operators and the precision for which it was made."""
+
+    kraus: Array
+    single: bool
+    linearisation: Linearisation
 
 
 class FusedCore(Stage):
@@ -76,6 +98,7 @@ class FusedCore(Stage):
 
     Args:
         around: The linearisation at some Kraus operators, given whether single precision is enough.
+        shape: That of the values as the kernel gives them.
         single: Whether it is enough for the values. For their derivatives it always is.
     """
 
@@ -84,19 +107,24 @@ class FusedCore(Stage):
     def __init__(
         self, around: Callable[[Array, bool], Linearisation], core: Factors, shape: tuple[int, ...], single: bool
     ) -> None:
-        self._around, self._core, self._shape, self._single = around, core, shape, single
-        self._latest: tuple[Array, bool, Linearisation] | None = None
+        self._around = around
+        self._core = core
+        self._shape = shape
+        self._single = single
+        self._latest: _Linearised | None = None
 
     def _at(self, kraus: Array, single: bool = True) -> Linearisation:
-        if self._latest is None or self._latest[0] is not kraus or self._latest[1] != single:
-            self._latest = None  # its images are as large as the data
-            self._latest = kraus, single, self._around(kraus, single)
-        return self._latest[2]
+        """Return the linearisation at these operators. Only the latest is kept: its images are as large as the data."""
+        if self._latest is None or self._latest.kraus is not kraus or self._latest.single != single:
+            self._latest = None  # frees the old images before the new ones are made
+            self._latest = _Linearised(kraus, single, self._around(kraus, single))
+        return self._latest.linearisation
 
     def apply(self, x: Array) -> Array:
         if self._core.size == 0:
             return np.zeros(self._shape).reshape(self._shape[0], -1)
-        return self._at(self._core.operators, self._single).values(*self._core).reshape(self._shape[0], -1)
+        operators, weights = self._core
+        return self._at(operators, self._single).values(operators, weights).reshape(self._shape[0], -1)
 
     def dual(self, w: Array) -> Array:
         raise NotImplementedError
@@ -111,14 +139,23 @@ class FusedCore(Stage):
     def adjoint(self, w: Array, x: Array) -> Gradient:
         return {"core": partial(self._gradient, w)}
 
+    def _diagonal(self, weights: Weights) -> Array | None:
+        """Return the weight of each value in the kernel's shape, or None if they are all 1."""
+        return None if weights.diagonal is None else weights.diagonal.reshape(self._shape)
+
     def information_times(self, change: Change, x: Array, weights: Weights) -> Gradient:
+        """Return J^T W J change, in one pass of the kernel unless the weights couple the values."""
         if weights.coupling is not None:
             return super().information_times(change, x, weights)
         steps, kraus = change["core"]
-        diagonal = None if weights.diagonal is None else weights.diagonal.reshape(self._shape)
+        diagonal = self._diagonal(weights)
         return {"core": lambda _: self._at(kraus).normal(steps, diagonal)}
 
     def information_in(self, frame: Array, kraus: Array, weights: Weights) -> Callable[[Array], Array] | None:
-        if weights.coupling is not None or (normal := self._at(kraus).normal_in(frame)) is None:
+        """Return J^T W J as a function of steps (r, N, N) that stand for step @ frame, or None if no kernel does it."""
+        if weights.coupling is not None:
             return None
-        return lambda steps: normal(steps, None if weights.diagonal is None else weights.diagonal.reshape(self._shape))
+        normal = self._at(kraus).normal_in(frame)
+        if normal is None:
+            return None
+        return lambda steps: normal(steps, self._diagonal(weights))

@@ -1,5 +1,7 @@
 """Measurements that have no parameters."""
 
+import math
+
 import numpy as np
 
 from qsuper._maps.hermitian_basis import matrices, vectors
@@ -26,18 +28,24 @@ class Effects(Stage):
 
 
 class PauliExpectations(Stage):
-    """y = x[strings], for the number of the observable in each column, (1, M), or in each row, (rows, 1)."""
+    """y = x[strings], where `strings` numbers the Pauli measured in each column, (1, M), or in each row, (rows, 1)."""
 
     def __init__(self, strings: Array, dim: int) -> None:
-        self._strings, self._dim = strings, dim
+        self._strings = strings
+        self._dim = dim
 
     def apply(self, x: Array) -> Array:
         return np.take_along_axis(x, self._strings, axis=1)
 
     def dual(self, w: Array) -> Array:
+        """Return the total weight on each Pauli string in each row, (..., rows, N^2)."""
         w = np.broadcast_to(w, np.broadcast_shapes(w.shape, self._strings.shape))
-        places = self._dim**2 * np.arange(w[..., 0].size).reshape(*w.shape[:-1], 1) + self._strings
-        return np.bincount(places.ravel(), w.ravel(), w[..., 0].size * self._dim**2).reshape(*w.shape[:-1], -1)
+        leading = w.shape[:-1]
+        rows = math.prod(leading)
+        row_starts = self._dim**2 * np.arange(rows).reshape(*leading, 1)
+        places = row_starts + self._strings
+        totals = np.bincount(places.ravel(), w.ravel(), minlength=rows * self._dim**2)
+        return totals.reshape(*leading, -1)
 
 
 class Bases(Stage):
@@ -50,4 +58,5 @@ class Bases(Stage):
         return (self._unitaries.conj() * (matrices(x) @ self._unitaries)).sum(axis=1).real
 
     def dual(self, w: Array) -> Array:
-        return vectors(self._unitaries * w[..., None, :] @ dagger(self._unitaries)) / w.shape[-1]
+        effects = (self._unitaries * w[..., None, :]) @ dagger(self._unitaries)  # U diag(w) U^H
+        return vectors(effects) / w.shape[-1]

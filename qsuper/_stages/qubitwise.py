@@ -26,34 +26,40 @@ class Table(NamedTuple):
     slopes: dict[str, Array] = {}
 
     def mapped(self, linear: Callable[[Array], Array]) -> "Table":
+        """Return the table with a linear function applied to its values and to their slopes."""
         return Table(linear(self.values), {name: linear(slopes) for name, slopes in self.slopes.items()})
 
     def times(self, other: "Table") -> "Table":
-        """The matrix product, and the product rule."""
+        """Return the matrix product with another table, with its slopes by the product rule."""
         slopes = {name: own @ other.values for name, own in self.slopes.items()}
         for name, own in other.slopes.items():
             slopes[name] = slopes.get(name, 0) + self.values @ own
         return Table(self.values @ other.values, slopes)
 
     def moved(self, change: Change) -> Array:
-        return np.sum([np.tensordot(change[name], self.slopes[name], 1) for name in change if name in self.slopes], 0)
+        """Return the derivative of the values along a change of the blocks, (qubits, kinds, a, b)."""
+        names = [name for name in change if name in self.slopes]
+        return np.sum([np.tensordot(change[name], self.slopes[name], 1) for name in names], axis=0)
 
 
-def _forth(x: Array, matrices: Array) -> Array:
-    """Each row's matrix on the first qubit of x, which then becomes the last."""
+def _on_first_qubit(x: Array, matrices: Array) -> Array:
+    """Return x with each row's matrix, (rows, a, b), applied to its first qubit, which then becomes the last."""
     split = x.reshape(*x.shape[:-1], matrices.shape[2], -1)
     product = split.swapaxes(-1, -2) @ matrices.swapaxes(1, 2)
     return product.reshape(*product.shape[:-2], -1)
 
 
-def _back(w: Array, matrices: Array) -> Array:
-    """The adjoint of _forth. Sets of effects lie within each row, so that a row takes one product for all of them."""
+def _on_first_qubit_adjoint(w: Array, matrices: Array) -> Array:
+    """Return the adjoint of `_on_first_qubit` on effects w, as (rows, entries).
+
+    The sets of effects lie within each row, so that a row takes one product for all of them.
+    """
     product = matrices.swapaxes(1, 2) @ w.reshape(len(w), -1, matrices.shape[1]).swapaxes(1, 2)
     return product.reshape(len(w), -1)
 
 
 def _by_rows(w: Array, rows: int) -> Array:
-    """Effects (sets, rows or 1, outputs) or (rows, outputs), as (rows, sets, outputs)."""
+    """Return effects, given as (sets, rows or 1, outputs) or (rows, outputs), as (rows, sets, outputs)."""
     sets = w.reshape(-1, *w.shape[-2:]).swapaxes(0, 1)
     return sets if len(sets) == rows else sets.repeat(rows, axis=0)
 
@@ -62,59 +68,82 @@ class OnEachQubit(Stage):
     """y = (T[0, c_0] x ... x T[n-1, c_n-1]) x, where `codes`, (rows, qubits), picks each row's kinds c."""
 
     def __init__(self, table: Table, codes: Array) -> None:
-        self.names, self._table, self._codes = tuple(table.slopes), table, codes
+        self.names = tuple(table.slopes)
+        self._table = table
+        self._codes = codes
 
     @cached_property
     def _matrices(self) -> Array:
         return self._by_qubit(self._table.values)
 
     def _by_qubit(self, table: Array) -> Array:
+        """Return the matrix that each qubit and row takes from a table, (qubits, rows, a, b)."""
         return by_row(table, self._codes).swapaxes(0, 1)
 
     def apply(self, x: Array) -> Array:
         for matrices in self._matrices:
-            x = _forth(x, matrices)
+            x = _on_first_qubit(x, matrices)
         return x
 
     def dual(self, w: Array) -> Array:
-        pulled = _by_rows(w, rows := max(len(self._codes), w.shape[-2]))
+        """Return the effects on x, (..., rows, inputs), by pulling w back through one qubit at a time."""
+        rows = max(len(self._codes), w.shape[-2])
+        pulled = _by_rows(w, rows)
         sets = pulled.shape[1]
         for matrices in self._matrices[::-1]:
-            pulled = _back(pulled, matrices)
+            pulled = _on_first_qubit_adjoint(pulled, matrices)
         return pulled if w.ndim == 2 else pulled.reshape(rows, -1, sets).transpose(2, 0, 1)
 
     def derivative(self, change: Change, x: Array) -> Array:
+        """Return how y moves, (rows, outputs), by the product rule over the qubits."""
         moved = np.zeros_like(x)
         for matrices, moves in zip(self._matrices, self._by_qubit(self._table.moved(change)), strict=True):
-            x, moved = _forth(x, matrices), _forth(moved, matrices) + _forth(x, moves)
+            moved = _on_first_qubit(moved, matrices) + _on_first_qubit(x, moves)
+            x = _on_first_qubit(x, matrices)
         return moved
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
-        (qubits, kinds, height, width), rows = self._table.values.shape, len(x)
-        inputs, pulled = [x], _by_rows(w, rows)
+        """Return the slopes of w . y in each block, (sets, rows, parameters), by the chain rule through the table."""
+        in_entries = self._slopes_in_entries(w, x).reshape(*w.shape[:-2], len(x), -1)
+        jacobian = {}
+        for name, slopes in self._table.slopes.items():
+            jacobian[name] = times(in_entries, slopes.reshape(len(slopes), -1).T)
+        return jacobian
+
+    def _slopes_in_entries(self, w: Array, x: Array) -> Array:
+        """Return the slopes of w . y in the entries of the table, (sets, rows, qubits, kinds, a, b)."""
+        qubits, kinds, height, width = self._table.values.shape
+        rows = len(x)
+
+        # Forwards: the state that meets each qubit's matrix.
+        inputs = [x]
         for matrices in self._matrices[:-1]:
-            inputs.append(_forth(inputs[-1], matrices))
+            inputs.append(_on_first_qubit(inputs[-1], matrices))
+
+        # Backwards: the effects just after that matrix, contracted with the state over all the other qubits.
+        pulled = _by_rows(w, rows)
         sets = pulled.shape[1]
-        in_entries = np.zeros((sets, rows, qubits, kinds, height, width))
+        slopes = np.zeros((sets, rows, qubits, kinds, height, width))
         for done, qubit in enumerate(reversed(range(qubits))):
             effects = pulled.reshape(rows, width**done, sets, -1, height).transpose(0, 2, 4, 1, 3)
-            outer = effects.reshape(rows, sets * height, -1) @ inputs[qubit].reshape(rows, width, -1).swapaxes(1, 2)
-            in_entries[:, np.arange(rows), qubit, self._codes[:, qubit]] = outer.reshape(
-                rows, sets, height, width
-            ).swapaxes(0, 1)
-            pulled = _back(pulled, self._matrices[qubit]) if qubit else pulled
-        flat = in_entries.reshape(*w.shape[:-2], rows, -1)
-        return {name: times(flat, slopes.reshape(len(slopes), -1).T) for name, slopes in self._table.slopes.items()}
+            states = inputs[qubit].reshape(rows, width, -1).swapaxes(1, 2)
+            outer = (effects.reshape(rows, sets * height, -1) @ states).reshape(rows, sets, height, width)
+            slopes[:, np.arange(rows), qubit, self._codes[:, qubit]] = outer.swapaxes(0, 1)
+            if qubit > 0:
+                pulled = _on_first_qubit_adjoint(pulled, self._matrices[qubit])
+        return slopes
 
 
 class Misreading(OnEachQubit):
-    """The same on the kernels, for invertible 2 x 2 matrices whose column sums do not depend on the parameters.
+    """`OnEachQubit` on the kernels, for invertible 2 x 2 matrices whose column sums do not depend on the parameters.
 
     Any change of such a matrix makes the bit that was read flip away from 0 or from 1 at some rate.
     """
 
     def _mixed(self, x: Array, mixers: Array) -> Array:
-        out, threads = np.empty(x.shape, x.dtype), threads_for(16 * x.size * len(mixers))
+        """Return x, (rows, N), after a table of matrices, (qubits, kinds, 2, 2), has acted on its bits."""
+        out = np.empty(x.shape, x.dtype)
+        threads = threads_for(16 * x.size * len(mixers))
         outcomes.apply_mixers(self._codes, as_reals(mixers, x.dtype), np.ascontiguousarray(x), out, threads)
         return out
 
@@ -125,7 +154,9 @@ class Misreading(OnEachQubit):
         return super().dual(w) if w.ndim > 2 else self._mixed(w, self._table.values.swapaxes(2, 3))
 
     def derivative(self, change: Change, x: Array) -> Array:
-        moves, total = self._table.moved(change), np.zeros_like(x)
+        """Return how y moves, (rows, N), by one pass for each qubit whose matrix moves."""
+        moves = self._table.moved(change)
+        total = np.zeros_like(x)
         for qubit in np.flatnonzero(moves.any(axis=(1, 2, 3))):
             mixers = self._table.values.copy()
             mixers[qubit] = moves[qubit]
@@ -133,10 +164,23 @@ class Misreading(OnEachQubit):
         return total
 
     def adjoint(self, w: Array, x: Array) -> dict[str, Array]:
+        """Return the gradient of sum(w * y) in each block, through the rates at which the bits flip."""
         qubits, kinds = self._table.values.shape[:2]
-        flows, threads = np.empty((len(x), qubits, 2), x.dtype), threads_for(16 * x.size * qubits)
-        outcomes.flip_slopes(np.ascontiguousarray(w, x.dtype), self.apply(x), flows, threads)
-        places = 2 * (self._codes + kinds * np.arange(qubits))[:, :, None] + np.arange(2)
-        sums = np.bincount(places.ravel(), flows.ravel(), 2 * qubits * kinds)
-        generators = self._table.mapped(lambda slopes: slopes @ np.linalg.inv(self._table.values)).slopes
-        return {name: part[..., [1, 0], [0, 1]].reshape(len(part), -1) @ sums for name, part in generators.items()}
+
+        # The slope of each row in the rate at which each qubit flips away from 0 and from 1.
+        row_slopes = np.empty((len(x), qubits, 2), x.dtype)
+        threads = threads_for(16 * x.size * qubits)
+        outcomes.flip_slopes(np.ascontiguousarray(w, x.dtype), self.apply(x), row_slopes, threads)
+
+        # Rows with the same kind of setting on a qubit share its two rates.
+        matrix_numbers = self._codes + kinds * np.arange(qubits)
+        places = 2 * matrix_numbers[:, :, None] + np.arange(2)
+        rate_slopes = np.bincount(places.ravel(), row_slopes.ravel(), minlength=2 * qubits * kinds)
+
+        # A change dT of a matrix T has the generator dT T^-1, whose off-diagonal entries are those rates.
+        inverses = np.linalg.inv(self._table.values)
+        gradient = {}
+        for name, slopes in self._table.slopes.items():
+            rates = (slopes @ inverses)[..., [1, 0], [0, 1]]
+            gradient[name] = rates.reshape(len(rates), -1) @ rate_slopes
+        return gradient

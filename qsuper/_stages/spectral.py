@@ -13,8 +13,8 @@ from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul, times
 
 _WORST_CONDITION = 1e5  # of the eigenvectors; a worse one means a nearly defective matrix
-_NUDGE = 1e-7
-_CHUNK = 2**18  # complex numbers
+_NUDGE = 1e-7  # the size of the random change that makes a defective matrix diagonalisable
+_CHUNK = 2**18  # complex numbers in the work arrays of a Jacobian
 
 
 class MatrixFunction(Stage):
@@ -24,7 +24,9 @@ class MatrixFunction(Stage):
     """
 
     def __init__(self, gate: Sequence[Stage], size: int, row_times: Array) -> None:
-        self.names, self._gate = tuple(name for stage in gate for name in stage.names), Chain(np.eye(size), gate)
+        """Diagonalise the gate's matrix, of order `size` = N^2. `row_times` holds each row's t."""
+        self.names = tuple(name for stage in gate for name in stage.names)
+        self._gate = Chain(np.eye(size), gate)
         self._times, self._time_of = np.unique(row_times, return_inverse=True)
         self._matrix = self._gate.values.T
         self._is_defective = not self._decompose(self._matrix)
@@ -32,98 +34,126 @@ class MatrixFunction(Stage):
             # A slightly different matrix serves for the derivatives, and the values take the slow way.
             nudge = np.random.default_rng(0).standard_normal((size, size)) / size
             self._decompose(self._matrix + _NUDGE / (self._times[-1] or 1) * nudge)
-        self._factors = self._function(self._eigenvalues, self._times[:, None])
+        self._factors = self._function(self._eigenvalues, self._times[:, None])  # (times, N^2)
 
     @abstractmethod
-    def _function(self, z: Array, t: Array) -> Array: ...
+    def _function(self, z: Array, t: Array) -> Array:
+        """Return f(z, t), entry by entry."""
 
     @abstractmethod
     def _slope(self, z: Array, t: Array) -> Array:
-        """The derivative of the function in z."""
+        """Return the derivative of f(z, t) in z, entry by entry."""
 
     @abstractmethod
     def _of_matrix(self, t: float) -> Array:
-        """f(M, t) without the eigenvectors."""
+        """Return f(M, t), (N^2, N^2), without using the eigenvectors."""
 
     def _decompose(self, matrix: Array) -> bool:
+        """Set z, V and V^-1 from this matrix, and return whether V is well conditioned."""
         # A row of rounding errors, such as the trace's, misleads LAPACK's balancing. A reflection mixes it away.
-        mirror = np.eye(len(matrix)) - 2 / len(matrix)
-        eigenvalues, vectors = np.linalg.eig(mirror @ matrix @ mirror)
-        self._eigenvalues, self._vectors = eigenvalues.astype(complex), (mirror @ vectors).astype(complex)
+        reflection = np.eye(len(matrix)) - 2 / len(matrix)
+        eigenvalues, vectors = np.linalg.eig(reflection @ matrix @ reflection)
+        self._eigenvalues = eigenvalues.astype(complex)
+        self._vectors = (reflection @ vectors).astype(complex)
         try:
             self._inverse = np.linalg.inv(self._vectors)
         except np.linalg.LinAlgError:
             return False
         return bool(abs(self._inverse).max() <= _WORST_CONDITION)
 
-    def _starts(self, x: Array) -> Array:
+    def _states_in_eigenbasis(self, x: Array) -> Array:
+        """Return V^-1 x for each row, (rows, N^2)."""
         return times(x.astype(complex), self._inverse.T)
 
-    def _ends(self, w: Array) -> Array:
+    def _effects_in_eigenbasis(self, w: Array) -> Array:
+        """Return w V for each row, (..., rows, N^2)."""
         return times(w.astype(complex), self._vectors)
 
     @cached_property
     def _rows_at(self) -> list[Array]:
-        return np.split(np.argsort(self._time_of, kind="stable"), np.bincount(self._time_of).cumsum()[:-1])
+        """The numbers of the rows at each distinct time."""
+        by_time = np.argsort(self._time_of, kind="stable")
+        boundaries = np.bincount(self._time_of).cumsum()[:-1]
+        return np.split(by_time, boundaries)
 
     @cached_property
     def _differences(self) -> Array:
-        """F, (times, N^2, N^2)."""
-        z, t = self._eigenvalues, self._times
+        """The divided differences F[t, i, j] = (f(z_i, t) - f(z_j, t)) / (z_i - z_j), (times, N^2, N^2)."""
+        z = self._eigenvalues
         gaps = z[:, None] - z
-        differences = (self._factors[:, :, None] - self._factors[:, None]) / np.where(abs(gaps) < 1e-300, 1, gaps)
-        time, first, second = np.nonzero(abs(gaps) * t[:, None, None] < 1e-5)
-        differences[time, first, second] = self._slope((z[first] + z[second]) / 2, t[time])
+        divisors = np.where(abs(gaps) < 1e-300, 1, gaps)
+        differences = (self._factors[:, :, None] - self._factors[:, None]) / divisors
+        # Between close eigenvalues the quotient is lost in rounding, and the slope at their midpoint takes its place.
+        time, first, second = np.nonzero(abs(gaps) * self._times[:, None, None] < 1e-5)
+        differences[time, first, second] = self._slope((z[first] + z[second]) / 2, self._times[time])
         return differences
 
     def apply(self, x: Array) -> Array:
+        """Return f(M, t) x for each row, (rows, N^2)."""
         if not self._is_defective:
-            return np.ascontiguousarray(times(self._starts(x) * self._factors[self._time_of], self._vectors.T).real)
+            evolved = self._states_in_eigenbasis(x) * self._factors[self._time_of]
+            return np.ascontiguousarray(times(evolved, self._vectors.T).real)
         y = np.empty_like(x)
         for time, rows in zip(self._times, self._rows_at, strict=True):
             y[rows] = x[rows] @ self._of_matrix(time).T
         return y
 
     def dual(self, w: Array) -> Array:
-        return np.ascontiguousarray(times(self._ends(w) * self._factors[self._time_of], self._inverse).real)
+        evolved = self._effects_in_eigenbasis(w) * self._factors[self._time_of]
+        return np.ascontiguousarray(times(evolved, self._inverse).real)
 
     def derivative(self, change: Change, x: Array) -> Array:
-        inside = matmul(matmul(self._inverse, self._gate.derivative(change).T.astype(complex)), self._vectors)
-        moved = self._starts(x)
+        """Return V (F o V^-1 dM V) V^-1 x for each row, (rows, N^2), where dM is the change of the gate's matrix."""
+        matrix_change = self._gate.derivative(change).T.astype(complex)
+        in_eigenbasis = matmul(matmul(self._inverse, matrix_change), self._vectors)
+        moved = self._states_in_eigenbasis(x)
         for differences, rows in zip(self._differences, self._rows_at, strict=True):
-            moved[rows] = matmul(moved[rows], (differences * inside).T)
+            moved[rows] = matmul(moved[rows], (differences * in_eigenbasis).T)
         return np.ascontiguousarray(times(moved, self._vectors.T).real)
 
     def adjoint(self, w: Array, x: Array) -> Gradient:
-        ends, starts, inside = self._ends(w), self._starts(x), np.zeros_like(self._vectors)
+        """Return the gradient of sum(w * y): first in the entries of M, and from there through the gate's stages."""
+        effects = self._effects_in_eigenbasis(w)
+        states = self._states_in_eigenbasis(x)
+        in_eigenbasis = np.zeros_like(self._vectors)
         for differences, rows in zip(self._differences, self._rows_at, strict=True):
-            inside += differences * matmul(ends[rows].T, starts[rows])
-        return self._gate.adjoint(np.ascontiguousarray(matmul(matmul(self._vectors, inside.T), self._inverse).real))
+            in_eigenbasis += differences * matmul(effects[rows].T, states[rows])
+        in_entries = matmul(matmul(self._vectors, in_eigenbasis.T), self._inverse)
+        return self._gate.adjoint(np.ascontiguousarray(in_entries.real))
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
-        size, starts = x.shape[1], self._starts(x)
-        ends = np.broadcast_to(self._ends(w), (len(w), *x.shape)).swapaxes(0, 1)
-        if not (parts := self._gate.jacobian(kraus)):
+        """Return the slopes of w . y in each of the gate's blocks, (sets, rows, parameters)."""
+        parts = self._gate.jacobian(kraus)
+        if not parts:
             return {}
+        # V^-1 dM V for every parameter, (N^2, N^2, parameters).
         of_matrix = np.concatenate(list(parts.values()), axis=2, dtype=complex)
-        inside = matmul(
-            self._vectors.T[None], matmul(self._inverse, of_matrix.reshape(size, -1)).reshape(of_matrix.shape)
-        )
-        slopes, step = (
-            np.empty((len(w), len(x), inside.shape[2])),
-            max(64, _CHUNK // (size * max(size, inside.shape[2]))),
-        )
-        for rows in (slice(first, first + step) for first in range(0, len(x), step)):
+        in_eigenbasis = matmul(self._inverse, of_matrix.reshape(len(of_matrix), -1)).reshape(of_matrix.shape)
+        in_eigenbasis = matmul(self._vectors.T[None], in_eigenbasis)
+
+        slopes = self._slopes_along(in_eigenbasis, w, x)
+        boundaries = np.cumsum([part.shape[2] for part in parts.values()])[:-1]
+        return dict(zip(parts, np.split(slopes, boundaries, axis=2), strict=True))
+
+    def _slopes_along(self, changes: Array, w: Array, x: Array) -> Array:
+        """Return the slopes of w . y, (sets, rows, parameters), along changes V^-1 dM V, (N^2, N^2, parameters)."""
+        size, _, parameters = changes.shape
+        sets = len(w)
+        states = self._states_in_eigenbasis(x)
+        effects = np.broadcast_to(self._effects_in_eigenbasis(w), (sets, *x.shape)).swapaxes(0, 1)
+        slopes = np.empty((sets, len(x), parameters))
+        batch = max(64, _CHUNK // (size * max(size, parameters)))
+        for first in range(0, len(x), batch):
+            rows = slice(first, first + batch)
             weighted = self._differences[self._time_of[rows]]
-            weighted *= starts[rows, None]
-            if len(w) == 1:  # with one effect for each row, it is one large product
-                weighted *= ends[rows].swapaxes(1, 2)
-                slopes[0, rows] = matmul(weighted.reshape(-1, size**2), inside.reshape(size**2, -1)).real
+            weighted *= states[rows, None]
+            if sets == 1:  # with one effect for each row, it is one large product
+                weighted *= effects[rows].swapaxes(1, 2)
+                slopes[0, rows] = matmul(weighted.reshape(-1, size**2), changes.reshape(size**2, -1)).real
             else:
-                moved = matmul(weighted.swapaxes(0, 1), inside).swapaxes(0, 1)
-                slopes[:, rows] = matmul(ends[rows], moved).real.swapaxes(0, 1)
-        ends_of_parts = np.cumsum([part.shape[2] for part in parts.values()])
-        return dict(zip(parts, np.split(slopes, ends_of_parts[:-1], axis=2), strict=True))
+                moved = matmul(weighted.swapaxes(0, 1), changes).swapaxes(0, 1)
+                slopes[:, rows] = matmul(effects[rows], moved).real.swapaxes(0, 1)
+        return slopes
 
 
 class Exponential(MatrixFunction):
