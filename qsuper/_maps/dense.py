@@ -12,7 +12,7 @@ from qsuper._support.arrays import Array, hermitian_part
 from qsuper._support.memory import require_memory
 
 _WORKING_COPIES = 4
-_INTEGRATED = 2e-5  # the relative error that solvers of differential equations leave by default
+_SOLVER_TOLERANCE = 2e-5  # the relative error that solvers of differential equations leave by default
 
 
 def require_dense_memory(dim: int) -> None:
@@ -21,7 +21,9 @@ def require_dense_memory(dim: int) -> None:
 
 
 def checked_matrix(name: str, value: Any) -> tuple[Array, int]:
-    if len(shape := getattr(value, "shape", ())) == 2:
+    """Return the value as a complex matrix, (N^2, N^2), and N."""
+    shape = getattr(value, "shape", ())
+    if len(shape) == 2:
         require_dense_memory(math.isqrt(max(shape)))
     matrix = checks.square_matrices(name, value, stacked=False)
     dim = math.isqrt(len(matrix))
@@ -33,21 +35,28 @@ def checked_matrix(name: str, value: Any) -> tuple[Array, int]:
 
 
 def choi(factors: Factors) -> Array:
+    """Return the Choi matrix, (N^2, N^2), on operators whose columns are stacked."""
     require_dense_memory(factors.dim)
     stacked = factors.operators.swapaxes(1, 2).reshape(factors.size, -1)
     return (stacked.T * factors.weights) @ stacked.conj()
 
 
 def choi_factors(matrix: Array) -> Factors:
+    """Return the eigenvectors of a Choi matrix as operators, weighted by its nonzero eigenvalues, largest first."""
     dim = math.isqrt(len(matrix))
     weights, vectors = np.linalg.eigh(hermitian_part(matrix))
+    rounding = 1e-15 * len(matrix) * abs(weights).max()
     order = np.argsort(-abs(weights))
-    order = order[abs(weights[order]) > 1e-15 * len(matrix) * abs(weights).max()]
-    return Factors(vectors.T[order].reshape(len(order), dim, dim).swapaxes(1, 2), weights[order])
+    kept = order[abs(weights[order]) > rounding]
+    operators = vectors.T[kept].reshape(len(kept), dim, dim).swapaxes(1, 2)
+    return Factors(operators, weights[kept])
 
 
 def rounding_of(value: Any) -> float:
-    """The largest error of an entry, as far as a matrix shows it: by its type, or by ending after some decimals."""
+    """Return the largest rounding error of an entry of a matrix, or 0 if none shows.
+
+    It shows in a type of low precision, or in entries that all end after a few decimals.
+    """
     array = checks.as_numbers("the matrix", value)
     parts = np.concatenate([array.real.ravel()[:4096], array.imag.ravel()[:4096]])
     if array.dtype.kind in "fc" and np.finfo(array.dtype).eps > 1e-10:
@@ -57,36 +66,41 @@ def rounding_of(value: Any) -> float:
 
 
 def imported_factors(name: str, matrix: Array, rounding: float) -> Factors:
-    """As choi_factors, without the eigenvalues that rounding or an integrator's tolerance left.
+    """Return the factors of a Choi matrix, without the eigenvalues that rounding or an integrator's tolerance left.
 
-    Such dust has both signs, so the small negative eigenvalues show how far it reaches.
+    Such errors have both signs, so the small negative eigenvalues show how large they are.
     """
-    level = max(2 * rounding * len(matrix) ** 0.5, _INTEGRATED * float(np.linalg.norm(matrix)))
+    level = max(2 * rounding * len(matrix) ** 0.5, _SOLVER_TOLERANCE * float(np.linalg.norm(matrix)))
     checks.require_hermitian(name, matrix, allowed=level * len(matrix) ** 0.5)
     factors = choi_factors(hermitian_part(matrix))
-    negative = -factors.weights[(factors.weights < 0) & (factors.weights >= -level)]
-    return factors.take(abs(factors.weights) > min(level, 3 * negative.max(initial=0)))
+    small_negative = -factors.weights[(factors.weights < 0) & (factors.weights >= -level)]
+    cutoff = min(level, 3 * small_negative.max(initial=0))
+    return factors.take(abs(factors.weights) > cutoff)
 
 
 def reshuffled(matrix: Array) -> Array:
-    """The matrix on column-stacked states from the Choi matrix, and back."""
+    """Return the matrix that acts on column-stacked states, given the Choi matrix, or the other way round."""
     dim = math.isqrt(len(matrix))
     return matrix.reshape((dim,) * 4).transpose(3, 1, 2, 0).reshape(matrix.shape)
 
 
 def _change_rows(matrix: Array, qubits: int, inverse: bool) -> Array:
-    """T^H matrix, or T matrix if inverse, for the unitary T whose columns are vec(P) / sqrt(N)."""
+    """Return T^H matrix, or T matrix if inverse, for the unitary T whose columns are vec(P) / sqrt(N)."""
     single = paulis.MATRICES.swapaxes(1, 2).reshape(4, 4) / 2**0.5
+    change = single.T if inverse else single.conj()
+    # T is a Kronecker product once each qubit's row bit and column bit are neighbours.
     by_qubit = [*np.arange(2 * qubits).reshape(2, qubits).T.ravel(), 2 * qubits]
     bits = (2,) * (2 * qubits) + (-1,)
     changed = matrix if inverse else matrix.reshape(bits).transpose(by_qubit)
     for qubit in range(qubits):
-        changed = (single.T if inverse else single.conj()) @ changed.reshape(4**qubit, 4, -1)
-    return (changed.reshape(bits).transpose(np.argsort(by_qubit)) if inverse else changed).reshape(matrix.shape)
+        changed = change @ changed.reshape(4**qubit, 4, -1)
+    if inverse:
+        changed = changed.reshape(bits).transpose(np.argsort(by_qubit))
+    return changed.reshape(matrix.shape)
 
 
 def in_pauli_basis(matrix: Array, what: str, *, inverse: bool = False) -> Array:
-    """T^H matrix T, or the inverse change."""
+    """Return T^H matrix T, or T matrix T^H if inverse, for the unitary T whose columns are vec(P) / sqrt(N)."""
     qubits = paulis.require_qubits(math.isqrt(len(matrix)), what)
     half = _change_rows(matrix, qubits, inverse)
     return _change_rows(half.conj().T, qubits, inverse).conj().T

@@ -19,39 +19,55 @@ _STEPS_PER_UPPER_BOUND = 4
 
 
 class _Bounds:
-    """Maximises |G^1/2 S G^1/2|_1 over states X X^H / tr, and keeps the best bounds met on the way."""
+    """The best lower and upper bounds met while |G^1/2 S G^1/2|_1 is maximised over the states rho = X X^H / tr.
+
+    S holds the weights of the orthonormal operators A_a, and G_ab = tr(rho A_a^H A_b).
+    """
 
     def __init__(self, spectrum: Factors, tolerance: float) -> None:
-        self.spectrum, self.tolerance = spectrum, tolerance
+        self.spectrum = spectrum
+        self.tolerance = tolerance
         # A little of the maximally mixed state keeps G invertible at optima of low rank.
         self.mixing = tolerance / 4
-        self.lower, self.upper = 0.0, np.inf
+        self.lower = 0.0
+        self.upper = np.inf
 
     def objective(self, root: Array) -> Slope:
+        """Return minus the trace norm at X = root, with its gradient, (N, N), and the dual matrix Y, (r, r).
+
+        Every state gives a lower bound, and the best is kept.
+        """
         operators, weights = self.spectrum
         count, dim, _ = operators.shape
-        share = (1 - self.mixing) / energy(root)
+        scale = (1 - self.mixing) / energy(root)
         images = times(operators, root).reshape(count, -1)
-        overlaps = share * matmul(images.conj(), images.T) + self.mixing / dim * np.eye(count)
-        triangle = scipy.linalg.cholesky(overlaps, check_finite=False)
+        gram = scale * matmul(images.conj(), images.T) + self.mixing / dim * np.eye(count)
+        triangle = scipy.linalg.cholesky(gram, check_finite=False)
         eigenvalues, vectors = np.linalg.eigh((triangle * weights) @ dagger(triangle))
-        pulled = scipy.linalg.solve_triangular(triangle, vectors, check_finite=False)
-        dual = (pulled * abs(eigenvalues)) @ dagger(pulled)
-        value = float(abs(eigenvalues).sum())
-        self.lower = max(self.lower, value)
+        trace_norm = float(abs(eigenvalues).sum())
+        self.lower = max(self.lower, trace_norm)
+
+        dual_vectors = scipy.linalg.solve_triangular(triangle, vectors, check_finite=False)
+        dual = (dual_vectors * abs(eigenvalues)) @ dagger(dual_vectors)
         ascent = sum_of_products(operators, matmul(dual.T, images).reshape(operators.shape))
-        gradient = -2 * share * (ascent - inner(root, ascent) / energy(root) * root)
-        return Slope(-value, gradient, lambda direction: direction * (energy(root) / 2 / value), dual)
+        radial_part = inner(root, ascent) / energy(root) * root
+        gradient = -2 * scale * (ascent - radial_part)
+        return Slope(-trace_norm, gradient, lambda direction: direction * (energy(root) / 2 / trace_norm), dual)
 
     def certify(self, dual: Array) -> None:
-        """Any Y above both diag(w) and -diag(w) gives an upper bound; rounding is made good by a shift."""
+        """Tighten the upper bound with a dual matrix Y, (r, r).
+
+        Any Y above both S and -S gives an upper bound. A shift makes up for what rounding leaves it short of that.
+        """
         operators, weights = self.spectrum
         slack = min(np.linalg.eigvalsh(dual + sign * np.diag(weights))[0] for sign in (1, -1))
         feasible = dual + max(0.0, -slack) * np.eye(len(weights))
         gradient = sum_of_products(operators, matmul(feasible.T, self.spectrum.rows).reshape(operators.shape))
-        self.upper = min(self.upper, float(np.linalg.eigvalsh(hermitian_part(gradient))[-1]))
+        bound = float(np.linalg.eigvalsh(hermitian_part(gradient))[-1])
+        self.upper = min(self.upper, bound)
 
     def finished(self, slope: Slope, _expected: float, losses: list[float]) -> bool:
+        """Return whether the bounds agree within the tolerance. The upper one is renewed every few steps."""
         if len(losses) % _STEPS_PER_UPPER_BOUND == 1:
             self.certify(slope.extra)
         return self.upper - self.lower <= self.tolerance * self.lower
@@ -62,7 +78,7 @@ def diamond_norm(superoperator: Any, *, tolerance: float = ..., bounds: Literal[
 @overload
 def diamond_norm(superoperator: Any, *, tolerance: float = ..., bounds: Literal[True]) -> tuple[float, float]: ...
 def diamond_norm(superoperator: Any, *, tolerance: float = 1e-5, bounds: bool = False) -> float | tuple[float, float]:
-    """The largest trace norm of (K (x) id)(rho) over states. For a distance, pass `first - second`.
+    """Return the largest trace norm of (K (x) id)(rho) over states. For a distance, pass `first - second`.
 
     The result is a lower bound within the relative `tolerance` of an upper bound; a warning says if
     the gap stayed wider. With bounds=True both are returned, as (lower, upper).
@@ -81,7 +97,8 @@ def diamond_norm(superoperator: Any, *, tolerance: float = 1e-5, bounds: bool = 
     with using_threads():
         descent = lbfgs(search.objective, np.eye(spectrum.dim, dtype=complex), search.finished, _MAX_ITERATIONS)
         search.certify(descent.slope.extra)
-    lower, upper = scale * search.lower, scale * max(search.upper, search.lower)
+    lower = scale * search.lower
+    upper = scale * max(search.upper, search.lower)
     if bounds:
         return lower, upper
     if upper - lower > tolerance * lower:

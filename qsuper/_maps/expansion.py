@@ -12,10 +12,12 @@ _MOST_BYTES = 2**28
 
 
 def most_operators(dim: int) -> int:
+    """Return how many operators of this dimension an expansion may hold."""
     return max(min(MOST_OPERATORS, _MOST_BYTES // (16 * dim**2)), 1)
 
 
 def whole_choi(core: Factors, rates: Rates) -> Array:
+    """Return the Choi matrix, (N^2, N^2), of the core followed by the Pauli channel."""
     dim = core.dim
     blocks = dense.choi(core).reshape((dim,) * 4)
     for row in blocks:
@@ -24,29 +26,43 @@ def whole_choi(core: Factors, rates: Rates) -> Array:
 
 
 def term_count(core: Factors, rates: Rates) -> int:
-    """An upper bound on the rank."""
+    """Return an upper bound on the rank of the core followed by the Pauli channel."""
     return min(core.size * pauli_channel.error_count(rates, core.dim), core.dim**2)
 
 
 def _strongest_terms(core: Factors, rates: Rates, count: int) -> Factors:
-    dim, sizes = core.dim, core.weights * np.linalg.norm(core.rows, axis=1) ** 2
+    """Return the `count` strongest products of a Pauli error with an operator of the core."""
     if not rates.terms.any():
         return core.scaled(np.exp(-rates.values.sum()))
-    chances = pauli_channel.error_chances(rates, dim)
-    errors = np.argsort(-chances, kind="stable")[: min(count, pauli_channel.error_count(rates, dim))]
-    order = np.argsort(-abs(np.outer(chances[errors], sizes)).ravel(), kind="stable")[:count]
-    errors, which = errors[order // core.size], order % core.size
-    operators = pauli_basis.strings_times(*pauli_basis.masks(errors, dim.bit_length() - 1), core.operators[which])
-    return Factors(operators, chances[errors] * core.weights[which])
+    dim = core.dim
+    probabilities = pauli_channel.error_chances(rates, dim)
+    error_count = min(count, pauli_channel.error_count(rates, dim))
+    likeliest = np.argsort(-probabilities, kind="stable")[:error_count]
+
+    sizes = core.weights * np.linalg.norm(core.rows, axis=1) ** 2
+    strengths = abs(np.outer(probabilities[likeliest], sizes))
+    strongest = np.argsort(-strengths.ravel(), kind="stable")[:count]
+    errors = likeliest[strongest // core.size]
+    in_core = strongest % core.size
+
+    x, z = pauli_basis.masks(errors, dim.bit_length() - 1)
+    operators = pauli_basis.strings_times(x, z, core.operators[in_core])
+    return Factors(operators, probabilities[errors] * core.weights[in_core])
+
+
+def _total_weight(factors: Factors) -> float:
+    """Return sum_a |w_a| tr(A_a^H A_a)."""
+    return dual_on_identity(Factors(factors.operators, abs(factors.weights))).trace().real
 
 
 def expanded(core: Factors, rates: Rates) -> tuple[Factors, float]:
-    """The whole map in canonical form, or its strongest terms, and the share of its weight that is left out."""
-    count, most = term_count(core, rates), max(most_operators(core.dim), core.size)
+    """Return the whole map in canonical form, or its strongest terms, and the share of its weight that is left out."""
+    count = term_count(core, rates)
+    most = max(most_operators(core.dim), core.size)
     if count == core.dim**2 <= most:
         return dense.choi_factors(whole_choi(core, rates)), 0.0
     terms = _strongest_terms(core, rates, most)
     if count <= most:
         return canonical(terms), 0.0
-    kept, whole = (dual_on_identity(Factors(f.operators, abs(f.weights))).trace().real for f in (terms, core))
-    return canonical(terms), float(1 - kept / whole)
+    left_out = float(1 - _total_weight(terms) / _total_weight(core))
+    return canonical(terms), left_out

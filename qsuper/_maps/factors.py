@@ -13,7 +13,7 @@ ROUNDING = 1e-14
 
 
 class Factors(NamedTuple):
-    """rho -> sum_a weights[a] A_a rho A_a^H. There may be no terms at all."""
+    """The map rho -> sum_a weights[a] A_a rho A_a^H, with operators (r, N, N) and real weights (r,). r may be 0."""
 
     operators: Array
     weights: Array
@@ -28,6 +28,7 @@ class Factors(NamedTuple):
 
     @property
     def rows(self) -> Array:
+        """The operators, each flattened to a row, (r, N^2)."""
         return self.operators.reshape(self.size, self.dim**2)
 
     def take(self, which: Array | slice) -> "Factors":
@@ -40,11 +41,11 @@ class Factors(NamedTuple):
         return Factors(np.concatenate([self.operators, other.operators]), np.concatenate([self.weights, other.weights]))
 
     def choi(self) -> Array:
-        """The N^2 x N^2 matrix on flattened operators."""
+        """Return the Choi matrix, (N^2, N^2), on operators that are flattened row by row."""
         return (self.rows.T * self.weights) @ self.rows.conj()
 
     def roots(self) -> Array:
-        """The operators with the sizes of their weights folded in."""
+        """Return the operators sqrt(|w_a|) A_a, (r, N, N)."""
         return np.sqrt(abs(self.weights))[:, None, None] * self.operators
 
 
@@ -53,35 +54,41 @@ def zero_map(dim: int) -> Factors:
 
 
 def diagonalised(operators: Array, core: Array) -> Factors:
-    """sum_ab core[a, b] A_a rho A_b^H on orthonormal operators, largest weights first, without rounding dust."""
+    """Return the map sum_ab core[a, b] A_a rho A_b^H on orthonormal operators, largest weights first.
+
+    Weights at the level of rounding are dropped.
+    """
     count, dim, _ = operators.shape
     if count == 0:
         return zero_map(dim)
     basis, triangle = thin_qr(operators.reshape(count, -1).T)
     weights, rotation = np.linalg.eigh(hermitian_part(triangle @ core @ dagger(triangle)))
     norms = np.linalg.norm(triangle, axis=0)
+    rounding = ROUNDING / 10 * (norms @ abs(core) @ norms)
     order = np.argsort(-abs(weights))
-    order = order[abs(weights[order]) > ROUNDING / 10 * (norms @ abs(core) @ norms)]
-    return Factors(matmul(rotation[:, order].T, basis.T).reshape(len(order), dim, dim), weights[order])
+    kept = order[abs(weights[order]) > rounding]
+    rows = matmul(rotation[:, kept].T, basis.T)
+    return Factors(rows.reshape(len(kept), dim, dim), weights[kept])
 
 
 def canonical(factors: Factors) -> Factors:
-    """The eigendecomposition of the Choi matrix."""
+    """Return the same map on orthonormal operators, largest weights first: the Choi matrix's eigendecomposition."""
     return diagonalised(factors.operators, np.diag(factors.weights))
 
 
 def moved(point: Factors, step: Array, partners: Array) -> Factors:
-    """The canonical form of point + (sum_a step_a rho partners_a^H + its adjoint) / 2."""
+    """Return the canonical form of point + (sum_a step_a rho partners_a^H + its adjoint) / 2."""
     swap = np.kron([[0, 0.5], [0.5, 0]], np.eye(len(step)))
     core = scipy.linalg.block_diag(np.diag(point.weights), swap) if point.size else swap
     return diagonalised(np.concatenate([point.operators, step, partners]), core)
 
 
 def composed(second: Factors, first: Factors) -> Factors:
-    """second∘first, in no more terms than its rank."""
-    dim, total = first.dim, zero_map(first.dim)
+    """Return the map second∘first, in at most N^2 terms."""
+    dim = first.dim
     count = min(second.size * first.size, 2 * dim**2 + first.size)
     require_memory(64 * count * dim**2, f"A product of {count:,} operators", "Compose the cores of the fits.")
+    total = zero_map(dim)
     for operator, weight in zip(second.operators, second.weights, strict=True):
         total = total.plus(Factors(operator @ first.operators, weight * first.weights))
         if total.size > 2 * dim**2:
@@ -90,39 +97,44 @@ def composed(second: Factors, first: Factors) -> Factors:
 
 
 def frobenius_norm(factors: Factors) -> float:
+    """Return the Frobenius norm of the Choi matrix."""
     return float(np.linalg.norm(canonical(factors).weights))
 
 
 def distance(first: Factors, second: Factors) -> float:
+    """Return the Frobenius distance between the two Choi matrices."""
     return frobenius_norm(first.plus(second.scaled(-1)))
 
 
 def sum_of_products(left: Array, right: Array) -> Array:
-    """sum_a left_a^H right_a."""
+    """Return sum_a left_a^H right_a, (N, N)."""
     dim = left.shape[-1]
     return adjoint_times(left.reshape(-1, dim), right.reshape(-1, dim))
 
 
 def dual_on_identity(factors: Factors) -> Array:
-    """sum_a w_a A_a^H A_a: the identity for a channel, and zero for a Lindbladian."""
+    """Return sum_a w_a A_a^H A_a, (N, N). It is the identity for a channel, and zero for a Lindbladian."""
     return sum_of_products(factors.operators, factors.weights[:, None, None] * factors.operators)
 
 
 def drift_operator(hamiltonian: Array, jumps: Factors) -> Array:
+    """Return the drift G = -iH - sum_a w_a J_a^H J_a / 2, (N, N)."""
     return -1j * hamiltonian - dual_on_identity(jumps) / 2
 
 
 def lindbladian(hamiltonian: Array, jumps: Factors) -> Factors:
-    """G rho + rho G^H + the jumps, for the drift G. The first two terms hold G."""
-    drift, identity = drift_operator(hamiltonian, jumps), np.eye(len(hamiltonian))
+    """Return the generator G rho + rho G^H + sum_a w_a J_a rho J_a^H. Its first two terms hold the drift G."""
+    drift = drift_operator(hamiltonian, jumps)
+    identity = np.eye(len(hamiltonian))
     # Giving G the norm of the identity keeps the two terms from cancelling, whatever the units.
     size = float(np.linalg.norm(drift) / np.linalg.norm(identity))
     unit = drift / (size or 1.0)
-    return Factors(np.array([identity + unit, identity - unit]) / 2**0.5, np.array([size, -size])).plus(jumps)
+    operators = np.array([identity + unit, identity - unit]) / 2**0.5
+    return Factors(operators, np.array([size, -size])).plus(jumps)
 
 
 def lindblad_parts(factors: Factors) -> tuple[Array, Factors]:
-    """The traceless Hamiltonian, and the canonical form of the part between traceless operators."""
+    """Return a generator's traceless Hamiltonian, (N, N), and its traceless jumps in canonical form."""
     means = np.trace(factors.operators, axis1=1, axis2=2) / factors.dim
     traceless = factors.operators - means[:, None, None] * np.eye(factors.dim)
     drift = np.tensordot(factors.weights * means.conj(), traceless, 1)
@@ -132,7 +144,7 @@ def lindblad_parts(factors: Factors) -> tuple[Array, Factors]:
 
 
 def fastest_rates(generator: Factors) -> tuple[float, float]:
-    """The spread of the Hamiltonian's eigenvalues, and the fastest decay."""
+    """Return the spread of the Hamiltonian's eigenvalues, and the fastest rate of decay."""
     hamiltonian, jumps = lindblad_parts(generator)
     damping = dual_on_identity(Factors(jumps.operators, abs(jumps.weights)))
     return float(np.ptp(np.linalg.eigvalsh(hamiltonian))), float(np.linalg.eigvalsh(damping)[-1])

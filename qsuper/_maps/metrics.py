@@ -20,41 +20,58 @@ from qsuper._maps.superoperator import (
     require_same_dim,
 )
 
-_MOST_GAIN, _MOST_MEAN_GAIN = 1.1, 1.01  # of the trace; an unconstrained fit of noisy values stays below these
-_POOR = 0.8
+# An unconstrained fit of noisy values gains less trace than this: on any one state, and on average.
+_MOST_GAIN = 1.1
+_MOST_MEAN_GAIN = 1.01
+_POOR_FIDELITY = 0.8
 _ROUNDED = 1e-3  # the negative part that a completely positive map may have from rounding
 
 
 def _overlap(first: Superoperator, second: Superoperator) -> float:
-    (one, rates), (other, more) = parts_of(first), parts_of(second)
+    """Return the Frobenius inner product of the two Choi matrices."""
+    first_core, first_rates = parts_of(first)
+    second_core, second_rates = parts_of(second)
     # Pauli channels commute and are their own duals, so the two act as one with the sum of the rates.
-    both = Rates(np.r_[rates.terms, more.terms], np.r_[rates.values, more.values])
+    both = Rates(np.r_[first_rates.terms, second_rates.terms], np.r_[first_rates.values, second_rates.values])
     if both.values.any():
-        return pauli_channel.overlap(both, one, other)
-    return float(one.weights @ abs(one.rows.conj() @ other.rows.T) ** 2 @ other.weights)
+        return pauli_channel.overlap(both, first_core, second_core)
+    squared_overlaps = abs(first_core.rows.conj() @ second_core.rows.T) ** 2
+    return float(first_core.weights @ squared_overlaps @ second_core.weights)
 
 
-def _is_long(superoperator: Superoperator) -> bool:
+def _has_many_terms(superoperator: Superoperator) -> bool:
+    """Return whether the map has a floor that would be costly to write out as operators."""
     core, rates = parts_of(superoperator)
     return bool(rates.values.any()) and expansion.term_count(core, rates) > 64
 
 
 def frobenius_error(estimate: Any, truth: Any) -> float:
-    """|K - K*| / |K*| for the Choi matrices, in the Frobenius norm. Infinite if only the truth is zero."""
-    first, second = as_superoperator("estimate", estimate), as_superoperator("truth", truth)
+    """Return |K - K*| / |K*| for the Choi matrices, in the Frobenius norm. It is infinite if only the truth is zero."""
+    first = as_superoperator("estimate", estimate)
+    second = as_superoperator("truth", truth)
     require_same_dim(first, second)
-    if _is_long(first) or _is_long(second):
-        squared = _overlap(second, second)
-        gap, norm = max(_overlap(first, first) - 2 * _overlap(first, second) + squared, 0) ** 0.5, squared**0.5
+    if _has_many_terms(first) or _has_many_terms(second):
+        squared_norm = _overlap(second, second)
+        squared_distance = _overlap(first, first) - 2 * _overlap(first, second) + squared_norm
+        distance = max(squared_distance, 0) ** 0.5
+        norm = squared_norm**0.5
     else:
-        gap, norm = algebra.distance(factors_of(first), factors_of(second)), algebra.frobenius_norm(factors_of(second))
-    return gap / norm if norm else math.inf if gap else 0.0
+        distance = algebra.distance(factors_of(first), factors_of(second))
+        norm = algebra.frobenius_norm(factors_of(second))
+    if norm:
+        return distance / norm
+    return math.inf if distance else 0.0
 
 
 def _mean_trace(name: str, superoperator: Superoperator) -> float:
-    """The trace that an average state is left with. A floor does not change it."""
+    """Return the trace that an average state is left with, and warn if the map gains trace.
+
+    A floor does not change the trace, so only the core is read.
+    """
     total = algebra.dual_on_identity(parts_of(superoperator)[0])
-    mean = most = float(total.trace().real) / len(total)
+    mean = float(total.trace().real) / len(total)
+    most = mean
+    # The row sums bound the largest eigenvalue, which is then seldom needed.
     if mean <= _MOST_MEAN_GAIN and abs(total).sum(axis=1).max() > _MOST_GAIN:
         most = float(np.linalg.eigvalsh(total)[-1])
     if mean > _MOST_MEAN_GAIN or most > _MOST_GAIN:
@@ -66,18 +83,23 @@ def _mean_trace(name: str, superoperator: Superoperator) -> float:
 
 
 def _is_pure(superoperator: Superoperator) -> bool:
+    """Return whether the Choi matrix has rank 1 at most."""
     core, rates = parts_of(superoperator)
     return not rates.values.any() and (core.size == 1 or algebra.canonical(core).size <= 1)
 
 
-def _remark_on_order(channel: Superoperator, target: Superoperator, fidelity: float) -> None:
-    """Qiskit numbers its qubits from the right, and most others from the left."""
+def _warn_if_qubits_reversed(channel: Superoperator, target: Superoperator, fidelity: float) -> None:
+    """Warn if the target fits far better with its qubits in reversed order.
+
+    Qiskit numbers its qubits from the right, and most others from the left.
+    """
     qubits = qubit_count(target.dim) or 0
     if qubits < 2 or not _is_pure(target):
         return
-    (operators, weights), mirror = factors_of(target), np.arange(target.dim).reshape((2,) * qubits).T.ravel()
-    mirrored = from_factors(Factors(operators[:, mirror][:, :, mirror], weights))
-    other = _overlap(channel, mirrored) / target.dim**2
+    operators, weights = factors_of(target)
+    bit_reversal = np.arange(target.dim).reshape((2,) * qubits).T.ravel()
+    reversed_target = from_factors(Factors(operators[:, bit_reversal][:, :, bit_reversal], weights))
+    other = _overlap(channel, reversed_target) / target.dim**2
     if 1 - other < (1 - fidelity) / 3:
         warnings.warn(
             f"The target fits far better with its qubits in reversed order: the process fidelity is then {other:.2f}. "
@@ -87,23 +109,27 @@ def _remark_on_order(channel: Superoperator, target: Superoperator, fidelity: fl
 
 
 def _fidelity_and_trace(channel: Any, target: Any) -> tuple[float, float, int]:
+    """Return the process fidelity, the mean trace of the channel's outputs, and N."""
     first = as_superoperator("channel", channel)
-    second = Superoperator(np.eye(first.dim)[None]) if target is None else as_superoperator("target", target)
+    dim = first.dim
+    second = Superoperator(np.eye(dim)[None]) if target is None else as_superoperator("target", target)
     require_same_dim(first, second)
     trace = _mean_trace("channel", first)
     if target is not None:
         _mean_trace("target", second)
     if _is_pure(second) or _is_pure(first):
-        fidelity = _overlap(first, second) / first.dim**2
-        if target is not None and fidelity < _POOR:
-            _remark_on_order(first, second, fidelity)
-        return fidelity, trace, first.dim
-    left, right = (side.to_kraus(tolerance=_ROUNDED).reshape(-1, first.dim**2) for side in (first, second))
-    return float(np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum()) ** 2 / first.dim**2, trace, first.dim
+        fidelity = _overlap(first, second) / dim**2
+        if target is not None and fidelity < _POOR_FIDELITY:
+            _warn_if_qubits_reversed(first, second, fidelity)
+        return fidelity, trace, dim
+    left = first.to_kraus(tolerance=_ROUNDED).reshape(-1, dim**2)
+    right = second.to_kraus(tolerance=_ROUNDED).reshape(-1, dim**2)
+    trace_norm = float(np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum())
+    return trace_norm**2 / dim**2, trace, dim
 
 
 def process_fidelity(channel: Any, target: Any = None) -> float:
-    """The fidelity of the Choi states K / N, squared as in Qiskit.
+    """Return the fidelity of the Choi states K / N, squared as in Qiskit.
 
     `target` is a unitary, a map, or by default the identity. If either side has rank 1, the
     fidelity is linear in the other, which then need not be completely positive.
@@ -120,7 +146,7 @@ def _is_unitary(target: Superoperator) -> bool:
 
 
 def average_gate_fidelity(channel: Any, target: Any = None) -> float:
-    """The mean fidelity to a unitary target over pure inputs: (N F + T) / (N + 1).
+    """Return the mean fidelity to a unitary target over pure inputs: (N F + T) / (N + 1).
 
     F is the process fidelity, and T the mean trace of the outputs, which is 1 unless the gate leaks.
     """

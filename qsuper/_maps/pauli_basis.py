@@ -11,18 +11,22 @@ from qsuper._support.linalg import matmul
 
 @cache
 def _strings(qubits: int) -> Array:
-    """All strings on one or two qubits, each flattened to a row."""
+    """Return all the strings on one or two qubits, each flattened to a row, (4^qubits, 4^qubits)."""
     matrices = MATRICES if qubits == 1 else np.einsum("aij,bkl->abikjl", MATRICES, MATRICES)
     return matrices.reshape(4**qubits, -1).astype(complex)
 
 
 def _groups(dim: int) -> list[int]:
+    """Return the sizes of the groups of qubits that are transformed together: pairs, and any qubit left over."""
     qubits = dim.bit_length() - 1
     return [2] * (qubits // 2) + [1] * (qubits % 2)
 
 
 def _each_group(flat: Array, groups: list[int], inverse: bool) -> Array:
-    """Each pass changes the last group and moves it to the front, so that all passes are one large product."""
+    """Return the rows, (count, N^2), with every group of qubits changed to the Pauli basis, or back if inverse.
+
+    Each pass changes the last group and moves it to the front, so that every pass is one large product.
+    """
     for group in reversed(groups):
         change = _strings(group).T if inverse else _strings(group).conj() / 2**group
         flat = matmul(change[None], flat.reshape(len(flat), -1, 4**group).swapaxes(1, 2))
@@ -30,37 +34,46 @@ def _each_group(flat: Array, groups: list[int], inverse: bool) -> Array:
 
 
 def coefficients(matrices: Array) -> Array:
-    """tr(P M) / N for a stack of matrices (count, N, N), as (count, N^2)."""
+    """Return tr(P M) / N for every string P, (count, N^2), of a stack of matrices (count, N, N)."""
     groups = _groups(matrices.shape[-1])
     sizes = [2**group for group in groups]
-    paired = [0, *(1 + np.arange(2 * len(groups)).reshape(2, -1).T.ravel())]
-    flat = np.ascontiguousarray(matrices.reshape(len(matrices), *sizes, *sizes).transpose(paired), complex)
+    split = matrices.reshape(len(matrices), *sizes, *sizes)
+    # Put each group's row index beside its column index.
+    paired_axes = 1 + np.arange(2 * len(groups)).reshape(2, -1).T.ravel()
+    flat = np.ascontiguousarray(split.transpose(0, *paired_axes), complex)
     if len(groups) == 1:
         return flat.reshape(len(flat), -1) @ _strings(groups[0]).conj().T / sizes[0]
     return _each_group(flat, groups, inverse=False)
 
 
 def combined(weights: Array) -> Array:
-    """The inverse of coefficients: sum_P weights[:, P] P."""
+    """Return the matrices sum_P weights[:, P] P, (count, N, N). It is the inverse of `coefficients`."""
     dim = round(weights.shape[-1] ** 0.5)
     groups = _groups(dim)
     if len(groups) == 1:
         return (weights @ _strings(groups[0])).reshape(-1, dim, dim)
     flat = _each_group(weights.astype(complex), groups, inverse=True)
     split = flat.reshape(len(flat), *np.repeat([2**group for group in groups], 2))
-    return split.transpose(0, *range(1, split.ndim, 2), *range(2, split.ndim, 2)).reshape(-1, dim, dim)
+    row_axes = range(1, split.ndim, 2)
+    column_axes = range(2, split.ndim, 2)
+    return split.transpose(0, *row_axes, *column_axes).reshape(-1, dim, dim)
 
 
 def masks(indices: Array, qubits: int) -> tuple[Array, Array]:
-    """The X and Z bit masks of the strings at these places."""
-    letters = indices[:, None] >> 2 * np.arange(qubits) & 3
-    places = 1 << np.arange(qubits)
-    return ((letters == 1) | (letters == 2)) @ places, (letters >= 2) @ places
+    """Return the X and the Z bit masks, each (count,), of the strings with these numbers. Y is in both."""
+    letters = (indices[:, None] >> (2 * np.arange(qubits))) & 3
+    bit_values = 1 << np.arange(qubits)
+    has_x = (letters == 1) | (letters == 2)
+    has_z = letters >= 2
+    return has_x @ bit_values, has_z @ bit_values
 
 
 def strings_times(x: Array, z: Array, operators: Array) -> Array:
-    """P_m A_m, for the strings with these masks and as many operators."""
+    """Return the products P_m A_m, (count, N, N), of the strings with these masks and as many operators."""
     index = np.arange(operators.shape[-1])
-    turns = np.bitwise_count(x & z)[:, None] + 2 * np.bitwise_count(z[:, None] & index)
-    rows = np.take_along_axis(operators, (index ^ x[:, None])[:, :, None], axis=1)
-    return np.array([1, -1j, -1, 1j])[turns & 3][:, :, None] * rows
+    # A string permutes the rows, and multiplies each by a power of -i.
+    powers = np.bitwise_count(x & z)[:, None] + 2 * np.bitwise_count(z[:, None] & index)
+    phases = np.array([1, -1j, -1, 1j])[powers & 3]
+    source_rows = index ^ x[:, None]
+    permuted = np.take_along_axis(operators, source_rows[:, :, None], axis=1)
+    return phases[:, :, None] * permuted

@@ -29,6 +29,7 @@ class Rates(NamedTuple):
     values: Array
 
     def dense(self, count: int) -> Array:
+        """Return the rates of all `count` terms, (count,), with zeros for those that are not listed."""
         return np.bincount(self.terms, self.values, count).astype(float)
 
 
@@ -36,12 +37,12 @@ NO_RATES = Rates(np.empty(0, int), np.empty(0))
 
 
 def local_terms(qubits: int) -> Array:
-    """X, Y and Z on each qubit in turn."""
+    """Return the numbers of X, Y and Z on each qubit in turn, (3 qubits,)."""
     return (np.arange(1, 4) * 4 ** np.arange(qubits)[::-1, None]).ravel()
 
 
 def weights_of(terms: Array) -> Array:
-    """On how many qubits each string acts."""
+    """Return the Pauli weight of each string: the number of qubits on which it acts."""
     return np.bitwise_count((terms | terms >> 1) & 0x5555_5555)
 
 
@@ -51,8 +52,12 @@ def _signs(qubits: int) -> Array:
 
 
 def signed_sums(values: Array) -> Array:
-    """The Walsh-Hadamard transform y[..., Q] = sum_P +-values[..., P], with a minus where P and Q anticommute."""
-    qubits, leading = (values.shape[-1].bit_length() - 1) // 2, values.shape[:-1]
+    """Return the Walsh-Hadamard transform y[..., Q] = sum_P +-values[..., P], in the shape of the values.
+
+    The sign is a minus where P and Q anticommute.
+    """
+    qubits = (values.shape[-1].bit_length() - 1) // 2
+    leading = values.shape[:-1]
     if qubits <= 4:
         return times(values, _signs(qubits))
     for group in [2] * (qubits // 2) + [1] * (qubits % 2):
@@ -61,7 +66,7 @@ def signed_sums(values: Array) -> Array:
 
 
 def exponents(rates: Rates, dim: int) -> Array:
-    """Minus the logarithm of each string's fidelity, (N^2,). It is linear in the rates."""
+    """Return minus the logarithm of each string's fidelity, (N^2,). It is linear in the rates."""
     dense = rates.dense(dim**2)
     total = np.full(dim**2, dense.sum())
     dense[DEPOLARISATION] = 0
@@ -72,7 +77,10 @@ def exponents(rates: Rates, dim: int) -> Array:
 
 
 def exponents_adjoint(weights: Array, terms: Array) -> Array:
-    """The slopes of weights (..., N^2) @ exponents in the rates of these terms."""
+    """Return the derivatives of weights @ exponents by the rates of these terms, (..., terms).
+
+    The weights are (..., N^2). If depolarisation is the only term, the last axis has length 1.
+    """
     total = weights.sum(axis=-1, keepdims=True)
     if not terms.any():
         return total - weights[..., :1]
@@ -82,24 +90,28 @@ def exponents_adjoint(weights: Array, terms: Array) -> Array:
 
 
 def error_chances(rates: Rates, dim: int) -> Array:
-    """The probability of each Pauli error."""
+    """Return the probability of each Pauli error, (N^2,)."""
     chances = signed_sums(np.expm1(-exponents(rates, dim))) / dim**2
     chances[0] += 1
     return np.maximum(chances, 0)
 
 
 def error_count(rates: Rates, dim: int) -> int:
-    """How many errors can occur: the size of the group that the terms generate."""
-    remaining, count = rates.terms[rates.values > 0], 1
+    """Return how many errors can occur, which is the size of the group that the terms generate."""
+    remaining = rates.terms[rates.values > 0]
     if DEPOLARISATION in remaining:
         return dim**2
+    # Gaussian elimination over GF(2): each independent term doubles the group.
+    count = 1
     while remaining.any():
-        remaining, count = np.minimum(remaining, remaining ^ remaining.max()), 2 * count
+        pivot = remaining.max()
+        remaining = np.minimum(remaining, remaining ^ pivot)
+        count *= 2
     return count
 
 
 def applied(rates: Rates, matrices: Array) -> Array:
-    """The channel's image of a stack of matrices. It is its own dual."""
+    """Return the channel's images of a stack of matrices, (count, N, N). The channel is its own dual."""
     dim = matrices.shape[-1]
     if rates.terms.any():
         return pauli_basis.combined(pauli_basis.coefficients(matrices) * np.exp(-exponents(rates, dim)))
@@ -108,7 +120,7 @@ def applied(rates: Rates, matrices: Array) -> Array:
 
 
 def twirled(rates: Rates, matrices: Array) -> Array:
-    """The channel's Choi matrix, applied to a stack of operators."""
+    """Return the channel's Choi matrix applied to each of a stack of operators, (count, N, N)."""
     dim = matrices.shape[-1]
     if rates.terms.any():
         return dim * pauli_basis.combined(pauli_basis.coefficients(matrices) * error_chances(rates, dim))
@@ -117,13 +129,14 @@ def twirled(rates: Rates, matrices: Array) -> Array:
 
 
 def convolved(rates: Rates, chances: Array) -> Array:
-    """The chance of each Pauli error, when the channel's errors follow those with the given chances."""
-    changes = signed_sums(chances) * np.expm1(-exponents(rates, math.isqrt(len(chances))))
-    return chances + signed_sums(changes) / len(chances)
+    """Return the probability of each Pauli error, (N^2,), when the channel follows errors of the given chances."""
+    dim = math.isqrt(len(chances))
+    fidelity_changes = signed_sums(chances) * np.expm1(-exponents(rates, dim))
+    return chances + signed_sums(fidelity_changes) / len(chances)
 
 
 def overlap(rates: Rates, first: Factors, second: Factors) -> float:
-    """The Frobenius inner product of channel∘first with second."""
+    """Return the Frobenius inner product of channel∘first with second."""
     total = 0.0
     for operator, weight in zip(first.operators, first.weights, strict=True):
         products = second.operators @ dagger(operator)

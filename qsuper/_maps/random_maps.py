@@ -16,7 +16,9 @@ def _checked(dim: int, rank: int, seed: Seed) -> tuple[int, int, np.random.Gener
 
 
 def random_channel(dim: int, rank: int, *, seed: Seed = None) -> Superoperator:
-    """A channel from the ensemble of Bruzda, Cappellini, Sommers and Zyczkowski: a Haar isometry, cut up.
+    """Return a random channel whose Kraus operators are the blocks of a Haar isometry.
+
+    This is the ensemble of Bruzda, Cappellini, Sommers and Zyczkowski.
 
     >>> random_channel(8, rank=3, seed=0)
     <Superoperator: dim 8, rank 3>
@@ -26,7 +28,7 @@ def random_channel(dim: int, rank: int, *, seed: Seed = None) -> Superoperator:
 
 
 def random_lindbladian(dim: int, rank: int, *, seed: Seed = None) -> Superoperator:
-    """A generator with a half-filled random Hamiltonian and rank - 2 traceless Gaussian jump operators."""
+    """Return a generator with a half-filled random Hamiltonian and rank - 2 traceless Gaussian jump operators."""
     dim, rank, rng = _checked(dim, checks.integer("rank", rank, 2), seed)
     filled = np.triu(rng.random((dim, dim)) < 0.5)
     entries = rng.uniform(-1, 1, (dim, dim, 2)).view(complex)[..., 0]

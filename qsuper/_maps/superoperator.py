@@ -67,7 +67,7 @@ class Superoperator(Frozen):
         return f"<Superoperator: dim {self.dim}, rank {self.rank}>"
 
     def apply(self, rho: Any) -> Array:
-        """The image of a matrix (N, N), a stack of them (..., N, N), or the projector on a ket (N,)."""
+        """Return the image of a matrix (N, N), a stack of them (..., N, N), or the projector on a ket (N,)."""
         matrices = checks.complex_array("rho", rho)
         if matrices.shape == (self.dim,):
             matrices = np.outer(matrices, matrices.conj())
@@ -79,16 +79,23 @@ class Superoperator(Frozen):
         return image
 
     def __add__(self, other: Any) -> "Superoperator":
-        if (other := _operand(self, other)) is None:
+        other = _operand(self, other)
+        if other is None:
             return NotImplemented
         return from_factors(self._factors.plus(other._factors), self.dims or other.dims)
 
     def __sub__(self, other: Any) -> "Superoperator":
-        return NotImplemented if (other := _operand(self, other)) is None else self + -other
+        other = _operand(self, other)
+        if other is None:
+            return NotImplemented
+        return self + -other
 
     def __matmul__(self, first: Any) -> "Superoperator":
         """second @ first applies first, and then second."""
-        return NotImplemented if (first := _operand(self, first)) is None else self._after(first)
+        first = _operand(self, first)
+        if first is None:
+            return NotImplemented
+        return self._after(first)
 
     def _after(self, first: "Superoperator") -> "Superoperator":
         return from_factors(algebra.composed(self._factors, first._factors), self.dims or first.dims)
@@ -111,17 +118,19 @@ class Superoperator(Frozen):
 
     @classmethod
     def from_lindblad(cls, H: Any, jumps: Any = ()) -> "Superoperator":
-        """rho -> -i[H, rho] + sum_J (J rho J^H - {J^H J, rho} / 2), of rank len(jumps) + 2."""
+        """Return the generator rho -> -i[H, rho] + sum_J (J rho J^H - {J^H J, rho} / 2), of rank len(jumps) + 2."""
         hamiltonian = checks.square_matrices("H", H, stacked=False)
         checks.require_hermitian("H", hamiltonian)
         dissipator = algebra.zero_map(len(hamiltonian))
-        if (stack := checks.complex_array("jumps", jumps)).size:
+        stack = checks.complex_array("jumps", jumps)
+        if stack.size:
             stack = checks.square_matrices("jumps", stack, stacked=True, dim=len(hamiltonian))
             dissipator = Factors(stack, np.ones(len(stack)))
-        return from_factors(algebra.lindbladian(hermitian_part(hamiltonian), dissipator), checks.subsystem_dims(H))
+        generator = algebra.lindbladian(hermitian_part(hamiltonian), dissipator)
+        return from_factors(generator, checks.subsystem_dims(H))
 
     def to_lindblad(self, *, tolerance: float = 1e-8) -> tuple[Array, Array]:
-        """(H, jumps): H is Hermitian and traceless, and the jumps (j, N, N) are traceless and orthogonal.
+        """Return (H, jumps): H is Hermitian and traceless, and the jumps (j, N, N) are traceless and orthogonal.
 
         Raises ValueError if that generator is further from the map than `tolerance`, relative to its norm.
         """
@@ -138,12 +147,13 @@ class Superoperator(Frozen):
         return hamiltonian, jumps.roots()
 
     def to_kraus(self, *, tolerance: float = 1e-8) -> Array:
-        """Orthogonal Kraus operators, (k, N, N), largest first.
+        """Return orthogonal Kraus operators, (k, N, N), largest first.
 
         Raises ValueError if the negative part of the Choi matrix exceeds `tolerance`, relative to its norm.
         """
         spectrum = algebra.canonical(self._factors)
-        negative, norm = np.linalg.norm(np.minimum(spectrum.weights, 0)), np.linalg.norm(spectrum.weights)
+        negative = np.linalg.norm(np.minimum(spectrum.weights, 0))
+        norm = np.linalg.norm(spectrum.weights)
         if negative > checks.number("tolerance", tolerance, 0) * norm:
             raise ValueError(
                 f"The map has no Kraus form, as it is not completely positive: its Choi matrix has the eigenvalue "
@@ -154,31 +164,34 @@ class Superoperator(Frozen):
 
     @classmethod
     def from_choi(cls, choi: Any) -> "Superoperator":
-        """From the Choi matrix, input (x) output. Eigenvalues at the level of rounding are dropped."""
+        """Return the map of a Choi matrix, input (x) output. Eigenvalues at the level of rounding are dropped."""
         if foreign.knows_its_form(choi):
             return as_superoperator("choi", choi)
         matrix = dense.checked_matrix("choi", choi)[0]
         return from_factors(dense.imported_factors("choi", matrix, dense.rounding_of(choi)))
 
     def to_choi(self) -> Array:
-        """sum_a w_a vec(A_a) vec(A_a)^H, where vec stacks columns. Its trace is N for a channel."""
+        """Return the Choi matrix sum_a w_a vec(A_a) vec(A_a)^H, (N^2, N^2).
+
+        vec stacks columns. The trace is N for a channel.
+        """
         return dense.choi(self._factors)
 
     @classmethod
     def from_super(cls, matrix: Any) -> "Superoperator":
-        """From the matrix that acts on column-stacked states."""
+        """Return the map of a matrix, (N^2, N^2), that acts on column-stacked states."""
         if foreign.knows_its_form(matrix):
             return as_superoperator("matrix", matrix)
         choi = dense.reshuffled(dense.checked_matrix("matrix", matrix)[0])
         return from_factors(dense.imported_factors("the Choi matrix of matrix", choi, dense.rounding_of(matrix)))
 
     def to_super(self) -> Array:
-        """The matrix S with vec(K(rho)) = S vec(rho)."""
+        """Return the matrix S, (N^2, N^2), with vec(K(rho)) = S vec(rho)."""
         return dense.reshuffled(self.to_choi())
 
     @classmethod
     def from_ptm(cls, ptm: Any) -> "Superoperator":
-        """From the Pauli transfer matrix."""
+        """Return the map of a Pauli transfer matrix, (N^2, N^2)."""
         if foreign.knows_its_form(ptm):
             return as_superoperator("ptm", ptm)
         matrix = checks.real_array("ptm", dense.checked_matrix("ptm", ptm)[0])
@@ -186,12 +199,12 @@ class Superoperator(Frozen):
         return from_factors(dense.imported_factors("the Choi matrix of ptm", choi, dense.rounding_of(ptm)))
 
     def to_ptm(self) -> Array:
-        """The real matrix tr(P_i K(P_j)) / N, in IXYZ order."""
+        """Return the real Pauli transfer matrix tr(P_i K(P_j)) / N, (N^2, N^2), in IXYZ order."""
         return np.ascontiguousarray(dense.in_pauli_basis(self.to_super(), "to_ptm").real)
 
     @classmethod
     def from_chi(cls, chi: Any) -> "Superoperator":
-        """From the chi matrix, of trace 1 for a channel."""
+        """Return the map of a chi matrix, (N^2, N^2), whose trace is 1 for a channel."""
         if foreign.knows_its_form(chi):
             return as_superoperator("chi", chi)
         matrix, dim = dense.checked_matrix("chi", chi)
@@ -199,28 +212,28 @@ class Superoperator(Frozen):
         return from_factors(dense.imported_factors("chi", choi, dim * dense.rounding_of(chi)))
 
     def to_chi(self) -> Array:
-        """The matrix with K(rho) = sum_ij chi[i, j] P_i rho P_j, in IXYZ order."""
+        """Return the matrix, (N^2, N^2), with K(rho) = sum_ij chi[i, j] P_i rho P_j, in IXYZ order."""
         return dense.in_pauli_basis(self.to_choi(), "to_chi") / self.dim
 
     @classmethod
     def from_qutip(cls, value: Any) -> "Superoperator":
-        """From a QuTiP superoperator in any representation, an operator, or a list of Kraus operators."""
+        """Return the map of a QuTiP superoperator in any representation, an operator, or a list of Kraus operators."""
         return from_factors(*foreign.from_qutip(value))
 
     def to_qutip(self) -> Any:
-        """A QuTiP superoperator, with this map's dims."""
+        """Return a QuTiP superoperator, with this map's dims."""
         return foreign.to_qutip(self.to_super(), self.dims or (self.dim,))
 
     @classmethod
     def from_qiskit(cls, value: Any) -> "Superoperator":
-        """From a Qiskit channel in any representation, a PauliLindbladMap, or an operator, gate or circuit.
+        """Return the map of a Qiskit channel in any representation, a PauliLindbladMap, an operator, gate or circuit.
 
         A transpiled circuit is read through its layout, so the map acts on the original qubits.
         """
         return from_factors(*foreign.from_qiskit(value))
 
     def to_qiskit(self) -> Any:
-        """Qiskit's Kraus if no weight is negative, else its Choi."""
+        """Return Qiskit's Kraus if no weight is negative, else its Choi."""
         return foreign.to_qiskit(self._factors, self.dims)
 
 
@@ -244,6 +257,7 @@ def parts_of(superoperator: Superoperator) -> tuple[Factors, Rates]:
 
 
 def checked_dims(dims: Any, operators: Any, dim: int) -> tuple[int, ...] | None:
+    """Return the sizes of the subsystems: those given, or else the operators' own if they have any."""
     if dims is None:
         return checks.subsystem_dims(operators)
     if not isinstance(dims, Sequence | np.ndarray) or getattr(dims, "ndim", 1) != 1:
@@ -260,8 +274,10 @@ def require_same_dim(first: Superoperator, second: Superoperator) -> None:
 
 
 def _operand(superoperator: Superoperator, other: Any) -> Superoperator | None:
+    """Return the other operand as a map of the same dimension, or None if it is no map."""
     if not isinstance(other, Superoperator):
-        if (imported := foreign.as_factors(other)) is None:
+        imported = foreign.as_factors(other)
+        if imported is None:
             return None
         other = from_factors(*imported)
     require_same_dim(superoperator, other)
@@ -269,12 +285,13 @@ def _operand(superoperator: Superoperator, other: Any) -> Superoperator | None:
 
 
 def as_superoperator(name: str, value: Any) -> Superoperator:
-    """A Superoperator from itself, a QuTiP or Qiskit object, a list of Kraus operators, or a unitary matrix."""
+    """Return the map of a Superoperator, a QuTiP or Qiskit object, a list of Kraus operators, or a unitary matrix."""
     if isinstance(value, Superoperator):
         return value
     if hasattr(value, "superoperator"):
         raise TypeError(f"{name} must be a map; got a {type(value).__name__}. Pass its .superoperator.")
-    if (imported := foreign.as_factors(value)) is not None:
+    imported = foreign.as_factors(value)
+    if imported is not None:
         return from_factors(*imported)
     if checks.as_numbers(name, value).ndim == 3:
         return Superoperator(checks.square_matrices(name, value, stacked=True))
