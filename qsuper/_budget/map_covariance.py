@@ -11,7 +11,9 @@ from qsuper._support.arrays import Array
 
 
 class MapCovariance(NamedTuple):
-    """K changes of the map. The variance of any linear quantity is the sum of its squared changes.
+    """The covariance of a fitted map, held as K changes of that map.
+
+    The variance of any linear quantity is the sum of its squared changes.
 
     Attributes:
         kraus: The core's operators, (r, N, N).
@@ -30,26 +32,31 @@ class MapCovariance(NamedTuple):
 
     @property
     def size(self) -> int:
+        """K, the number of changes."""
         return max([len(self.steps), *(len(rates.values) for rates in self.floor.values())])
 
     def times(self, factor: float) -> "MapCovariance":
+        """Return the covariance with every standard error multiplied by the factor."""
         floor = {name: Rates(terms, factor * changes) for name, (terms, changes) in self.floor.items()}
         return MapCovariance(self.kraus, factor * self.steps, floor, factor**2 * self.isotropic, self.reach)
 
     def of_core(self, changes: Array) -> Array:
-        """Changes that come from the steps, with rows of zeros if there are none."""
+        """Return the changes, (K, ...), that were worked out from the steps, or K rows of zeros if there are none."""
         return changes if len(self.steps) else np.zeros((self.size, *changes.shape[1:]), changes.dtype)
 
     def in_paulis(self) -> tuple[Array, Array]:
-        """The coefficients of the operators, (r, N^2), and of the steps, (K, r, N^2)."""
+        """Return the Pauli coefficients of the operators, (r, N^2), and of the steps, (K, r, N^2)."""
+        rank = len(self.kraus)
         dim = self.kraus.shape[-1]
-        both = pauli_basis.coefficients(np.concatenate([self.kraus[None], self.steps]).reshape(-1, dim, dim))
-        return both[: len(self.kraus)], both[len(self.kraus) :].reshape(-1, len(self.kraus), dim**2)
+        matrices = np.concatenate([self.kraus[None], self.steps]).reshape(-1, dim, dim)
+        coefficients = pauli_basis.coefficients(matrices)
+        return coefficients[:rank], coefficients[rank:].reshape(-1, rank, dim**2)
 
     def along(self, gradient: Array) -> Array:
-        """The changes of Re tr(gradient^H steps), (K, ...), for gradients (..., r, N, N)."""
+        """Return the changes of Re tr(gradient^H steps), (K, ...), for gradients (..., r, N, N)."""
         return self.of_core(np.tensordot(self.steps, gradient.conj(), ([1, 2, 3], [-3, -2, -1])).real)
 
 
 def deviation(changes: Array, further_variance: Array | float = 0.0) -> Array:
+    """Return the standard errors, (...), of quantities with these changes, (K, ...), and any further variance."""
     return np.sqrt(np.maximum((changes**2).sum(axis=0) + further_variance, 0))

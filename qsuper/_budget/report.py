@@ -29,7 +29,10 @@ class Term(NamedTuple):
 
 
 class Line(NamedTuple):
-    """`value` leaves out what other lines hold. For a time, it and `error` are those of the rate."""
+    """One line of a budget's table.
+
+    `value` leaves out what other lines hold. For a time, `value` and `error` are those of the rate.
+    """
 
     term: Term
     caption: str
@@ -42,51 +45,71 @@ class Line(NamedTuple):
 
     @property
     def limit(self) -> float:
+        """The upper limit on the size of the value."""
         return abs(self.value) + RESOLVED * (self.error or 0.0)
 
     @property
     def share(self) -> tuple[float, float]:
         """What a cause adds to a gate's infidelity, and its error: sin(h)^2 for a rotation, and half of a decay."""
-        value, error = abs(self.value), self.error or 0.0
+        value = abs(self.value)
+        error = self.error or 0.0
         if self.term.field == "hamiltonian":
             return math.sin(value) ** 2, abs(math.sin(2 * value)) * error
-        return (value / 2, error / 2) if self.term.field == "decay" else (value, error)
+        if self.term.field == "decay":
+            return value / 2, error / 2
+        return value, error
 
     def __str__(self) -> str:
+        """Return the value with its error, or a limit if the data do not resolve it."""
         if self.error is not None and not math.isfinite(self.error):
             return "not seen by the data"
         if not self.is_resolved and self.limit and self.term.field != "hamiltonian":
-            return f"above {float(f'{1 / self.limit:.2g}'):g}" if self.term.is_time else f"below {self.limit:.2g}"
-        value, error = self.value, self.error
-        if self.term.is_time:
-            value, error = 1 / value if value > 0 else math.inf, error and error / value**2
-        return with_error(value, error)
+            if self.term.is_time:
+                shortest_time = float(f"{1 / self.limit:.2g}")
+                return f"above {shortest_time:g}"
+            return f"below {self.limit:.2g}"
+        if not self.term.is_time:
+            return with_error(self.value, self.error)
+        time = 1 / self.value if self.value > 0 else math.inf
+        time_error = self.error / self.value**2 if self.error else None
+        return with_error(time, time_error)
 
 
 def with_error(value: float, error: float | None) -> str:
-    """To the first digit of the error, or the second if the first is 1 or 2."""
+    """Return "value ± error", rounded to the first digit of the error, or to the second if the first is 1 or 2."""
     if not error:
         return f"{value:.4g}"
     digits = -math.floor(math.log10(error / 2.95))
     if not -4 <= digits <= 7:
-        return f"{value:.{max(math.floor(math.log10(abs(value) or error)) + digits, 0)}e} ± {error:.1e}"
-    return " ± ".join(f"{round(number, digits):.{max(digits, 0)}f}" for number in (value, error))
+        exponent = math.floor(math.log10(abs(value) or error))
+        mantissa_digits = max(exponent + digits, 0)
+        return f"{value:.{mantissa_digits}e} ± {error:.1e}"
+    decimals = max(digits, 0)
+    return f"{round(value, digits):.{decimals}f} ± {round(error, digits):.{decimals}f}"
 
 
 def outstanding(values: Array, errors: Array | None, least: float, most: int, signed: bool = False) -> list[int]:
-    """The places of the largest values that noise would hardly give among so many."""
+    """Return the places of the values that noise would hardly give among so many, largest first.
+
+    There are up to `most`, each above `least`. With `signed`, negative values count too.
+    """
     sizes = abs(values) if signed else values
-    bar = 0.0 if errors is None else errors * ndtri(1 - FALSE_LINES / max(len(values), 1) / (1 + signed))
-    places = np.flatnonzero(sizes > np.maximum(bar, least))
-    return places[np.argsort(-sizes[places], kind="stable")][:most].tolist()
+    tails = 2 if signed else 1
+    false_alarm_rate = FALSE_LINES / max(len(values), 1) / tails
+    threshold = 0.0 if errors is None else errors * ndtri(1 - false_alarm_rate)
+    places = np.flatnonzero(sizes > np.maximum(threshold, least))
+    order = np.argsort(-sizes[places], kind="stable")
+    return places[order][:most].tolist()
 
 
 def labelled_lines(field: str, caption: str, values: Array, errors: Array | None, places: list[int]) -> list[Line]:
-    labels = [label_of(place, (len(values).bit_length() - 1) // 2) for place in places]
-    return [
-        Line(Term(field, label), caption.format(label), float(values[place]), entry(errors, place))
-        for label, place in zip(labels, places, strict=True)
-    ]
+    """Return a line for each of these places among values by Pauli string, (N^2,). The label fills the caption."""
+    qubits = (len(values).bit_length() - 1) // 2
+    lines = []
+    for place in places:
+        label = label_of(place, qubits)
+        lines.append(Line(Term(field, label), caption.format(label), float(values[place]), entry(errors, place)))
+    return lines
 
 
 def entry(errors: Array | None, place: int) -> float | None:
@@ -105,13 +128,15 @@ class Budget(ABC):
         return float(field if term.key is None else field[term.key])
 
     def smooth_values(self, terms: list[Term]) -> list[float]:
-        """With rates in place of times, which may be infinite."""
+        """Return the value of each term, with rates in place of times, since a time may be infinite."""
         return [1 / self.value(term) if term.is_time else self.value(term) for term in terms]
 
     def table(self, remarks: Mapping[Term, str] | None = None) -> str:
+        """Return the lines as text, each followed by any remark on its term."""
+        remarks = remarks or {}
         lines = self.lines()
         width = max([26, *(len(line.caption) + 2 for line in lines)])
-        rows = [f"{line.caption:<{width}}{line}  {(remarks or {}).get(line.term, '')}" for line in lines]
+        rows = [f"{line.caption:<{width}}{line}  {remarks.get(line.term, '')}" for line in lines]
         return "\n".join(row.rstrip() for row in rows)
 
     def __str__(self) -> str:

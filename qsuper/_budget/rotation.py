@@ -16,16 +16,22 @@ _PER_QUBIT = 10.0  # how many times more a term's square counts for each further
 
 
 def leading_operator(core: Factors, rates: Rates) -> tuple[float, Array]:
-    """The top eigenvalue and eigenvector of the whole Choi matrix. A weak floor leaves it near the core's own."""
+    """Return the top eigenvalue of the whole Choi matrix, and its eigenvector as an operator, (N, N).
+
+    A weak floor leaves it near the core's own, so the power iteration starts there.
+    """
     core = algebra.canonical(core)
     if core.size == 0:
         return 0.0, np.eye(core.dim, dtype=complex)
-    weight, operator = float(core.weights.max()), core.operators[np.argmax(core.weights)]
-    for _ in range(_POWER_STEPS if rates.values.any() else 0):
-        image = np.tensordot(
-            core.weights, pauli_channel.twirled(rates, operator @ dagger(core.operators)) @ core.operators, 1
-        )
-        previous, weight = weight, float(np.linalg.norm(image))
+    weight = float(core.weights.max())
+    operator = core.operators[np.argmax(core.weights)]
+    if not rates.values.any():
+        return weight, operator
+    for _ in range(_POWER_STEPS):
+        twirled = pauli_channel.twirled(rates, operator @ dagger(core.operators))
+        image = np.tensordot(core.weights, twirled @ core.operators, 1)
+        previous = weight
+        weight = float(np.linalg.norm(image))
         operator = image / weight
         if abs(weight - previous) <= 1e-13 * weight:
             break
@@ -33,50 +39,77 @@ def leading_operator(core: Factors, rates: Rates) -> tuple[float, Array]:
 
 
 def _spectrum(unitary: Array) -> tuple[Array, Array]:
-    """The energies of least spread, and their vectors, such that exp(-iH) is the unitary up to a phase."""
+    """Return the energies, (N,), and eigenvectors, (N, N), of the H of least spread with exp(-iH) = unitary.
+
+    H is traceless, so the equation holds up to a phase.
+    """
     triangle, vectors = scipy.linalg.schur(unitary, output="complex")
     angles = np.angle(triangle.diagonal())
+    # The branch cut goes in the widest gap between the eigenvalues.
     ordered = np.sort(angles)
-    first = ordered[np.argmax(np.diff(ordered, prepend=ordered[-1] - 2 * np.pi))]
+    gaps = np.diff(ordered, prepend=ordered[-1] - 2 * np.pi)
+    first = ordered[np.argmax(gaps)]
     angles = (angles - first) % (2 * np.pi)
     return angles.mean() - angles, vectors
 
 
+def _nearest_rotation(unitary: Array, qubit: int) -> Array:
+    """Return one qubit's rotation, (2, 2): the unitary part of its leading operator-Schmidt factor."""
+    sizes = (2**qubit, 2, len(unitary) >> (qubit + 1))
+    rows = unitary.reshape(*sizes, *sizes).transpose(1, 4, 0, 2, 3, 5).reshape(4, -1)
+    _, vectors = np.linalg.eigh(rows @ dagger(rows))
+    return scipy.linalg.polar(vectors[:, -1].reshape(2, 2))[0]
+
+
+def _kronecker_sum(left: Array, right: Array) -> Array:
+    return np.kron(left, np.eye(len(right))) + np.kron(np.eye(len(left)), right)
+
+
 def _local_hamiltonian(unitary: Array) -> Array:
-    """That of the nearest product of rotations of single qubits."""
+    """Return the Hamiltonian, (N, N), of the product of single-qubit rotations that is nearest to the unitary."""
     terms = []
     for qubit in range(len(unitary).bit_length() - 1):
-        rows = unitary.reshape((2**qubit, 2, len(unitary) >> qubit + 1) * 2).transpose(1, 4, 0, 2, 3, 5).reshape(4, -1)
-        energies, vectors = _spectrum(
-            scipy.linalg.polar(np.linalg.eigh(rows @ dagger(rows))[1][:, -1].reshape(2, 2))[0]
-        )
+        energies, vectors = _spectrum(_nearest_rotation(unitary, qubit))
         terms.append(vectors * energies @ dagger(vectors))
-    return reduce(lambda left, right: np.kron(left, np.eye(2)) + np.kron(np.eye(len(left)), right), terms)
+    return reduce(_kronecker_sum, terms)
 
 
 def logarithm(unitary: Array) -> tuple[Array, Array]:
-    """The spectrum of a traceless H on qubits with exp(-iH) = unitary, up to a phase.
+    """Return the energies, (N,), and eigenvectors, (N, N), of a traceless H with exp(-iH) = unitary, up to a phase.
 
-    Each energy is open by 2 pi. Large rotations of single qubits would so pass for couplings, which is the wrong blame.
+    Each energy is fixed only modulo 2 pi, and on the wrong branch large rotations of single qubits would pass for
+    couplings. So the branch nearest to such rotations is tried too, and the more local H is kept.
     """
     energies, vectors = _spectrum(unitary)
     if np.ptp(energies) < np.pi / 2:
         return energies, vectors
-    gaps = (vectors.conj() * (_local_hamiltonian(unitary) @ vectors)).sum(axis=0).real - energies
-    turns = np.round((gaps - np.angle(np.exp(1j * gaps).sum())) / (2 * np.pi))
+    local_energies = (vectors.conj() * (_local_hamiltonian(unitary) @ vectors)).sum(axis=0).real
+    gaps = local_energies - energies
+    global_phase = np.angle(np.exp(1j * gaps).sum())
+    windings = np.round((gaps - global_phase) / (2 * np.pi))
+    unwrapped = energies + 2 * np.pi * (windings - windings.mean())
     costs = _PER_QUBIT ** pauli_channel.weights_of(np.arange(len(unitary) ** 2))
-    candidates = energies, energies + 2 * np.pi * (turns - turns.mean())
-    return min(candidates, key=lambda one: costs @ coefficients(one, vectors) ** 2), vectors
+
+    def nonlocality(candidate: Array) -> float:
+        return costs @ coefficients(candidate, vectors) ** 2
+
+    return min(energies, unwrapped, key=nonlocality), vectors
 
 
 def coefficients(energies: Array, vectors: Array) -> Array:
-    return pauli_basis.coefficients((vectors * energies @ dagger(vectors))[None])[0].real
+    """Return the Pauli coefficients, (N^2,), of the Hamiltonian with this spectrum."""
+    hamiltonian = vectors * energies @ dagger(vectors)
+    return pauli_basis.coefficients(hamiltonian[None])[0].real
 
 
 def slopes(energies: Array, vectors: Array, turns: Array) -> Array:
-    """How H moves if exp(-iH) gains the factor 1 - i turn on its left, for a stack of Hermitian turns."""
+    """Return the changes of H, (K, N, N), when exp(-iH) gains a factor 1 - iT on its left, for each T in `turns`.
+
+    The T are small and Hermitian, (K, N, N).
+    """
     gaps = energies[:, None] - energies
-    factors = (
-        np.exp(0.5j * gaps) / np.maximum(abs(sinc := np.sinc(gaps / (2 * np.pi))), 1e-3) * np.where(sinc < 0, -1, 1)
-    )
-    return vectors @ (factors * (dagger(vectors) @ turns @ vectors)) @ dagger(vectors)
+    sinc = np.sinc(gaps / (2 * np.pi))
+    # The logarithm is singular where two energies differ by 2 pi, so the divisor is kept away from zero.
+    factors = np.exp(0.5j * gaps) / np.maximum(abs(sinc), 1e-3) * np.where(sinc < 0, -1, 1)
+    in_eigenbasis = dagger(vectors) @ turns @ vectors
+    return vectors @ (factors * in_eigenbasis) @ dagger(vectors)

@@ -12,28 +12,35 @@ _SHOWN = 5
 
 
 def label_of(index: int, qubits: int) -> str:
-    return "".join(paulis.LETTERS[index >> 2 * place & 3] for place in reversed(range(qubits)))
+    """Return the label of the Pauli string with this number in IXYZ order."""
+    digits = [(index >> (2 * place)) & 3 for place in reversed(range(qubits))]
+    return "".join(paulis.LETTERS[digit] for digit in digits)
 
 
 class PauliTable(Mapping[str, float]):
     """A number for each Pauli label. It lists the largest first, and is empty without qubits."""
 
     def __init__(self, values: Array, first: int = 0) -> None:
-        self._values, self._first = values, first
+        self._values = values
+        self._first = first  # 1 leaves the identity out of the listing
         self._qubits = (len(values).bit_length() - 1) // 2
 
     def __getitem__(self, label: str) -> float:
         if not (isinstance(label, str) and len(label) == self._qubits > 0 and set(label) <= set(paulis.LETTERS)):
             raise KeyError(label)
-        return float(self._values[int(label.translate(str.maketrans(paulis.LETTERS, "0123")), 4)])
+        digits = label.translate(str.maketrans(paulis.LETTERS, "0123"))
+        return float(self._values[int(digits, 4)])
 
     def __len__(self) -> int:
         return max(len(self._values) - self._first, 0)
 
     def __iter__(self) -> Iterator[str]:
-        for index in self._first + np.argsort(-abs(self._values[self._first :]), kind="stable"):
+        sizes = abs(self._values[self._first :])
+        for index in self._first + np.argsort(-sizes, kind="stable"):
             yield label_of(index, self._qubits)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{label!r}: {self[label]:.3g}" for label in islice(self, _SHOWN))
-        return f"{{{shown}{', ...' if len(self) > _SHOWN else ''}}}"
+        if len(self) > _SHOWN:
+            shown += ", ..."
+        return "{" + shown + "}"

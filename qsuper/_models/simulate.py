@@ -29,11 +29,12 @@ from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
 
 _EXACT_FLIPS_UP_TO = 32  # the dimension; above, the flips of a calibrated design are taken to first order
+_ENTRIES_PER_BATCH = 2**23  # of the states that are held at once
 _ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
 
 
 def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
-    """The exact values that a design gives for a map: expectations, or for counts the outcomes' probabilities.
+    """Return the exact values that a design gives for a map: expectations, or for counts the outcomes' probabilities.
 
     With `times` the map is a generator, and the values gain a leading axis. For counts and pairs, exactly as
     many times as rows are instead one time for each row.
@@ -46,12 +47,14 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     superoperator = as_superoperator("superoperator", superoperator)
     if times is not None:
         times = checked_times(times, design)
-        leak = np.linalg.norm(dual_on_identity(core := parts_of(superoperator)[0]))
+        core = parts_of(superoperator)[0]
+        leak = np.linalg.norm(dual_on_identity(core))
         if leak > _ROUNDED * frobenius_norm(core):
             raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if superoperator.dim != design.dim:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
-    return _values(superoperator, design, times, times is not None and times_each_row(design, times))
+    each_row = times is not None and times_each_row(design, times)
+    return _values(superoperator, design, times, each_row)
 
 
 def series_values(
@@ -62,7 +65,10 @@ def series_values(
     each_row: bool,
     rows: Any = slice(None),
 ) -> Array:
-    """A fitted scan may have a shifted origin and misread expectations, beside its generator."""
+    """Return the values, (rows, columns), that a generator gives in these rows of a time series.
+
+    Beside its generator, a fitted scan may have a shifted origin and misread expectations.
+    """
     with using_threads():
         if scan is None or scan.keys().isdisjoint(("origin", "contrast")):
             return series(design, times, each_row).of_rows(rows).exact_values(factors_of(superoperator))
@@ -73,43 +79,56 @@ def series_values(
 def predicted(
     superoperator: Superoperator, design: Design, data: Dataset, scan: dict[str, Rates] | None = None
 ) -> Array:
-    """The exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
+    """Return the exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
+    each_row = has_time_each_row(data)
     if scan is not None and data.times is not None:
-        return series_values(superoperator, scan, design, data.times, has_time_each_row(data)).reshape(
-            data.values.shape
-        )
-    return _values(superoperator, design, data.times, has_time_each_row(data))
+        return series_values(superoperator, scan, design, data.times, each_row).reshape(data.values.shape)
+    return _values(superoperator, design, data.times, each_row)
 
 
 def _values(superoperator: Superoperator, design: Design, times: Array | None, each_row: bool) -> Array:
+    """Return the exact values in the design's shape, with a leading axis of times unless each row has its own."""
     shape = design.shape if times is None or each_row else (len(times), *design.shape)
     require_memory(32 * math.prod(shape), f"An array of {math.prod(shape):,} values", "Use a smaller design.")
     with using_threads():
-        if times is not None:
-            return series(design, times, each_row).exact_values(factors_of(superoperator)).reshape(shape)
-        (core, rates), model = parts_of(superoperator), once(design)
-        parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
-        if isinstance(design, CountsDesign) and design.repeats.max() > 1:
-            return repeated(design).plain(parameters).values
-        if isinstance(design, CountsDesign) and is_repeated(design):
-            once_each = design_from_sides(preparation_side(design), measurement_side(design), design.readout, None)
-            with_gate, without = (predict(gate, once_each) for gate in (superoperator, np.eye(design.dim)))
-            return np.where(design.repeats[:, None], with_gate, without)
-        if model.fuses(parameters) and (design.dim > _EXACT_FLIPS_UP_TO or not model.is_first_order(parameters)):
-            return model.fused(parameters).values[rows_of(design)].reshape(shape)
-        # The plain path holds a state for each row.
-        parts = np.array_split(rows_of(design), 1 + min(shape[0] * design.dim**2 // 2**23, shape[0] - 1))
-        return np.concatenate([model.of_rows(rows).plain(parameters).values for rows in parts]).reshape(shape)
+        if times is None:
+            return _values_without_times(superoperator, design)
+        return series(design, times, each_row).exact_values(factors_of(superoperator)).reshape(shape)
+
+
+def _values_without_times(superoperator: Superoperator, design: Design) -> Array:
+    """Return the exact values, in the design's shape, of a map that acts as often as each row says."""
+    core, rates = parts_of(superoperator)
+    model = once(design)
+    parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
+    if isinstance(design, CountsDesign) and design.repeats.max() > 1:
+        return repeated(design).plain(parameters).values
+    if isinstance(design, CountsDesign) and is_repeated(design):
+        # Each circuit has the gate once or not at all.
+        once_each = design_from_sides(preparation_side(design), measurement_side(design), design.readout, None)
+        with_gate = predict(superoperator, once_each)
+        without_gate = predict(np.eye(design.dim), once_each)
+        return np.where(design.repeats[:, None], with_gate, without_gate)
+    if model.fuses(parameters) and (design.dim > _EXACT_FLIPS_UP_TO or not model.is_first_order(parameters)):
+        return model.fused(parameters).values[rows_of(design)].reshape(design.shape)
+    # The plain path holds a state for each row, so it takes the rows in batches.
+    row_count = design.shape[0]
+    batch_count = 1 + min(row_count * design.dim**2 // _ENTRIES_PER_BATCH, row_count - 1)
+    batches = np.array_split(rows_of(design), batch_count)
+    values = [model.of_rows(rows).plain(parameters).values for rows in batches]
+    return np.concatenate(values).reshape(design.shape)
 
 
 def draw_with_loss(rng: np.random.Generator, attempts: Array, exact: Array) -> Array:
-    return draw_counts(rng, attempts, np.column_stack([exact, 1 - exact.sum(axis=1)]))[:, :-1]
+    """Return counts, (rows, outcomes), drawn from probabilities whose sum is below 1. The other shots are lost."""
+    lost = 1 - exact.sum(axis=1)
+    return draw_counts(rng, attempts, np.column_stack([exact, lost]))[:, :-1]
 
 
 def simulate(
     truth: Any, design: Design, *, noise: Any = 0.0, shots: Any = None, times: Any = None, seed: Seed = None
 ) -> Dataset:
-    """The data that a design would give for a map.
+    """Return the data that a design would give for a map.
 
     Args:
         truth: The map. With `times` it is the generator.
@@ -122,26 +141,32 @@ def simulate(
     (10, 2)
     """
     require_design(design)
-    truth, rng = as_superoperator("truth", truth), checks.generator(seed)
+    truth = as_superoperator("truth", truth)
+    rng = checks.generator(seed)
     errors = checks.real_array("noise", noise)
     checks.require_all("noise", errors, errors >= 0, "at least 0")
     if isinstance(design, CountsDesign):
-        spread = _checked_shots(shots, errors, design)
-        exact = predict(truth, design, times)
-        totals = exact.sum(axis=-1)
-        if (defect := max(-exact.min(), totals.max() - 1)) > _ROUNDED or not totals.any():
-            raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect or 1:.2g}.")
-        if totals.min() < 1 - _ROUNDED:
-            return Dataset(design, draw_with_loss(rng, spread, exact), shots=spread)
-        return Dataset(design, draw_counts(rng, spread, exact), times=times)
+        shots = _checked_shots(shots, errors, design)
+        return _drawn_counts(design, predict(truth, design, times), shots, times, rng)
     if shots is not None:
         raise ValueError(f"shots needs a CountsDesign; got a {type(design).__name__}. Pass noise instead.")
     exact = predict(truth, design, times)
     if errors.shape not in ((), exact.shape):
         raise ValueError(f"noise must be a scalar or have the shape of the values, {exact.shape}; got {errors.shape}.")
-    return Dataset(
-        design, exact + errors * rng.standard_normal(exact.shape), sigma=errors if errors.all() else None, times=times
-    )
+    values = exact + errors * rng.standard_normal(exact.shape)
+    sigma = errors if errors.all() else None
+    return Dataset(design, values, sigma=sigma, times=times)
+
+
+def _drawn_counts(design: CountsDesign, exact: Array, shots: Array, times: Any, rng: np.random.Generator) -> Dataset:
+    """Return a dataset of counts drawn from the exact probabilities, which must be those of a channel."""
+    totals = exact.sum(axis=-1)
+    defect = max(-exact.min(), totals.max() - 1)
+    if defect > _ROUNDED or not totals.any():
+        raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect or 1:.2g}.")
+    if totals.min() < 1 - _ROUNDED:
+        return Dataset(design, draw_with_loss(rng, shots, exact), shots=shots)
+    return Dataset(design, draw_counts(rng, shots, exact), times=times)
 
 
 def _checked_shots(shots: Any, noise: Array, design: CountsDesign) -> Array:

@@ -27,53 +27,86 @@ class Trace(NamedTuple):
     values: Array
 
     def predicted(self, generator: Superoperator, scan: dict[str, Rates] | None, design: Design, times: Array) -> Array:
+        """Return the values, (times,), that a generator gives for this quantity."""
         rows = self.row + design.shape[0] * np.arange(len(times))
         return series_values(generator, scan, design, times, False, rows) @ self.weights
 
 
-def _quantities(data: Dataset, model: Series) -> Iterator[tuple[Array, Array, list[str]]]:
-    """For each quantity: its weights, a key that is equal for the rows which measure it alike, and their names."""
+class _Quantity(NamedTuple):
+    """One number that can be read from every row of a time series.
+
+    Attributes:
+        weights: How it combines the values of a row, (columns,).
+        keys: Equal for the rows that prepare and measure it alike, (rows,).
+        names: What it is called in each row.
+    """
+
+    weights: Array
+    keys: Array
+    names: list[str]
+
+
+def _qubit_expectations(design: CountsDesign, model: Series) -> Iterator[_Quantity]:
+    """Yield each qubit's expectation along the axis on which it was measured."""
     state_of = model.distinct_states()[1]
-    design, places = data.design, np.arange(len(model.rows)) % data.design.shape[0]
-    if isinstance(design, CountsDesign) and stated_apparatus(design) is not None:
-        labels, qubits = measurement_side(design).given, design.dim.bit_length() - 1
-        for qubit in range(qubits):
-            signs = 1.0 - 2 * (np.arange(design.dim) >> (qubits - 1 - qubit) & 1)
-            names = [labels[row][qubit] if isinstance(labels, tuple) else "axis" for row in places]
-            yield (
-                signs,
-                256 * state_of + measurement_side(design).rows[places, qubit],
-                [f"{name} of qubit {qubit}" for name in names],
-            )
-        return
-    strings = None if isinstance(design, CountsDesign) else parsed_observables(design)
-    for column, weights in enumerate(np.eye(data.values.size // len(places))):
-        indices = places if len(design.shape) == 1 else np.full(len(places), column)
-        noun, keys = "observable" if strings is not None else "outcome", model.rows
-        if isinstance(strings, PauliStrings):
-            yield (
-                weights,
-                state_of * design.dim**2 + (strings.x * design.dim + strings.z)[indices],
-                [strings.given[i] for i in indices],
-            )
+    design_rows = np.arange(len(model.rows)) % design.shape[0]
+    measured = measurement_side(design)
+    labels = measured.given
+    qubits = design.dim.bit_length() - 1
+    for qubit in range(qubits):
+        bits = (np.arange(design.dim) >> (qubits - 1 - qubit)) & 1
+        keys = 256 * state_of + measured.rows[design_rows, qubit]
+        axes = [labels[row][qubit] if isinstance(labels, tuple) else "axis" for row in design_rows]
+        yield _Quantity(1.0 - 2 * bits, keys, [f"{axis} of qubit {qubit}" for axis in axes])
+
+
+def _single_columns(data: Dataset, model: Series) -> Iterator[_Quantity]:
+    """Yield each column of the values by itself: an observable, or an outcome."""
+    design = data.design
+    state_of = model.distinct_states()[1]
+    design_rows = np.arange(len(model.rows)) % design.shape[0]
+    observables = None if isinstance(design, CountsDesign) else parsed_observables(design)
+    noun = "outcome" if observables is None else "observable"
+    for column, weights in enumerate(np.eye(data.values.size // len(design_rows))):
+        indices = design_rows if len(design.shape) == 1 else np.full(len(design_rows), column)
+        if isinstance(observables, PauliStrings):
+            string_keys = observables.x * design.dim + observables.z
+            keys = state_of * design.dim**2 + string_keys[indices]
+            yield _Quantity(weights, keys, [observables.given[index] for index in indices])
         else:
-            yield weights, keys, [f"{noun} {index}" for index in indices]
+            yield _Quantity(weights, model.rows, [f"{noun} {index}" for index in indices])
+
+
+def _quantities(data: Dataset, model: Series) -> Iterator[_Quantity]:
+    if isinstance(data.design, CountsDesign) and stated_apparatus(data.design) is not None:
+        return _qubit_expectations(data.design, model)
+    return _single_columns(data, model)
+
+
+def _table(data: Dataset, row_count: int) -> tuple[Array, Array]:
+    """Return the values, with counts as frequencies, and which of them were seen. Both are (rows, columns)."""
+    table = filled_values(data).reshape(row_count, -1).astype(float)
+    mask = seen_mask(data)
+    seen = np.ones(table.shape, bool) if mask is None else mask.reshape(table.shape)
+    if not isinstance(data.design, CountsDesign):
+        return table, seen
+    complete_rows = seen.all(axis=1, keepdims=True) & table.any(axis=1, keepdims=True)
+    frequencies = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
+    return frequencies, np.broadcast_to(complete_rows, table.shape)
 
 
 def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
-    """Those that are measured often and move most, each for another quantity where there are enough."""
+    """Return up to `count` traces that are measured often and move most, of different quantities where possible."""
     assert data.times is not None
-    model, design = series(data.design, data.times, has_time_each_row(data)), data.design
-    table = filled_values(data).reshape(len(model.rows), -1).astype(float)
-    mask = seen_mask(data)
-    seen = np.ones(table.shape, bool) if mask is None else mask.reshape(table.shape)
-    if isinstance(design, CountsDesign):
-        seen = np.broadcast_to(seen.all(axis=1, keepdims=True) & table.any(axis=1, keepdims=True), table.shape)
-        table = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
+    design = data.design
+    model = series(design, data.times, has_time_each_row(data))
+    table, seen = _table(data, len(model.rows))
     prepared = preparation_side(design).given if isinstance(design, CountsDesign) else getattr(design, "states", None)
-    state_of, ranked = model.distinct_states()[1], []
+    state_of = model.distinct_states()[1]
+    ranked = []
     for weights, keys, names in _quantities(data, model):
-        usable, values = np.flatnonzero(seen[:, weights != 0].all(axis=1)), table @ weights
+        usable = np.flatnonzero(seen[:, weights != 0].all(axis=1))
+        values = table @ weights
         groups = [usable[keys[usable] == key] for key in np.unique(keys[usable])]
         scores = [values[rows].std() * len(np.unique(model.times[rows])) for rows in groups]
         for place, best in enumerate(np.argsort(scores)[::-1][:count]):
@@ -82,4 +115,6 @@ def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
             state = prepared[row] if isinstance(prepared, tuple) else f"state {state_of[rows[0]]}"
             trace = Trace(f"{names[rows[0]]} from {state}", row, weights, model.times[rows], values[rows])
             ranked.append((place, -scores[best], trace))
-    return [trace for *_, trace in sorted(ranked, key=lambda entry: entry[:2])[:count]]
+    # The best trace of every quantity comes before the second best of any.
+    ranked.sort(key=lambda entry: entry[:2])
+    return [trace for _, _, trace in ranked[:count]]

@@ -28,38 +28,48 @@ class Extension(NamedTuple):
 
 
 def of_rates(count: int, level: float = RANK_LEVEL) -> Extension:
-    """A needless rate stays at zero half of the time, and then gains nothing."""
+    """Return the extension by `count` rates that cannot be negative.
+
+    A needless rate stays at zero half of the time, and then gains nothing.
+    """
     return Extension((count + 1) / 2, 1.0, level)
 
 
 def of_operators(count: int, added: float, level: float = RANK_LEVEL) -> Extension:
-    """An operator picks the best direction in the noise, and gains the square of a random matrix's top eigenvalue.
+    """Return the extension by `count` operators, which have `added` parameters in all.
 
-    For order d that lies at 2 sqrt(d), and scatters by d^(-1/6) times the law of Tracy and Widom. Just above, an
+    An operator picks the best direction in the noise, and gains the square of a random matrix's top eigenvalue.
+    For order d that lies at 2 sqrt(d), and fluctuates by d^(-1/6) times the law of Tracy and Widom. Just above, an
     operator is real but mostly noise: it lowers the error only from 4 sqrt(d / 3) on (Gavish and Donoho, 2014).
     """
-    order, z = (added / count + 1) / 2, float(ndtri(1 - level))
-    edge = 2 * order**0.5 + (-1.77 + 0.9 * z + 0.034 * (z**2 - 1)) * order ** (-1 / 6)
-    edge = max(edge, 4 * (order / 3) ** 0.5) if level <= RANK_LEVEL else edge
-    return Extension(added, count * edge**2 / float(chdtri(added, level)), level)
+    order = (added / count + 1) / 2
+    z = float(ndtri(1 - level))
+    tracy_widom_quantile = -1.77 + 0.9 * z + 0.034 * (z**2 - 1)
+    edge = 2 * order**0.5 + tracy_widom_quantile * order ** (-1 / 6)
+    if level <= RANK_LEVEL:
+        edge = max(edge, 4 * (order / 3) ** 0.5)
+    inflation = count * edge**2 / float(chdtri(added, level))
+    return Extension(added, inflation, level)
 
 
 def significance(before: float, after: float, extension: Extension, dof: float, variance: float | None) -> float:
-    """The likelihood ratio test: a drop in the loss over the most that chance gives. Above 1 is significant.
+    """Return the drop in the loss over the most that chance gives. Above 1, the likelihood ratio test is passed.
 
     The noise is told by the larger model's `dof` spare values, or by a stated `variance`. Without either it is NaN.
     """
-    (added, inflation, level), ratios = extension, []
+    added, inflation, level = extension
+    ratios = []
     if dof > 0 and added > 0:
-        chance = inflation * math.log1p(added / dof * float(fdtri(added, dof, 1 - level)))
-        ratios.append(math.log(before / after) / chance if before > after > 0 else 0.0)
+        f_quantile = float(fdtri(added, dof, 1 - level))
+        by_chance = inflation * math.log1p(added / dof * f_quantile)
+        ratios.append(math.log(before / after) / by_chance if before > after > 0 else 0.0)
     if variance is not None and added > 0:
         ratios.append(max(0.0, before - after) / variance / extension.most_gain)
     return max(ratios, default=math.nan)
 
 
 def variance_limit(dof: float, reference_dof: float = math.inf) -> float:
-    """How far an estimated variance may exceed a reference, known or itself estimated, by chance."""
+    """Return the factor by which an estimated variance may exceed a reference, known or estimated, by chance."""
     if dof <= 0 or reference_dof <= 0:
         return math.inf
     if math.isinf(reference_dof):
@@ -68,9 +78,10 @@ def variance_limit(dof: float, reference_dof: float = math.inf) -> float:
 
 
 def matches_noise(loss: float, dof: float, variance: float) -> bool:
+    """Return whether noise of this variance could leave such a loss on `dof` spare values."""
     return loss <= variance * max(dof, 1) * variance_limit(max(dof, 1))
 
 
 def student_factor(dof: float) -> float:
-    """How much wider a 95% interval must be when the noise is estimated from this many spare values."""
+    """Return how much wider a 95% interval must be when the noise is estimated from this many spare values."""
     return float(stdtrit(dof, 0.975) / ndtri(0.975))

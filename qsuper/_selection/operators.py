@@ -25,25 +25,35 @@ def leading_operators(
     positive: bool,
     rng: np.random.Generator,
 ) -> Factors:
-    """Up to `count` eigenvectors of a back-projection outside the span of `known`, in the metric of the inputs."""
-    dim, (root, inverse_root) = known.shape[-1], metric.halves
-    span = np.linalg.qr(times(known, root).reshape(len(known), dim**2).T)[0].T
+    """Return up to `count` eigenvectors of a back-projection, as operators weighted by their eigenvalues.
+
+    They lie outside the span of `known`, (r, N, N), in the metric of the inputs. The largest eigenvalues are taken if
+    `positive`, and else the largest in size.
+    """
+    dim = known.shape[-1]
+    root, inverse_root = metric.halves
+    known_rows = times(known, root).reshape(len(known), dim**2)
+    span = np.linalg.qr(known_rows.T)[0].T
 
     def outside(operator: Array) -> Array:
-        return operator - ((span @ operator.ravel().conj()).conj() @ span).reshape(operator.shape)
+        overlaps = (span @ operator.ravel().conj()).conj()
+        return operator - (overlaps @ span).reshape(operator.shape)
 
     def whitened(vector: Array) -> Array:
-        return outside(times(back_project(times(outside(vector), dagger(inverse_root))), inverse_root))
+        operator = times(outside(vector), dagger(inverse_root))
+        return outside(times(back_project(operator), inverse_root))
 
     steps = min(_LANCZOS_STEPS + 4 * count, max(dim**2 - len(span), 1))
-    eigenvalues, vectors = ritz_pairs(whitened, outside(complex_normal(rng, 1, dim, dim)), steps)
+    start = outside(complex_normal(rng, 1, dim, dim))
+    eigenvalues, vectors = ritz_pairs(whitened, start, steps)
     best = np.argsort(-eigenvalues if positive else -abs(eigenvalues))[:count]
     return Factors(times(vectors[best, 0], dagger(inverse_root)), eigenvalues[best])
 
 
 def _missing(iterate: Iterate, count: int, rng: np.random.Generator) -> Factors:
-    """The operators, with the weights that an even design would ask for."""
-    around, positive = iterate.around, iterate.objective.constraint.is_physical
+    """Return up to `count` operators that the fit lacks, with the weights that an isotropic design would ask for."""
+    around = iterate.around
+    positive = iterate.objective.constraint.is_physical
     gradient = iterate.prediction.adjoint(iterate.score)["core"]
     multiplier = around.multiplier(gradient(around.kraus))
 
@@ -51,32 +61,44 @@ def _missing(iterate: Iterate, count: int, rng: np.random.Generator) -> Factors:
         return gradient(operator) - times(operator, multiplier)
 
     operators, gains = leading_operators(back_project, iterate.preconditioner, around.kraus, count, positive, rng)
-    # A needless operator still gets the size of the noise, since a descent cannot start from zero.
-    return Factors(operators, (abs(gains) if positive else gains) / 2 / np.linalg.norm(operators, axis=(1, 2)) ** 2)
+    if positive:
+        # A needless operator still gets the size of the noise, since a descent cannot start from zero.
+        gains = abs(gains)
+    return Factors(operators, gains / 2 / np.linalg.norm(operators, axis=(1, 2)) ** 2)
 
 
 def enlarged(iterate: Iterate, count: int, rng: np.random.Generator) -> Parameters:
-    """The parameters with up to `count` more operators, at the strength that fits best to within a factor of 4."""
-    objective, parameters, added = iterate.objective, iterate.parameters, _missing(iterate, count, rng)
+    """Return the parameters with up to `count` more operators, at the strength that fits best within a factor of 4."""
+    objective = iterate.objective
+    parameters = iterate.parameters
+    added = _missing(iterate, count, rng)
 
     @cache
-    def scaled(power: int) -> tuple[float, Parameters]:
+    def candidate(power: int) -> Parameters:
         core = canonical(parameters.core.plus(added.scaled(4.0**power)))
-        wider = parameters.with_core(objective.constraint.project(core, parameters.rank + count))
-        return objective.at(wider).loss, wider
+        return parameters.with_core(objective.constraint.project(core, parameters.rank + count))
 
-    power, way = 0, -1 if scaled(-1)[0] <= scaled(0)[0] else 1
-    while abs(power) < 4 and scaled(power + way)[0] <= scaled(power)[0]:
-        power += way
-    return scaled(power)[1]
+    @cache
+    def loss(power: int) -> float:
+        return objective.at(candidate(power)).loss
+
+    direction = -1 if loss(-1) <= loss(0) else 1
+    power = 0
+    while abs(power) < 4 and loss(power + direction) <= loss(power):
+        power += direction
+    return candidate(power)
 
 
 def back_projected(objective: Objective, count: int, rng: np.random.Generator) -> Factors:
-    """The strongest operators in the back-projected values of a map that acts once."""
-    model, likelihood, empty = objective.model, objective.likelihood, zero_map(objective.model.dim)
+    """Return the `count` strongest operators in the back-projected values of a map that acts once, scaled to fit."""
+    model = objective.model
+    likelihood = objective.likelihood
+    empty = zero_map(model.dim)
     score = likelihood.evaluate(np.zeros(likelihood.values.shape))[1]
     back_project = model.fused(Parameters(empty)).adjoint(score)["core"]
     metric = model.preconditioner(empty, score, likelihood.typical_weights)
-    found = leading_operators(back_project, metric, empty.operators, count, objective.constraint.name == "channel", rng)
+    positive = objective.constraint.name == "channel"
+    found = leading_operators(back_project, metric, empty.operators, count, positive, rng)
     image = model.at(Parameters(found)).values
-    return canonical(found.scaled(inner(image, score) / (likelihood.energy(image) or math.inf)))
+    best_scale = inner(image, score) / (likelihood.energy(image) or math.inf)
+    return canonical(found.scaled(best_scale))
