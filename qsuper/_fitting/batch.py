@@ -12,48 +12,63 @@ from qsuper._diagnostics import findings
 from qsuper._fitting.fit import Fit, no_fit, numbered
 from qsuper._fitting.options import Options, checked_options
 from qsuper._fitting.recover import warn_unless_ok
-from qsuper._fitting.runners import runner_for
+from qsuper._fitting.runners import Runner, runner_for
 from qsuper._support import checks
 from qsuper._support.progress import bar
 
 
 def _result_unless_lost(future: "Future[Any]") -> Fit | None:
+    """Return the job's fit, or None if the job must be sent again."""
     try:
         return future.result()
     except (BrokenExecutor, CancelledError):
         return None
 
 
+def _submit(runner: Runner, data: Any, again: bool = False) -> "Future[Any]":
+    """Return the future of a dataset's fit. For anything but a Dataset, it holds a TypeError."""
+    if isinstance(data, Dataset):
+        return runner.submit(data, again)
+    refused: Future[Any] = Future()
+    refused.set_exception(TypeError(f"it must be a Dataset; got {type(data).__name__}."))
+    return refused
+
+
+def _awaited_fit(runner: Runner, options: Options, index: int, data: Any, future: "Future[Any]") -> Fit:
+    """Return the fit of a job, or a failed Fit that says what went wrong. A lost job gets a second try."""
+    try:
+        fit = _result_unless_lost(future)
+        if fit is None:
+            fit = _submit(runner, data, again=True).result()
+        return numbered(fit, qubit_numbers(data))
+    except Exception as error:
+        dim = data.design.dim if isinstance(data, Dataset) else 1
+        return no_fit(dim, options.kind, options.method, findings.failed(index, error))
+
+
 def _stream(datasets: Iterable[Any], executor: Any, options: Options, total: int | None) -> Generator[Fit, None, None]:
+    """Yield the fit of each dataset in order, with no more jobs under way than the runner's window."""
     with ExitStack() as cleanup:
         runner = runner_for(executor, options, datasets, total, cleanup)
         pending: deque[tuple[int, Any, Future[Any]]] = deque()
-        shown = cleanup.enter_context(bar(options.progress, "recover_many", " fits", total))
-        cleanup.callback(lambda: [future.cancel() for _, _, future in pending])
+        progress_bar = cleanup.enter_context(bar(options.progress, "recover_many", " fits", total))
 
-        def submit(data: Any, again: bool = False) -> "Future[Any]":
-            if isinstance(data, Dataset):
-                return runner.submit(data, again)
-            refused: Future[Any] = Future()
-            refused.set_exception(TypeError(f"it must be a Dataset; got {type(data).__name__}."))
-            return refused
+        @cleanup.callback
+        def cancel_pending() -> None:
+            for _, _, future in pending:
+                future.cancel()
 
         def next_fit() -> Fit:
-            index, data, future = pending[0]
-            try:
-                fit = _result_unless_lost(future) or submit(data, again=True).result()
-                fit = numbered(fit, qubit_numbers(data))
-            except Exception as error:
-                dim = data.design.dim if isinstance(data, Dataset) else 1
-                fit = no_fit(dim, options.kind, options.method, findings.failed(index, error))
+            # The job stays in the queue while it is awaited, so that an interrupt cancels it too.
+            fit = _awaited_fit(runner, options, *pending[0])
             pending.popleft()
-            if shown is not None:
-                shown.update()
+            if progress_bar is not None:
+                progress_bar.update()
             return fit
 
         try:
             for index, data in enumerate(datasets):
-                pending.append((index, data, submit(data)))
+                pending.append((index, data, _submit(runner, data)))
                 if len(pending) >= runner.window:
                     yield next_fit()
         except Exception:
@@ -89,6 +104,7 @@ def require_running(executor: Any) -> None:
 def fit_many_quietly(
     datasets: Iterable[Any], executor: Any, options: Options, total: int | None
 ) -> Generator[Fit, None, None]:
+    """Return a generator of the datasets' fits, in order. It does not warn of those that are not ok."""
     require_executor(executor)
     if not isinstance(options.seed, int):
         # A shared generator would make each fit depend on which ran before it.

@@ -28,8 +28,9 @@ _TOLERATED_FAILURES = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """`estimate` is the statistic of the fit itself, and `samples` its values on the refits.
+    """A confidence interval from `bootstrap`.
 
+    `estimate` is the statistic of the fit itself, and `samples` its values on the refits.
     For a statistic that returns an array, each field but `level` is an array of that shape, and `samples` a stack.
     """
 
@@ -44,8 +45,9 @@ class Interval:
         if np.ndim(self.estimate):
             return f"{self.estimate}\n{100 * self.level:g}% intervals from\n{self.low}\nto\n{self.high}"
         digits = 1 - math.floor(math.log10(self.standard_error)) if self.standard_error > 0 else 6
-        estimate, low, high = (f"{value:.{min(max(digits, 0), 15)}f}" for value in (self.estimate, self.low, self.high))
-        return f"{estimate} ({100 * self.level:g}% interval {low} to {high})"
+        decimals = min(max(digits, 0), 15)
+        span = f"{self.low:.{decimals}f} to {self.high:.{decimals}f}"
+        return f"{self.estimate:.{decimals}f} ({100 * self.level:g}% interval {span})"
 
 
 def bootstrap(
@@ -59,7 +61,7 @@ def bootstrap(
     executor: Any = None,
     **options: Any,
 ) -> Interval:
-    """Simulate the experiment again, refit each copy, and see how a statistic of the map scatters.
+    """Return an interval for a statistic of the map, from refits of simulated copies of the experiment.
 
     The statistic returns a number or an array. The interval is Student's, moved against the bias that the refits
     show. Noise that was too weak for the fit to keep must still widen it, so the copies are drawn and refitted with
@@ -77,18 +79,11 @@ def bootstrap(
     checks.instance("fit", fit, Fit, "Pass the result of recover(data).")
     if not callable(statistic):
         raise TypeError(f"statistic must be a function of a Superoperator; got {checks.brief(statistic)}.")
+    samples = checks.integer("samples", samples, 5)
     # A child stream, so that data simulated with the same seed do not share their noise with the first copy.
-    samples, rng = checks.integer("samples", samples, 5), checks.generator(seed).spawn(1)[0]
+    rng = checks.generator(seed).spawn(1)[0]
     level = checks.number("level", level, 0, 0.9999, exclusive=True)
-    kind = checks.choice("fit.kind", fit.kind, CONSTRAINTS)
-    rank = len(fit.core.to_lindblad()[1]) + 2 if kind == "lindbladian" else fit.core.rank
-    own: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
-    if fit.floor is not None:
-        own |= {"floor": True, "refine": True}
-    scan = details_of(fit).scan
-    if scan is not None:
-        own = {"terms": [label_of(term, qubits_in(data.design) or 0) for term in scan["hamiltonian"].terms.tolist()]}
-    refit = checked_options(**own | options)
+    refit = checked_options(**_model_options(data, fit) | options)
 
     def value_of(superoperator: Superoperator) -> Array:
         return checks.real_array("the result of statistic", statistic(superoperator))
@@ -96,16 +91,20 @@ def bootstrap(
     estimate = value_of(fit.superoperator)
     with using_threads(refit.threads):
         experiment = Redraw(data, fit, rng)
-        if fit.method == "auto" and scan is None and options.keys() <= {"threads", "progress"}:
+        keeps_model = options.keys() <= {"threads", "progress"}
+        if fit.method == "auto" and details_of(fit).scan is None and keeps_model:
             refit = replace(refit, resume=experiment.widen())
-    values, doubtful = [], 0
-    with closing(fit_many_quietly((experiment.again() for _ in range(samples)), executor, refit, samples)) as fits:
+    copies = (experiment.again() for _ in range(samples))
+    values = []
+    doubtful = 0
+    with closing(fit_many_quietly(copies, executor, refit, samples)) as fits:
         for copy in fits:
             if copy.stop_reason == "failed":
                 raise ValueError(f"A refit of the bootstrap failed. {copy.warnings[0].message}")
             values.append(value_of(copy.superoperator))
             doubtful += not copy.ok
-    if shapes := {value.shape for value in values} - {estimate.shape}:
+    shapes = {value.shape for value in values} - {estimate.shape}
+    if shapes:
         raise ValueError(
             f"statistic must keep one shape; got {estimate.shape} on the fit and {shapes.pop()} on a refit."
         )
@@ -115,10 +114,31 @@ def bootstrap(
     return _interval(estimate, value_of(experiment.superoperator), np.array(values), level)
 
 
+def _model_options(data: Dataset, fit: Fit) -> dict[str, Any]:
+    """Return the options of `recover` that ask for the fit's own model."""
+    kind = checks.choice("fit.kind", fit.kind, CONSTRAINTS)
+    rank = len(fit.core.to_lindblad()[1]) + 2 if kind == "lindbladian" else fit.core.rank
+    scan = details_of(fit).scan
+    if scan is not None:
+        qubits = qubits_in(data.design) or 0
+        return {"terms": [label_of(term, qubits) for term in scan["hamiltonian"].terms.tolist()]}
+    options: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
+    if fit.floor is not None:
+        options |= {"floor": True, "refine": True}
+    return options
+
+
 def _interval(estimate: Array, drawn_from: Array, values: Array, level: float) -> Interval:
-    centre, error = 2 * drawn_from - values.mean(axis=0), values.std(axis=0, ddof=1)
-    reach = float(stdtrit(len(values) - 1, (1 + level) / 2)) * error * math.sqrt(1 + 1 / len(values))
-    low, high = np.minimum(centre - reach, estimate), np.maximum(centre + reach, estimate)
+    """Return Student's interval, moved against the bias of the refits, and stretched to hold the estimate.
+
+    `drawn_from` is the statistic of the map that the copies were drawn from, and `values` those of the refits.
+    """
+    centre = 2 * drawn_from - values.mean(axis=0)
+    error = values.std(axis=0, ddof=1)
+    quantile = float(stdtrit(len(values) - 1, (1 + level) / 2))
+    half_width = quantile * error * math.sqrt(1 + 1 / len(values))
+    low = np.minimum(centre - half_width, estimate)
+    high = np.maximum(centre + half_width, estimate)
     if estimate.ndim == 0:
         return Interval(float(estimate), float(low), float(high), level, float(error), values)
     return Interval(estimate, low, high, level, error, values)

@@ -33,86 +33,110 @@ from qsuper._selection.thresholds import GROSS, LARGEST_TILT
 from qsuper._support.arrays import Array
 
 Correction = tuple[str, Dataset]
+"""The wording of a correction, and the data after it."""
 
 _QUICK = Wanted(cap=4, floor=False)
 
 
-def _moved(data: Dataset, places: Array) -> Dataset:
-    return with_changes(
-        data, values=np.take_along_axis(data.values, np.broadcast_to(places, data.values.shape), axis=-1)
-    )
+def _with_outcomes_permuted(data: Dataset, places: Array) -> Dataset:
+    """Return the data with each outcome's count taken from another place, given as (outcomes,) or (rows, outcomes)."""
+    places = np.broadcast_to(places, data.values.shape)
+    return with_changes(data, values=np.take_along_axis(data.values, places, axis=-1))
 
 
-def _of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
+def _with_values_scaled(data: Dataset, factor: Any) -> Dataset:
+    """Return the data with the values multiplied by a number, or by a sign for each observable."""
+    sigma = None if data.sigma is None else data.sigma * np.abs(factor).max()
+    return with_changes(data, values=factor * data.values, sigma=sigma)
+
+
+def _corrections_of_counts(data: Dataset, design: CountsDesign) -> Iterator[Correction]:
+    """Yield the corrections of common mistakes in counts. There are none unless the measurements are products."""
     if stated_apparatus(design) is None:
         return
-    qubits, outcomes = design.dim.bit_length() - 1, np.arange(design.dim)
+    prepared = preparation_side(design)
+    measured = measurement_side(design)
+    qubits = design.dim.bit_length() - 1
+    outcomes = np.arange(design.dim)
+
     if qubits > 1:
-        mirrored = outcomes.reshape((2,) * qubits).T.ravel()
-        yield "the bits of each outcome are read in reversed qubit order", _moved(data, mirrored)
-    places = 1 << np.arange(qubits)[::-1]
+        bit_reversal = outcomes.reshape((2,) * qubits).T.ravel()
+        corrected = _with_outcomes_permuted(data, bit_reversal)
+        yield "the bits of each outcome are read in reversed qubit order", corrected
+
+    bit_values = 1 << np.arange(qubits)[::-1]
     for axis in "YXZ":
-        flips = (measurement_side(design).rows == AXES.index(axis)) @ places
-        yield f"the sign of {axis} is flipped, by swapping its two outcomes", _moved(data, outcomes ^ flips[:, None])
-    if preparation_side(design).table is not None:
+        flips = (measured.rows == AXES.index(axis)) @ bit_values
+        corrected = _with_outcomes_permuted(data, outcomes ^ flips[:, None])
+        yield f"the sign of {axis} is flipped, by swapping its two outcomes", corrected
+
+    if prepared.table is not None:
         for axis in "YXZ":
-            turned = preparation_side(design).table * np.where(np.array(list("XYZ")) == axis, -1, 1)
-            swapped = design_from_sides(
-                preparation_side(design)._replace(given=None, table=turned),
-                measurement_side(design),
-                design.readout,
-                design.repeats,
-            )
+            signs = np.where(np.array(list("XYZ")) == axis, -1, 1)
+            reflected = prepared._replace(given=None, table=prepared.table * signs)
+            swapped = design_from_sides(reflected, measured, design.readout, design.repeats)
             yield f"the preparations {axis}+ and {axis}- change places", with_changes(data, design=swapped)
-    yield "every sign is flipped, by swapping the outcomes 0 and 1", _moved(data, outcomes[::-1])
+
+    yield "every sign is flipped, by swapping the outcomes 0 and 1", _with_outcomes_permuted(data, outcomes[::-1])
+
     if design.readout is not None and design.readout.ndim == 3:
         swapped = with_readout_matrices(design, design.readout[:, ::-1, ::-1])
-        yield (
-            "each readout matrix is transposed, so that P(1|0) and P(0|1) change places",
-            with_changes(data, design=swapped),
-        )
+        corrected = with_changes(data, design=swapped)
+        yield "each readout matrix is transposed, so that P(1|0) and P(0|1) change places", corrected
 
 
-def _of_values(data: Dataset, design: BlockwiseDesign | PairDesign, scale: float) -> Iterator[Correction]:
-    def times(factor: Any) -> Dataset:
-        sigma = None if data.sigma is None else data.sigma * np.abs(factor).max()
-        return with_changes(data, values=factor * data.values, sigma=sigma)
-
+def _corrections_of_values(data: Dataset, design: BlockwiseDesign | PairDesign, scale: float) -> Iterator[Correction]:
+    """Yield the corrections of common mistakes in expectation values, which seem `scale` times too large."""
     if not math.isclose(scale, 1, rel_tol=0.1):
-        yield f"the values, which seem unscaled, are divided by about {scale:.3g}", times(1 / scale)
-    yield "the sign of every value is flipped", times(-1)
-    if isinstance(strings := parsed_observables(design), PauliStrings):
-        yield "the sign of Y is flipped", times((-1.0) ** np.bitwise_count(strings.x & strings.z))
-        yield "the sign of each qubit's result is flipped", times((-1.0) ** np.bitwise_count(strings.x | strings.z))
+        yield f"the values, which seem unscaled, are divided by about {scale:.3g}", _with_values_scaled(data, 1 / scale)
+    yield "the sign of every value is flipped", _with_values_scaled(data, -1)
+    strings = parsed_observables(design)
+    if isinstance(strings, PauliStrings):
+        y_counts = np.bitwise_count(strings.x & strings.z)
+        yield "the sign of Y is flipped", _with_values_scaled(data, (-1.0) ** y_counts)
+        pauli_weights = np.bitwise_count(strings.x | strings.z)
+        yield "the sign of each qubit's result is flipped", _with_values_scaled(data, (-1.0) ** pauli_weights)
 
 
 def _quick_fit(data: Dataset, kind: str, rng: np.random.Generator) -> tuple[Search, Fitted]:
+    """Return a search on the data, and its fit of low rank without a floor."""
     problem = set_up(data, kind)
     search = Search(problem.objective, rng)
     return search, search.fit(find_start(problem, _QUICK, rng).parameters)
 
 
 def likely_mistake(data: Dataset, search: Search, fit: Fitted) -> str | None:
-    """The corrections that remove most of a fit's misfit, if any does."""
-    design, kind = data.design, search.objective.constraint.name
-    before = unexplained_share(*_quick_fit(data, kind, search.rng))
+    """Return the wording of the corrections that remove most of a fit's misfit, or None if none does."""
+    design = data.design
+    kind = search.objective.constraint.name
+
+    def share_left(candidate: Dataset) -> float:
+        return unexplained_share(*_quick_fit(candidate, kind, search.rng))
+
+    before = share_left(data)
     if isinstance(design, CountsDesign):
-        corrections = _of_counts(data, design)
+        corrections = _corrections_of_counts(data, design)
     else:
         assert isinstance(design, BlockwiseDesign | PairDesign)
-        corrections = _of_values(data, design, _scale(data, search, fit))
-    return _named(
-        {wording: unexplained_share(*_quick_fit(other, kind, search.rng)) for wording, other in corrections}, before
-    )
+        corrections = _corrections_of_values(data, design, _scale(data, search, fit))
+    shares = {wording: share_left(corrected) for wording, corrected in corrections}
+    return _helpful_corrections(shares, before)
 
 
-def _named(shares: dict[str, float], before: float) -> str | None:
-    """Several slips can fit alike and give different maps, so all are named."""
-    return "; or if ".join(wording for wording, share in shares.items() if share < before / 2) or None
+def _helpful_corrections(shares: dict[str, float], before: float) -> str | None:
+    """Return the joined wording of the corrections that halve the unexplained share, or None if none does.
+
+    Several can fit alike and give different maps, so all are named.
+    """
+    helpful = [wording for wording, share in shares.items() if share < before / 2]
+    return "; or if ".join(helpful) or None
 
 
 def _calibration_share(counts: Dataset) -> float:
-    """What a bench with no tilts leaves unexplained. A tilt of a radian is no tilt, but a slip."""
+    """Return the share of the calibration counts that a bench with no tilts leaves unexplained.
+
+    Tilts are left out, since a tilt of a radian could absorb a mistake in the data.
+    """
     design = counts.design
     assert isinstance(design, CountsDesign)
     stated = stated_apparatus(design)
@@ -124,28 +148,41 @@ def _calibration_share(counts: Dataset) -> float:
     return 1.0 if is_reversed else misfit(best)[1]
 
 
+def _mistake_in_calibration(counts: Dataset | None) -> str | None:
+    """Return the wording of the corrections that remove most of the calibration's misfit, or None if none does."""
+    if counts is None or not isinstance(counts.design, CountsDesign):
+        return None
+    corrections = _corrections_of_counts(counts, counts.design)
+    shares = {wording: _calibration_share(corrected) for wording, corrected in corrections}
+    return _helpful_corrections(shares, _calibration_share(counts))
+
+
 def calibration_findings(problem: Problem) -> list[Diagnostic]:
-    """Whether the bench can describe the circuits that had no gate."""
-    best, known = problem.calibration.best, problem.data.calibration or problem.without_gate
+    """Return a finding if the bench cannot describe the circuits that had no gate, and else none."""
+    best = problem.calibration.best
     if best is None:
         return []
-    (excess, share), calibrated = misfit(best), problem.calibration.result(best.blocks)
+    excess, share = misfit(best)
+    calibrated = problem.calibration.result(best.blocks)
     if share > GROSS or (calibrated is not None and calibrated.largest_tilt > LARGEST_TILT):
-        slip = None
-        if known is not None and isinstance(known.design, CountsDesign):
-            shares = {wording: _calibration_share(other) for wording, other in _of_counts(known, known.design)}
-            slip = _named(shares, _calibration_share(known))
-        return [findings.mistake_in_calibration(slip)]
-    return [] if excess <= chance.variance_limit(spare_values(best)) else [findings.unknown_bench(math.sqrt(excess))]
+        mistake = _mistake_in_calibration(problem.data.calibration or problem.without_gate)
+        return [findings.mistake_in_calibration(mistake)]
+    if excess <= chance.variance_limit(spare_values(best)):
+        return []
+    return [findings.unknown_bench(math.sqrt(excess))]
 
 
 def _scale(data: Dataset, search: Search, fit: Fitted) -> float:
-    """By what factor the values are too large: the trace that a general map gives, or the size of the first ones."""
+    """Return the factor by which the values seem too large.
+
+    A time series is compared with its fitted values. For a channel, it is the trace that a general map gives.
+    """
     objective = search.objective
     if data.times is not None:
-        return math.sqrt(
-            objective.signal / (objective.likelihood.energy(search.iterate(fit).prediction.values) or math.inf)
-        )
+        fitted_energy = objective.likelihood.energy(search.iterate(fit).prediction.values)
+        return math.sqrt(objective.signal / (fitted_energy or math.inf))
     if objective.constraint.name != "channel":
         return 1.0
-    return abs(float(_quick_fit(data, "general", search.rng)[1].parameters.core.weights.sum())) / data.design.dim or 1.0
+    _, general = _quick_fit(data, "general", search.rng)
+    choi_trace = float(general.parameters.core.weights.sum())
+    return abs(choi_trace) / data.design.dim or 1.0

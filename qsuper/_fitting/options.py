@@ -26,7 +26,7 @@ from qsuper._support.memory import require_memory
 
 
 class Resume(NamedTuple):
-    """What the refits of an interval share. They go down from these parameters, with no search and no verdict."""
+    """The start that the refits of an interval share. They descend from it, with no search and no verdict."""
 
     parameters: Parameters
     information: Information | None
@@ -34,6 +34,8 @@ class Resume(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options of `recover`. A `rank` or `floor` of None is left to the data."""
+
     rank: int | None
     kind: str
     method: str
@@ -62,6 +64,7 @@ def checked_options(
     terms: Any = None,
     **controls: Any,
 ) -> Options:
+    """Return the options of `recover`, checked as far as they can be without the data."""
     method = checks.choice("method", method, ("auto", *METHODS))
     if isinstance(rank, str):
         checks.choice("rank, unless it is an integer,", rank, ["auto"])
@@ -71,25 +74,29 @@ def checked_options(
             raise ValueError(f"subset belongs to method='als-i'; got method={method!r}.")
     checks.generator(seed)
     refine = checks.optional_flag("refine", refine)
+    if refine is None:
+        refine = method == "auto"
     return Options(
-        None if isinstance(rank, str) else checks.integer("rank", rank, 1),
-        checks.choice("kind", kind, ("auto", *CONSTRAINTS)),
-        method,
-        method == "auto" if refine is None else refine,
-        subset,
-        seed,
-        None if threads is None else checks.integer("threads", threads, 1),
-        checks.optional_flag("progress", progress),
-        _checked_controls(method, controls),
-        _checked_floor(floor, method == "auto" if refine is None else refine),
-        None if terms is None else _checked_terms(terms),
+        rank=None if isinstance(rank, str) else checks.integer("rank", rank, 1),
+        kind=checks.choice("kind", kind, ("auto", *CONSTRAINTS)),
+        method=method,
+        refine=refine,
+        subset=subset,
+        seed=seed,
+        threads=None if threads is None else checks.integer("threads", threads, 1),
+        progress=checks.optional_flag("progress", progress),
+        controls=_checked_controls(method, controls),
+        floor=_checked_floor(floor, refine),
+        terms=None if terms is None else _checked_terms(terms),
     )
 
 
 def _checked_terms(terms: Any) -> tuple[str, ...]:
-    labels = () if isinstance(terms, list | tuple) and not terms else tuple(paulis.as_sequence("terms", terms))
-    if labels:
-        paulis.letter_codes("terms", labels, paulis.LETTERS)
+    """Return the terms as distinct Pauli labels, none of them the identity. There may be none."""
+    if isinstance(terms, list | tuple) and not terms:
+        return ()
+    labels = tuple(paulis.as_sequence("terms", terms))
+    paulis.letter_codes("terms", labels, paulis.LETTERS)
     for place, label in enumerate(labels):
         if not label.strip("I") or label in labels[:place]:
             raise ValueError(
@@ -99,6 +106,7 @@ def _checked_terms(terms: Any) -> tuple[str, ...]:
 
 
 def _require_scan(data: Dataset, options: Options, labels: tuple[str, ...]) -> None:
+    """Refuse terms that do not suit the data or the other options."""
     if data.times is None:
         raise ValueError("terms belong to a time series, and these data have no times. Leave terms out.")
     qubits = paulis.require_qubits(data.design.dim, "terms")
@@ -111,6 +119,7 @@ def _require_scan(data: Dataset, options: Options, labels: tuple[str, ...]) -> N
 
 
 def _checked_floor(floor: Any, refined: bool) -> bool | None:
+    """Return whether to fit a floor, or None for "auto"."""
     if isinstance(floor, str) and floor == "auto":
         return None
     if not isinstance(floor, bool | np.bool_):
@@ -121,6 +130,7 @@ def _checked_floor(floor: Any, refined: bool) -> bool | None:
 
 
 def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
+    """Return the controls of the paper's methods, with defaults for those that are not given."""
     names = [field.name for field in fields(Controls)]
     for name in given:
         if name not in names:
@@ -141,19 +151,28 @@ def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
     )
 
 
-def resolved_kind(data: Dataset, options: Options) -> str:
-    """The kind to fit, once the options are known to suit the data."""
-    design, method = data.design, options.method
-    counted = isinstance(design, CountsDesign)
-    forced, what = ("channel", "counts") if counted and data.times is None else ("lindbladian", "a time series")
-    if counted or data.times is not None:
-        if options.kind not in ("auto", forced):
-            raise ValueError(f"kind must be {forced!r} for {what}; got {options.kind!r}.")
-        if method != "auto":
-            raise ValueError(f"method must be 'auto' for {what}; got {method!r}.")
-        kind = forced
+def _kind_for(data: Dataset, options: Options) -> str:
+    """Return the kind to fit. A time series and counts each allow only one kind, and only the method "auto"."""
+    if data.times is not None:
+        kind = "lindbladian"
+        what = "a time series"
+    elif isinstance(data.design, CountsDesign):
+        kind = "channel"
+        what = "counts"
     else:
-        kind = "general" if options.kind == "auto" else options.kind
+        return "general" if options.kind == "auto" else options.kind
+    if options.kind not in ("auto", kind):
+        raise ValueError(f"kind must be {kind!r} for {what}; got {options.kind!r}.")
+    if options.method != "auto":
+        raise ValueError(f"method must be 'auto' for {what}; got {options.method!r}.")
+    return kind
+
+
+def resolved_kind(data: Dataset, options: Options) -> str:
+    """Return the kind to fit, after checking that the options suit the data."""
+    design = data.design
+    method = options.method
+    kind = _kind_for(data, options)
     if method not in ("auto", "als-n2") and not (isinstance(design, BlockwiseDesign) and design.rows):
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
     if options.rank is not None and options.rank < CONSTRAINTS[kind].smallest:
@@ -168,13 +187,17 @@ def resolved_kind(data: Dataset, options: Options) -> str:
 
 
 def _require_enough_values(data: Dataset, rank: int, kind: str) -> None:
-    design, dim = data.design, data.design.dim
+    """Refuse a rank that has more parameters than the values can fix."""
+    design = data.design
+    dim = design.dim
     checks.integer(f"rank, at dimension {dim},", rank, 1, dim**2 + (kind == "lindbladian"))
     if isinstance(design, CountsDesign):
         return  # counts that fall short still give a fit, which says so
     if isinstance(design, BlockwiseDesign) and data.times is None:
         _require_enough_observables(design, min(rank, dim**2))
-    elif data.values.size < (needed := CONSTRAINTS[kind].parameter_count(dim, rank)):
+        return
+    needed = CONSTRAINTS[kind].parameter_count(dim, rank)
+    if data.values.size < needed:
         raise ValueError(
             f"Too few values for rank {rank} at dimension {dim}: at least {needed} are needed, and about three "
             f"times that is reliable; got {data.values.size}. Measure more, or lower the rank."
@@ -182,14 +205,18 @@ def _require_enough_values(data: Dataset, rank: int, kind: str) -> None:
 
 
 def _require_enough_observables(design: BlockwiseDesign, rank: int) -> None:
-    dim, count, anchors = design.dim, design.shape[1], max(design.rows, 1)
-    if rank > anchors * dim:
+    """Refuse a rank for which a blockwise design has too few anchor rows or too few observables."""
+    dim = design.dim
+    count = design.shape[1]
+    anchor_rows = max(design.rows, 1)
+    if rank > anchor_rows * dim:
         raise ValueError(
             f"rank {rank} at dimension {dim} needs at least {math.ceil(rank / dim)} full block rows; "
             f"the design has {design.rows}. Measure more rows, or lower the rank."
         )
     blocks = dim if design.rows else 1 + int(np.bincount(block_edges(design).ravel()).min())
-    if count < (needed := fewest_observables(dim, anchors, blocks, rank)):
+    needed = fewest_observables(dim, anchor_rows, blocks, rank)
+    if count < needed:
         raise ValueError(
             f"Too few observables for rank {rank} at dimension {dim}: at least {needed} are needed, and "
             f"{min(2 * needed, dim**2)} are reliable; got {count}. Measure more, or lower the rank."
@@ -197,27 +224,31 @@ def _require_enough_observables(design: BlockwiseDesign, rank: int) -> None:
 
 
 def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int:
-    """An upper estimate of the peak. The search for the rank holds one operator more than the answer."""
-    dim, rank = design.dim, rank + 1
+    """Return an upper estimate of a fit's peak memory, in bytes."""
+    dim = design.dim
+    rank += 1  # the search for the rank holds one operator more than the answer
     operators = 16 * rank * dim**2
     if isinstance(design, BlockwiseDesign):
         normal_matrices = 2 * rank * operators
-        images = (
-            isinstance(parsed_observables(design), HermitianMatrices) * 48 * design.shape[1] * dim * (dim + 16 * rank)
-        )
-        return 16 * values + normal_matrices + images + 8 * operators + refined * (40 * values + 30 * operators)
+        total = 16 * values + normal_matrices + 8 * operators
+        if isinstance(parsed_observables(design), HermitianMatrices):
+            total += 48 * design.shape[1] * dim * (dim + 16 * rank)  # the observables' images
+        if refined:
+            total += 40 * values + 30 * operators
+        return total
     factored = 64 * values + 60 * operators
     if isinstance(design, PairDesign):
-        if isinstance(parsed_states(design), np.ndarray):
+        states = parsed_states(design)
+        if isinstance(states, np.ndarray):
             return factored + 64 * values * rank * dim
-        on_masks = isinstance(parsed_states(design), PauliStrings) and isinstance(
-            parsed_observables(design), PauliStrings
-        )
-        return factored + (128 * values if on_masks else 2 * values * operators)
+        if isinstance(states, PauliStrings) and isinstance(parsed_observables(design), PauliStrings):
+            return factored + 128 * values
+        return factored + 2 * values * operators
     return factored + (8 * rank + 32) * values
 
 
 def require_room(data: Dataset, options: Options) -> None:
+    """Refuse a fit that would not fit in memory."""
     rank = options.rank or 3
     require_memory(
         _working_bytes(data.design, data.values.size, rank, options.refine),

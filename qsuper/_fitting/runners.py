@@ -39,7 +39,7 @@ class Runner(Protocol):
         """How many jobs to keep under way."""
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
-        """The future gives a Fit, or None to ask for the job again."""
+        """Return a future that gives the Fit, or None to ask for the job again."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ class _RemoteJob:
     options: Options
 
     def __call__(self) -> Fit | None:
-        if (design := _designs.get(self.token, self.design)) is None:
+        """Return the fit, or None if this worker lacks the design."""
+        design = _designs.get(self.token, self.design)
+        if design is None:
             return None
         _designs[self.token] = design
         for stale in list(_designs)[:-_DESIGNS_KEPT]:
@@ -65,8 +67,13 @@ def _fit_inherited(key: int, options: Options) -> Fit:
 
 
 class _Threads:
+    """Threads of this process. Their fits stop when the batch is closed."""
+
     def __init__(self, pool: Executor, options: Options, window: int, cleanup: ExitStack) -> None:
-        self._pool, self._options, self.window, self._stop = pool, options, window, threading.Event()
+        self._pool = pool
+        self._options = options
+        self.window = window
+        self._stop = threading.Event()
         cleanup.callback(self._stop.set)
 
     def _run(self, data: Dataset) -> Fit:
@@ -78,12 +85,17 @@ class _Threads:
 
 
 class _Processes:
+    """Other processes. Datasets that they inherited by a fork are not sent to them."""
+
     def __init__(self, pool: Executor, options: Options, window: int, inherited: Sequence[Dataset] = ()) -> None:
-        self._pool, self._options, self.window = pool, options, window
+        self._pool = pool
+        self._options = options
+        self.window = window
         self._inherited = {id(data): data for data in inherited}
         self._sent: WeakKeyDictionary[Design, tuple[str, int]] = WeakKeyDictionary()
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
+        """Return the future of a fit. A design travels only with its first few jobs, and with a second try."""
         if id(data) in self._inherited:
             return self._pool.submit(_fit_inherited, id(data), self._options)
         token, count = self._sent.get(data.design) or (uuid.uuid4().hex, 0)
@@ -93,11 +105,17 @@ class _Processes:
 
 
 class _LocalCores:
-    """Forked workers for many small fits, whose Python would make threads queue; else, or if one dies, threads."""
+    """This machine's cores: forked workers for many small fits, and threads otherwise or if a worker dies.
+
+    Small fits spend their time in Python, so threads would queue for the GIL.
+    """
 
     def __init__(self, workers: int, options: Options, source: Any, total: int | None, cleanup: ExitStack) -> None:
-        self._workers, self._options, self._cleanup = workers, options, cleanup
-        self._at_hand = [data for data in source if isinstance(data, Dataset)] if type(source) in (list, tuple) else []
+        self._workers = workers
+        self._options = options
+        self._cleanup = cleanup
+        listed = source if type(source) in (list, tuple) else []
+        self._at_hand = [data for data in listed if isinstance(data, Dataset)]
         _inherited.update({id(data): data for data in self._at_hand})
         self.window = _JOBS_PER_WORKER * workers
         pool = cleanup.enter_context(ThreadPoolExecutor(workers, "qsuper", unpin))
@@ -106,17 +124,23 @@ class _LocalCores:
         self._processes: _Processes | None = None
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
+        """Return the future of a fit. BLAS is limited to one thread until it is done."""
         # Lifting the limit after a fork restarts OpenBLAS's threads, which spin. So it waits for idle cores.
         with ExitStack() as limit:
             limit.enter_context(serial_blas())
-            future, lift = self._start(data, again), limit.pop_all()
+            future = self._start(data, again)
+            lift = limit.pop_all()
         future.add_done_callback(lambda _: lift.close())
         return future
 
     def _start(self, data: Dataset, again: bool) -> "Future[Any]":
-        fork, self._may_fork = self._may_fork and data.values.size < _MOSTLY_KERNELS, False
-        if fork and (pool := self._cleanup.enter_context(forked_workers(self._workers))):
-            self._processes = _Processes(pool, self._options, self.window, self._at_hand)
+        """Return the future of a fit. The first dataset decides whether workers are forked."""
+        should_fork = self._may_fork and data.values.size < _MOSTLY_KERNELS
+        self._may_fork = False
+        if should_fork:
+            pool = self._cleanup.enter_context(forked_workers(self._workers))
+            if pool is not None:
+                self._processes = _Processes(pool, self._options, self.window, self._at_hand)
         if self._processes is not None:
             with suppress(BrokenExecutor):
                 return self._processes.submit(data, again)
@@ -124,7 +148,7 @@ class _LocalCores:
 
 
 class _Parcel:
-    """Dask would take a dict apart."""
+    """A wrapper that keeps a dict whole, since Dask would take it apart."""
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self.fields = fields
@@ -135,18 +159,25 @@ def _fit_of_parts(design: Design, contents: _Parcel, options: Options) -> Fit:
 
 
 class _Dask:
-    """Designs and large values go straight to the workers, since the scheduler would keep them in its graph."""
+    """A Dask cluster.
+
+    Designs and large values go straight to the workers, since the scheduler would keep them in its graph.
+    """
 
     def __init__(self, client: Any, options: Options) -> None:
-        self._client, self._options, self._pool = client, options, client.get_executor(pure=False)
+        self._client = client
+        self._options = options
+        self._pool = client.get_executor(pure=False)
         self._designs: WeakKeyDictionary[Design, Any] = WeakKeyDictionary()
         self._in_use: WeakKeyDictionary[Future[Any], object] = WeakKeyDictionary()
-        self._threads, self._counted_at = 0, -math.inf
+        self._threads = 0
+        self._counted_at = -math.inf
 
     def _cluster_threads(self) -> int:
-        """Workers may arrive at any time."""
+        """Return how many threads the cluster has. They are counted again and again, as workers may arrive late."""
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
-            self._threads, self._counted_at = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
         return self._threads
 
     @property
@@ -157,7 +188,9 @@ class _Dask:
         return self._client.scatter([value], hash=False)[0]
 
     def submit(self, data: Dataset, again: bool) -> "Future[Any]":
-        design, contents = data.design, _Parcel(contents_of(data))
+        """Return the future of a fit, whose design is scattered to the workers once."""
+        design = data.design
+        contents = _Parcel(contents_of(data))
         # Scattered data die with their worker, so a second try carries its own. So does a job with no worker yet.
         if again or not self._cluster_threads():
             return self._pool.submit(_fit_of_parts, design, contents, self._options)
@@ -171,11 +204,11 @@ class _Dask:
 
 
 def runner_for(executor: Any, options: Options, source: Any, total: int | None, cleanup: ExitStack) -> Runner:
-    each = replace(options, progress=False, threads=1 if executor is None else options.threads or 1)
+    """Return the runner that suits the executor, or that of the local cores if there is none."""
     if executor is None:
-        return _LocalCores(
-            min(options.threads or available_cores(), total or sys.maxsize), each, source, total, cleanup
-        )
+        workers = min(options.threads or available_cores(), total or sys.maxsize)
+        return _LocalCores(workers, replace(options, progress=False, threads=1), source, total, cleanup)
+    each = replace(options, progress=False, threads=options.threads or 1)
     if hasattr(executor, "scatter"):
         return _Dask(executor, each)
     if hasattr(executor, "get_executor"):

@@ -63,20 +63,24 @@ class Survey:
         return {edge: budget for edge, budget in self.budgets.items() if self.fits[edge].ok}
 
     def noise_model(self) -> Any:
-        """For Aer: the error of each gate whose fit is ok, and the readout of its qubits.
+        """Return a noise model for Aer: the error of each gate whose fit is ok, and the readout of its qubits.
 
         The other direction of a CZ or a CX is taken to be the same pulse.
         """
-        noise, info = require("qiskit_aer.noise"), require("qiskit.quantum_info")
+        noise = require("qiskit_aer.noise")
+        info = require("qiskit.quantum_info")
         names = {gate.name for gate in self._gates.values()}
-        model, readouts = noise.NoiseModel(basis_gates=sorted(names | {"id", "rz", "sx", "x"})), defaultdict(list)
+        model = noise.NoiseModel(basis_gates=sorted(names | {"id", "rz", "sx", "x"}))
+        readouts = defaultdict(list)
         for edge in self._trusted:
-            (name, unitary), fit = self._gates[edge], self.fits[edge]
+            name, unitary = self._gates[edge]
+            fit = self.fits[edge]
             error = factors_of(fit.superoperator).roots() @ dagger(unitary)
             model.add_quantum_error(noise.QuantumError(info.Kraus(list(error))), name, edge)
-            if (turn := _REVERSERS.get(name)) is not None:
-                mirrored = _SWAP @ turn @ error @ turn @ _SWAP
-                model.add_quantum_error(noise.QuantumError(info.Kraus(list(mirrored))), name, edge[::-1])
+            if name in _REVERSERS:
+                reverser = _REVERSERS[name]
+                reversed_error = _SWAP @ reverser @ error @ reverser @ _SWAP
+                model.add_quantum_error(noise.QuantumError(info.Kraus(list(reversed_error))), name, edge[::-1])
             for qubit, matrix in zip(edge[::-1], _own_readouts(fit), strict=True):
                 readouts[qubit].append(matrix)
         for qubit, matrices in readouts.items():
@@ -87,7 +91,9 @@ class Survey:
         return f"<Survey: {len(self.fits)} gates, {sum(fit.ok for fit in self.fits.values())} ok>"
 
     def _row(self, edge: Edge) -> tuple[str, ...]:
-        fit, name = self.fits[edge], f"{self._gates[edge].name} {edge[0]}, {edge[1]}"
+        """Return a gate's cells in the table: its name, infidelity, coherent part and largest cause."""
+        fit = self.fits[edge]
+        name = f"{self._gates[edge].name} {edge[0]}, {edge[1]}"
         if not fit.ok:
             return name, "NOT OK", "", "; ".join(_briefly(warning) for warning in fit.warnings if warning.fatal)
         lines = self.budgets[edge].lines()
@@ -99,15 +105,19 @@ class Survey:
         return name, totals["infidelity"], totals["coherent"], " ".join(remarks)
 
     def __str__(self) -> str:
-        trusted, doubtful = self._trusted, [edge for edge, fit in self.fits.items() if not fit.ok]
+        """Return a table of the gates that are not ok, and then of the worst among the others."""
+        trusted = self._trusted
+        doubtful = [edge for edge, fit in self.fits.items() if not fit.ok]
         shown = doubtful[:_SHOWN] + list(trusted)[:_SHOWN]
         rows = [("gate", "infidelity", "coherent part", "largest cause"), *map(self._row, shown)]
         widths = [max(len(row[column]) for row in rows) + 2 for column in range(len(rows[0]))]
         lines = [f"Survey of {len(self.fits)} gates, {len(doubtful)} of them not ok."]
         if trusted:
-            lines[0] += f" Median infidelity {np.median([one.infidelity for one in trusted.values()]):.2g}."
+            median = np.median([budget.infidelity for budget in trusted.values()])
+            lines[0] += f" Median infidelity {median:.2g}."
         lines += ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        if hidden := len(self.fits) - len(shown):
+        hidden = len(self.fits) - len(shown)
+        if hidden:
             lines.append(f"... and {hidden} more, in .budgets and .fits")
         return "\n".join(lines)
 
@@ -117,7 +127,7 @@ def _briefly(finding: findings.Diagnostic) -> str:
 
 
 def _own_readouts(fit: Fit) -> Array:
-    """Each qubit's assignment matrix, with any joint misreading averaged over the other."""
+    """Return each qubit's assignment matrix, (2, 2, 2), with any joint misreading averaged over the other qubit."""
     apparatus = details_of(fit).apparatus
     assert apparatus is not None
     readout = apparatus.physical().readout
@@ -128,27 +138,33 @@ def _own_readouts(fit: Fit) -> Array:
 
 
 def _dead_qubits(data: Dataset) -> list[int]:
-    """The places of those whose outcomes, with no gate, hardly follow their preparation."""
+    """Return the places of the qubits whose outcomes, with no gate, hardly follow their preparation."""
     assert isinstance(data.design, CountsDesign)
     rows = np.flatnonzero((data.design.repeats == 0) & filled_values(data).any(axis=1))
     if not len(rows):
         return []
-    signs, counts = 1 - 2.0 * excited(4).T, filled_values(data)[rows]
-    ideal, seen = (
-        predict(np.eye(4), select_rows(data.design, rows)) @ signs,
-        counts @ signs / counts.sum(1, keepdims=True),
-    )
+    signs = 1 - 2.0 * excited(4).T
+    counts = filled_values(data)[rows]
+    seen = counts @ signs / counts.sum(1, keepdims=True)
+    ideal = predict(np.eye(4), select_rows(data.design, rows)) @ signs
     ideal -= ideal.mean(axis=0)
-    return np.flatnonzero(abs((ideal * seen).sum(axis=0)) < _LEAST_CONTRAST * (ideal**2).sum(axis=0)).tolist()
+    # A qubit's contrast is the slope of its seen expectations against the ideal ones.
+    covariance = (ideal * seen).sum(axis=0)
+    variance = (ideal**2).sum(axis=0)
+    return np.flatnonzero(abs(covariance) < _LEAST_CONTRAST * variance).tolist()
 
 
 def fit_survey(
     gates: dict[Edge, NativeGate], data: dict[Edge, Dataset], executor: Any, progress: bool | None
 ) -> Survey:
-    options, fits = checked_options(progress=progress), {}
+    """Return the survey of these gates. A gate with a dead qubit is not fitted, and its Fit says why."""
+    options = checked_options(progress=progress)
+    fits = {}
     for edge, counts in data.items():
-        if dead := _dead_qubits(counts):
-            fits[edge] = no_fit(4, options.kind, options.method, findings.dead_qubits([edge[1 - k] for k in dead]))
+        dead = [edge[1 - place] for place in _dead_qubits(counts)]
+        if dead:
+            fits[edge] = no_fit(4, options.kind, options.method, findings.dead_qubits(dead))
     alive = [edge for edge in data if edge not in fits]
-    fits |= zip(alive, fit_many_quietly([data[edge] for edge in alive], executor, options, len(alive)), strict=True)
+    fitted = fit_many_quietly([data[edge] for edge in alive], executor, options, len(alive))
+    fits.update(zip(alive, fitted, strict=True))
     return Survey(data, {edge: fits[edge] for edge in data}, _gates=gates)
