@@ -1,5 +1,6 @@
 """Plots of a fit. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,25 @@ from qsuper._maps.superoperator import Superoperator, as_superoperator, require_
 from qsuper._models.simulate import predicted
 from qsuper._models.traces import liveliest_traces
 from qsuper._support import checks
+from qsuper._support.arrays import Array
 from qsuper._support.graph_layout import positions
 from qsuper._support.optional import require
 
 __all__ = ["convergence", "curves", "error_budget", "ptm", "residuals", "spectrum", "summary", "survey"]
 
 _MAX_PTM_QUBITS = 5
+_COLOURS_OF_TOTALS = {"incoherent": "C0", "coherent": "C1"}
 
 
 def _axes(ax: Any) -> Any:
-    return require("matplotlib.pyplot").subplots(layout="constrained")[1] if ax is None else ax
+    """Return the given axes, or those of a new figure."""
+    if ax is None:
+        _, ax = require("matplotlib.pyplot").subplots(layout="constrained")
+    return ax
 
 
 def _literal(text: str) -> str:
-    """Text from a file must not be read as mathematics."""
+    """Return the text with its dollar signs escaped, so that a label from a file is not read as mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -39,7 +45,8 @@ def _whole_ticks(ax: Any) -> None:
 def convergence(fit: Fit, *, ax: Any = None) -> Any:
     """The last solver's loss at each step."""
     checks.instance("fit", fit, Fit)
-    ax, losses = _axes(ax), fit.loss_history
+    ax = _axes(ax)
+    losses = fit.loss_history
     ax.plot(losses, marker=".")
     if len(losses) and 0 < 10 * losses.min() < losses.max():
         ax.set_yscale("log")
@@ -51,14 +58,18 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
 def spectrum(fit: Fit, *, ax: Any = None) -> Any:
     """The sizes of the core's weights, and on a second scale how far each rank's gain exceeded chance."""
     checks.instance("fit", fit, Fit)
-    ax, weights = _axes(ax), fit.core.weights
+    ax = _axes(ax)
+    weights = fit.core.weights
     for chosen, colour, label in ((weights > 0, "C0", "weight"), (weights < 0, "C3", "negative weight")):
         if chosen.any():
             ax.bar(1 + np.flatnonzero(chosen), abs(weights[chosen]), color=colour, alpha=0.6, label=label, log=True)
     ax.set(xlabel="operator, or rank", ylabel="size of weight", title=f"Weights and evidence for rank {fit.core.rank}")
-    handles, legend_axes = ax.get_legend_handles_labels()[0], ax
-    if trials := [(trial.rank, trial.significance) for trial in fit.rank_evidence if not np.isnan(trial.significance)]:
-        ranks, gains = zip(*trials, strict=True)
+    handles, _ = ax.get_legend_handles_labels()
+    legend_axes = ax
+    trials = [trial for trial in fit.rank_evidence if not np.isnan(trial.significance)]
+    if trials:
+        ranks = [trial.rank for trial in trials]
+        gains = [trial.significance for trial in trials]
         legend_axes = ax.twinx()
         handles += legend_axes.semilogy(ranks, np.clip(gains, 1e-2, 1e6), "o-", color="C1", label="gain of this rank")
         handles.append(legend_axes.axhline(1, color="C1", linestyle=":", label="most that chance gives"))
@@ -71,27 +82,29 @@ def spectrum(fit: Fit, *, ax: Any = None) -> Any:
 
 def ptm(superoperator: Superoperator | Fit, *, target: Any = None, ax: Any = None) -> Any:
     """The Pauli transfer matrix of a map or a fit, or its difference from a target's, up to five qubits."""
-    shown = (
-        superoperator.superoperator
-        if isinstance(superoperator, Fit)
-        else as_superoperator("superoperator", superoperator)
-    )
-    qubits = checks.integer(
-        "the number of qubits in a PTM plot", paulis.require_qubits(shown.dim, "ptm"), 1, _MAX_PTM_QUBITS
-    )
+    if isinstance(superoperator, Fit):
+        shown = superoperator.superoperator
+    else:
+        shown = as_superoperator("superoperator", superoperator)
+    qubits = paulis.require_qubits(shown.dim, "ptm")
+    qubits = checks.integer("the number of qubits in a PTM plot", qubits, 1, _MAX_PTM_QUBITS)
     matrix = shown.to_ptm()
+    title = "Pauli transfer matrix"
     if target is not None:
-        require_same_dim(shown, target := as_superoperator("target", target))
+        target = as_superoperator("target", target)
+        require_same_dim(shown, target)
         matrix -= target.to_ptm()
-    ax, reach = _axes(ax), abs(matrix).max() or 1.0
-    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax)
+        title = "PTM minus the target's"
+
+    ax = _axes(ax)
+    largest = abs(matrix).max() or 1.0
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-largest, vmax=largest)
+    ax.figure.colorbar(image, ax=ax)
     ticks = np.arange(0, len(matrix), max(1, len(matrix) // 16))
     labels = paulis.spell(paulis.digits(ticks, 4, qubits), paulis.LETTERS)
     ax.set_xticks(ticks, labels, rotation=90, family="monospace", fontsize="small")
     ax.set_yticks(ticks, labels, family="monospace", fontsize="small")
-    ax.set(
-        xlabel="input", ylabel="output", title="Pauli transfer matrix" if target is None else "PTM minus the target's"
-    )
+    ax.set(xlabel="input", ylabel="output", title=title)
     return ax
 
 
@@ -100,45 +113,65 @@ def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
     found = budget.error_budget(map_or_fit, target)
     if not isinstance(found, GateBudget):
         raise ValueError("map_or_fit must be a channel; got a Lindbladian. Print its error_budget instead.")
-    ax, (whole, *lines), colour = _axes(ax), found.lines(), "C0"
+    ax = _axes(ax)
+    infidelity, *lines = found.lines()
+
+    colour = "C0"
     for place, line in enumerate(lines):
-        is_total, (share, error) = line.term.field in ("coherent", "incoherent"), line.share
-        colour = {"incoherent": "C0", "coherent": "C1"}.get(line.term.field, colour)
+        is_total = line.term.field in _COLOURS_OF_TOTALS
+        if is_total:  # its parts follow it, and keep its colour
+            colour = _COLOURS_OF_TOTALS[line.term.field]
+        share, error = line.share
         if line.is_resolved:
             ax.barh(place, share, xerr=error or None, color=colour, alpha=1 if is_total else 0.5, capsize=3)
         else:
             ax.errorbar(line.limit, place, xerr=line.limit / 2, xuplims=True, color=colour, marker="|")
-    ax.set_yticks(
-        range(len(lines)), [line.caption.strip().replace("h of ", "").replace("chance of", "error") for line in lines]
-    )
+
+    captions = [line.caption.strip().replace("h of ", "").replace("chance of", "error") for line in lines]
+    ax.set_yticks(range(len(lines)), captions)
     for tick, line in zip(ax.get_yticklabels(), lines, strict=True):
-        tick.set_fontweight("bold" if line.term.field in ("coherent", "incoherent") else "normal")
-    ax.set(xlabel="share of the process infidelity", title=f"Infidelity {whole}", ylim=(len(lines) - 0.5, -0.5))
+        tick.set_fontweight("bold" if line.term.field in _COLOURS_OF_TOTALS else "normal")
+    ax.set(xlabel="share of the process infidelity", title=f"Infidelity {infidelity}", ylim=(len(lines) - 0.5, -0.5))
     ax.set_xlim(left=0)
     ax.locator_params(axis="x", nbins=5)
     return ax
+
+
+def _scaled_residuals(fit: Fit, data: Dataset) -> tuple[Array, str]:
+    """Return the residuals of the measured values in standard errors, flattened, and the name of that unit."""
+    design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
+    expected = predicted(fit.superoperator, design, data, details_of(fit).scan)
+    if isinstance(data.design, CountsDesign):
+        shots = filled_values(data).sum(axis=-1) if data.shots is None else data.shots
+        probabilities = np.clip(expected, 0, 1)
+        expected = shots[..., None] * probabilities
+        errors = np.sqrt(expected * (1 - probabilities) + 0.25)
+        unit = "shot noise"
+    elif data.sigma is None:
+        errors = np.asarray(fit.noise if fit.noise > 0 else 1.0)
+        unit = "estimated noise"
+    else:
+        errors = np.asarray(data.sigma)
+        unit = "stated noise"
+
+    errors = np.broadcast_to(errors, expected.shape)
+    usable = errors > 0
+    seen = seen_mask(data)
+    if seen is not None:
+        usable = usable & seen
+    return (filled_values(data) - expected)[usable] / errors[usable], unit
 
 
 def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     """A histogram of the residuals in standard errors, against the normal curve that noise alone would give."""
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
-    design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
-    expected = predicted(fit.superoperator, design, data, details_of(fit).scan)
-    if isinstance(data.design, CountsDesign):
-        shots = (filled_values(data).sum(axis=-1) if data.shots is None else data.shots)[..., None]
-        chances = np.clip(expected, 0, 1)
-        expected, errors, unit = shots * chances, np.sqrt(shots * chances * (1 - chances) + 0.25), "shot noise"
-    elif data.sigma is None:
-        errors, unit = np.asarray(fit.noise if fit.noise > 0 else 1.0), "estimated noise"
-    else:
-        errors, unit = np.asarray(data.sigma), "stated noise"
-    usable = np.broadcast_to(errors > 0, expected.shape) & (True if seen_mask(data) is None else seen_mask(data))
-    scaled = (filled_values(data) - expected)[usable] / np.broadcast_to(errors, expected.shape)[usable]
+    scaled, unit = _scaled_residuals(fit, data)
     ax = _axes(ax)
-    reach = max(4.0, float(abs(scaled).max()))
-    heights = ax.hist(scaled, np.linspace(-reach, reach, 42), density=True, log=True, alpha=0.6, label="residuals")[0]
-    grid = np.linspace(-min(reach, 8), min(reach, 8), 200)
+    limit = max(4.0, float(abs(scaled).max()))
+    bins = np.linspace(-limit, limit, 42)
+    heights, _, _ = ax.hist(scaled, bins, density=True, log=True, alpha=0.6, label="residuals")
+    grid = np.linspace(-min(limit, 8), min(limit, 8), 200)
     ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="C1", label="noise alone")
     ax.set(xlabel=f"residual / {unit}", ylabel="density", title="Residuals")
     ax.set_ylim(heights[heights > 0].min() / 2, 2 * max(heights.max(), 0.4))
@@ -147,26 +180,57 @@ def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
 
 
 def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> Any:
-    """How much is left of the pattern that the nearest unitary would give, by least squares at each length."""
+    """Draw the contrast against the number of repeats, and return the axes.
+
+    The contrast is how much is left of the pattern that the nearest unitary would give, by least squares.
+    """
     nearest = budget.error_budget(fit)
     assert isinstance(nearest, GateBudget)
     ideal = predicted(Superoperator([nearest.unitary]), design, data)
-    fitted, shots = predicted(fit.superoperator, design, data), filled_values(data).sum(axis=1, keepdims=True)
+    fitted = predicted(fit.superoperator, design, data)
     fitted /= fitted.sum(axis=1, keepdims=True)
+    counts = filled_values(data)
+    shots = counts.sum(axis=1, keepdims=True)
+    frequencies = counts / np.maximum(shots, 1)
+
     pattern = (ideal - ideal.mean(axis=1, keepdims=True)) * (shots > 0)
-    lengths, group = np.unique(design.repeats, return_inverse=True)
-    size = np.bincount(group, (pattern**2).sum(axis=1))
-    size[size < 1e-2] = np.nan  # the settings of this length tell next to nothing
-    measured, expected = (
-        np.bincount(group, (pattern * table).sum(axis=1)) / size
-        for table in (filled_values(data) / np.maximum(shots, 1), fitted)
-    )
-    variances = ((pattern**2 * fitted).sum(axis=1) - (pattern * fitted).sum(axis=1) ** 2) / np.maximum(shots[:, 0], 1)
-    ax.errorbar(lengths, measured, np.sqrt(np.bincount(group, variances)) / size, fmt="o", markersize=4, label="data")
-    ax.plot(lengths, expected, "_-", linewidth=0.5, markersize=10, label="fit")
+    lengths, length_of_row = np.unique(design.repeats, return_inverse=True)
+    squared_norms = np.bincount(length_of_row, (pattern**2).sum(axis=1))
+    squared_norms[squared_norms < 1e-2] = np.nan  # the settings of this length tell next to nothing
+
+    def contrast(probabilities: Array) -> Array:
+        return np.bincount(length_of_row, (pattern * probabilities).sum(axis=1)) / squared_norms
+
+    variances_of_one_shot = (pattern**2 * fitted).sum(axis=1) - (pattern * fitted).sum(axis=1) ** 2
+    variances = variances_of_one_shot / np.maximum(shots[:, 0], 1)
+    errors = np.sqrt(np.bincount(length_of_row, variances)) / squared_norms
+
+    ax.errorbar(lengths, contrast(frequencies), errors, fmt="o", markersize=4, label="data")
+    ax.plot(lengths, contrast(fitted), "_-", linewidth=0.5, markersize=10, label="fit")
     ax.set(xlabel="repeats of the gate", ylabel="contrast that is left", title="Decay with the repeats")
     ax.legend(fontsize="small")
     return ax
+
+
+def _time_grid(times: Array) -> tuple[Array, str]:
+    """Return the times at which to draw a fitted curve, and the scale of their axis."""
+    positive = times[times > 0]
+    if positive.max() > 100 * positive.min():
+        return np.geomspace(positive.min(), positive.max(), 600), "log"
+    return np.linspace(0, positive.max(), 400), "linear"
+
+
+def _panels(ax: Any, count: int, columns: int) -> list[Any]:
+    """Return so many small axes, row by row, that take the place of `ax`."""
+    rows = math.ceil(count / columns)
+    height = 1 / rows
+    width = 1 if columns == 1 else 0.46
+    panels = []
+    for place in range(count):
+        row, column = divmod(place, columns)
+        panels.append(ax.inset_axes((column * 0.54, 1 - (row + 1) * height, width, 0.78 * height)))
+    ax.set_axis_off()
+    return panels
 
 
 def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
@@ -181,51 +245,64 @@ def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
     if data.times is None:
         raise ValueError(f"data must be a time series, or have repeats; got {data!r}.")
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
-    ax, later = _axes(ax), data.times[data.times > 0]
-    spread_out = later.max() > 100 * later.min()
-    grid = np.geomspace(later.min(), later.max(), 600) if spread_out else np.linspace(0, later.max(), 400)
-    qubits = 1 if details_of(fit).scan is None else paulis.qubit_count(design.dim) or 1
+    ax = _axes(ax)
+    grid, scale = _time_grid(data.times)
+    scan = details_of(fit).scan
+    qubits = 1 if scan is None else paulis.qubit_count(design.dim) or 1
     traces = liveliest_traces(data, qubits * checks.integer("count", count, 1))
-    scale, panels = "log" if spread_out else "linear", [ax] * len(traces)
-    if details_of(fit).scan is not None and len(traces) > 1:  # the many points of a scan need a panel for each trace
-        columns = 1 + (len(traces) > 3)
-        height = 1 / -(-len(traces) // columns)
-        corners = [(place % columns * 0.54, 1 - (place // columns + 1) * height) for place in range(len(traces))]
-        panels = [ax.inset_axes((*corner, 1 if columns == 1 else 0.46, 0.78 * height)) for corner in corners]
-        ax.set_axis_off()
+
+    columns = 2 if len(traces) > 3 else 1
+    panels = [ax] * len(traces)
+    if scan is not None and len(traces) > 1:  # the many points of a scan need a panel for each trace
+        panels = _panels(ax, len(traces), columns)
     for place, (trace, panel) in enumerate(zip(traces, panels, strict=True)):
         label = _literal(renumbered(trace.label, qubit_numbers(data)))
-        fitted = trace.predicted(fit.superoperator, details_of(fit).scan, design, grid)
+        fitted = trace.predicted(fit.superoperator, scan, design, grid)
         panel.plot(grid, fitted, linewidth=1, label=label, color=f"C{place}")
         panel.plot(trace.times, trace.values, "o", markersize=4 if panel is ax else 2, color=f"C{place}")
         if panel is not ax:
-            is_last = place >= len(traces) - columns
-            panel.set(xscale=scale, xlabel="time" if is_last else "")
+            is_at_bottom = place >= len(traces) - columns
+            panel.set(xscale=scale, xlabel="time" if is_at_bottom else "")
             panel.set_title(label, fontsize="small", pad=2)
-            panel.tick_params(labelsize="small", labelbottom=is_last)
+            panel.tick_params(labelsize="small", labelbottom=is_at_bottom)
     if ax.axison:
         ax.set(xlabel="time", ylabel="expectation value", title="Fitted curves", xscale=scale)
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
+def _draw_infidelities(ax: Any, segments: list[Array], infidelities: list[float], width: float) -> None:
+    """Draw each segment, (2, 2), in the colour of its infidelity, and add the colour bar."""
+    values = [max(infidelity, 1e-6) for infidelity in infidelities]
+    collections = require("matplotlib.collections")
+    lines = collections.LineCollection(segments, array=values, cmap="plasma", norm="log", linewidths=width)
+    ax.add_collection(lines)
+    bar = ax.figure.colorbar(lines, ax=ax, label="process infidelity", shrink=0.8)
+    bar.ax.yaxis.set_major_formatter("{x:.2g}")
+    bar.ax.yaxis.set_minor_formatter("{x:.2g}" if max(values) < 10 * min(values) else "")
+
+
 def survey(survey: Survey, *, ax: Any = None) -> Any:
     """The chip, with each gate coloured by its infidelity. One whose fit is not ok is dotted."""
     checks.instance("survey", survey, Survey)
     qubits, edges = np.unique(list(survey.fits), return_inverse=True)
-    points, ax = positions(edges.reshape(-1, 2), len(qubits)), _axes(ax)
-    ends, trusted = dict(zip(survey.fits, points[edges.reshape(-1, 2)], strict=True)), survey._trusted
+    edges = edges.reshape(-1, 2)
+    points = positions(edges, len(qubits))
+    ax = _axes(ax)
+    segments = dict(zip(survey.fits, points[edges], strict=True))
     size = float(np.clip(210 / np.ptp(points, axis=0).max(), 6, 22))  # of a qubit, in points
-    lines = require("matplotlib.collections").LineCollection
+
+    trusted = [edge for edge in survey.budgets if survey.fits[edge].ok]
     if trusted:
-        values = [max(budget.infidelity, 1e-6) for budget in trusted.values()]
-        drawn = lines([ends[edge] for edge in trusted], array=values, cmap="plasma", norm="log", linewidths=size / 2)
-        bar = ax.figure.colorbar(ax.add_collection(drawn), ax=ax, label="process infidelity", shrink=0.8)
-        bar.ax.yaxis.set_major_formatter("{x:.2g}")
-        bar.ax.yaxis.set_minor_formatter("{x:.2g}" if max(values) < 10 * min(values) else "")
-    if doubtful := [ends[edge] for edge in ends if edge not in trusted]:
-        ax.add_collection(lines(doubtful, colors="0.4", linestyles=":", linewidths=size / 4, label="not ok"))
+        infidelities = [survey.budgets[edge].infidelity for edge in trusted]
+        _draw_infidelities(ax, [segments[edge] for edge in trusted], infidelities, size / 2)
+    doubtful = [segments[edge] for edge, fit in survey.fits.items() if not fit.ok]
+    if doubtful:
+        collections = require("matplotlib.collections")
+        dotted = collections.LineCollection(doubtful, colors="0.4", linestyles=":", linewidths=size / 4, label="not ok")
+        ax.add_collection(dotted)
         ax.legend(fontsize="small", loc="upper left", frameon=False)
+
     ax.scatter(*points.T, size**2, "white", edgecolors="0.3", linewidths=0.5, zorder=3)
     for qubit, point in zip(qubits, points, strict=True):
         ax.text(*point, str(qubit), ha="center", va="center_baseline", fontsize=size / 2)
