@@ -18,6 +18,7 @@ from qsuper._maps.superoperator import Superoperator
 from qsuper._support.memory import TooLargeError
 
 _WIDEST_LONG = 256  # above eight qubits, a row for each outcome would break the limit on a text file
+_START_OF_JSON = r'\s*(\[\s*[\[{]|\{\s*")'
 
 
 def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis: str | None = None) -> Any:
@@ -28,12 +29,18 @@ def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis
         preparation_basis: For Qiskit's JSON, "pauli" or "pauli6" where its indices do not tell.
     """
     file = as_path(path)
+    suffix = file.suffix.lower()
     with file.open("rb") as opened:
-        zipped = opened.read(4) == b"PK\x03\x04"
-    if not (zipped or file.suffix.lower() == ".npz"):
-        if file.suffix.lower() == ".json" or re.match(r'\s*(\[\s*[\[{]|\{\s*")', read_text(file)):
-            return read_json(file, preparation_basis, readout)
-        return read_counts(file, readout)
+        is_zip = opened.read(4) == b"PK\x03\x04"
+    if is_zip or suffix == ".npz":
+        return _read_archive(file, readout)
+    if suffix == ".json" or re.match(_START_OF_JSON, read_text(file)):
+        return read_json(file, preparation_basis, readout)
+    return read_counts(file, readout)
+
+
+def _read_archive(file: Path, readout: Any) -> Any:
+    """Return the object in an .npz, with the given readout if it holds counts."""
     arrays = archive.read_arrays(file)
     try:
         loaded = schema.rebuild(arrays)
@@ -43,9 +50,9 @@ def load(path: str | os.PathLike[str], *, readout: Any = None, preparation_basis
         raise ValueError(f"{file}: its contents are not valid: {error}") from None
     if readout is None:
         return loaded
-    if not (isinstance(loaded, Dataset) and isinstance(design := loaded.design, CountsDesign)):
+    if not (isinstance(loaded, Dataset) and isinstance(loaded.design, CountsDesign)):
         raise ValueError(f"readout applies to counts, but {file} holds {loaded!r}.")
-    return with_changes(loaded, design=with_readout_matrices(design, readout))
+    return with_changes(loaded, design=with_readout_matrices(loaded.design, readout))
 
 
 def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
@@ -64,11 +71,12 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
     if suffix == ".json" or not isinstance(design, CountsDesign):
         raise ValueError(f"{file}: {obj!r} cannot be saved as {suffix}. Use a name that ends in .npz.")
     sheet = filled_sheet(obj) if isinstance(obj, Dataset) else blank_sheet(design)
-    return write_lines(file, csv_lines(sheet, "wide" if design.dim > _WIDEST_LONG else "long"))
+    layout = "wide" if design.dim > _WIDEST_LONG else "long"
+    return write_lines(file, csv_lines(sheet, layout))
 
 
 def _require_readable(file: Path, arrays: dict[str, Any]) -> None:
-    """Arithmetic can take a map beyond the finite numbers."""
+    """Refuse arrays that `load` would refuse. Arithmetic can take a map beyond the finite numbers."""
     try:
         schema.rebuild({name: np.asarray(array) for name, array in arrays.items()})
     except (ValueError, TypeError) as error:

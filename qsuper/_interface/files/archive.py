@@ -1,6 +1,7 @@
 """The .npz container: plain arrays under a version number, read without pickle and without trusting any size."""
 
 import math
+import sys
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -26,8 +27,11 @@ def _require_within_limits(path: Path, arrays: int, size: int) -> None:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    converted = {name: np.asarray(value) for name, value in {"qsuper_format": VERSION, **arrays}.items()}
-    _require_within_limits(path, len(converted), sum(array.nbytes + 256 for array in converted.values()))
+    """Write the arrays and the format's version to an .npz, all at once or not at all."""
+    versioned = {"qsuper_format": VERSION, **arrays}
+    converted = {name: np.asarray(value) for name, value in versioned.items()}
+    size = sum(array.nbytes + 256 for array in converted.values())  # with room for each header
+    _require_within_limits(path, len(converted), size)
     write_whole(path, partial(_write_members, converted))
 
 
@@ -59,14 +63,18 @@ def read_npy(file: Any, size: int, most_entries: int = 0) -> Array:
         raise ValueError(f"an array of shape {shape} does not match its {size:,} bytes")
     file.seek(0)
     array = np.lib.format.read_array(file, allow_pickle=False)
-    if dtype.kind == "U" and np.frombuffer(array.tobytes(), dtype.byteorder + "u4").max(initial=0) > 0x10FFFF:
-        raise ValueError("a text holds a code that is no character")
+    if dtype.kind == "U":
+        code_points = np.frombuffer(array.tobytes(), dtype.byteorder + "u4")
+        if code_points.max(initial=0) > sys.maxunicode:
+            raise ValueError("a text holds a code that is no character")
     return array
 
 
 def _members(path: Path, archive: zipfile.ZipFile) -> dict[str, Array]:
+    """Return the archive's arrays by name, once their stated sizes are known to fit."""
     members = archive.infolist()
-    _require_within_limits(path, len(members), size := sum(member.file_size for member in members))
+    size = sum(member.file_size for member in members)
+    _require_within_limits(path, len(members), size)
     require_memory(4 * size, f"Reading {path}", "Use a machine with more memory.")
     arrays = {}
     for member in members:
@@ -76,6 +84,7 @@ def _members(path: Path, archive: zipfile.ZipFile) -> dict[str, Array]:
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
+    """Return the arrays, by name, of an .npz that this release or an earlier one wrote."""
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -4,8 +4,9 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from functools import cache
 from itertools import compress, islice, repeat
 from pathlib import Path
 from typing import Any
@@ -25,64 +26,71 @@ _CELLS_AT_ONCE = 2000  # more would keep the garbage collector busy
 _BLANK = -1
 
 
-class _Parsed(dict[Any, int]):
-    """Each distinct cell is read once."""
-
-    def __init__(self, parse: Callable[[Any], int]) -> None:
-        self._parse = parse
-
-    def __missing__(self, key: Any) -> int:
-        return self.setdefault(key, self._parse(key))
-
-    def all(self, keys: Any) -> Array:
-        return np.fromiter(map(self.__getitem__, keys), np.int64)
+def _parsed(parse: Callable[..., int], *columns: Iterable[str | None]) -> Array:
+    """Return the integers, (rows,), that `parse` gives for the cells of each row."""
+    return np.fromiter(map(parse, *columns), np.int64)
 
 
 class _Table:
     """Reads many rows at a time, column by column."""
 
     def __init__(self, header: Header) -> None:
-        self.header, self.tally, self._places = header, Tally(), dict(header.places)
+        self.header = header
+        self.tally = Tally()
+        self._places = dict(header.places)
         optional = [header.places.get(name) for name in ("role", "shots", "unit")]
-        self._last_needed = max({*header.places.values(), *header.outcomes}.difference(optional))
-        self._settings, self._counts = _Parsed(self._setting), _Parsed(self._count)
-        self._outcomes = _Parsed(lambda cell: cells.outcome(cell, self.tally.qubits))
+        needed = {*header.places.values(), *header.outcomes}.difference(optional)
+        self._last_needed = max(needed)
+        # Each distinct cell is read once.
+        self._setting = cache(self._read_setting)
+        self._outcome = cache(self._read_outcome)
+        self._count = cache(self._read_count)
         self._remarks: dict[tuple[str, ...], int] = {}
+        """A number for each distinct combination of cells in the other columns."""
         self._entries: list[Array] = []
+        """For each row, its place in the flattened table of counts, its shots, and the number of its remarks."""
         self.unknown_roles: dict[str, None] = {}
         self.blanks: dict[int, int] = {}
         """For each setting with a blank count, the first such line."""
 
     @property
     def _others(self) -> list[int]:
+        """The places of the columns that have no known meaning."""
         used = {*self._places.values(), *self.header.outcomes}
         return [place for place in range(len(self.header.names)) if place not in used]
 
-    def _setting(self, key: tuple[str, str, str, str, str, str | None]) -> int:
-        prepared, measured, role, time, unit, repeats = key
+    def _read_setting(self, prepared: str, measured: str, role: str, time: str, unit: str, repeats: str | None) -> int:
+        """Return the row of the tally for the setting that these cells describe."""
         basis = cells.basis(measured)
         preparation = cells.preparation(prepared, len(basis))
         if cells.calibrates(role):
-            setting = Setting(preparation, basis, True)
+            setting = Setting(preparation, basis, calibrates=True)
         else:
-            setting = Setting(
-                preparation, basis, False, cells.time(time), cells.repeats(repeats, self.header.delimiter)
-            )
+            delimiter = self.header.delimiter
+            setting = Setting(preparation, basis, time=cells.time(time), repeats=cells.repeats(repeats, delimiter))
         unit = cells.cleaned(unit).lower() if setting.time else ""
         return self.tally.row((setting, unit), len(preparation.split()), len(basis))
 
-    def _count(self, cell: str) -> int:
-        return _BLANK if (count := cells.count(cell, self.header.delimiter)) is None else checked_count(count)
+    def _read_outcome(self, cell: str) -> int:
+        return cells.outcome(cell, self.tally.qubits)
+
+    def _read_count(self, cell: str) -> int:
+        count = cells.count(cell, self.header.delimiter)
+        return _BLANK if count is None else checked_count(count)
 
     def _outcome_columns(self) -> Array:
-        digits, dim = list(self.header.outcomes.values()), 2**self.tally.qubits
-        for base in (2, 10) if set("".join(digits)) <= set("01") else (10,):
-            if sorted(outcomes := [int(number, base) for number in digits]) == list(range(dim)):
+        """Return the outcome, (N,), of each column of a wide table. The headings may be binary or decimal."""
+        digits = list(self.header.outcomes.values())
+        dim = 2**self.tally.qubits
+        bases = (2, 10) if set("".join(digits)) <= set("01") else (10,)
+        for base in bases:
+            outcomes = [int(number, base) for number in digits]
+            if sorted(outcomes) == list(range(dim)):
                 return np.array(outcomes)
         raise ValueError(f"the header must name each of this setting's {dim} outcomes once; it has {brief(digits)}")
 
     def forget_notes(self, first: list[str]) -> None:
-        """A column may bear one of the optional names and yet hold notes."""
+        """Stop reading a column named role or time if the first row shows that it holds only notes."""
         if "role" in self._places and cells.cleaned(first[self._places["role"]]).lower() not in cells.ROLES:
             del self._places["role"]
         if "time" in self._places and re.search(r"\d[:/]\d|\d-\d\d?-\d", first[self._places["time"]]):
@@ -90,26 +98,32 @@ class _Table:
             self._places.pop("unit", None)
 
     def parse(self, rows: list[list[str]]) -> tuple[Array, Array, Array, Array]:
-        """The settings (rows, 1), the outcomes and the counts, and what else tells each row from its repeats."""
+        """Return the settings, the outcomes, the counts, and the shots with the remarks, of some rows.
+
+        The settings are (rows, 1), and the shots with the remarks (rows, 2). Outcomes and counts are (rows, 1) in a
+        long table; in a wide one they are (1, N) and (rows, N).
+        """
         columns = list(zip(*rows, strict=True))
         named = {name: columns[place] for name, place in self._places.items()}
-        keys = (named.get(name, repeat("")) for name in ("prep", "basis", "role", "time", "unit"))
-        settings = self._settings.all(zip(*keys, named.get("repeats", repeat(None)), strict=False))
+        labels = [named.get(name, repeat("")) for name in ("prep", "basis", "role", "time", "unit")]
+        settings = _parsed(self._setting, *labels, named.get("repeats", repeat(None)))
         if self.header.outcomes:
             outcomes = self._outcome_columns()[None]
-            counts = np.transpose([self._counts.all(columns[place]) for place in self.header.outcomes])
+            counts = np.transpose([_parsed(self._count, columns[place]) for place in self.header.outcomes])
         else:
-            outcomes, counts = self._outcomes.all(named["outcome"])[:, None], self._counts.all(named["count"])[:, None]
-        shots = self._counts.all(named["shots"]) if "shots" in named else np.full(len(rows), _BLANK)
+            outcomes = _parsed(self._outcome, named["outcome"])[:, None]
+            counts = _parsed(self._count, named["count"])[:, None]
+        shots = _parsed(self._count, named["shots"]) if "shots" in named else np.full(len(rows), _BLANK)
         remarks = np.zeros(len(rows), np.int64)
-        if others := [columns[place] for place in self._others]:
+        others = [columns[place] for place in self._others]
+        if others:
             if "role" in self.header.places and "role" not in named:
                 self._note_roles(columns[self.header.places["role"]])
             remarks[:] = [self._remarks.setdefault(remark, len(self._remarks)) for remark in zip(*others, strict=True)]
         return settings[:, None], outcomes, counts, np.column_stack([shots, remarks])
 
     def _note_roles(self, column: tuple[str, ...]) -> None:
-        """The first row's role was unknown. That is a mistake if any other row has a known one."""
+        """Record the roles of a table whose first role is unknown. That is a mistake if any row has a known one."""
         for role in dict.fromkeys(column):
             self.unknown_roles.setdefault(role)
             if cells.cleaned(role) and cells.cleaned(role).lower() in cells.ROLES:
@@ -117,6 +131,7 @@ class _Table:
                 raise ValueError(f"role is {role!r} here and {brief(first)} above, but must be gate or calibration")
 
     def add(self, rows: list[list[str]], lines: Sequence[int]) -> None:
+        """Add the counts of rows that are as long as the header. `lines` gives the line of each in the file."""
         settings, outcomes, counts, extras = self.parse(rows)
         for row in np.flatnonzero((counts == _BLANK).any(axis=1)).tolist():
             self.blanks.setdefault(int(settings[row, 0]), lines[row])
@@ -126,32 +141,41 @@ class _Table:
             self._entries.append(np.column_stack([cell, extras]))
 
     def attempts(self) -> Array | None:
-        """Each run of a setting names its shots once for every outcome that it lists."""
+        """Return the shots, (settings,), including lost ones; None for a table without that column.
+
+        Each run of a setting names its shots once for every outcome that it lists. So they are summed for each
+        outcome, and the largest sum is taken.
+        """
         if "shots" not in self._places:
             return None
+        counts = self.tally.counts
         cell, shots, _ = np.concatenate(self._entries).T
-        sums = (
-            np.bincount(cell, np.maximum(shots, 0), self.tally.counts.size).reshape(self.tally.counts.shape).max(axis=1)
-        )
-        totals = self.tally.counts.sum(axis=1)
-        return np.where((sums > 0) & ~np.isin(np.arange(len(sums)), list(self.blanks)), sums, totals)
+        sums = np.bincount(cell, np.maximum(shots, 0), counts.size)
+        stated = sums.reshape(counts.shape).max(axis=1)
+        is_blank = np.isin(np.arange(len(stated)), list(self.blanks))
+        return np.where((stated > 0) & ~is_blank, stated, counts.sum(axis=1))
 
     def mixed_columns(self) -> dict[str, str]:
-        """The columns in which rows of one setting differ, each with two such cells."""
-        if not self._others or not self._entries:
+        """Return the names of the columns in which rows of one setting differ, each with two such cells as text."""
+        others = self._others
+        if not others or not self._entries:
             return {}
+        remarks = list(self._remarks)
         cell, _, remark = np.concatenate(self._entries).T
-        cell, remark = np.divmod(np.unique(cell * len(self._remarks) + remark), len(self._remarks))
-        remarks, others, found = list(self._remarks), self._others, dict[str, str]()
+        distinct_pairs = np.unique(cell * len(remarks) + remark)
+        cell, remark = np.divmod(distinct_pairs, len(remarks))
+        found: dict[str, str] = {}
         for row in np.flatnonzero(cell[1:] == cell[:-1]):
             for place, one, other in zip(others, remarks[remark[row]], remarks[remark[row + 1]], strict=True):
-                if (name := self.header.names[place]) not in found and cells.cleaned(one) != cells.cleaned(other):
+                name = self.header.names[place]
+                if name not in found and cells.cleaned(one) != cells.cleaned(other):
                     found[name] = f"{brief(one)} and {brief(other)}"
         return found
 
     def regular(self, row: list[str]) -> list[str] | None:
-        """A row with as many cells as the header; None for one that holds no counts."""
-        names, places = self.header.names, self.header.places
+        """Return the row with as many cells as the header, or None if it holds no counts."""
+        names = self.header.names
+        places = self.header.places
         if not any(map(cells.cleaned, row)) or self._is_comment(row):
             return None
         if len(row) <= self._last_needed or any(map(cells.cleaned, row[len(names) :])):
@@ -163,6 +187,7 @@ class _Table:
         return (row + [""] * len(names))[: len(names)]
 
     def _is_comment(self, row: list[str]) -> bool:
+        """Return whether the row is a comment. A spreadsheet's error code also starts with #, and is refused."""
         if not row[0].lstrip().startswith("#") or 0 in self._others:
             return False
         if cells.is_spreadsheet_error(row[0]) and any(row[1:]):
@@ -173,13 +198,24 @@ class _Table:
         return True
 
 
+def _lines_spanned(row: list[str]) -> int:
+    """Return how many lines of the file a row takes, since a quoted field may hold line breaks."""
+    text = "".join(row)
+    if text.isprintable():
+        return 1
+    return 1 + len(re.findall(r"\r\n|\r|\n", text))
+
+
 def _add_with_care(path: Path, table: _Table, rows: list[list[str]], first_line: int) -> None:
-    """Skip the rows that hold no counts, and name the line of an error."""
-    kept, lines, line = list[list[str]](), list[int](), first_line
+    """Add the rows that hold counts and skip the others. An error names its line."""
+    kept: list[list[str]] = []
+    lines: list[int] = []
+    line = first_line
     try:
         for row in rows:
-            line += 1 + (0 if (text := "".join(row)).isprintable() else len(re.findall(r"\r\n|\r|\n", text)))
-            if (regular := table.regular(row)) is not None:
+            line += _lines_spanned(row)
+            regular = table.regular(row)
+            if regular is not None:
                 if not (table.tally.rows or kept):
                     table.forget_notes(regular)
                 kept.append(regular)
@@ -192,7 +228,7 @@ def _add_with_care(path: Path, table: _Table, rows: list[list[str]], first_line:
 
 
 def _add_if_valid(table: _Table, rows: list[list[str]], lines: Sequence[int]) -> bool:
-    """Nothing is added if a row is not valid."""
+    """Add all the rows, or none if one is not valid, and return whether they were added."""
     try:
         table.add(rows, lines)
     except ValueError:
@@ -201,15 +237,16 @@ def _add_if_valid(table: _Table, rows: list[list[str]], lines: Sequence[int]) ->
 
 
 def _add_quickly(table: _Table, rows: list[list[str]], first_line: int, last_line: int) -> bool:
-    """Whether each row was a plain or an empty line."""
+    """Add the rows at once if each is a plain or an empty line, and return whether they were added."""
     is_filled = list(map(any, rows))
-    filled, lines = list(compress(rows, is_filled)), list(compress(range(first_line + 1, last_line + 1), is_filled))
+    filled = list(compress(rows, is_filled))
+    lines = list(compress(range(first_line + 1, last_line + 1), is_filled))
     is_plain = set(map(len, filled)) == {len(table.header.names)} and last_line - first_line == len(rows)
     return bool(table.tally.rows) and is_plain and _add_if_valid(table, filled, lines)
 
 
 def _in_one_unit(path: Path, rows: list[Any]) -> list[Setting]:
-    """From settings that each have a unit of time. Different units are converted to the longest."""
+    """Return the settings of (setting, unit of time) pairs. Different units are converted to the longest."""
     powers = {unit: cells.power_of_ten(unit) for setting, unit in rows if setting.time}
     known = {unit: power for unit, power in powers.items() if power is not None}
     if len(powers) > 1 and len(known) < len(powers):
@@ -218,15 +255,17 @@ def _in_one_unit(path: Path, rows: list[Any]) -> list[Setting]:
         return [setting for setting, _ in rows]
     longest = max(known, key=known.__getitem__)
     warnings.warn(f"{path}: its times have several units, and were all converted to {longest}.", stacklevel=4)
-    return [
-        setting._replace(time=float(Decimal(repr(setting.time)).scaleb(known[unit] - known[longest])))
-        if unit
-        else setting
-        for setting, unit in rows
-    ]
+    settings = []
+    for setting, unit in rows:
+        if unit:
+            time = Decimal(repr(setting.time)).scaleb(known[unit] - known[longest])  # in decimal, to avoid rounding
+            setting = setting._replace(time=float(time))
+        settings.append(setting)
+    return settings
 
 
 def _check_whole(path: Path, table: _Table) -> None:
+    """Refuse, or warn of, what shows only once every row is read."""
     counts = table.tally.counts
     for row, line in table.blanks.items():
         if counts[row].any():
@@ -238,7 +277,8 @@ def _check_whole(path: Path, table: _Table) -> None:
             f"{path}, line {table.header.line + 1}: no counts follow the header. Fill in the count column."
         )
     mixed = table.mixed_columns()
-    if name := next((name for name in mixed if not is_bookkeeping(name)), None):
+    name = next((name for name in mixed if not is_bookkeeping(name)), None)
+    if name:
         raise ValueError(
             f"{path}: rows of one setting differ in the column {name!r} ({mixed[name]}), which qsuper does not know. "
             "Name it time for a delay, repeats for a number of gates, or run to sum the rows; or split the file."
@@ -249,7 +289,8 @@ def _check_whole(path: Path, table: _Table) -> None:
             "taken as notes, and every row as one with the gate.",
             stacklevel=4,
         )
-    for name, examples in islice(mixed.items(), 1):
+    if mixed:
+        name, examples = next(iter(mixed.items()))
         warnings.warn(
             f"{path}: rows of one setting were summed, though they differ in the column {name!r} ({examples}). "
             "If they are different experiments, split the file.",
@@ -258,14 +299,24 @@ def _check_whole(path: Path, table: _Table) -> None:
 
 
 def read_counts(path: Path, readout: Any) -> Dataset:
-    lines = io.TextIOWrapper(io.BytesIO(read_text(path).encode(errors="replace")), "utf-8", newline="")
+    """Return the dataset in a CSV of counts."""
+    # A StringIO would take four bytes for each character.
+    encoded = io.BytesIO(read_text(path).encode(errors="replace"))
+    lines = io.TextIOWrapper(encoded, "utf-8", newline="")
     header = find_header(path, lines)
-    table, reader, done = _Table(header), rows_of(lines, header.delimiter), header.line
+    table = _Table(header)
+    reader = rows_of(lines, header.delimiter)
+    rows_at_once = max(_CELLS_AT_ONCE // len(header.names), 64)
+    lines_done = header.line
     try:
-        while rows := list(islice(reader, max(_CELLS_AT_ONCE // len(header.names), 64))):
-            if not _add_quickly(table, rows, done, header.line + reader.line_num):
-                _add_with_care(path, table, rows, done)
-            done = header.line + reader.line_num
+        while True:
+            rows = list(islice(reader, rows_at_once))
+            if not rows:
+                break
+            last_line = header.line + reader.line_num
+            if not _add_quickly(table, rows, lines_done, last_line):
+                _add_with_care(path, table, rows, lines_done)
+            lines_done = last_line
     except csv.Error as error:
         raise ValueError(f"{path}, line {header.line + reader.line_num}: {error}.") from None
     _check_whole(path, table)

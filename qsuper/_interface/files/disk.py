@@ -30,6 +30,7 @@ def as_path(path: Any) -> Path:
 
 
 def _encoding(raw: bytes) -> str | None:
+    """Return the encoding that a byte order mark shows, or the many zero bytes of UTF-16; otherwise None."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -40,8 +41,10 @@ def _encoding(raw: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
+    """Return the text of a file, in whichever of the usual encodings it was saved."""
     limit = f"the limit for a text file, {MAX_TEXT_BYTES // 2**20} MiB. Leave out rows of zero counts, or use .npz."
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+    size = path.stat().st_size
+    if size > MAX_TEXT_BYTES:
         raise ValueError(f"{path}: its {size:,} bytes exceed {limit}")
     require_memory(12 * size, f"Reading {path}", "Use a machine with more memory.")
     with path.open("rb") as file:

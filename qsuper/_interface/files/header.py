@@ -56,38 +56,58 @@ def rows_of(lines: Any, delimiter: str) -> Any:
 
 
 def is_bookkeeping(name: str) -> bool:
-    """Whether a column of this name tells runs of one experiment apart, and not different experiments."""
+    """Return whether a column of this name tells runs of one experiment apart, and not different experiments."""
     return re.fullmatch(_BOOKKEEPING, name) is not None
 
 
 def _places(names: list[str]) -> dict[str, list[int]]:
-    found = {
-        meaning: [place for place, name in enumerate(names) if re.fullmatch(pattern, name)]
-        for meaning, pattern in _MEANINGS.items()
-    }
+    """Return the columns that have each meaning, the likeliest first. A meaning that none has is left out."""
+    found = {}
+    for meaning, pattern in _MEANINGS.items():
+        found[meaning] = [place for place, name in enumerate(names) if re.fullmatch(pattern, name)]
     found["time"].sort(key=lambda place: names[place].startswith("time"))  # beside a delay, that is a clock
     return {meaning: places for meaning, places in found.items() if places}
 
 
+def _outcome_columns(names: list[str]) -> dict[int, str]:
+    """Return the digits of each column that is named after an outcome, by its place."""
+    headings = map(cells.outcome_heading, names)
+    return {place: digits for place, digits in enumerate(headings) if digits}
+
+
+def _chosen_places(path: Path, line: int, places: dict[str, list[int]]) -> dict[str, int]:
+    """Return one column for each meaning. Those that the counts depend on must not appear twice."""
+    for name in (*_COLUMNS, "repeats"):
+        if len(places.get(name, ())) > 1:
+            raise ValueError(f"{path}, line {line}: the column {name!r} appears twice. Rename one.")
+    chosen = {meaning: candidates[0] for meaning, candidates in places.items()}
+    if "time" not in chosen:
+        chosen.pop("unit", None)
+    return chosen
+
+
 def find_header(path: Path, lines: Iterator[str]) -> Header:
-    nearest: tuple[int, set[str]] = (1, set())
+    """Return the first line that is a header under some delimiter. `lines` is left just after it."""
+    nearest_line = 1
+    nearest_columns: set[str] = set()
     for number, line in enumerate(islice(lines, _TITLE_LINES), 1):
         for delimiter in _DELIMITERS:
             try:
                 names = names_in(next(rows_of([line], delimiter), []))
             except csv.Error:
                 continue
-            found = (places := _places(names)).keys() & set(_COLUMNS)
-            nearest = max(nearest, (number, found), key=lambda header: len(header[1]))
-            headings = enumerate(map(cells.outcome_heading, names)) if len(found) < len(_COLUMNS) else ()
-            outcomes = {place: digits for place, digits in headings if digits}
-            if len(found) == len(_COLUMNS) or (found >= {"prep", "basis"} and len(outcomes) > 1):
-                if repeated := [name for name in (*_COLUMNS, "repeats") if len(places.get(name, ())) > 1]:
-                    raise ValueError(f"{path}, line {number}: the column {repeated[0]!r} appears twice. Rename one.")
-                first = {name: own[0] for name, own in places.items() if name != "unit" or "time" in places}
-                return Header(number, delimiter, names, first, outcomes)
-    missing = ", ".join(name for name in _COLUMNS if name not in nearest[1])
+            places = _places(names)
+            columns = places.keys() & set(_COLUMNS)
+            is_long = len(columns) == len(_COLUMNS)
+            outcomes = {} if is_long else _outcome_columns(names)
+            is_wide = columns >= {"prep", "basis"} and len(outcomes) > 1
+            if is_long or is_wide:
+                return Header(number, delimiter, names, _chosen_places(path, number, places), outcomes)
+            if len(columns) > len(nearest_columns):
+                nearest_line = number
+                nearest_columns = columns
+    missing = ", ".join(name for name in _COLUMNS if name not in nearest_columns)
     raise ValueError(
-        f"{path}, line {nearest[0]}: found no header with the columns {missing}. A counts file needs a line such as "
+        f"{path}, line {nearest_line}: found no header with the columns {missing}. A counts file needs a line such as "
         f"{','.join(_COLUMNS)} or prep,basis,00,01,10,11, with commas, semicolons or tabs."
     )

@@ -15,24 +15,30 @@ from qsuper._support.arrays import Array
 
 
 class Sheet(NamedTuple):
+    """What a CSV holds: settings, their counts, (settings, outcomes), and their shots where those are stated."""
+
     settings: list[Setting]
     counts: Array | None = None
     shots: Array | None = None
 
 
 def blank_sheet(design: CountsDesign, calibrates: bool = False, times: Array | None = None) -> Sheet:
-    """`times` has one for each row."""
-    if (settings := settings_of(design, calibrates, times)) is None or design.readout is not None:
+    """Return a design's settings without counts. `times` has one entry for each row."""
+    settings = settings_of(design, calibrates, times)
+    if settings is None or design.readout is not None:
         raise ValueError("A CSV holds neither kets nor readout matrices. Save this design as .npz.")
     return Sheet(settings)
 
 
 def at_each_time(design: CountsDesign, times: Array) -> tuple[CountsDesign, Array]:
-    """The design once for each time, and the time of each row."""
-    return select_rows(design, np.tile(np.arange(design.shape[0]), len(times))), np.repeat(times, design.shape[0])
+    """Return the design with its rows listed once for each time, and the time of each of those rows."""
+    row_count = design.shape[0]
+    rows = np.tile(np.arange(row_count), len(times))
+    return select_rows(design, rows), np.repeat(times, row_count)
 
 
 def filled_sheet(data: Dataset) -> Sheet:
+    """Return the settings and the counts of a dataset, followed by those of its calibration."""
     if data.times is not None and not has_time_each_row(data):
         assert isinstance(data.design, CountsDesign)
         design, times = at_each_time(data.design, data.times)
@@ -45,13 +51,16 @@ def filled_sheet(data: Dataset) -> Sheet:
             raise ValueError(
                 f"A CSV holds no missing counts, and none above {MAX_TEXT_COUNT:,}. Save the data as .npz."
             )
-        settings += blank_sheet(part.design, part is not data, part.times).settings
-    shots = np.concatenate([part.values.sum(axis=1) if part.shots is None else part.shots for part in parts])
-    has_shots = any(part.shots is not None for part in parts)
-    return Sheet(settings, np.vstack([part.values for part in parts]), shots if has_shots else None)
+        settings += blank_sheet(part.design, calibrates=part is not data, times=part.times).settings
+    counts = np.vstack([part.values for part in parts])
+    if all(part.shots is None for part in parts):
+        return Sheet(settings, counts)
+    shots = [part.values.sum(axis=1) if part.shots is None else part.shots for part in parts]
+    return Sheet(settings, counts, np.concatenate(shots))
 
 
 def _leading_columns(sheet: Sheet) -> dict[str, list[str]]:
+    """Return the cells, by heading, of the columns before the counts. Those that would tell nothing are left out."""
     columns = {
         "prep": [setting.preparation for setting in sheet.settings],
         "basis": [setting.basis for setting in sheet.settings],
@@ -67,20 +76,38 @@ def _leading_columns(sheet: Sheet) -> dict[str, list[str]]:
     return columns
 
 
-def csv_lines(sheet: Sheet, layout: str = "long") -> Iterator[str]:
-    """ "long" has a row for every outcome, "compact" for the first of each setting, and "wide" a column for each."""
-    columns, qubits = _leading_columns(sheet), len(sheet.settings[0].basis)
-    require_few_cells(len(sheet.settings), qubits)
-    starts = list(map(",".join, zip(*columns.values(), strict=True)))
-    outcomes = [f"{index:0{qubits}b}" for index in range(1 if layout == "compact" else 2**qubits)]
-    width, digits = max(map(len, starts)), 1 if sheet.counts is None else len(str(sheet.counts.max()))
-    row = width + len(outcomes) * (digits + 1) if layout == "wide" else len(outcomes) * (width + qubits + digits + 3)
-    if (size := len(starts) * (row + 1)) > MAX_TEXT_BYTES:
+def _require_small_file(sheet: Sheet, starts: list[str], outcomes: list[str], layout: str) -> None:
+    """Refuse a CSV that could be too large to read again."""
+    width = max(map(len, starts))
+    digits = 1 if sheet.counts is None else len(str(sheet.counts.max()))
+    if layout == "wide":
+        bytes_per_setting = width + len(outcomes) * (digits + 1)
+    else:
+        bytes_per_setting = len(outcomes) * (width + len(outcomes[0]) + digits + 3)
+    size = len(starts) * (bytes_per_setting + 1)
+    if size > MAX_TEXT_BYTES:
         raise ValueError(
             f"The CSV would take {size / 2**20:,.0f} MiB, above the limit of {MAX_TEXT_BYTES // 2**20} MiB. "
             "Save it as .npz, or plan with --wide."
         )
-    yield ",".join([*columns, *(outcomes if layout == "wide" else ["outcome", "count"])]) + "\n"
+
+
+def csv_lines(sheet: Sheet, layout: str = "long") -> Iterator[str]:
+    """Yield the header of a CSV, and then the text of each setting.
+
+    The layout "long" has a row for every outcome, "compact" for the first of each setting, and "wide" a column for
+    each.
+    """
+    columns = _leading_columns(sheet)
+    qubits = len(sheet.settings[0].basis)
+    require_few_cells(len(sheet.settings), qubits)
+    starts = [",".join(row) for row in zip(*columns.values(), strict=True)]
+    outcome_count = 1 if layout == "compact" else 2**qubits
+    outcomes = [f"{index:0{qubits}b}" for index in range(outcome_count)]
+    _require_small_file(sheet, starts, outcomes, layout)
+
+    count_headings = outcomes if layout == "wide" else ["outcome", "count"]
+    yield ",".join([*columns, *count_headings]) + "\n"
     for index, start in enumerate(starts):
         amounts = [""] * len(outcomes) if sheet.counts is None else sheet.counts[index].tolist()
         if layout == "wide":

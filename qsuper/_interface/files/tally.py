@@ -41,6 +41,7 @@ class Tally:
 
     @cached_property
     def counts(self) -> Array:
+        """The table, (settings, outcomes). Whatever is added after it is first read does not count."""
         require_memory(32 * len(self.rows) * 2**self.qubits, "The table of counts", "Use fewer settings.")
         table = np.zeros((len(self.rows), 2**self.qubits), np.int64)
         while self._entries:
@@ -49,8 +50,9 @@ class Tally:
         return table
 
     def row(self, setting: Hashable, prepared: int, measured: int) -> int:
-        """The place of a setting that prepares and measures so many qubits."""
-        if (row := self.rows.get(setting)) is not None:
+        """Return the row of a setting that prepares and measures so many qubits. A new setting gets the next row."""
+        row = self.rows.get(setting)
+        if row is not None:
             return row
         if prepared != measured:
             raise ValueError(
@@ -61,8 +63,10 @@ class Tally:
             raise ValueError(f"the setting has {measured} qubits, and the limit is 1 to {MAX_QUBITS}")
         if self.qubits not in (0, measured):
             raise ValueError(f"the setting has {measured} qubits, but earlier settings have {self.qubits}")
-        require_few_cells((row := len(self.rows)) + 1, measured)
-        self.qubits, self.rows[setting] = measured, row
+        row = len(self.rows)
+        require_few_cells(row + 1, measured)
+        self.qubits = measured
+        self.rows[setting] = row
         return row
 
     def add(self, rows: Array | int, outcomes: Array, counts: Array) -> None:

@@ -34,15 +34,23 @@ _SYNONYMS = {"cnot": "cx", "toffoli": "ccx"}
 _ROUNDED = 1e-3  # how far from unitary a matrix typed with a few decimals may be
 
 
+def _complex_number(cell: str) -> complex:
+    """Return the number in a cell, which may have spaces, a decimal comma, and i for j."""
+    text = "".join(cleaned(cell).split())
+    text = text.replace(",", ".")
+    return complex(re.sub("[iI]", "j", text))
+
+
 def _read_table(path: Path) -> list[list[complex]]:
+    """Return the rows of a matrix that is typed as text. Blank lines and comments are skipped."""
     rows: list[list[complex]] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
         if not cleaned(line).strip(",; \t") or line.lstrip().startswith("#"):
             continue
         delimiter = next((mark for mark in ";\t,|" if mark in line), None)
-        cells = ["".join(cleaned(cell).split()) for cell in line.strip().rstrip(",;").split(delimiter)]
+        cells = line.strip().rstrip(",;").split(delimiter)
         try:
-            rows.append([complex(re.sub("[iI]", "j", cell.replace(",", "."))) for cell in cells])
+            rows.append([_complex_number(cell) for cell in cells])
         except ValueError:
             raise ValueError(
                 f"{path}, line {number}: {checks.brief(line)} must list numbers such as 0.5-0.5j."
@@ -61,18 +69,21 @@ def _read_array(path: Path) -> Array:
 
 
 def _nearest_unitary(path: Path) -> Array:
+    """Return the unitary, (N, N), nearest to the matrix in a file. The two may differ only by rounding."""
     name = f"the matrix in {path}"
-    matrix = checks.square_matrices(
-        name, _read_array(path) if path.suffix == ".npy" else _read_table(path), stacked=False
-    )
-    unitary = scipy.linalg.polar(matrix)[0]
-    if (defect := abs(unitary - matrix).max()) > _ROUNDED:
+    entries = _read_array(path) if path.suffix == ".npy" else _read_table(path)
+    matrix = checks.square_matrices(name, entries, stacked=False)
+    unitary, _ = scipy.linalg.polar(matrix)
+    defect = abs(unitary - matrix).max()
+    if defect > _ROUNDED:
         raise ValueError(f"{name} must be unitary; an entry is {defect:.2g} from the nearest matrix that is.")
     return unitary
 
 
 def read_target(given: str, dim: int) -> Superoperator:
-    name, path = _SYNONYMS.get(given.lower(), given.lower()), Path(given)
+    """Return the map that `--target` gives: a named gate, a saved map, or a unitary in a file."""
+    name = _SYNONYMS.get(given.lower(), given.lower())
+    path = Path(given)
     if name in ("identity", "id", "i"):
         target = Superoperator([np.eye(dim)])
     elif name in GATES:
@@ -80,7 +91,8 @@ def read_target(given: str, dim: int) -> Superoperator:
     elif not path.exists():
         raise ValueError(f"--target must be a file or one of identity, {', '.join(GATES)}; got {given!r}.")
     elif path.suffix == ".npz":
-        checks.instance(f"the contents of {path}", target := load(path), Superoperator)
+        target = load(path)
+        checks.instance(f"the contents of {path}", target, Superoperator)
     else:
         target = Superoperator([_nearest_unitary(path)])
     if target.dim != dim:
