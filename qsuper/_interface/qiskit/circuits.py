@@ -6,7 +6,8 @@ The first Kronecker factor is Qiskit's highest qubit, so bit q of an index is qu
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,26 +30,37 @@ Pieces = list[Any]
 """Compiled circuits on all the physical qubits, to be run in turn."""
 
 
+class _Surroundings(NamedTuple):
+    """What one circuit does around the gate, and the physical qubits that it then reads."""
+
+    before: Pieces
+    after: Pieces
+    read: list[int]
+
+
 def measured_labels(design: Any) -> list[str]:
-    """What each state of a blockwise design is measured in."""
+    """Return the Pauli labels that each state of a blockwise design is measured in: all but the identity."""
     if isinstance(design, BlockwiseDesign) and isinstance(parsed_observables(design), PauliStrings):
         return [label for label in design.observables if label.strip("I")]
     raise TypeError(f"design must be a CountsDesign, or a BlockwiseDesign of Pauli labels; got {design!r}.")
 
 
 def qubits_of(design: Any) -> int:
+    """Return the number of qubits of a design, and refuse one that circuits cannot run."""
     if not isinstance(design, CountsDesign):
-        measured_labels(design)
+        measured_labels(design)  # raises for any other kind of design
     elif preparation_side(design).rows.ndim > 2 or measurement_side(design).rows.ndim > 3:
         raise ValueError("design must have pure preparations and unitary bases, since circuits can make no others.")
     return paulis.require_qubits(design.dim, "A Qiskit circuit")
 
 
 def _one_qubit(vector: Array, measures: bool) -> Any:
-    """The circuit that prepares a Bloch vector, or that turns it to |0>."""
-    circuit, known = require("qiskit").QuantumCircuit(1), PAULI_AXES if measures else PAULI_STATES
-    for gates, other in zip(_MEASURE if measures else _PREPARE, known, strict=True):
-        if np.allclose(vector, other, atol=1e-12):
+    """Return the circuit that prepares a Bloch vector, or with `measures` the one that turns it to |0>."""
+    circuit = require("qiskit").QuantumCircuit(1)
+    pauli_vectors = PAULI_AXES if measures else PAULI_STATES
+    pauli_gates = _MEASURE if measures else _PREPARE
+    for gates, pauli_vector in zip(pauli_gates, pauli_vectors, strict=True):
+        if np.allclose(vector, pauli_vector, atol=1e-12):
             for gate in gates.split():
                 getattr(circuit, gate)(0)
             return circuit
@@ -60,79 +72,118 @@ def _one_qubit(vector: Array, measures: bool) -> Any:
 def _product_pieces(
     placement: Placement, table: Array, codes: Array, places: Sequence[int], measures: bool
 ) -> list[Pieces]:
-    """For each row, a piece for each qubit. Each kind of each qubit is compiled once, for all groups together."""
-    kinds, count = [(q, kind) for q, column in enumerate(codes.T) for kind in np.unique(column).tolist()], len(table)
-    pieces = [
-        (placement.on_every_group(_one_qubit(table[qubit, kind], measures)), places[count - 1 - qubit :: count])
-        for qubit, kind in kinds
-    ]
-    compiled = {kind: one for kind, (one, _) in zip(kinds, placement.compiled(pieces, optimise=True), strict=True)}
-    return [[compiled[kind] for kind in reversed(list(enumerate(row)))] for row in codes.tolist()]
+    """Return the pieces, one for each qubit, that prepare or measure each row of `codes`.
+
+    `codes`, (rows, qubits), index the Bloch vectors in `table`, (qubits, kinds, 3). Each kind of each qubit is
+    compiled once, for all groups together.
+    """
+    count = len(table)
+    kinds = []
+    pieces = []
+    for qubit, column in enumerate(codes.T):
+        physical = places[count - 1 - qubit :: count]
+        for kind in np.unique(column).tolist():
+            circuit = _one_qubit(table[qubit, kind], measures)
+            kinds.append((qubit, kind))
+            pieces.append((placement.on_every_group(circuit), physical))
+    circuits = [circuit for circuit, _ in placement.compiled(pieces, optimise=True)]
+    compiled = dict(zip(kinds, circuits, strict=True))
+    return [[compiled[qubit, row[qubit]] for qubit in reversed(range(count))] for row in codes.tolist()]
+
+
+def _nearest_unitary(matrix: Array) -> Array:
+    """Return the unitary nearest to a matrix. Qiskit is stricter about unitarity than a design is."""
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
 
 
 def _whole_circuits(matrices: Array) -> list[Any]:
-    """Circuits that prepare kets, or that turn the columns of unitaries into the computational basis."""
-    circuits, qubits = [], matrices.shape[1].bit_length() - 1
+    """Return circuits that prepare kets, or that turn the columns of unitaries into the computational basis."""
+    qubits = matrices.shape[1].bit_length() - 1
+    circuits = []
     for matrix in matrices:
-        circuits.append(circuit := require("qiskit").QuantumCircuit(qubits))
+        circuit = require("qiskit").QuantumCircuit(qubits)
         if matrix.ndim == 1:
             circuit.prepare_state(np.array(matrix), normalize=True)
         else:
-            left, _, right = np.linalg.svd(matrix)  # Qiskit is stricter about unitarity than the design
-            circuit.unitary(dagger(left @ right), range(qubits))
+            circuit.unitary(dagger(_nearest_unitary(matrix)), range(qubits))
+        circuits.append(circuit)
     return circuits
 
 
-def _blockwise_preparations(design: BlockwiseDesign, blank: Any) -> Iterator[Any]:
-    qubits, rotation = blank.num_qubits, blank.copy()
+def _basis_rotation(design: BlockwiseDesign, qubits: int) -> Any:
+    """Return the circuit that turns the computational basis into that of a blockwise design."""
+    rotation = require("qiskit").QuantumCircuit(qubits)
     if design.circuit is not None:
         for gate in design.circuit:
             rotation.unitary(np.array(gate.matrix), [qubits - 1 - qubit for qubit in reversed(gate.qubits)])
     elif design.basis is not None:
-        left, _, right = np.linalg.svd(design.basis)  # Qiskit is stricter about unitarity than the design
-        rotation.unitary(left @ right, range(qubits))
-    states = [(k, k, False) for k in range(design.dim)]
-    for k, other, turned in states + [(*block, turned) for turned in (False, True) for block in design.blocks]:
-        circuit, differing = blank.copy(), [qubit for qubit in range(qubits) if (k ^ other) >> qubit & 1]
-        if differing:
-            circuit.h(differing[0])
-            if turned:
-                circuit.sdg(differing[0])
-            for control, target in zip(differing, differing[1:], strict=False):
-                circuit.cx(control, target)
-        for qubit in range(qubits):
-            if k >> qubit & 1:
-                circuit.x(qubit)
-        yield circuit.compose(rotation)
+        rotation.unitary(_nearest_unitary(design.basis), range(qubits))
+    return rotation
 
 
-def _settings(design: Design, placement: Placement, inputs: list[int]) -> Iterator[tuple[Pieces, Pieces, list[int]]]:
-    """For each circuit, the pieces before the gate and after it, and the qubits to read."""
-    outputs, count = placement.outputs, placement.count
-    if isinstance(design, BlockwiseDesign):
-        blank = require("qiskit").QuantumCircuit(count)
-        codes = np.maximum(paulis.letter_codes("observables", measured_labels(design), "I" + paulis.AXES), 1) - 1
-        turns = _product_pieces(placement, np.tile(PAULI_AXES, (count, 1, 1)), codes, outputs, measures=True)
-        for state in placement.preparations(list(_blockwise_preparations(design, blank)), inputs):
-            yield from (([state], turn, outputs) for turn in turns)
-        return
-    assert isinstance(design, CountsDesign)
-    prepared, measured = preparation_side(design), measurement_side(design)
+def _superposition(qubits: int, first: int, second: int, imaginary: bool = False) -> Any:
+    """Return the circuit that prepares |first> + |second>, or |first> - i|second>; |first> if the two are equal."""
+    circuit = require("qiskit").QuantumCircuit(qubits)
+    differing = [qubit for qubit in range(qubits) if (first ^ second) >> qubit & 1]
+    if differing:
+        circuit.h(differing[0])
+        if imaginary:
+            circuit.sdg(differing[0])
+        for control, target in pairwise(differing):
+            circuit.cx(control, target)
+    for qubit in range(qubits):
+        if first >> qubit & 1:
+            circuit.x(qubit)
+    return circuit
+
+
+def _blockwise_preparations(design: BlockwiseDesign, qubits: int) -> list[Any]:
+    """Return a circuit for each state of a blockwise design: its basis, then real and imaginary superpositions."""
+    rotation = _basis_rotation(design, qubits)
+    circuits = [_superposition(qubits, index, index) for index in range(design.dim)]
+    for imaginary in (False, True):
+        circuits += [_superposition(qubits, first, second, imaginary) for first, second in design.blocks]
+    return [circuit.compose(rotation) for circuit in circuits]
+
+
+def _blockwise_surroundings(
+    design: BlockwiseDesign, placement: Placement, inputs: list[int]
+) -> Iterator[_Surroundings]:
+    """Yield the surroundings of the gate for each state and, within it, each measured label."""
+    letters = paulis.letter_codes("observables", measured_labels(design), "I" + paulis.AXES)
+    codes = np.maximum(letters, 1) - 1  # an identity is measured along the first axis
+    axes = np.tile(PAULI_AXES, (placement.count, 1, 1))
+    measurements = _product_pieces(placement, axes, codes, placement.outputs, measures=True)
+    for state in placement.preparations(_blockwise_preparations(design, placement.count), inputs):
+        for measurement in measurements:
+            yield _Surroundings([state], measurement, placement.outputs)
+
+
+def _counts_surroundings(design: CountsDesign, placement: Placement, inputs: list[int]) -> Iterator[_Surroundings]:
+    """Yield the surroundings of the gate for each row of the design."""
+    prepared = preparation_side(design)
     if prepared.table is None:
-        before = [[one] for one in placement.preparations(_whole_circuits(prepared.rows), inputs)]
+        states = placement.preparations(_whole_circuits(prepared.rows), inputs)
+        preparations = [[state] for state in states]
     else:
-        before = _product_pieces(placement, prepared.table, prepared.rows, inputs, measures=False)
+        preparations = _product_pieces(placement, prepared.table, prepared.rows, inputs, measures=False)
+
+    measured = measurement_side(design)
+    outputs = placement.outputs
     if measured.table is None:
-        pieces = [(placement.on_every_group(one), outputs) for one in _whole_circuits(measured.rows)]
+        pieces = [(placement.on_every_group(circuit), outputs) for circuit in _whole_circuits(measured.rows)]
         compiled = placement.compiled(pieces, optimise=True)
-        after = [([one], [moves[qubit] for qubit in outputs]) for one, moves in compiled]
+        for before, (circuit, moves) in zip(preparations, compiled, strict=True):
+            yield _Surroundings(before, [circuit], [moves[qubit] for qubit in outputs])
     else:
-        after = [(row, outputs) for row in _product_pieces(placement, measured.table, measured.rows, outputs, True)]
-    yield from ((first, *last) for first, last in zip(before, after, strict=True))
+        measurements = _product_pieces(placement, measured.table, measured.rows, outputs, measures=True)
+        for before, after in zip(preparations, measurements, strict=True):
+            yield _Surroundings(before, after, outputs)
 
 
 def _repeated(placement: Placement, fence: list[int], repeats: int) -> Any:
-    """The gate so many times, between barriers that keep a transpiler from merging them."""
+    """Return the gate so many times, between barriers on `fence` that keep a transpiler from merging them."""
     once = placement.gate.copy_empty_like(vars_mode="captures")  # a variable may be declared only once
     whole = once.copy()
     for step in placement.gate.data:
@@ -144,32 +195,55 @@ def _repeated(placement: Placement, fence: list[int], repeats: int) -> Any:
     return whole
 
 
+def _template(placement: Placement) -> tuple[Any, Any]:
+    """Return the empty circuit, with its metadata, that every setting starts from, and its register of outcomes."""
+    gate = placement.gate
+    template = gate.copy_empty_like()
+    template._layout = None  # a transpiled gate's layout is not that of the whole, and Qiskit has no setter
+    taken = {register.name for register in template.cregs}
+    name = "qsuper" if "meas" in taken else "meas"
+    bits = require("qiskit").ClassicalRegister(len(placement.inputs), name)
+    template.add_register(bits)
+    template.metadata = {"clbits": list(range(gate.num_clbits, template.num_clbits))}
+    if placement.is_numbered:
+        template.metadata[QUBITS] = placement.inputs
+    return template, bits
+
+
 def build_circuits(
     design: Design, placement: Placement, calibrates: bool = False, time: float | None = None
 ) -> list[Any]:
-    """With `calibrates` the gate is left out."""
-    qiskit, gate = require("qiskit"), placement.gate
+    """Return a circuit for each setting of a design. With `calibrates` the gate is left out.
+
+    `time` only goes into the circuits' labels: the delay itself is the placement's gate.
+    """
     if isinstance(design, CountsDesign) and is_repeated(design) and placement.outputs != placement.inputs:
         raise ValueError(
             f"circuit moves the qubits {placement.inputs} to {placement.outputs}, so it cannot be repeated. "
             "Choose qubits that are coupled."
         )
-    template = gate.copy_empty_like()
-    template._layout = None  # a transpiled gate's layout is not that of the whole
-    name = "qsuper" if "meas" in {register.name for register in template.cregs} else "meas"
-    template.add_register(bits := qiskit.ClassicalRegister(len(placement.inputs), name))
-    template.metadata = {"clbits": list(range(gate.num_clbits, template.num_clbits))}
-    template.metadata |= {QUBITS: placement.inputs} if placement.is_numbered else {}
+    template, bits = _template(placement)
     inputs = placement.outputs if calibrates else placement.inputs
-    middle, circuits = cache(partial(_repeated, placement, sorted({*inputs, *placement.outputs}))), []
-    labels = settings_of(design, calibrates) if isinstance(design, CountsDesign) else None
-    for index, (before, after, read) in enumerate(_settings(design, placement, inputs)):
-        whole = template.copy(f"qsuper_{'calibration_' if calibrates else ''}{index}")
+    fence = sorted({*inputs, *placement.outputs})
+    repeated_gate = cache(partial(_repeated, placement, fence))
+    if isinstance(design, CountsDesign):
+        labels = settings_of(design, calibrates)
+        surroundings = _counts_surroundings(design, placement, inputs)
+    else:
+        assert isinstance(design, BlockwiseDesign)
+        labels = None
+        surroundings = _blockwise_surroundings(design, placement, inputs)
+
+    prefix = "qsuper_calibration" if calibrates else "qsuper"
+    circuits = []
+    for index, (before, after, read) in enumerate(surroundings):
+        whole = template.copy(f"{prefix}_{index}")
         whole.metadata = template.metadata | {INDEX: index}
         if labels is not None:
             whole.metadata["qsuper"] = list(labels[index]._replace(time=time))
-        repeats = 0 if calibrates else int(design.repeats[index]) if isinstance(design, CountsDesign) else 1
-        for piece in (*before, middle(repeats), *after):
+        repeats = int(design.repeats[index]) if isinstance(design, CountsDesign) else 1
+        middle = repeated_gate(0 if calibrates else repeats)
+        for piece in (*before, middle, *after):
             whole.compose(piece, range(piece.num_qubits), piece.clbits, inplace=True, inline_captures=True)
         whole.barrier(sorted(read))
         whole.measure(read, bits)

@@ -10,25 +10,47 @@ from qsuper._interface.qiskit.saved import records_in
 
 
 def _basis(experiment: Any, role: str) -> Placed | None:
-    """The experiment's own, unless its analysis knows of errors in it, as a basis with a mitigator does."""
-    own = getattr(experiment, f"_{role[:4]}_circ_basis", None)
-    fitted = getattr(getattr(getattr(experiment, "analysis", None), "options", None), f"{role}_basis", None)
-    if own is None or getattr(fitted, "_qubit_povms", None) or getattr(fitted, "_qubit_states", None):
-        own = fitted
-    qubits = getattr(experiment, f"_{role[:4]}_physical_qubits", None)
-    return None if own is None or not qubits else Placed(own, qubits)
+    """Return an experiment's "preparation" or "measurement" basis on its qubits, or None if it has none.
+
+    The basis of its analysis is preferred if it knows of errors, as one with a mitigator does.
+    """
+    prefix = "_prep" if role == "preparation" else "_meas"
+    basis = getattr(experiment, f"{prefix}_circ_basis", None)
+    analysis = getattr(experiment, "analysis", None)
+    options = getattr(analysis, "options", None)
+    fitted = getattr(options, f"{role}_basis", None)
+    if basis is None or getattr(fitted, "_qubit_povms", None) or getattr(fitted, "_qubit_states", None):
+        basis = fitted
+    qubits = getattr(experiment, f"{prefix}_physical_qubits", None)
+    if basis is None or not qubits:
+        return None
+    return Placed(basis, qubits)
 
 
 def _context(experiment: Any, path: tuple[int, ...], preparation_basis: str | None, readout: Any) -> Context:
+    """Return what is known of the experiment at `path` within a batch or parallel experiment."""
     for place in path:
         experiment = experiment.component_experiment(place) if hasattr(experiment, "component_experiment") else None
-    preparation, measurement = _basis(experiment, "preparation"), _basis(experiment, "measurement")
+    preparation = _basis(experiment, "preparation")
+    measurement = _basis(experiment, "measurement")
     if preparation is None or measurement is None:
         return Context(None, preparation_basis, readout, getattr(experiment, "physical_qubits", None))
     return Context((preparation, measurement), None, readout, measurement.qubits)
 
 
+def _definition(experiment: Any) -> tuple[Any, ...]:
+    """Return what runs of one experiment have in common: its class, qubits, gate and bases."""
+    return (
+        type(experiment),
+        experiment.physical_qubits,
+        getattr(experiment, "_circuit", None),
+        repr(_basis(experiment, "preparation")),
+        repr(_basis(experiment, "measurement")),
+    )
+
+
 def _records(value: Any) -> list[Any]:
+    """Return a dictionary with the counts and the metadata of each circuit, from whatever `from_qiskit` takes."""
     if hasattr(value, "block_for_results"):
         return list(value.block_for_results().data())
     if isinstance(value, list | tuple):
@@ -53,17 +75,8 @@ def from_qiskit(experiment_data: Any, *, preparation_basis: str | None = None, r
     """
     parts = experiment_data if isinstance(experiment_data, list | tuple) else [experiment_data]
     experiments = [part.experiment for part in parts if getattr(part, "experiment", None) is not None]
-    described = [
-        (
-            type(one),
-            one.physical_qubits,
-            getattr(one, "_circuit", None),
-            repr(_basis(one, "preparation")),
-            repr(_basis(one, "measurement")),
-        )
-        for one in experiments
-    ]
-    if any(description != described[0] for description in described):
+    definitions = [_definition(experiment) for experiment in experiments]
+    if any(definition != definitions[0] for definition in definitions):
         raise ValueError(
             "experiment_data lists experiments with different gates, qubits or bases. Read each on its own."
         )

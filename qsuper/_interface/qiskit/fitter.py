@@ -36,8 +36,9 @@ def qiskit_fitter(
         raise ValueError(
             f"Unequal input and output sizes are not supported; got {len(inputs)} and {len(outputs)} qubits."
         )
-    placed = Placed(preparation_basis, inputs), Placed(measurement_basis, outputs)
-    design = design_of(*placed, preparation_data, measurement_data, None)
+    preparation = Placed(preparation_basis, inputs)
+    measurement = Placed(measurement_basis, outputs)
+    design = design_of(preparation, measurement, preparation_data, measurement_data, readout=None)
     fit = recover(Dataset(design, outcome_data[0]), **options)
     metadata = {
         "fitter": "qsuper",

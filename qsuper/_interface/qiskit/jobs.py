@@ -22,17 +22,22 @@ class Runner:
     def __init__(self, given: Any) -> None:
         if not callable(getattr(given, "run", None)):
             raise TypeError(f"backend must be a Qiskit backend or a Sampler; got {type(given).__name__}.")
-        self._given = self.backend = given
+        self._given = given
+        self.backend = given
         self._submitted = 0
-        if not hasattr(given, "target"):
+        if not hasattr(given, "target"):  # a Sampler, which may know its backend
             found = getattr(given, "backend", None) or getattr(given, "_backend", None)
             self.backend = found() if callable(found) else found
         elif type(given).__name__ == "IBMBackend":  # it runs nothing itself
             self._given = require("qiskit_ibm_runtime").SamplerV2(given)
 
     def _most_shots(self) -> int:
-        """Of one circuit. IBM's `max_shots` is no longer a limit, and a simulator's Sampler has none."""
-        backend, is_sampler = self.backend, self._given is not self.backend
+        """Return the most shots of one circuit in one job.
+
+        IBM's `max_shots` is no longer a limit, and a simulator's Sampler has none.
+        """
+        backend = self.backend
+        is_sampler = self._given is not backend
         if is_sampler and hasattr(getattr(backend, "options", None), "seed_simulator"):
             return _SHOTS_IN_A_JOB
         configuration = backend.configuration() if hasattr(backend, "configuration") else None
@@ -40,19 +45,29 @@ class Runner:
         return min(stated or _SHOTS_IN_A_JOB, _SHOTS_IN_A_JOB)
 
     def jobs(self, circuits: int, shots: int) -> Iterator[tuple[Array, int]]:
-        """The circuits and the shots of each job. They come shuffled, so that drift is not taken for a rotation."""
-        most_shots, order = self._most_shots(), np.random.default_rng(0).permutation(circuits)
-        most = getattr(self.backend, "max_circuits", None) or _CIRCUITS_IN_A_JOB
-        size = min(most, _SHOTS_IN_A_JOB // min(shots, most_shots))
+        """Yield the indices of the circuits of each job, and their shots.
+
+        The circuits come shuffled, so that drift is not taken for a rotation.
+        """
+        most_shots = self._most_shots()
+        order = np.random.default_rng(0).permutation(circuits)
+        most_circuits = getattr(self.backend, "max_circuits", None) or _CIRCUITS_IN_A_JOB
+        size = min(most_circuits, _SHOTS_IN_A_JOB // min(shots, most_shots))
         for first in range(0, circuits, size):
             for done in range(0, shots, most_shots):
                 yield order[first : first + size], min(most_shots, shots - done)
 
     def submit(self, circuits: list[Any], shots: int) -> Any:
-        """A seeded simulator would give every job the same noise, so later jobs get seeds of their own."""
-        options, seed = {}, getattr(getattr(self._given, "options", None), "seed_simulator", None)
+        """Start a job, and return it.
+
+        A seeded simulator would give every job the same noise, so later jobs get seeds of their own.
+        """
+        given_options = getattr(self._given, "options", None)
+        seed = getattr(given_options, "seed_simulator", None)
+        options = {}
         if self._given is self.backend and isinstance(seed, int) and self._submitted:
-            options["seed_simulator"] = int(np.random.default_rng([abs(seed), self._submitted]).integers(2**31))
+            rng = np.random.default_rng([abs(seed), self._submitted])
+            options["seed_simulator"] = int(rng.integers(2**31))
         self._submitted += 1
         return self._given.run(circuits, shots=shots, **options)
 
@@ -72,16 +87,17 @@ def collect(runner: Runner, circuits: list[Any], shots: int, table: Array, progr
             job = None
             try:
                 job = runner.submit([circuits[row] for row in rows], count)
-                replies = in_order(list(circuit_results("results", job.result())), rows.tolist())
+                replies = list(circuit_results("results", job.result()))
+                replies = in_order(replies, rows.tolist())
                 table[:, rows] += count_table(replies, table.shape[2], len(table))
             except (Exception, KeyboardInterrupt) as error:
                 if isinstance(error, KeyboardInterrupt) or not table.any():
                     error.add_note(_advice(job))
                     raise
+                missing = np.count_nonzero(~table[0].any(axis=1))
                 warnings.warn(
                     f"A job failed ({type(error).__name__}: {error}). The counts of the earlier jobs are kept, and "
-                    f"{np.count_nonzero(~table[0].any(axis=1))} of {len(circuits)} circuits are marked as missing. "
-                    + _advice(job),
+                    f"{missing} of {len(circuits)} circuits are marked as missing. {_advice(job)}",
                     stacklevel=4,
                 )
                 return

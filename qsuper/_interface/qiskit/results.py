@@ -11,7 +11,7 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset, placed_on
 from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
-from qsuper._interface.labelled import settings_of
+from qsuper._interface.labelled import Setting, settings_of
 from qsuper._interface.qiskit.circuits import measured_labels
 from qsuper._interface.qiskit.records import INDEX, QUBITS, outcome_counts
 from qsuper._support.arrays import Array
@@ -23,8 +23,14 @@ Reply = tuple[Any, Any]
 SWEEP = "it is a parameter sweep, with a different gate for each value. Bind the parameters, and read each on its own"
 
 
+def _is_collection(results: Any) -> bool:
+    """Return whether this holds several results, as a list or a Sampler's result does."""
+    is_iterable = isinstance(results, Iterable) and not isinstance(results, str | bytes)
+    return is_iterable or hasattr(results, "_pub_results")
+
+
 def circuit_results(name: str, results: Any) -> Iterator[Reply]:
-    """The counts and the metadata of each circuit, from jobs, results, count dictionaries or lists of those."""
+    """Yield the counts and the metadata of each circuit, from jobs, results, count dictionaries or lists of those."""
     if isinstance(results, Mapping) and "results" in results:
         yield from circuit_results(name, require("qiskit.result").Result.from_dict(results))
     elif isinstance(results, Mapping):
@@ -42,11 +48,7 @@ def circuit_results(name: str, results: Any) -> Iterator[Reply]:
         yield from circuit_results(name, results.result())
     elif hasattr(results, "get_counts"):
         yield from circuit_results(name, results.get_counts())
-    elif (
-        isinstance(results, Iterable | list)
-        and not isinstance(results, str | bytes)
-        or hasattr(results, "_pub_results")
-    ):
+    elif _is_collection(results):
         for part in results:
             yield from circuit_results(name, part)
     else:
@@ -54,75 +56,111 @@ def circuit_results(name: str, results: Any) -> Iterator[Reply]:
 
 
 def _own_bits(counts: Any, metadata: Any, qubits: int) -> list[int]:
-    """The design's bits come last, after any that the gate uses itself."""
+    """Return the classical bits that hold the design's outcome. They come after any that the gate uses itself."""
     if isinstance(metadata, Mapping) and len(metadata.get("clbits", ())) == qubits:
         return list(metadata["clbits"])
     first = 0
-    for key in (key for key in counts if isinstance(key, str) and not key.startswith("0x")):
+    for key in counts:
+        if not isinstance(key, str) or key.startswith("0x"):
+            continue
         first = len(key.replace(" ", "")) - qubits
-        if first and len(key.split()[0] if key.strip() else "") != qubits:
+        last_register = key.split()[0] if key.strip() else ""  # Qiskit writes it leftmost
+        if first and len(last_register) != qubits:
             raise ValueError(f"the outcome {key!r} must have {qubits} bits")
     return list(range(first, first + qubits))
 
 
 def _noted(reply: Reply, key: str) -> Any:
-    return reply[1].get(key) if isinstance(reply[1], Mapping) else None
+    """Return an entry of a reply's metadata, or None."""
+    _, metadata = reply
+    return metadata.get(key) if isinstance(metadata, Mapping) else None
 
 
 def in_order(replies: list[Reply], indices: list[int]) -> list[Reply]:
-    """The reply to each of these circuits. Replies that do not tell their circuit are taken as they come."""
+    """Return the reply to each of these circuits. Replies that do not tell their circuit are taken as they come."""
     if len(replies) != len(indices):
         raise ValueError(f"results must hold the counts of all {len(indices)} circuits; got {len(replies)}.")
     by_index = {_noted(reply, INDEX): reply for reply in replies}
     return [by_index[index] for index in indices] if by_index.keys() == set(indices) else replies
 
 
+def _group_counts(pairs: list[tuple[int, int]], groups: int, dim: int) -> Array:
+    """Return each group's marginal counts, (groups, outcomes), from (outcome on all groups, count) pairs."""
+    qubits = dim.bit_length() - 1
+    # The outcomes of a whole chip exceed 64 bits, so they pass through bytes.
+    width = groups * qubits // 8 + 1
+    raw = b"".join(outcome.to_bytes(width, "little") for outcome, _ in pairs)
+    packed = np.frombuffer(raw, np.uint8).reshape(-1, width)
+    bits = np.unpackbits(packed, axis=1, count=groups * qubits, bitorder="little")
+    outcomes = bits.reshape(-1, groups, qubits) @ (1 << np.arange(qubits))
+    cells = outcomes + dim * np.arange(groups)
+    amounts = np.repeat([count for _, count in pairs], groups)
+    return np.bincount(cells.ravel(), amounts, groups * dim).reshape(groups, dim)
+
+
 def count_table(replies: list[Reply], dim: int, groups: int = 1) -> Array:
-    """(groups, circuits, outcomes). Each group of qubits has the next few bits."""
-    table, qubits = np.zeros((groups, len(replies), dim), np.int64), dim.bit_length() - 1
+    """Return the counts, (groups, circuits, outcomes). Each group of qubits has the next few bits."""
+    qubits = dim.bit_length() - 1
+    table = np.zeros((groups, len(replies), dim), np.int64)
     for index, (counts, metadata) in enumerate(replies):
         try:
             pairs = outcome_counts(counts, _own_bits(counts, metadata, groups * qubits))
         except ValueError as error:
             raise ValueError(f"results[{index}]: {error}.") from None
-        width = groups * qubits // 8 + 1
-        packed = np.frombuffer(b"".join(outcome.to_bytes(width, "little") for outcome, _ in pairs), np.uint8)
-        bits = np.unpackbits(packed.reshape(-1, width), axis=1, count=groups * qubits, bitorder="little")
-        cells = bits.reshape(-1, groups, qubits) @ (1 << np.arange(qubits)) + dim * np.arange(groups)
-        sums = np.bincount(cells.ravel(), np.repeat([count for _, count in pairs], groups), groups * dim)
-        table[:, index] = sums.reshape(groups, dim)
+        table[:, index] = _group_counts(pairs, groups, dim)
     return table
+
+
+def _outcome_values(supports: Array, qubits: int, readout: Array | None) -> Array:
+    """Return what each outcome counts, (strings, outcomes), towards the mean of each Pauli string.
+
+    That is its parity on the string's support, a bit mask, corrected for any readout errors, (qubits, 2, 2).
+    """
+    signs = np.tile([1.0, -1.0], (qubits, 1))
+    if readout is not None:
+        signs = np.linalg.solve(readout.swapaxes(1, 2), signs[:, :, None])[:, :, 0]
+    in_support = supports[:, None] >> np.arange(qubits)[::-1] & 1
+    factors = np.where(in_support[:, :, None], signs, 1)
+    return np.array([reduce(np.kron, row) for row in factors])
 
 
 def blockwise_dataset(
     design: BlockwiseDesign, table: Array, readout: Array | None = None, times: Array | None = None
 ) -> Dataset:
-    """Means with their standard errors. A circuit without counts leaves its value missing."""
-    strings, qubits = parsed_observables(design), design.dim.bit_length() - 1
+    """Return the means and their standard errors, from counts, (circuits, outcomes).
+
+    A circuit without counts leaves its value missing.
+    """
+    strings = parsed_observables(design)
     assert isinstance(strings, PauliStrings)
-    supports, shape = strings.x | strings.z, design.shape if times is None else (len(times), *design.shape)
-    counts = table.reshape(-1, np.count_nonzero(supports), design.dim)
-    signs = np.tile([1.0, -1.0], (qubits, 1))
-    if readout is not None:
-        signs = np.linalg.solve(readout.swapaxes(1, 2), signs[:, :, None])[:, :, 0]
-    used = supports[supports > 0, None] >> np.arange(qubits)[::-1] & 1
-    weights = np.array([reduce(np.kron, np.where(row[:, None], signs, 1)) for row in used])
+    qubits = design.dim.bit_length() - 1
+    supports = strings.x | strings.z
+    is_measured = supports > 0  # the identity has no circuit
+    counts = table.reshape(-1, np.count_nonzero(is_measured), design.dim)
+    weights = _outcome_values(supports[is_measured], qubits, readout)
+
     shots = np.maximum(counts.sum(axis=2), 1)
-    means, squares = (np.einsum("smo,mo->sm", counts, weights**power) / shots for power in (1, 2))
-    values, sigma = np.ones((len(counts), shape[-1])), np.full((len(counts), shape[-1]), shots.max() ** -0.5)
-    values[:, supports > 0] = means
+    means = np.einsum("smo,mo->sm", counts, weights) / shots
+    mean_squares = np.einsum("smo,mo->sm", counts, weights**2) / shots
     # Two imagined shots of each sign keep a mean of +-1 from claiming to be exact.
-    errors = np.sqrt((squares - (means * shots / (shots + 4)) ** 2) / shots)
-    sigma[:, supports > 0] = np.where(counts.any(axis=2), errors, np.inf)
+    shrunk_means = means * shots / (shots + 4)
+    errors = np.sqrt((mean_squares - shrunk_means**2) / shots)
+
+    shape = design.shape if times is None else (len(times), *design.shape)
+    values = np.ones((len(counts), shape[-1]))
+    values[:, is_measured] = means
+    sigma = np.full(values.shape, shots.max() ** -0.5)
+    sigma[:, is_measured] = np.where(counts.any(axis=2), errors, np.inf)
     return Dataset(design, values.reshape(shape), sigma=sigma.reshape(shape), times=times)
 
 
-def _first_stranger(design: Design, replies: list[Reply], fields: tuple[int, ...]) -> int | None:
-    """The first reply whose label differs from the design's in one of these fields of a Setting."""
+def _first_mismatch(design: Design, replies: list[Reply], fields: tuple[str, ...]) -> int | None:
+    """Return the index of the first reply whose label differs from the design's in these fields of a Setting."""
     settings = settings_of(design) if isinstance(design, CountsDesign) else None
+    places = [Setting._fields.index(field) for field in fields]
     for index, (reply, setting) in enumerate(zip(replies, settings or (), strict=False)):
         label = _noted(reply, "qsuper") or ()
-        if any(label[field] != setting[field] for field in fields if field < len(label)):
+        if any(label[place] != setting[place] for place in places if place < len(label)):
             return index
     return None
 
@@ -138,9 +176,10 @@ def qiskit_dataset(design: Design, results: Any) -> Dataset:
     ordered = in_order(replies, list(range(circuits)))
     # The design may itself have been shuffled along with the circuits.
     is_labelled = isinstance(design, CountsDesign) and _noted(replies[0], "qsuper") is not None
-    if not is_labelled or _first_stranger(design, replies, (0, 1, 4)) is not None:
+    if not is_labelled or _first_mismatch(design, replies, ("preparation", "basis", "repeats")) is not None:
         replies = ordered
-    if (index := _first_stranger(design, replies, (0, 1))) is not None:
+    index = _first_mismatch(design, replies, ("preparation", "basis"))
+    if index is not None:
         raise ValueError(
             f"results[{index}] is of the setting {_noted(replies[index], 'qsuper')[:2]}, which is not that row of the "
             "design. Pass the design that made the circuits, and each result once; or use from_qiskit."

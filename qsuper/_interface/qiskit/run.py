@@ -28,29 +28,41 @@ def carry_counts(error: BaseException, datasets: Any) -> None:
 
 
 def _counts_dataset(design: CountsDesign, table: Array, times: Array | None = None, **more: Any) -> Dataset:
-    """A circuit that has no counts is marked as missing."""
-    values = np.ma.MaskedArray(table, np.broadcast_to(~table.any(axis=1, keepdims=True), table.shape))
-    return Dataset(design, values.reshape(design.shape if times is None else (-1, *design.shape)), times=times, **more)
+    """Return the dataset of counts, (circuits, outcomes), in which a circuit that has none is marked as missing."""
+    is_missing = ~table.any(axis=1, keepdims=True)
+    values = np.ma.MaskedArray(table, np.broadcast_to(is_missing, table.shape))
+    shape = design.shape if times is None else (-1, *design.shape)
+    return Dataset(design, values.reshape(shape), times=times, **more)
+
+
+def _fitted_readout(plan: CountsDesign, counts: Array) -> Array | None:
+    """Return the assignment matrices, (qubits, 2, 2), that fit the counts of a calibration."""
+    nominal = stated_apparatus(plan)
+    if nominal is None:
+        return None
+    found = fit_bench(nominal, [Run(plan, counts, counts.sum(axis=1))], tilted=False, mixed=False)
+    return Bench(nominal, nominal).apparatus(found.blocks["bench"]).readout
 
 
 def _dataset(
     design: Design, plan: CountsDesign | None, table: Array, times: Array | None, correct: bool = True
 ) -> Dataset | None:
-    """The table holds the counts of the calibration's plan, and then those of the design.
+    """Return the dataset of one group of qubits, or None if none of the design's circuits has counts.
 
+    The table, (circuits, outcomes), holds the counts of the calibration's plan, and then those of the design.
     Expectation values have their readout corrected, unless `correct` is False.
     """
-    known, counts = np.split(table, [0 if plan is None else plan.shape[0]])
+    plan_rows = 0 if plan is None else plan.shape[0]
+    plan_counts, counts = np.split(table, [plan_rows])
     if not counts.any():
         return None
     if isinstance(design, CountsDesign):
-        calibration = _counts_dataset(plan, known) if plan is not None and known.any() else None
+        calibration = _counts_dataset(plan, plan_counts) if plan is not None and plan_counts.any() else None
         return _counts_dataset(design, counts, times, calibration=calibration)
     assert isinstance(design, BlockwiseDesign)
     readout = None
-    if correct and plan is not None and known.any() and (nominal := stated_apparatus(plan)) is not None:
-        found = fit_bench(nominal, [Run(plan, known, known.sum(axis=1))], tilted=False, mixed=False)
-        readout = Bench(nominal, nominal).apparatus(found.blocks["bench"]).readout
+    if correct and plan is not None and plan_counts.any():
+        readout = _fitted_readout(plan, plan_counts)
     return blockwise_dataset(design, counts, readout, times)
 
 
@@ -64,12 +76,16 @@ def run_placed(
     delays: Array | None = None,
     unit: str = "s",
 ) -> list[Dataset]:
-    """A dataset for each group of qubits. An exception carries what there is of them, if anything, as `.dataset`."""
+    """Run the design, and the calibration's `plan` if there is one, and return a dataset for each group of qubits.
+
+    An exception carries what there is of the datasets, if anything, as `.dataset`.
+    """
     circuits = [] if plan is None else build_circuits(plan, placement, calibrates=True)
     if delays is None:
         circuits += build_circuits(design, placement)
-    for delay in [] if delays is None else delays.tolist():
-        circuits += build_circuits(design, placement.waiting(delay * SECONDS[unit]), time=delay)
+    else:
+        for delay in delays.tolist():
+            circuits += build_circuits(design, placement.waiting(delay * SECONDS[unit]), time=delay)
     table = np.zeros((len(placement.groups), len(circuits), design.dim), np.int64)
 
     def datasets(correct: bool = True) -> list[Dataset]:
@@ -93,8 +109,11 @@ def run_placed(
 
 
 def _checked_delays(times: Any, unit: str, design: Design, backend: Any) -> Array:
-    seconds, wanted = SECONDS[checks.choice("unit", unit, SECONDS)], checked_times(times, design)
-    if not (kept := kept_by(backend, wanted * seconds) / seconds).any():
+    """Return the times, in their own unit, rounded to the backend's clock."""
+    seconds = SECONDS[checks.choice("unit", unit, SECONDS)]
+    wanted = checked_times(times, design)
+    kept = kept_by(backend, wanted * seconds) / seconds
+    if not kept.any():
         raise ValueError(
             f"times reach only {wanted.max():g} {unit}, which the backend's clock rounds to 0. Check unit."
         )
@@ -130,12 +149,16 @@ def qiskit_run(
         unit: That of the times: "s", "ms", "us" or "ns".
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
     """
-    runner, shots, count = Runner(backend), checks.integer("shots", shots, 1), qubits_of(design)
-    progress, groups = checks.optional_flag("progress", progress), as_groups(qubits)
+    runner = Runner(backend)
+    shots = checks.integer("shots", shots, 1)
+    count = qubits_of(design)
+    progress = checks.optional_flag("progress", progress)
+    groups = as_groups(qubits)
     if times is not None:
         if circuit is not None and getattr(circuit, "data", True):
             raise ValueError("With times, circuit must be None or empty, since the delays take its place.")
-        circuit, times = require("qiskit").QuantumCircuit(count), _checked_delays(times, unit, design, runner.backend)
+        circuit = require("qiskit").QuantumCircuit(count)
+        times = _checked_delays(times, unit, design, runner.backend)
     if groups is None:
         placement = Placement(circuit, count, runner.backend, qubits)
     else:
@@ -145,8 +168,8 @@ def qiskit_run(
             f"circuit has the free parameter {placement.gate.parameters[0]}. Bind it: a sweep is no one gate."
         )
     warn_of_entangling(design)
-    has_own = isinstance(design, CountsDesign) and not design.repeats.all()
-    calibrates = checks.optional_flag("calibrate", calibrate) and not has_own
+    has_own_calibration = isinstance(design, CountsDesign) and not design.repeats.all()
+    calibrates = checks.optional_flag("calibrate", calibrate) and not has_own_calibration
     plan = CountsDesign.for_calibration(design.dim) if calibrates else None
     try:
         datasets = run_placed(design, placement, runner, shots, progress, plan, times, unit)

@@ -16,25 +16,31 @@ from qsuper._support.optional import require
 
 
 def _working_qubits(target: Any, qubits: Any) -> set[int]:
-    """A backend withdraws the instructions of a qubit that it knows to be faulty."""
+    """Return the wanted qubits that work, and warn of the others.
+
+    A backend withdraws the instructions of a qubit that it knows to be faulty.
+    """
     listed = range(target.num_qubits) if qubits is None else paulis.as_sequence("qubits", qubits)
     wanted = {checks.integer("each of qubits", qubit, 0, target.num_qubits - 1) for qubit in listed}
     needed = {"sx", "rz", "measure"} & set(target.operation_names)
     working = {qubit for qubit in wanted if all(target.instruction_supported(name, (qubit,)) for name in needed)}
-    if faulty := sorted(wanted - working):
+    faulty = sorted(wanted - working)
+    if faulty:
         warnings.warn(f"The backend offers no gates or readout on the qubits {faulty}, left out here.", stacklevel=4)
     return working
 
 
 def _native_gates(backend: Any, qubits: Any) -> dict[Edge, Any]:
-    """One gate for each coupled pair: the first that the backend lists."""
+    """Return one gate for each coupled pair of working qubits: the first that the backend lists."""
     if getattr(backend, "coupling_map", None) is None:
         raise ValueError(
             f"backend must have a coupling map, which tells its gates; got {backend!r}. For a simulator, use a fake "
             "backend or AerSimulator.from_backend."
         )
-    target, gates = backend.target, dict[Edge, Any]()
-    working, gate_type = _working_qubits(target, qubits), require("qiskit.circuit").Gate
+    target = backend.target
+    working = _working_qubits(target, qubits)
+    gate_type = require("qiskit.circuit").Gate
+    gates: dict[Edge, Any] = {}
     for name in target:
         gate = target.operation_from_name(name)
         if isinstance(gate, gate_type) and gate.num_qubits == 2 and not gate.params and name != "swap":
@@ -47,15 +53,23 @@ def _native_gates(backend: Any, qubits: Any) -> dict[Edge, Any]:
 
 
 def layers_of(edges: list[Edge]) -> list[list[Edge]]:
-    """Edges that share no qubit. A bipartite layout needs as many layers as its degree, and others one more."""
+    """Return the edges in layers, within which no two share a qubit.
+
+    A bipartite layout needs as many layers as its degree, and others at most one more.
+    """
     rustworkx = require("rustworkx")
-    (graph := rustworkx.PyGraph()).extend_from_edge_list(edges)
+    graph = rustworkx.PyGraph()
+    graph.extend_from_edge_list(edges)
     if rustworkx.is_bipartite(graph):
         colours = rustworkx.graph_bipartite_edge_color(graph)
     else:
-        found = rustworkx.graph_greedy_edge_color(graph), rustworkx.graph_misra_gries_edge_color(graph)
-        colours = min(found, key=lambda one: len(set(one.values())))
-    return [[edge for k, edge in enumerate(edges) if colours[k] == own] for own in sorted(set(colours.values()))]
+        greedy = rustworkx.graph_greedy_edge_color(graph)
+        misra_gries = rustworkx.graph_misra_gries_edge_color(graph)
+        colours = min(greedy, misra_gries, key=lambda colouring: len(set(colouring.values())))
+    layers = []
+    for colour in sorted(set(colours.values())):
+        layers.append([edge for index, edge in enumerate(edges) if colours[index] == colour])
+    return layers
 
 
 def _placed(layer: list[Edge], gates: dict[Edge, Any], backend: Any) -> Placement:
@@ -86,21 +100,26 @@ def qiskit_survey(
         executor: Where the fits run, as for `recover_many`.
         progress: Whether to show bars; by default, on a terminal or in a notebook.
     """
-    runner, shots = Runner(backend), checks.integer("shots", shots, 1)
-    progress, gates = checks.optional_flag("progress", progress), _native_gates(runner.backend, qubits)
+    runner = Runner(backend)
+    shots = checks.integer("shots", shots, 1)
+    progress = checks.optional_flag("progress", progress)
+    gates = _native_gates(runner.backend, qubits)
     require_running(executor)
     design = CountsDesign.random(4, rank=4, max_repeats=max_repeats, seed=0)
     layers = [(layer, _placed(layer, gates, runner.backend)) for layer in layers_of(list(gates))]
-    data, layer = dict[Edge, Dataset](), list[Edge]()
+    data: dict[Edge, Dataset] = {}
+    layer: list[Edge] = []
     try:
         for layer, placement in layers:
             try:
-                data |= zip(layer, run_placed(design, placement, runner, shots, progress), strict=True)
+                datasets = run_placed(design, placement, runner, shots, progress)
+                data.update(zip(layer, datasets, strict=True))
             except Exception as error:
                 if not data:
                     raise
-                said = " ".join([f"{type(error).__name__}: {error}.", *getattr(error, "__notes__", ())])
-                warnings.warn(f"The gates {checks.brief(layer)} were not measured. {said}", stacklevel=2)
+                notes = getattr(error, "__notes__", ())
+                reason = " ".join([f"{type(error).__name__}: {error}.", *notes])
+                warnings.warn(f"The gates {checks.brief(layer)} were not measured. {reason}", stacklevel=2)
         native = {edge: NativeGate(gates[edge].name, gates[edge].to_matrix()) for edge in data}
         return fit_survey(native, data, executor, progress)
     except BaseException as error:

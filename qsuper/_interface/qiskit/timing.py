@@ -12,7 +12,7 @@ SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 def kept_by(backend: Any, seconds: Array) -> Array:
-    """The nearest durations that the backend can keep."""
+    """Return the nearest durations, in seconds, that the backend's clock can keep."""
     if getattr(backend, "dt", None) is None:
         return seconds
     limits = backend.target.timing_constraints()
@@ -21,12 +21,13 @@ def kept_by(backend: Any, seconds: Array) -> Array:
 
 
 def in_ticks(circuit: Any, backend: Any) -> Any:
-    """The circuit with its delays in whole ticks. The transpiler would stretch others, or refuse them."""
+    """Return the circuit with its delays in whole ticks. The transpiler would stretch others, or refuse them."""
     if getattr(backend, "dt", None) is None or "delay" not in circuit.count_ops():
         return circuit
     circuit = circuit.copy()
     for place, step in enumerate(circuit.data):
         if step.name == "delay" and step.operation.unit in SECONDS and not step.is_parameterized():
-            kept = kept_by(backend, np.array(step.operation.duration * SECONDS[step.operation.unit]))
-            circuit.data[place] = step.replace(operation=require("qiskit.circuit").Delay(round(kept / backend.dt)))
+            seconds = np.array(step.operation.duration * SECONDS[step.operation.unit])
+            ticks = round(kept_by(backend, seconds) / backend.dt)
+            circuit.data[place] = step.replace(operation=require("qiskit.circuit").Delay(ticks))
     return circuit
