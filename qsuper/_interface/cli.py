@@ -15,13 +15,18 @@ from qsuper._interface.demo import run_demo
 from qsuper._interface.files.plan_csv import Sheet, at_each_time, blank_sheet, csv_lines, write_lines
 from qsuper._interface.files.tally import require_few_cells
 from qsuper._interface.fit_command import run_fit
+from qsuper._interface.labelled import Setting
 from qsuper._interface.qiskit.records import PREPARATIONS
 from qsuper._maps.paulis import MAX_QUBITS
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._support import checks
 from qsuper._version import __version__
 
-OK, NOT_OK, BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 0, 1, 2, 3, 130
+OK = 0
+NOT_OK = 1
+BAD_INPUT = 2
+INTERNAL_ERROR = 3
+INTERRUPTED = 130
 
 
 def _rank(text: str) -> int | str:
@@ -31,6 +36,7 @@ def _rank(text: str) -> int | str:
 
 
 def _assignment(text: str) -> list[list[float]]:
+    """Return a qubit's assignment matrix, (2, 2), from the text "P(1|0),P(0|1)"."""
     try:
         up, down = map(float, text.split(","))
     except ValueError:
@@ -38,28 +44,43 @@ def _assignment(text: str) -> list[list[float]]:
     return [[1 - up, down], [up, 1 - down]]
 
 
-def _run_plan(arguments: argparse.Namespace) -> bool:
-    dim, path = 2 ** checks.integer("--qubits", arguments.qubits, 1, MAX_QUBITS), arguments.output
-    if path is not None and path.exists() and not arguments.force:
-        raise ValueError(f"{path} exists and may hold counts. Choose another name, or pass --force.")
+def _planned_settings(arguments: argparse.Namespace, dim: int) -> list[Setting]:
+    """Return the settings to measure, with those of the calibration, in the order to run them."""
+    seed = arguments.seed
+    has_repeats = arguments.max_repeats is not None
     rank = min(4, dim**2) if arguments.rank is None else arguments.rank
-    if arguments.max_repeats is None:  # before a design is drawn, which takes long at such sizes
-        each = arguments.circuits or planned_circuits(dim, min(rank, dim**2) if arguments.times is None else 1)
-        require_few_cells(each * len(arguments.times or [0]), arguments.qubits)
+    if not has_repeats:  # refuse a huge table before its design is drawn, which takes long
+        planned_rank = min(rank, dim**2) if arguments.times is None else 1
+        circuits = arguments.circuits or planned_circuits(dim, planned_rank)
+        time_count = len(arguments.times) if arguments.times else 1
+        require_few_cells(circuits * time_count, arguments.qubits)
+
     if arguments.times is None:
         design = CountsDesign.random(
-            dim, rank=rank, seed=arguments.seed, circuits=arguments.circuits, max_repeats=arguments.max_repeats
+            dim, rank=rank, seed=seed, circuits=arguments.circuits, max_repeats=arguments.max_repeats
         )
         settings = blank_sheet(design).settings
     else:
         # A Hamiltonian is a map of rank 1, and every time adds to what is known of it.
-        design = CountsDesign.random(dim, rank=arguments.rank or 1, seed=arguments.seed, circuits=arguments.circuits)
+        design = CountsDesign.random(dim, rank=arguments.rank or 1, seed=seed, circuits=arguments.circuits)
         design, times = at_each_time(design, checked_times(arguments.times))
         settings = blank_sheet(design, times=times).settings
-    if arguments.calibrate and arguments.max_repeats is None:
+    if has_repeats:  # such a design has its own calibration, and comes shuffled
+        return settings
+
+    if arguments.calibrate:
         settings += blank_sheet(CountsDesign.for_calibration(dim), calibrates=True).settings
-    if arguments.max_repeats is None:  # a sorted plan would turn drift into a rotation; a ladder comes shuffled
-        settings = [settings[row] for row in checks.generator(arguments.seed).permutation(len(settings))]
+    order = checks.generator(seed).permutation(len(settings))  # a sorted plan would turn drift into a rotation
+    return [settings[row] for row in order]
+
+
+def _run_plan(arguments: argparse.Namespace) -> bool:
+    """Write the plan as a CSV, and return True."""
+    dim = 2 ** checks.integer("--qubits", arguments.qubits, 1, MAX_QUBITS)
+    path = arguments.output
+    if path is not None and path.exists() and not arguments.force:
+        raise ValueError(f"{path} exists and may hold counts. Choose another name, or pass --force.")
+    settings = _planned_settings(arguments, dim)
     lines = csv_lines(Sheet(settings), arguments.layout)
     if path is None:
         sys.stdout.writelines(lines)
@@ -69,19 +90,16 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
     return True
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="qsuper",
-        description="Learn low-rank quantum channels and Lindbladians from few measurements.",
-        epilog="Exit codes: 0 ok, 1 the fit is not ok, 2 bad input, 3 a fault in qsuper, 130 interrupted.",
-    )
-    parser.add_argument("--version", action="version", version=f"qsuper {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
+def _add_demo(commands: Any) -> argparse.ArgumentParser:
+    """Add the command `demo`, and return its parser."""
     demo = commands.add_parser("demo", help="simulate and recover a channel and a Lindbladian")
     demo.add_argument("--qubits", type=int, default=6, choices=range(2, 11), metavar="N", help="2 to 10 (default 6)")
     demo.set_defaults(run=lambda arguments: run_demo(arguments.qubits, arguments.seed))
+    return demo
 
+
+def _add_plan(commands: Any) -> argparse.ArgumentParser:
+    """Add the command `plan`, and return its parser."""
     plan = commands.add_parser("plan", help="write the settings to measure, as a CSV to fill in")
     plan.add_argument("--qubits", type=int, required=True, metavar="N", help="how many qubits the gate acts on")
     plan.add_argument("--rank", type=int, help="the highest rank to plan for (default 4)")
@@ -101,7 +119,11 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("-o", "--output", type=Path, metavar="FILE", help="where to write (default: standard output)")
     plan.add_argument("--force", action="store_true", help="replace the output if it exists")
     plan.set_defaults(run=_run_plan)
+    return plan
 
+
+def _add_fit(commands: Any) -> argparse.ArgumentParser:
+    """Add the command `fit`, and return its parser."""
     fit = commands.add_parser("fit", help="recover a map from a file")
     fit.add_argument("file", type=Path, metavar="FILE", help="a counts CSV, Qiskit's JSON, or a dataset saved as .npz")
     fit.add_argument("--rank", type=_rank, default="auto", help="the most operators to use (default auto)")
@@ -120,8 +142,20 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--json", action="store_true", help="print JSON")
     fit.add_argument("--threads", type=int, help="how many cores to use (default: all)")
     fit.set_defaults(run=run_fit)
+    return fit
 
-    for command in (demo, plan, fit):
+
+def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line. Each command sets `run` to the function that carries it out."""
+    parser = argparse.ArgumentParser(
+        prog="qsuper",
+        description="Learn low-rank quantum channels and Lindbladians from few measurements.",
+        epilog="Exit codes: 0 ok, 1 the fit is not ok, 2 bad input, 3 a fault in qsuper, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"qsuper {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for add_command in (_add_demo, _add_plan, _add_fit):
+        command = add_command(commands)
         command.add_argument("--seed", type=int, default=0, help="for the random choices (default 0)")
     return parser
 
@@ -131,6 +165,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -12,6 +12,8 @@ from qsuper._support.memory import TooLargeError
 
 
 class Setting(NamedTuple):
+    """One circuit: its product state, such as "Z+ X-", its basis, such as "ZX", and what happens between them."""
+
     preparation: str
     basis: str
     calibrates: bool = False
@@ -20,25 +22,34 @@ class Setting(NamedTuple):
 
 
 def settings_of(design: CountsDesign, calibrates: bool = False, times: Array | None = None) -> list[Setting] | None:
-    """None if the design is not given by labels."""
-    preparations, bases = preparation_side(design).given, measurement_side(design).given
+    """Return the setting of each row of a design, or None if the design is not given by labels."""
+    preparations = preparation_side(design).given
+    bases = measurement_side(design).given
     if not (isinstance(preparations, tuple) and isinstance(bases, tuple)):
         return None
-    moments = [None] * len(bases) if times is None else times.tolist()
-    rows = zip(preparations, bases, moments, design.repeats.tolist(), strict=True)
+    row_times = [None] * len(bases) if times is None else times.tolist()
+    rows = zip(preparations, bases, row_times, design.repeats.tolist(), strict=True)
     return [Setting(state, basis, calibrates, time, repeats) for state, basis, time, repeats in rows]
 
 
 def labelled_dataset(
     source: str, settings: Sequence[Any], counts: Array, readout: Any, attempts: Array | None = None
 ) -> Dataset:
-    def part(chosen: Array, **more: Any) -> Dataset:
-        preparations, bases, *_, repeats = zip(*(settings[row] for row in np.flatnonzero(chosen).tolist()), strict=True)
-        table, shots = counts if chosen.all() else counts[chosen], None if attempts is None else attempts[chosen]
+    """Return the dataset of counts, (settings, outcomes), with the rows that have no gate as its calibration.
+
+    `attempts`, (settings,), are the shots including lost ones. `source` names the origin in messages.
+    """
+
+    def dataset_of(chosen: Array, **more: Any) -> Dataset:
+        """Return the dataset of the rows that a mask, (settings,), chooses."""
+        rows = [settings[row] for row in np.flatnonzero(chosen).tolist()]
+        preparations, bases, _, _, repeats = zip(*rows, strict=True)
         design = CountsDesign(preparations, bases, readout=readout, repeats=repeats)
-        lost = shots is not None and (shots != table.sum(axis=1)).any()
+        table = counts if chosen.all() else counts[chosen]
+        shots = None if attempts is None else attempts[chosen]
+        has_lost_shots = shots is not None and (shots != table.sum(axis=1)).any()
         try:
-            return Dataset(design, table, shots=shots if lost else None, **more)
+            return Dataset(design, table, shots=shots if has_lost_shots else None, **more)
         except TooLargeError:
             raise
         except ValueError as error:
@@ -50,6 +61,5 @@ def labelled_dataset(
     times = [setting.time for setting in settings if not setting.calibrates]
     if len({time is None for time in times}) > 1:
         raise ValueError(f"{source}: some rows have a time and some have none. Give every row its time.")
-    return part(
-        ~calibrates, times=times if any(times) else None, calibration=part(calibrates) if calibrates.any() else None
-    )
+    calibration = dataset_of(calibrates) if calibrates.any() else None
+    return dataset_of(~calibrates, times=times if any(times) else None, calibration=calibration)
