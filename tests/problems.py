@@ -1,4 +1,4 @@
-"""Problem problems of every kind, at parameters with every block that they can have."""
+"""Problems of every kind, at parameters with every block that they can have."""
 
 import numpy as np
 import reference as ref
@@ -10,7 +10,7 @@ from qsuper._fitting.problem import set_up
 from qsuper._maps.factors import canonical
 from qsuper._maps.superoperator import factors_of
 from qsuper._models.parameters import Parameters
-from qsuper._selection.floors import floor_terms
+from qsuper._selection.floors import groups_for
 
 CASES = [
     *((name, kind) for name in ("blockwise", "pairs") for kind in ("general", "channel", "lindbladian")),
@@ -40,8 +40,8 @@ def iterate_of(data, kind, core, rng=None, groups=None):
     problem = set_up(data, kind)
     parameters = Parameters(core, problem.bench)
     if rng is not None:
-        for terms in list(floor_terms(problem.objective))[:groups]:
-            parameters = parameters.with_terms(terms)
+        for group in groups_for(problem.objective)[:groups]:
+            parameters = parameters.with_terms(group.terms)
         drawn = {
             n: b._replace(values=rng.uniform(0.01, 0.1, len(b.terms)) / len(b.terms))
             for n, b in parameters.floor.items()

@@ -7,6 +7,7 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import MAPS, pauli_labels, uniform_hermitians
+from qsuper._maps.superoperator import from_factors
 from qsuper._measurement.operators import operator_of
 from qsuper._paper.methods import solver_for
 from qsuper._paper.nesterov import Controls
@@ -59,6 +60,6 @@ def trial(setting, seed):
             if attempts[-1].losses[-1] <= enough:
                 break
         took, best = time.process_time() - start, min(attempts, key=lambda attempt: attempt.losses[-1])
-        found = qs.Superoperator._from_factors(best.core)
+        found = from_factors(best.core)
         error, diamond = qs.frobenius_error(found, truth), qs.diamond_norm(found - truth) if setting.diamond else np.nan
     return {"error": error, "seconds": took, "steps": len(best.losses), "diamond": diamond, "rate": error < 1e-5}

@@ -23,6 +23,8 @@ from qsuper._maps.superoperator import (
     parts_of,
     require_same_dim,
 )
+from qsuper._noise.floored import gate_rates
+from qsuper._noise.table import OUTER_NOISE
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.threads import using_threads
 
@@ -46,38 +48,45 @@ def _as_unitary(target: Superoperator) -> Array:
     return unitary
 
 
-def _split(dim: int, count: int) -> tuple[int, ...] | None:
-    return (size,) * count if (size := round(dim ** (1 / count))) ** count == dim else None
+def _equal_parts(dim: int, count: int) -> tuple[int, ...] | None:
+    """Return the sizes of `count` equal subsystems, if the dimension splits so."""
+    size = round(dim ** (1 / count))
+    return (size,) * count if size**count == dim else None
 
 
 def _lowest_levels(channel: Superoperator, target: Superoperator) -> Array:
-    """The places of the target's basis states among the channel's."""
+    """Return the places of the target's basis states among the channel's."""
     count = len(target.dims) if target.dims else paulis.qubit_count(target.dim) or 1
-    outer = channel.dims or _split(channel.dim, count) or (channel.dim,)
-    inner = target.dims if len(target.dims or ()) == len(outer) else _split(target.dim, len(outer))
+    outer = channel.dims or _equal_parts(channel.dim, count) or (channel.dim,)
+    inner = target.dims if len(target.dims or ()) == len(outer) else _equal_parts(target.dim, len(outer))
     if inner is None or any(small > large or small < 2 for small, large in zip(inner, outer, strict=True)):
         require_same_dim(channel, target)
     return np.arange(math.prod(outer)).reshape(outer)[tuple(map(slice, inner or ()))].ravel()
 
 
+def _on_levels(covariance: MapCovariance, kept: Any) -> MapCovariance:
+    """Return the covariance of a corner of the map. The floor's terms belong to the whole, so only their sum stays."""
+    total = np.zeros((covariance.size, 1))
+    for changes in covariance.floor.values():
+        total += changes.values.sum(axis=1, keepdims=True)
+    floor = {OUTER_NOISE.name: Rates(np.array([DEPOLARISATION]), total)}
+    return MapCovariance(covariance.kraus[kept], covariance.steps[kept], floor, covariance.isotropic)
+
+
 def _of_gate(channel: Superoperator, target: Superoperator, covariance: MapCovariance | None) -> GateBudget:
     unitary = _as_unitary(target)
     if target.dim != channel.dim:
-        levels, (operators, weights) = _lowest_levels(channel, target), factors_of(channel)
+        levels = _lowest_levels(channel, target)
         kept: Any = (..., *np.ix_(levels, levels))
+        operators, weights = factors_of(channel)
         channel = from_factors(Factors(operators[kept], weights), target.dims)
-        if covariance is not None:  # the floor's terms belong to the whole space, so only their sum carries over
-            total = sum(
-                (part.values.sum(axis=1, keepdims=True) for part in covariance.floor.values()),
-                np.zeros((covariance.size, 1)),
-            )
-            floor = {"pauli": Rates(np.array([DEPOLARISATION]), total)}
-            covariance = MapCovariance(covariance.kraus[kept], covariance.steps[kept], floor, covariance.isotropic)
+        covariance = None if covariance is None else _on_levels(covariance, kept)
     infidelity = 1 - process_fidelity(channel, target)
-    budget = gate_budget(parts_of(channel), unitary, infidelity, _has_qubits(channel))
-    return (
-        budget if covariance is None else replace(budget, standard_errors=standard_errors(budget, covariance, unitary))
-    )
+    has_qubits = _has_qubits(channel)
+    budget = gate_budget(parts_of(channel), gate_rates(channel), unitary, infidelity, has_qubits)
+    if covariance is None:
+        return budget
+    return replace(budget, standard_errors=standard_errors(budget, covariance, unitary))
 
 
 def budget_of(
@@ -97,4 +106,4 @@ def budget_of(
             raise ValueError("target compares gates, but the map is a Lindbladian. Leave it out.")
         else:
             budget = generator_budget(factors_of(superoperator), _has_qubits(superoperator), covariance, named)
-    return replace(budget, _qubits=numbers) if len(numbers) == len(budget._qubits) else budget
+    return budget.numbered(numbers)

@@ -1,21 +1,40 @@
 """The budget of a gate."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from qsuper._budget import rotation
 from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
-from qsuper._budget.table import PauliTable
+from qsuper._budget.table import PauliTable, values_of
 from qsuper._maps import pauli_basis, pauli_channel
+from qsuper._maps.bits import excited
 from qsuper._maps.factors import Factors, dual_on_identity
-from qsuper._maps.inner_noise import excited
-from qsuper._maps.pauli_channel import Rates, local_terms
+from qsuper._maps.pauli_channel import NO_RATES, Rates, local_terms
+from qsuper._noise.kinds import Measured
+from qsuper._noise.table import FLOOR_NOISES, GATE_NOISES
 from qsuper._support.arrays import Array, dagger
 
-_SHOWN, DUST = 5, 1e-9
+ROUNDING = 1e-9
 NOTHING = np.empty(0)
+_SHOWN = 5
+
+
+class Incoherent(NamedTuple):
+    """What the lines under "incoherent" are read from; or the standard errors of that."""
+
+    chances: Array = NOTHING
+    """Those of the Pauli errors that are left once the rotation is undone, (N^2,)."""
+    falls: Array = NOTHING
+    """Each qubit's chance of falling from 1 to 0, less what uneven loss adds to it."""
+    floor: Mapping[str, Rates] = {}
+    """The fitted rates of each kind of noise."""
+
+    def rates_of(self, name: str) -> Array:
+        return self.floor.get(name, NO_RATES).dense(FLOOR_NOISES[name].term_count(len(self.falls)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,51 +66,69 @@ class GateBudget(Budget):
     decay: Array
     leakage: float
     standard_errors: "GateBudget | None" = None
-    _random: Array = field(default_factory=lambda: NOTHING, repr=False)
-    """The chances of the Pauli errors that are left once the rotation is undone."""
-    _falls: Array = field(default_factory=lambda: NOTHING, repr=False)
-    """`decay`, less what uneven loss adds to it."""
+    _parts: Incoherent = field(default=Incoherent(), repr=False)
     _qubits: tuple[int, ...] = field(default=(), repr=False)
-
-    def _bars(self, name: str) -> Array | None:
-        errors = getattr(self.standard_errors, name, None)
-        return None if errors is None else np.atleast_1d(getattr(errors, "_values", errors))
 
     def _total(self, name: str, indent: str = "  ") -> Line:
         error = None if self.standard_errors is None else getattr(self.standard_errors, name)
         return Line(Term(name), indent + name, max(getattr(self, name), 0.0), error)
 
-    def _incoherent_lines(self) -> list[Line]:
-        lines, chances = [self._total("incoherent")], self._random.copy()
-        if outstanding(np.array([self.leakage]), self._bars("leakage"), DUST, 1):
-            lines.append(self._total("leakage")._replace(caption="    lost or leaked"))
-        for qubit in outstanding(self._falls, self._bars("decay"), DUST, _SHOWN, signed=True):
-            caption = f"    {'decay' if self._falls[qubit] > 0 else 'heating'} of qubit {self._qubits[qubit]}"
-            lines.append(
-                Line(Term("decay", qubit), caption, abs(self._falls[qubit]), entry(self._bars("decay"), qubit))
-            )
-            chances[local_terms(len(self.decay))[3 * qubit : 3 * qubit + 2]] -= abs(self._falls[qubit]) / 4
-        chances[:1], errors = 0, self._bars("_random")
-        places = outstanding(chances, errors, max(DUST, self.incoherent / 1000), _SHOWN)
-        return lines + labelled_lines("pauli", "    chance of {}", chances, errors, places)
+    def _leakage_lines(self) -> list[Line]:
+        errors = None if self.standard_errors is None else np.array([self.standard_errors.leakage])
+        if not outstanding(np.array([self.leakage]), errors, ROUNDING, 1):
+            return []
+        return [self._total("leakage")._replace(caption="    lost or leaked")]
 
-    def _coherent_lines(self) -> list[Line]:
-        values, errors = self.hamiltonian._values, self._bars("hamiltonian")
-        places = outstanding(values, errors, DUST, _SHOWN, signed=True)
-        return [self._total("coherent"), *labelled_lines("hamiltonian", "    rotation h of {}", values, errors, places)]
+    def _noise_lines(self) -> list[Line]:
+        """Return the lines that each kind of noise claims, and then those of the Pauli errors that are left."""
+        errors = None if self.standard_errors is None else self.standard_errors._parts
+        chances = self._parts.chances.copy()
+        falls = Measured(self._parts.falls.copy(), None if errors is None else errors.falls)
+        local = local_terms(len(self._qubits)).reshape(-1, 3)
+        lines = []
+        for noise in sorted(GATE_NOISES, key=lambda noise: noise.is_read_from_map):
+            fitted = Measured(self._parts.rates_of(noise.name), None if errors is None else errors.rates_of(noise.name))
+            causes = noise.causes(fitted, falls)
+            if causes is None:
+                continue
+            for qubit in outstanding(causes.values, causes.errors, ROUNDING, _SHOWN, signed=True):
+                value = float(causes.values[qubit])
+                caption = f"    {causes.captions[qubit]} of qubit {self._qubits[qubit]}"
+                error = entry(causes.errors, qubit)
+                lines.append(Line(Term(noise.name, qubit), caption, abs(value), error, causes.pauli_shares.sum()))
+                chances[local[qubit]] -= abs(value) * causes.pauli_shares
+                falls.values[qubit] -= value * causes.fall
+        chances[:1] = 0
+        bars = None if errors is None else errors.chances
+        places = outstanding(chances, bars, max(ROUNDING, self.incoherent / 1000), _SHOWN)
+        return lines + labelled_lines("pauli", "    chance of {}", chances, bars, places)
+
+    def _rotation_lines(self) -> list[Line]:
+        values = values_of(self.hamiltonian)
+        errors = None if self.standard_errors is None else values_of(self.standard_errors.hamiltonian)
+        places = outstanding(values, errors, ROUNDING, _SHOWN, signed=True)
+        return labelled_lines("hamiltonian", "    rotation h of {}", values, errors, places)
 
     def lines(self) -> list[Line]:
-        parts = self._incoherent_lines(), self._coherent_lines()
-        first, second = parts[::-1] if self.coherent > self.incoherent else parts
-        return [self._total("infidelity", ""), *first, *second]
+        incoherent = [self._total("incoherent"), *self._leakage_lines(), *self._noise_lines()]
+        coherent = [self._total("coherent"), *self._rotation_lines()]
+        larger_first = coherent + incoherent if self.coherent > self.incoherent else incoherent + coherent
+        return [self._total("infidelity", ""), *larger_first]
+
+    def value(self, term: Term) -> float:
+        if hasattr(self, term.field):
+            return super().value(term)
+        return float(self._parts.rates_of(term.field)[int(term.key or 0)])
 
 
 def pauli_chances(core: Factors, rates: Rates) -> Array:
+    """Return the diagonal of the chi matrix, (N^2,), of a core that a Pauli channel follows."""
     chances = core.weights @ abs(pauli_basis.coefficients(core.operators)) ** 2
     return pauli_channel.convolved(rates, chances) if rates.values.any() else chances
 
 
 def _lindblad_rates(chances: Array) -> Array:
+    """Return the rates of the Pauli-Lindblad model with these chances of error, (N^2,); NaN if there is none."""
     fidelities = pauli_channel.signed_sums(chances)
     if fidelities.min() <= 0:
         return np.full(len(chances), np.nan)
@@ -99,30 +136,45 @@ def _lindblad_rates(chances: Array) -> Array:
 
 
 def z_signs(dim: int) -> Array:
+    """Return the diagonal of each qubit's Z, (qubits, N)."""
     return 1.0 - 2 * excited(dim)
 
 
-def gate_budget(parts: tuple[Factors, Rates], target: Array, infidelity: float, has_qubits: bool) -> GateBudget:
-    """For a map that is given as operators and the Pauli channel after them."""
-    (operators, weights), rates, dim = *parts, len(target)
-    error = Factors(operators @ dagger(target), weights)
+def gate_budget(
+    parts: tuple[Factors, Rates], floor: Mapping[str, Rates], target: Array, infidelity: float, has_qubits: bool
+) -> GateBudget:
+    """Return the budget of a map whose `parts`, operators and the Pauli channel after them, hold this `floor`."""
+    gate, rates = parts
+    dim = len(target)
+    error = Factors(gate.operators @ dagger(target), gate.weights)
     weight, leading = rotation.leading_operator(error, rates)
-    turn, kept = scipy.linalg.polar(leading)[0], dual_on_identity(error).diagonal().real
+    turn = scipy.linalg.polar(leading)[0]
+    survivals = dual_on_identity(error).diagonal().real
     incoherent = 1 - weight / dim
-    empty, totals = PauliTable(NOTHING), (infidelity, incoherent, infidelity - incoherent)
-    budget = GateBudget(*totals, empty, empty, turn @ target, empty, NOTHING, float(1 - kept.mean()))
-    if has_qubits:
-        chances, spectrum = pauli_chances(error, rates), rotation.logarithm(turn)
-        image = pauli_channel.applied(rates, dual_on_identity(Factors(dagger(error.operators), weights))[None])[0]
-        decay = z_signs(dim) @ image.diagonal().real / dim
-        budget = replace(
-            budget,
-            hamiltonian=PauliTable(np.r_[0, rotation.coefficients(*spectrum)[1:]], 1),
-            pauli=PauliTable(chances),
-            rates=PauliTable(_lindblad_rates(chances), 1),
-            decay=decay,
-            _random=pauli_chances(Factors(error.operators @ dagger(turn), weights), rates),
-            _falls=decay - z_signs(dim) @ kept / dim,
-            _qubits=tuple(range(len(decay))),
-        )
-    return budget
+    budget = GateBudget(
+        infidelity=infidelity,
+        incoherent=incoherent,
+        coherent=infidelity - incoherent,
+        hamiltonian=PauliTable(NOTHING),
+        pauli=PauliTable(NOTHING),
+        unitary=turn @ target,
+        rates=PauliTable(NOTHING),
+        decay=NOTHING,
+        leakage=float(1 - survivals.mean()),
+    )
+    if not has_qubits:
+        return budget
+    chances = pauli_chances(error, rates)
+    image_of_identity = dual_on_identity(Factors(dagger(error.operators), error.weights))
+    populations = pauli_channel.applied(rates, image_of_identity[None])[0].diagonal().real
+    falls = z_signs(dim) @ populations / dim
+    without_rotation = Factors(error.operators @ dagger(turn), error.weights)
+    return replace(
+        budget,
+        hamiltonian=PauliTable(np.r_[0, rotation.coefficients(*rotation.logarithm(turn))[1:]], 1),
+        pauli=PauliTable(chances),
+        rates=PauliTable(_lindblad_rates(chances), 1),
+        decay=falls,
+        _parts=Incoherent(pauli_chances(without_rotation, rates), falls - z_signs(dim) @ survivals / dim, floor),
+        _qubits=tuple(range(len(falls))),
+    )

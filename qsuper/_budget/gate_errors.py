@@ -1,105 +1,175 @@
-"""The standard errors of a gate's budget."""
+"""The standard errors of a gate's budget, to first order in the changes of the map and to zeroth in its floor."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qsuper._budget import rotation
-from qsuper._budget.gate import DUST, NOTHING, GateBudget, z_signs
+from qsuper._budget.gate import NOTHING, ROUNDING, GateBudget, Incoherent, z_signs
 from qsuper._budget.map_covariance import MapCovariance, deviation
-from qsuper._budget.table import PauliTable
+from qsuper._budget.table import PauliTable, values_of
 from qsuper._maps import pauli_basis
-from qsuper._maps.pauli_channel import DEPOLARISATION, local_terms
+from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
+from qsuper._noise.table import GATE_NOISES
 from qsuper._support.arrays import Array, dagger, hermitian_part
 
 
-def _floor_changes(
-    covariance: MapCovariance, unitary: Array, has_qubits: bool
-) -> tuple[Array, dict[int, Array], Array]:
-    """The changes of the chance of any error, (K,); those of single Paulis; and the variance of each Pauli's."""
-    dim, total, columns = len(unitary), np.zeros(covariance.size), dict[int, Array]()
-    variances = np.zeros(dim**2 * has_qubits)
-    for name, (terms, changes) in covariance.floor.items():
-        total += changes.sum(axis=1) / (2 if name == "decay" else 1)
-        if name == "decay":  # it holds X and Y errors, with a quarter of its chance each
-            terms = local_terms(dim.bit_length() - 1).reshape(-1, 3)[terms, :2].ravel()
-            changes = np.repeat(changes / 4, 2, axis=1)
-        if name == "before":  # the gate moves these to other strings
-            strings = pauli_basis.strings_times(
-                *pauli_basis.masks(terms, dim.bit_length() - 1), dagger(unitary)[None].repeat(len(terms), 0)
-            )
-            variances += deviation(changes) ** 2 @ abs(pauli_basis.coefficients(unitary @ strings)) ** 4
+class _FloorChanges(NamedTuple):
+    """What the K changes of the floor do, summed over its kinds of noise."""
+
+    any_error: Array
+    """To the chance of any error, (K,)."""
+    paulis: dict[int, Array]
+    """To the chances of single Pauli strings, each (K,)."""
+    pauli_variances: Array
+    """The variance that all of it gives each string's chance, (N^2,)."""
+    falls: Array | None
+    """To each qubit's chance of falling, (K, qubits); None if no kind moves that."""
+
+
+def _floor_changes(covariance: MapCovariance, unitary: Array, has_qubits: bool) -> _FloorChanges:
+    dim = len(unitary)
+    any_error = np.zeros(covariance.size)
+    paulis: dict[int, Array] = {}
+    variances = np.zeros(dim**2 if has_qubits else 0)
+    falls = None
+    for noise in GATE_NOISES:
+        if noise.name not in covariance.floor:
             continue
-        for term, column in zip(terms.tolist(), changes.T, strict=True):
-            columns[term] = columns.get(term, 0) + column
-    spread_out = columns.pop(DEPOLARISATION, np.zeros(covariance.size)) / dim**2
-    variances += deviation(spread_out) ** 2
-    for term, column in columns.items():
-        variances[term : term + 1] += deviation(column + spread_out) ** 2 - deviation(spread_out) ** 2
-    return total - spread_out, columns, variances
+        own = noise.budget_changes(covariance.floor[noise.name], unitary)
+        any_error += own.any_error
+        variances += own.pauli_variances
+        for term, column in zip(own.paulis.terms.tolist(), own.paulis.values.T, strict=True):
+            paulis[term] = paulis.get(term, 0) + column
+        if own.falls is not None:
+            falls = own.falls if falls is None else falls + own.falls
+    # Global depolarisation is shared by all the strings, of which the identity is no error.
+    shared = paulis.pop(DEPOLARISATION, np.zeros(covariance.size)) / dim**2
+    variances += deviation(shared) ** 2
+    for term, column in paulis.items():
+        variances[term : term + 1] += deviation(column + shared) ** 2 - deviation(shared) ** 2
+    return _FloorChanges(any_error - shared, paulis, variances, falls)
+
+
+class _LeadingChanges(NamedTuple):
+    """What the K changes of the core do to its leading operator."""
+
+    weight: Array
+    """To its weight, (K,)."""
+    turns: Array
+    """The traceless Hamiltonians by which they turn it, (K, N, N)."""
+    turn_variance: float
+    """For a large core, the variance of each Pauli term of such a turn."""
+
+
+def _leading_changes(covariance: MapCovariance) -> _LeadingChanges:
+    """The change of the Choi matrix, applied to its leading eigenvector, gives the changes of that and its weight."""
+    kraus = covariance.kraus
+    steps = covariance.steps
+    dim = kraus.shape[-1]
+    leading = kraus[np.argmax(np.linalg.norm(kraus, axis=(1, 2)))]
+    norm = np.vdot(leading, leading).real
+    through_steps = np.tensordot(steps, np.tensordot(kraus.conj(), leading, 2), (1, 0))
+    through_kraus = np.tensordot(np.tensordot(steps.conj(), leading, 2), kraus, 1)
+    moved = (through_steps + through_kraus) / (2 * norm)
+    weight = covariance.of_core(np.tensordot(moved, leading.conj(), 2).real / dim)
+    turns = hermitian_part(1j * moved @ dagger(leading)) * dim / norm
+    turns -= np.einsum("kii->k", turns)[:, None, None] * np.eye(dim) / dim
+    return _LeadingChanges(weight, turns, covariance.isotropic / (2 * norm**2))
+
+
+def _undone(covariance: MapCovariance, unitary: Array) -> MapCovariance:
+    """Return the covariance of the map that first undoes a unitary."""
+    return covariance._replace(kraus=covariance.kraus @ dagger(unitary), steps=covariance.steps @ dagger(unitary))
+
+
+def _weak_variance(covariance: MapCovariance) -> float:
+    """Return the variance of the summed weights of a large core's weak operators."""
+    return covariance.isotropic * (len(covariance.kraus) - 1) / covariance.kraus.shape[-1] ** 2
 
 
 def standard_errors(budget: GateBudget, covariance: MapCovariance, target: Array) -> GateBudget:
-    """To first order in the changes, and to zeroth in the floor. Only noise in the rotation is taken further."""
-    covariance = covariance._replace(kraus=covariance.kraus @ dagger(target), steps=covariance.steps @ dagger(target))
-    (kraus, steps, floor, even, _), dim, turn = covariance, len(target), budget.unitary @ dagger(target)
-    first, weak = kraus[np.argmax(np.linalg.norm(kraus, axis=(1, 2)))], len(kraus) - 1
-    size, kept = np.vdot(first, first).real, 1 - budget.incoherent
-    any_error, of_paulis, chance_variances = _floor_changes(covariance, budget.unitary, bool(budget.pauli))
-
-    # The change of the Choi matrix, applied to its leading eigenvector, gives the changes of that and of its weight.
-    overlaps, step_overlaps = np.tensordot(kraus.conj(), first, 2), np.tensordot(steps.conj(), first, 2)
-    moved = (np.tensordot(steps, overlaps, (1, 0)) + np.tensordot(step_overlaps, kraus, 1)) / (2 * size)
-    incoherent = kept * any_error - covariance.of_core(np.tensordot(moved, first.conj(), 2).real / dim)
-    turns = hermitian_part(1j * moved @ dagger(first)) * dim / size
-    turns -= np.einsum("kii->k", turns)[:, None, None] * np.eye(dim) / dim
-    even_turn, even_weights = even / (2 * size**2), even * weak / dim**2
-
-    # Noise in the rotation can only add to the infidelity, by the sum of its variances.
-    added = kept * (np.sum(abs(turns) ** 2) / dim + even_turn * (dim**2 - 1))
-    infidelity = (1 - budget.infidelity) * any_error - covariance.along(
-        np.einsum("aii->a", kraus)[:, None, None] * np.eye(dim)
-    ) / dim**2
-    if of_paulis:  # an error that undoes some of a large rotation helps the fidelity
-        helps = abs(pauli_basis.coefficients(turn[None])[0]) ** 2
-        infidelity -= sum(helps[term] * changes for term, changes in of_paulis.items())
-    of_turns = added**2 + 4 * max(budget.coherent, 0) * even_turn
-    totals = (
-        float(deviation(infidelity, even_weights + of_turns)),
-        float(deviation(incoherent, even_weights)),
-        float(deviation(infidelity - incoherent, of_turns)),
-    )
-    is_lossy = abs(budget.leakage) > DUST
-    leakage = float(deviation(covariance.along(kraus) / dim, is_lossy * even * len(kraus) / dim**2))
-    empty, entries = PauliTable(NOTHING), np.full((dim, dim), (added / dim) ** 0.5)
-    errors = GateBudget(*totals, empty, empty, entries, empty, NOTHING, leakage)
+    """Return a budget that holds the standard error of each figure."""
+    covariance = _undone(covariance, target)
+    turn = budget.unitary @ dagger(target)
+    floor = _floor_changes(covariance, budget.unitary, bool(budget.pauli))
+    leading = _leading_changes(covariance)
+    errors = _errors_of_totals(budget, covariance, floor, leading, turn)
     if not budget.pauli:
         return errors
 
+    dim = len(target)
     slopes = np.zeros((0, dim**2))
-    if len(turns):
-        slopes = pauli_basis.coefficients(rotation.slopes(*rotation.logarithm(turn), turns)).real
-    hamiltonian = deviation(slopes, even_turn)
-    own, changes = covariance._replace(kraus=kraus @ dagger(turn), steps=steps @ dagger(turn)).in_paulis()
-    of_core = (own.conj() * changes).real.sum(axis=1)
-    for term, of_floor in of_paulis.items() if len(steps) else ():  # a weak operator and a rate can trade places
-        chance_variances[term] += 2 * of_core[:, term] @ of_floor
-    shares = abs(own) ** 2 / np.maximum(np.sum(abs(own) ** 2, axis=1, keepdims=True), 1e-300)
-    random = deviation(of_core, chance_variances + 2 * even * shares.sum(axis=0) / dim**2)
-    chances = np.sqrt(random**2 + (2 * budget.hamiltonian._values * hamiltonian) ** 2 + hamiltonian**4)
-    chances[0] = totals[0]
-    decay = covariance.along(z_signs(dim)[:, None, :, None] * kraus) / dim
-    if "decay" in floor:
-        decay[:, floor["decay"].terms] += floor["decay"].values
-    # A fit that has no term for decay knows it about as well as the X and Y errors that come with it.
-    unfitted = 0.0 if "decay" in floor else 8 * random[local_terms(decay.shape[1])[::3]] ** 2
+    if len(leading.turns):
+        slopes = pauli_basis.coefficients(rotation.slopes(*rotation.logarithm(turn), leading.turns)).real
+    hamiltonian = deviation(slopes, leading.turn_variance)
+    without_rotation = _errors_of_chances(_undone(covariance, turn), floor)
+    chances = np.sqrt(without_rotation**2 + (2 * values_of(budget.hamiltonian) * hamiltonian) ** 2 + hamiltonian**4)
+    chances[0] = errors.infidelity
+    falls = _errors_of_falls(covariance, floor, without_rotation)
+    of_rates = {name: Rates(terms, deviation(changes)) for name, (terms, changes) in covariance.floor.items()}
     return replace(
         errors,
         hamiltonian=PauliTable(hamiltonian, 1),
         pauli=PauliTable(chances),
-        rates=PauliTable(chances / max(1 - budget.infidelity, DUST), 1),
-        decay=deviation(decay, unfitted + even_weights),
-        _random=random,
-        _falls=np.zeros(decay.shape[1]),
-        _qubits=budget._qubits,
+        rates=PauliTable(chances / max(1 - budget.infidelity, ROUNDING), 1),
+        decay=falls,
+        _parts=Incoherent(without_rotation, falls, of_rates),
+        _qubits=tuple(range(len(falls))),
     )
+
+
+def _errors_of_totals(
+    budget: GateBudget, covariance: MapCovariance, floor: _FloorChanges, leading: _LeadingChanges, turn: Array
+) -> GateBudget:
+    """Return the standard errors that need no qubits. Only noise in the rotation is taken beyond first order."""
+    kraus = covariance.kraus
+    dim = len(turn)
+    leading_weight = 1 - budget.incoherent
+    incoherent = leading_weight * floor.any_error - leading.weight
+    fidelity_gradient = np.einsum("aii->a", kraus)[:, None, None] * np.eye(dim)
+    infidelity = (1 - budget.infidelity) * floor.any_error - covariance.along(fidelity_gradient) / dim**2
+    if floor.paulis:  # an error that undoes some of a large rotation helps the fidelity
+        helps = abs(pauli_basis.coefficients(turn[None])[0]) ** 2
+        infidelity -= sum(helps[term] * changes for term, changes in floor.paulis.items())
+
+    # Noise in the rotation can only add to the infidelity, by the sum of its variances.
+    added = leading_weight * (np.sum(abs(leading.turns) ** 2) / dim + leading.turn_variance * (dim**2 - 1))
+    from_rotation = added**2 + 4 * max(budget.coherent, 0) * leading.turn_variance
+    from_lost_trace = covariance.isotropic * len(kraus) / dim**2 if abs(budget.leakage) > ROUNDING else 0.0
+    return GateBudget(
+        infidelity=float(deviation(infidelity, _weak_variance(covariance) + from_rotation)),
+        incoherent=float(deviation(incoherent, _weak_variance(covariance))),
+        coherent=float(deviation(infidelity - incoherent, from_rotation)),
+        hamiltonian=PauliTable(NOTHING),
+        pauli=PauliTable(NOTHING),
+        unitary=np.full((dim, dim), (added / dim) ** 0.5),
+        rates=PauliTable(NOTHING),
+        decay=NOTHING,
+        leakage=float(deviation(covariance.along(kraus) / dim, from_lost_trace)),
+    )
+
+
+def _errors_of_chances(covariance: MapCovariance, floor: _FloorChanges) -> Array:
+    """Return the standard error of the chance of each Pauli error, (N^2,), for a map whose rotation is undone."""
+    coefficients, steps = covariance.in_paulis()
+    of_core = (coefficients.conj() * steps).real.sum(axis=1)
+    variances = floor.pauli_variances.copy()
+    if len(steps):  # a weak operator and a rate can trade places
+        for term, of_floor in floor.paulis.items():
+            variances[term] += 2 * of_core[:, term] @ of_floor
+    squares = abs(coefficients) ** 2
+    shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
+    return deviation(of_core, variances + 2 * covariance.isotropic * shares.sum(axis=0) / len(variances))
+
+
+def _errors_of_falls(covariance: MapCovariance, floor: _FloorChanges, of_chances: Array) -> Array:
+    """Return the standard error of each qubit's chance of falling from 1 to 0."""
+    dim = covariance.kraus.shape[-1]
+    changes = covariance.along(z_signs(dim)[:, None, :, None] * covariance.kraus) / dim
+    if floor.falls is not None:
+        return deviation(changes + floor.falls, _weak_variance(covariance))
+    # A fit that has no term for it knows it about as well as the X and Y errors that come with it.
+    of_x_errors = of_chances[local_terms(changes.shape[1])[::3]]
+    return deviation(changes, 8 * of_x_errors**2 + _weak_variance(covariance))

@@ -10,12 +10,13 @@ import numpy as np
 from qsuper._budget.map_covariance import MapCovariance, deviation
 from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
 from qsuper._budget.table import PauliTable
-from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, lindbladian
 from qsuper._maps.pauli_channel import SIGNS, weights_of
+from qsuper._noise import dissipators
+from qsuper._noise.table import GENERATOR_NOISE
 from qsuper._support.arrays import Array
 
-_SHOWN, _DUST = 5, 1e-9
+_SHOWN, _ROUNDING = 5, 1e-9
 
 
 class _Figures(NamedTuple):
@@ -65,7 +66,7 @@ class GeneratorBudget(Budget):
     def lines(self) -> list[Line]:
         (values, errors), lines = self._figures, []
         h, bars = values.hamiltonian, errors and errors.hamiltonian
-        places = outstanding(h, bars, _DUST * abs(h).max(initial=0), max(_SHOWN, 4 * len(self.t1)), signed=True)
+        places = outstanding(h, bars, _ROUNDING * abs(h).max(initial=0), max(_SHOWN, 4 * len(self.t1)), signed=True)
         lines += labelled_lines("hamiltonian", "h of {}", h, bars, list(self._named) or places)
         lines += [self._line("shifts", level, f"shift of level {level}") for level in range(1, len(self.shifts))]
         for qubit, name in enumerate(self._qubits):
@@ -111,8 +112,8 @@ def _of_map(generator: Factors, has_qubits: bool) -> _Figures:
 def _errors(covariance: MapCovariance, has_qubits: bool) -> _Figures:
     dim = covariance.kraus.shape[-1]
     changes = [covariance.of_core(part) for part in _figures(covariance, has_qubits)]
-    if "dissipators" in covariance.floor:
-        terms, moves = covariance.floor["dissipators"]
+    if GENERATOR_NOISE.name in covariance.floor:
+        terms, moves = covariance.floor[GENERATOR_NOISE.name]
         jumps = dissipators.jump_operators(terms, dim.bit_length() - 1 if has_qubits else 1, dim)
         units = [_of_map(lindbladian(0 * jump, Factors(jump[None], np.ones(1))), has_qubits) for jump in jumps]
         changes = [part + moves @ np.array(own) for part, own in zip(changes, zip(*units, strict=True), strict=True)]
@@ -140,9 +141,9 @@ def generator_budget(
     generator: Factors, has_qubits: bool, covariance: MapCovariance | None, named: Sequence[int] = ()
 ) -> GeneratorBudget:
     figures = _of_map(generator, has_qubits)
-    dust = 1e-14 * float(abs(generator.weights) @ np.linalg.norm(generator.rows, axis=1) ** 2)
+    rounding = 1e-14 * float(abs(generator.weights) @ np.linalg.norm(generator.rows, axis=1) ** 2)
     names = "t1", "t2", "lifetimes"
-    figures = figures._replace(**{name: getattr(figures, name) * (getattr(figures, name) > dust) for name in names})
+    figures = figures._replace(**{name: getattr(figures, name) * (getattr(figures, name) > rounding) for name in names})
     times = [np.array([1 / rate if rate else math.inf for rate in getattr(figures, name)]) for name in names]
     budget = replace(_as_budget(figures, *times), _named=tuple(named))
     if covariance is None:

@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -38,6 +39,8 @@ class Line(NamedTuple):
     caption: str
     value: float
     error: float | None
+    infidelity: float = 1.0
+    """What a value of 1 adds to a gate's infidelity, for a cause other than a rotation."""
 
     @property
     def is_resolved(self) -> bool:
@@ -50,14 +53,12 @@ class Line(NamedTuple):
 
     @property
     def share(self) -> tuple[float, float]:
-        """What a cause adds to a gate's infidelity, and its error: sin(h)^2 for a rotation, and half of a decay."""
+        """What a cause adds to a gate's infidelity, and its error. A rotation adds sin(h)^2."""
         value = abs(self.value)
         error = self.error or 0.0
         if self.term.field == "hamiltonian":
             return math.sin(value) ** 2, abs(math.sin(2 * value)) * error
-        if self.term.field == "decay":
-            return value / 2, error / 2
-        return value, error
+        return self.infidelity * value, self.infidelity * error
 
     def __str__(self) -> str:
         """Return the value with its error, or a limit if the data do not resolve it."""
@@ -71,7 +72,7 @@ class Line(NamedTuple):
         if not self.term.is_time:
             return with_error(self.value, self.error)
         time = 1 / self.value if self.value > 0 else math.inf
-        time_error = self.error / self.value**2 if self.error else None
+        time_error = self.error / self.value**2 if self.error and self.value > 0 else None
         return with_error(time, time_error)
 
 
@@ -117,8 +118,14 @@ def entry(errors: Array | None, place: int) -> float | None:
 
 
 class Budget(ABC):
+    _qubits: tuple[int, ...]
+
     @abstractmethod
     def lines(self) -> list[Line]: ...
+
+    def numbered(self, numbers: tuple[int, ...]) -> Self:
+        """Return the budget whose lines call the qubits by these numbers, if there is one for each."""
+        return replace(self, _qubits=numbers) if len(numbers) == len(self._qubits) else self  # type: ignore[type-var]
 
     def terms(self) -> list[Term]:
         return [line.term for line in self.lines()]

@@ -44,3 +44,8 @@ class PauliTable(Mapping[str, float]):
         if len(self) > _SHOWN:
             shown += ", ..."
         return "{" + shown + "}"
+
+
+def values_of(table: PauliTable) -> Array:
+    """Return the numbers of a table in IXYZ order, (N^2,)."""
+    return table._values

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 VAGUE = ("too_few_data", "gross_residual", "no_constant_generator")
-"""Codes that give way when a flaw of the design accounts for them."""
+"""Codes that give way when a weakness of the design accounts for them."""
+
+NOT_A_FLOOR = ("gross_residual", "wrong_kind")
+"""Codes of a residual that a missing floor cannot account for."""
 
 _MORE_DATA = "Measure more observables or settings; the designs' random() plans enough for a given rank."
 
@@ -65,20 +68,20 @@ def unknown_noise() -> Diagnostic:
     )
 
 
-def gross_residual(share: float, slip: str | None) -> Diagnostic:
+def gross_residual(share: float, mistake: str | None) -> Diagnostic:
     advice = (
-        "Look for a slip in the data: qubits in reversed order, a flipped sign, a transposed readout matrix, "
+        "Look for a mistake in the data: qubits in reversed order, a flipped sign, a transposed readout matrix, "
         "or unscaled values. If there is none and the values are merely very noisy, state their sigma."
     )
-    if slip is not None:
-        advice = f"Most of it goes away if {slip}. Find out which holds, correct it, and fit again."
+    if mistake is not None:
+        advice = f"Most of it goes away if {mistake}. Find out which holds, correct it, and fit again."
     return Diagnostic("gross_residual", f"The best map leaves {min(share, 1):.0%} of the signal unexplained. {advice}")
 
 
-def mistake_in_calibration(slip: str | None) -> Diagnostic:
+def mistake_in_calibration(mistake: str | None) -> Diagnostic:
     advice = "Check its labels, the order of its bits, and that it ran with no gate."
-    if slip is not None:
-        advice = f"They do if {slip}. Find out which holds, correct it in all the data, and fit again."
+    if mistake is not None:
+        advice = f"They do if {mistake}. Find out which holds, correct it in all the data, and fit again."
     return Diagnostic("gross_residual", f"The calibration's counts fit no bench that is near the stated one. {advice}")
 
 

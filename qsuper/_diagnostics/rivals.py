@@ -5,16 +5,17 @@ from itertools import combinations, product
 
 import numpy as np
 
-from qsuper._diagnostics.error import SINGULAR, Spread, matrix_spread
-from qsuper._maps import dissipators
+from qsuper._diagnostics.spread import SINGULAR, Spread, matrix_spread
 from qsuper._maps.factors import Factors, canonical, composed, frobenius_norm
 from qsuper._maps.hermitian_basis import packed, unpacked
 from qsuper._maps.pauli_channel import local_terms
 from qsuper._models.parameters import Parameters
+from qsuper._noise import dissipators
+from qsuper._noise.table import outer_rates
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse
-from qsuper._selection.floors import whole_map
-from qsuper._selection.search import Fitted, Search
+from qsuper._selection.floors import is_generator, whole_map
+from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import ALLOWANCE, CLEARLY, HARMLESS, SUSPECT
 from qsuper._support.arrays import Array, complex_normal, dagger, energy, hermitian_part
 from qsuper._support.linalg import exceeds_spectrum
@@ -24,7 +25,7 @@ _MAX_STEPS = 80
 
 
 def unseen_changes(iterate: Iterate) -> Array:
-    """Orthonormal changes of the Choi matrix, (count, N^2, N^2), that keep the constraint and change no value."""
+    """Return orthonormal changes of the Choi matrix, (count, N^2, N^2), that keep the constraint and all values."""
     dim = iterate.objective.model.dim
     units = np.eye(dim**2, dtype=complex).reshape(-1, dim, dim)
     slopes = iterate.objective.model.plain(iterate.parameters).jacobian(units)["core"].view(complex)
@@ -40,7 +41,7 @@ def unseen_changes(iterate: Iterate) -> Array:
 
 
 def distance_to_centre(choi: Array, changes: Array, slack: float, enough: float) -> float:
-    """The distance from a positive matrix to the analytic centre of all those that these changes lead to.
+    """Return the distance from a positive matrix to the analytic centre of all those that these changes lead to.
 
     Args:
         slack: How far noise may have taken an eigenvalue below zero.
@@ -51,7 +52,8 @@ def distance_to_centre(choi: Array, changes: Array, slack: float, enough: float)
         eigenvalues, vectors = np.linalg.eigh(choi + np.tensordot(place, changes, 1))
         whitening = vectors / np.sqrt(np.maximum(eigenvalues + slack, slack * 1e-9))
         whitened = dagger(whitening) @ changes @ whitening
-        flat, slope = whitened.reshape(len(changes), -1).view(float), np.einsum("kii->k", whitened).real
+        flat = whitened.reshape(len(changes), -1).view(float)
+        slope = np.einsum("kii->k", whitened).real
         step = np.linalg.lstsq(flat @ flat.T, slope)[0]
         decrement = float(abs(step @ slope)) ** 0.5
         place += step / (1 + decrement)  # Nesterov's damping keeps Newton's method on log det inside the cone
@@ -60,96 +62,105 @@ def distance_to_centre(choi: Array, changes: Array, slack: float, enough: float)
     return float(np.linalg.norm(place))
 
 
-def _reach_of_positivity(search: Search, fit: Fitted, changes: Array, error: float) -> float:
-    """How far the unseen changes can take the map, relative to its size; infinite if that dwarfs the noise."""
-    whole = whole_map(search.objective, fit.parameters)
-    norm, positive = frobenius_norm(whole), np.eye(whole.dim**2)
-    if search.objective.constraint.name == "lindbladian":  # only its part between traceless operators is positive
-        positive = np.linalg.svd(np.eye(whole.dim).reshape(1, -1))[2][1:]
-    choi, changes = positive @ whole.choi() @ positive.T / norm, positive @ changes @ positive.T
+def _reach_of_positivity(fit: Fitted, changes: Array, error: float) -> float:
+    """Return how far the unseen changes can take the map, relative to its size; infinite if that dwarfs the noise."""
+    whole = whole_map(fit.objective, fit.parameters)
+    positive_part = np.eye(whole.dim**2)
+    if is_generator(fit.objective):  # only its part between traceless operators is positive
+        positive_part = np.linalg.svd(np.eye(whole.dim).reshape(1, -1))[2][1:]
+    choi = positive_part @ whole.choi() @ positive_part.T / frobenius_norm(whole)
+    changes = positive_part @ changes @ positive_part.T
     far = 2 * CLEARLY * max(error, HARMLESS)
     reach = distance_to_centre(choi, changes, max(error, SINGULAR) / whole.dim**2 / ALLOWANCE, far)
     return reach if reach <= far else math.inf
 
 
-def _hides_an_operator(search: Search, fit: Fitted) -> bool:
-    """Whether the information at one rank more is singular. Some values follow from others, so no count tells."""
+def _hides_an_operator(fit: Fitted) -> bool:
+    """Return whether the information at one rank more is singular. No count tells: values can follow from others."""
     core = fit.parameters.core
-    added = complex_normal(search.rng, 1, core.dim, core.dim) / core.dim
+    rng = fit.search.rng
+    added = complex_normal(rng, 1, core.dim, core.dim) / core.dim
     wider = canonical(core.plus(Factors(added, np.array([HARMLESS * frobenius_norm(core)]))))
-    return math.isinf(matrix_spread(search.objective.at(fit.parameters.with_core(wider)), 0.0, search.rng).gain)
+    return math.isinf(matrix_spread(fit.objective.at(fit.parameters.with_core(wider)), 0.0, rng).gain)
 
 
-def rival_distance(search: Search, fit: Fitted, largest: int, error: float) -> float:
-    """How far away a map of higher rank could fit as well; infinite where nothing holds it near.
+def rival_distance(fit: Fitted, largest: int, error: float) -> float:
+    """Return how far away a map of higher rank could fit as well; infinite where nothing holds it near.
 
     A rank counts as found only if the design could have seen one more operator, or two if the noise is unknown.
     """
-    constraint, dim = search.objective.constraint, search.objective.model.dim
-    wanted = min(fit.rank + (1 if fit.residual.is_verified else 2), search.full_rank)
-    is_countable = wanted <= constraint.largest(dim, search.objective.likelihood.count)
+    constraint = fit.objective.constraint
+    dim = fit.objective.model.dim
+    full_rank = fit.search.full_rank
+    rival_rank = min(fit.rank + (1 if fit.residual.is_verified else 2), full_rank)
+    is_countable = rival_rank <= constraint.largest(dim, fit.objective.likelihood.count)
     if dim > _EVERY_MAP_UP_TO:
         is_harmless = fit.dof >= dim and fit.residual.isotropic_error <= HARMLESS
-        return 0.0 if fit.rank >= search.full_rank or is_harmless or (is_countable and wanted <= largest) else math.inf
+        would_be_seen = is_countable and rival_rank <= largest
+        return 0.0 if fit.rank >= full_rank or is_harmless or would_be_seen else math.inf
     if not is_countable:
         return math.inf
-    if not len(changes := unseen_changes(search.iterate(fit))):
+    changes = unseen_changes(fit.iterate)
+    if not len(changes):
         return 0.0
     if constraint.is_physical:
-        return _reach_of_positivity(search, fit, changes, min(error, fit.residual.isotropic_error))
-    return math.inf if _hides_an_operator(search, fit) else 0.0
+        return _reach_of_positivity(fit, changes, min(error, fit.residual.isotropic_error))
+    return math.inf if _hides_an_operator(fit) else 0.0
 
 
-def unseen_coherences(search: Search, fit: Fitted, error: float) -> float:
-    """The relative error from terms that a Pauli floor leaves out, where sparse values could not show them.
+def unseen_coherences(fit: Fitted, error: float) -> float:
+    """Return the relative error from terms that a Pauli floor leaves out, where sparse values could not show them.
 
     Decay, for one, is X and Y errors with a coherence between them, which positivity holds below their mean rate.
     """
-    model, core = search.objective.model, fit.parameters.core
-    if (
-        search.generic
-        or not search.is_least_squares
-        or "pauli" not in fit.parameters.blocks
-        or 2**model.sites != model.dim
-    ):
+    model = fit.objective.model
+    core = fit.parameters.core
+    pauli_rates = outer_rates(fit.parameters.blocks)
+    if fit.search.policy.is_generic or not len(pauli_rates.terms) or 2**model.sites != model.dim:
         return 0.0
-    rates, total = (
-        fit.parameters.blocks["pauli"].rates.dense(model.dim**2)[local_terms(model.sites)].reshape(-1, 3),
-        0.0,
-    )
+    rates = pauli_rates.dense(model.dim**2)[local_terms(model.sites)].reshape(-1, 3)
+    total = 0.0
     for qubit, (first, second), phase in product(range(model.sites), combinations(range(3), 2), (1, 1j)):
-        if 2 * (reach := math.sqrt(rates[qubit, first] * rates[qubit, second])) <= error:
+        reach = 2 * math.sqrt(rates[qubit, first] * rates[qubit, second])
+        if reach <= error:
             continue
         matrices = np.zeros((model.sites, 3, 3), complex)
-        matrices[qubit, first, second] = 2 * reach * phase
+        matrices[qubit, first, second] = reach * phase
         move = canonical(composed(dissipators.generator(hermitian_part(matrices), model.dim), core))
-        if search.objective.likelihood.energy(model.at(Parameters(move)).values) <= fit.residual.variance:
+        if fit.objective.likelihood.energy(model.at(Parameters(move)).values) <= fit.residual.variance:
             total += frobenius_norm(move) ** 2
-    return math.sqrt(total) / frobenius_norm(core)
+    return math.sqrt(total) / frobenius_norm(core) if total else 0.0
 
 
-def is_valley(search: Search, fit: Fitted, spread: Spread) -> bool:
-    """Whether the weakest direction is flat at the true map, and has its slope from the fit's own error alone.
+def _moved_by_noise(fit: Fitted, spread: Spread) -> Iterate:
+    """Return the fit's point after a random step as long as its error, leaving out that of the weakest direction."""
+    iterate = fit.iterate
+    norms = np.sqrt(iterate.around.overlaps.diagonal().real)[:, None, None]
+    steps = ConstrainedInverse(iterate)(norms * complex_normal(fit.search.rng, *iterate.around.kraus.shape))
+    steps *= math.sqrt(2 * fit.residual.variance * (spread.gain - spread.weakest) / energy(norms * steps))
+    # An operator near the noise would turn all the way, and so mix directions that are merely unequal.
+    turns = np.linalg.norm(steps, axis=(1, 2), keepdims=True) / norms / 2
+    turns[: iterate.around.linear_slots] = 0
+    shift = np.zeros(iterate.size)
+    iterate.steps(shift)[:] = steps / np.maximum(10 * turns, 1)
+    return iterate.moved(iterate.feasible(shift))
+
+
+def _information_along(direction: Array, iterate: Iterate) -> float:
+    tangent = direction.copy()
+    iterate.steps(tangent)[:] = iterate.around.tangent(iterate.steps(direction))
+    return iterate.objective.likelihood.energy(iterate.prediction.derivative(iterate.change(tangent)))
+
+
+def is_valley(fit: Fitted, spread: Spread) -> bool:
+    """Return whether the weakest direction is flat at the true map, and has its slope from the fit's own error alone.
 
     The information along it then doubles when noise moves the point once more.
     """
-    iterate, direction = search.iterate(fit), spread.direction
-    stands_out = spread.weakest * search.objective.parameter_count(fit.parameters) > SUSPECT * spread.gain
-    if direction is None or not (stands_out and search.is_least_squares):
+    stands_out = spread.weakest * fit.objective.parameter_count(fit.parameters) > SUSPECT * spread.gain
+    if spread.direction is None or not stands_out:
         return False
-    if iterate.objective.model.dim <= _EVERY_MAP_UP_TO and not len(unseen_changes(iterate)):
+    if fit.objective.model.dim <= _EVERY_MAP_UP_TO and not len(unseen_changes(fit.iterate)):
         return False
-    sizes, shift = np.sqrt(iterate.around.overlaps.diagonal().real)[:, None, None], np.zeros(iterate.size)
-    steps = ConstrainedInverse(iterate)(sizes * complex_normal(search.rng, *iterate.around.kraus.shape))
-    steps *= math.sqrt(2 * fit.residual.variance * (spread.gain - spread.weakest) / energy(sizes * steps))
-    # An operator near the noise would turn all the way, and so mix directions that are merely unequal.
-    turns = np.linalg.norm(steps, axis=(1, 2), keepdims=True) / sizes / 2
-    turns[: iterate.around.linear_slots] = 0
-    iterate.steps(shift)[:] = steps / np.maximum(10 * turns, 1)
-
-    def information(at: Iterate) -> float:
-        along = direction.copy()
-        at.steps(along)[:] = at.around.tangent(at.steps(direction))
-        return search.objective.likelihood.energy(at.prediction.derivative(at.change(along)))
-
-    return information(iterate.moved(iterate.feasible(shift))) > CLEARLY**0.5 * information(iterate)
+    after_noise = _information_along(spread.direction, _moved_by_noise(fit, spread))
+    return after_noise > CLEARLY**0.5 * _information_along(spread.direction, fit.iterate)

@@ -8,59 +8,55 @@ from qsuper._budget.generator import generator_budget
 from qsuper._budget.map_covariance import MapCovariance
 from qsuper._budget.table import label_of
 from qsuper._diagnostics import findings
-from qsuper._diagnostics.error import noise_variance
-from qsuper._diagnostics.verdict import Verdict, convergence
+from qsuper._diagnostics.covariance import Covariance
+from qsuper._diagnostics.verdict import Verdict, convergence_findings
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
 from qsuper._models.scan import strings
-from qsuper._optimise.curvature import unit_diagonal
+from qsuper._noise.table import GENERATOR_NOISE
 from qsuper._selection.mirrors import tied_images
 from qsuper._selection.scan import missing_term, unknown_readout
-from qsuper._selection.search import Fitted, Search
+from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import ALLOWANCE, SWAMPED
 from qsuper._support.arrays import Array
 
 _MISREADING = 0.03  # a usual chance
 
 
-def _changes(search: Search, fit: Fitted) -> dict[str, Array]:
-    """For each block, changes whose squares sum to the covariance. Along what no value sees they are huge."""
-    iterate, longest = search.iterate(fit), search.objective.model.times.max()
-    variance = max(noise_variance(search, fit), 1e-28 * search.objective.signal)
-    if (readout := unknown_readout(search.objective, fit.parameters)) is not None:
+def _changes(fit: Fitted) -> dict[str, Array]:
+    """Return for each block changes whose squares sum to the covariance. Along what no value sees they are huge."""
+    widest = 1e4 / fit.objective.model.times.max()
+    widths = {"hamiltonian": widest, GENERATOR_NOISE.name: widest}
+    parameters = fit.parameters
+    readout = unknown_readout(fit.objective, parameters)
+    if readout is not None:
         # Misreading that was not kept may still hide in the terms, as it does in the detuning of a Rabi scan.
         name, block = readout
-        width = _MISREADING / variance**0.5
-        iterate = search.objective.at(fit.parameters.with_block(name, block._replace(width=width)))
-    information = iterate.information(np.empty((0, 0)))
-    rates = np.r_[iterate.places["hamiltonian"], iterate.places["dissipators"]]
-    information[rates, rates] += variance * (longest / 1e4) ** 2
-    matrix, scales = unit_diagonal(information, 1e-13)
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    changes = (vectors * np.sqrt(variance / np.maximum(eigenvalues, 1e-13))).T / scales
-    return {name: changes[:, place] for name, place in iterate.places.items()}
+        parameters = parameters.with_block(name, block._replace(width=math.inf))
+        widths[name] = _MISREADING
+    return Covariance(fit).of_blocks(fit.objective.at(parameters), widths)
 
 
-def judge_scan(search: Search, fit: Fitted, mirrors: list[Array]) -> Verdict:
+def judge_scan(fit: Fitted, mirrors: list[Array]) -> Verdict:
     """`mirrors` lead to the images of H that may fit as well."""
-    model, residual, changes = search.objective.model, fit.residual, _changes(search, fit)
-    terms, jumps = (fit.parameters.blocks[name].terms for name in ("hamiltonian", "dissipators"))
+    model, residual, changes = fit.objective.model, fit.residual, _changes(fit)
+    terms, jumps = (fit.parameters.blocks[name].terms for name in ("hamiltonian", GENERATOR_NOISE.name))
     steps = -2j * np.tensordot(changes["hamiltonian"], strings(terms, model.dim), 1)[:, None]
-    floor, reach = {"dissipators": Rates(jumps, changes["dissipators"])}, math.pi / model.times.max()
-    scatter = MapCovariance(np.eye(model.dim, dtype=complex)[None], steps, floor, reach=reach)
+    floor, reach = {GENERATOR_NOISE.name: Rates(jumps, changes[GENERATOR_NOISE.name])}, math.pi / model.times.max()
+    covariance = MapCovariance(np.eye(model.dim, dtype=complex)[None], steps, floor, reach=reach)
     generator = model.summed(model.generator(fit.parameters))
-    errors = generator_budget(generator, True, scatter)._figures[1]
+    errors = generator_budget(generator, True, covariance)._figures[1]
     assert errors is not None
     labels, bars = [label_of(term, model.sites) for term in terms.tolist()], errors.hamiltonian[terms]
 
     # The squared size of a change of the generator is N^2 times that of its H, twice over, and of its rates.
     seen = np.r_[errors.t1, errors.t2, errors.t2][np.isfinite(np.r_[errors.t1, errors.t2, errors.t2])]
     error = model.dim * math.sqrt(2 * np.sum(bars**2) + np.sum(seen**2) / 4) / (frobenius_norm(generator) or 1e-300)
-    own, images = fit.parameters.blocks["hamiltonian"].values, tied_images(search, fit, mirrors)
+    own, images = fit.parameters.blocks["hamiltonian"].values, tied_images(fit, mirrors)
     is_moved = (abs(images - own) > ALLOWANCE * bars).any(axis=0)
     is_resized = (abs(abs(images) - abs(own)) > ALLOWANCE * bars).any(axis=0)
-    found = convergence(fit.stop)
-    if (term := missing_term(search, fit)) is not None or not (
+    found = convergence_findings(fit.stop)
+    if (term := missing_term(fit)) is not None or not (
         residual.is_noise or (residual.stated is None and not residual.has_pattern)
     ):
         found.append(findings.missing_terms(None if term is None else label_of(term, model.sites)))
@@ -79,5 +75,4 @@ def judge_scan(search: Search, fit: Fitted, mirrors: list[Array]) -> Verdict:
     ]
     if unseen := unseen + [f"the sign of {labels[place]}" for place in np.flatnonzero(is_moved & ~is_resized)]:
         found.append(findings.unseen(unseen))
-    noise = search.objective.likelihood.standard_error(search.iterate(fit).prediction.values, fit.loss, fit.dof)
-    return Verdict(error, noise, found, scatter)
+    return Verdict(error, found, covariance)

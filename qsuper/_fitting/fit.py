@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,10 +14,10 @@ from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._maps.factors import zero_map
-from qsuper._maps.floor import Floor
-from qsuper._maps.floored import Floored
 from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator, from_factors
+from qsuper._noise.floor import Floor
+from qsuper._noise.floored import core_of, floor_of
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -81,12 +82,12 @@ class Fit:
     @property
     def core(self) -> Superoperator:
         """The part of low rank. Without a floor it is the whole map."""
-        return self.superoperator._core if isinstance(self.superoperator, Floored) else self.superoperator
+        return core_of(self.superoperator)
 
     @property
     def floor(self) -> Floor | None:
         """The weak noise on each qubit, if the fit has any."""
-        return self.superoperator._floor if isinstance(self.superoperator, Floored) else None
+        return floor_of(self.superoperator)
 
     def calibrated(self, design: CountsDesign) -> CountsDesign:
         """A design with the preparations, axes and readout that this fit learnt; itself if there was no calibration."""
@@ -99,38 +100,34 @@ class Fit:
         return f"<Fit: {'ok' if self.ok else 'NOT OK'}, {self.kind}, dim {self.superoperator.dim}, rank {self.rank}>"
 
     def __str__(self) -> str:
-        shown = " ".join(f"{weight:.4g}" for weight in self.core.weights[:8])
+        lines = [f"Fit: {'ok' if self.ok else 'NOT OK'}"]
+        for name, text in self._rows():
+            lines.append(f"  {name:<9}" + text.replace("\n", "\n" + " " * 11))
+        return "\n".join(lines)
+
+    def _rows(self) -> Iterator[tuple[str, str]]:
+        """Yield the caption and the text of each row that is printed."""
+        numbers = self._details.qubit_numbers
+        shape = f"rank {self.rank}" if self.floor is None else f"a core of rank {self.core.rank} and a floor"
+        yield "map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"
+        if len(numbers) > 1:
+            yield "qubits", f"{', '.join(map(str, numbers))}, from left to right"
+        weights = " ".join(f"{weight:.4g}" for weight in self.core.weights[:8])
+        yield "weights", weights if self.core.rank <= 8 else f"{weights} ..."
+        if self.floor is not None:
+            yield "floor", renumbered(str(self.floor), numbers)
+        if self._details.apparatus is not None:
+            yield "readout", renumbered(str(self._details.apparatus), numbers)
+        origin = (self._details.scan or {}).get("origin")
+        if origin is not None:
+            yield "origin", f"the evolution lasts {origin.values[0]:.3g} longer than the times say"
+        yield "error", _error_in_words(self.error)
+        yield "noise", "unknown" if math.isnan(self.noise) else f"{self.noise:.3g}"
         count = max(len(self.loss_history) - 1, 0)
         steps = "1 step" if count == 1 else f"{count} steps"
-        shape = f"rank {self.rank}" if self.floor is None else f"a core of rank {self.core.rank} and a floor"
-        origin = (self._details.scan or {}).get("origin")
-        rows = [
-            ("map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"),
-            (
-                "qubits",
-                f"{str(self._details.qubit_numbers)[1:-1]}, from left to right"
-                if len(self._details.qubit_numbers) > 1
-                else "",
-            ),
-            ("weights", shown if self.core.rank <= 8 else f"{shown} ..."),
-            ("floor", "" if self.floor is None else renumbered(str(self.floor), self._details.qubit_numbers)),
-            (
-                "readout",
-                ""
-                if self._details.apparatus is None
-                else renumbered(str(self._details.apparatus), self._details.qubit_numbers),
-            ),
-            (
-                "origin",
-                "" if origin is None else f"the evolution lasts {origin.values[0]:.3g} longer than the times say",
-            ),
-            ("error", _error_in_words(self.error)),
-            ("noise", "unknown" if math.isnan(self.noise) else f"{self.noise:.3g}"),
-            ("solver", f"{self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s"),
-            *(("warning", textwrap.fill(str(warning), 89)) for warning in self.warnings),
-        ]
-        lines = [f"  {name:<9}" + text.replace("\n", "\n" + " " * 11) for name, text in rows if text]
-        return "\n".join([f"Fit: {'ok' if self.ok else 'NOT OK'}", *lines])
+        yield "solver", f"{self.method}: {self.stop_reason} after {steps}, {self.seconds:.3g} s"
+        for warning in self.warnings:
+            yield "warning", textwrap.fill(str(warning), 89)
 
 
 def details_of(fit: Fit) -> Details:

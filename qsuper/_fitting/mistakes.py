@@ -24,11 +24,11 @@ from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.verdict import unexplained_share
 from qsuper._fitting.calibrate import fit_bench, misfit, runs_without_gate, spare_values
 from qsuper._fitting.problem import Problem, set_up
-from qsuper._fitting.start import find_start
+from qsuper._fitting.start import any_start
 from qsuper._maps.paulis import AXES
 from qsuper._selection import chance
+from qsuper._selection.policy import Wanted
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.select import Wanted
 from qsuper._selection.thresholds import GROSS, LARGEST_TILT
 from qsuper._support.arrays import Array
 
@@ -98,27 +98,27 @@ def _corrections_of_values(data: Dataset, design: BlockwiseDesign | PairDesign, 
         yield "the sign of each qubit's result is flipped", _with_values_scaled(data, (-1.0) ** pauli_weights)
 
 
-def _quick_fit(data: Dataset, kind: str, rng: np.random.Generator) -> tuple[Search, Fitted]:
-    """Return a search on the data, and its fit of low rank without a floor."""
+def _quick_fit(data: Dataset, kind: str, rng: np.random.Generator) -> Fitted:
+    """Return a fit of low rank without a floor."""
     problem = set_up(data, kind)
-    search = Search(problem.objective, rng)
-    return search, search.fit(find_start(problem, _QUICK, rng).parameters)
+    start = any_start(problem, _QUICK, rng).parameters
+    return Search(problem.objective, rng).about(start).fit(start)
 
 
-def likely_mistake(data: Dataset, search: Search, fit: Fitted) -> str | None:
+def likely_mistake(data: Dataset, fit: Fitted) -> str | None:
     """Return the wording of the corrections that remove most of a fit's misfit, or None if none does."""
     design = data.design
-    kind = search.objective.constraint.name
+    kind = fit.objective.constraint.name
 
     def share_left(candidate: Dataset) -> float:
-        return unexplained_share(*_quick_fit(candidate, kind, search.rng))
+        return unexplained_share(_quick_fit(candidate, kind, fit.search.rng))
 
     before = share_left(data)
     if isinstance(design, CountsDesign):
         corrections = _corrections_of_counts(data, design)
     else:
         assert isinstance(design, BlockwiseDesign | PairDesign)
-        corrections = _corrections_of_values(data, design, _scale(data, search, fit))
+        corrections = _corrections_of_values(data, design, _scale(data, fit))
     shares = {wording: share_left(corrected) for wording, corrected in corrections}
     return _helpful_corrections(shares, before)
 
@@ -172,17 +172,17 @@ def calibration_findings(problem: Problem) -> list[Diagnostic]:
     return [findings.unknown_bench(math.sqrt(excess))]
 
 
-def _scale(data: Dataset, search: Search, fit: Fitted) -> float:
+def _scale(data: Dataset, fit: Fitted) -> float:
     """Return the factor by which the values seem too large.
 
     A time series is compared with its fitted values. For a channel, it is the trace that a general map gives.
     """
-    objective = search.objective
+    objective = fit.objective
     if data.times is not None:
-        fitted_energy = objective.likelihood.energy(search.iterate(fit).prediction.values)
+        fitted_energy = objective.likelihood.energy(fit.values)
         return math.sqrt(objective.signal / (fitted_energy or math.inf))
     if objective.constraint.name != "channel":
         return 1.0
-    _, general = _quick_fit(data, "general", search.rng)
+    general = _quick_fit(data, "general", fit.search.rng)
     choi_trace = float(general.parameters.core.weights.sum())
     return abs(choi_trace) / data.design.dim or 1.0

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,24 +12,16 @@ from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design, parsed_observables, qubits_in
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
 from qsuper._designs.pairs import PairDesign, parsed_states
+from qsuper._fitting.outcome import Resume
 from qsuper._fitting.scans import is_scan
 from qsuper._maps import paulis
-from qsuper._models.parameters import Parameters
 from qsuper._optimise.constraints import CONSTRAINTS
-from qsuper._optimise.curvature import Information
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
 from qsuper._starts.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import require_memory
-
-
-class Resume(NamedTuple):
-    """The start that the refits of an interval share. They descend from it, with no search and no verdict."""
-
-    parameters: Parameters
-    information: Information | None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsuper._designs.calibrated import Calibrated
-from qsuper._designs.counts import CountsDesign, is_repeated, loses_shots, select_rows
+from qsuper._designs.counts import CountsDesign, is_repeated, loses_shots
 from qsuper._designs.dataset import (
     Dataset,
     filled_values,
@@ -26,6 +26,7 @@ from qsuper._models.build import once, repeated, series
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
 from qsuper._models.series import Series
+from qsuper._noise.table import detectors_lose_shots
 from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
 from qsuper._optimise.objective import Objective
 from qsuper._stages.blocks import Blocks
@@ -51,45 +52,65 @@ class Problem(NamedTuple):
 
 
 def set_up(data: Dataset, kind: str, like: Blocks | None = None) -> Problem:
-    """`like` fixes the terms of the bench, which are otherwise chosen by the calibration."""
-    if not isinstance(design := data.design, CountsDesign):
+    """Return the objective of a dataset. `like` fixes the terms of the bench, which the calibration otherwise picks."""
+    design = data.design
+    if not isinstance(design, CountsDesign):
         return Problem(data, _values_objective(data, kind))
-    calibration, without_gate = calibrate(data, design, like), None
     if not design.repeats.any():
         raise ValueError("repeats are all 0, so no circuit has the gate. Pass such counts as a calibration.")
-    if not design.repeats.all():
-        if filled_values(data)[design.repeats == 0].any():
-            without_gate = select_circuits(data, np.flatnonzero(design.repeats == 0))
-        data = select_circuits(data, np.flatnonzero(design.repeats))
-        design = select_rows(design, np.flatnonzero(design.repeats))
-    if calibration.settled is not None:
-        data = with_learnt_design(data, calibration.settled.applied(design))
-    lossy = "loss" in calibration.blocks or (isinstance(data.design, CountsDesign) and loses_shots(data.design))
-    model, likelihood = (_counts_of_gate if data.times is None else _counts_over_time)(data, lossy)
+    calibration = calibrate(data, design, like)
+    data, without_gate = _split_off_no_repeats(data, design)
+    data = _with_settled_bench(data, calibration)
+    assert isinstance(data.design, CountsDesign)
+    is_lossy = detectors_lose_shots(calibration.blocks) or loses_shots(data.design)
+    if data.times is None:
+        model, likelihood = _counts_of_gate(data, is_lossy)
+    else:
+        model, likelihood = _counts_over_time(data, is_lossy)
     constraint = LossyChannel() if isinstance(likelihood, WithLoss) else CONSTRAINTS[kind]
-    if (best := calibration.best) is None:
-        return Problem(data, Objective(model, likelihood, constraint), calibration, without_gate)
-    return Problem(data, Objective(model, likelihood, constraint, best.objective, best.loss), calibration, without_gate)
+    return Problem(
+        data, _with_calibration(Objective(model, likelihood, constraint), calibration), calibration, without_gate
+    )
 
 
 def set_up_scan(data: Dataset) -> Problem:
     """Counts at time 0 are part of the scan, and no calibration: a pulse may have its ramps even then."""
     assert data.times is not None
-    calibration = Calibration()
-    if isinstance(design := data.design, CountsDesign):
-        calibration = calibrate(with_changes(data, times=data.times + 1), design, None)
-        if calibration.settled is not None:
-            data = with_learnt_design(data, calibration.settled.applied(design))
-        model, likelihood = _counts_over_time(data, "loss" in calibration.blocks, Scan)
-        objective = Objective(model, likelihood, Constraint())
-        if (best := calibration.best) is not None:
-            objective = replace(objective, calibration=best.objective, offset=best.loss)
-        return Problem(data, objective, calibration._replace(bench=calibration.bench or model.experiment.bench))
-    return Problem(data, _values_objective(data, "general", Scan))
+    if not isinstance(data.design, CountsDesign):
+        return Problem(data, _values_objective(data, "general", Scan))
+    calibration = calibrate(with_changes(data, times=data.times + 1), data.design, None)
+    data = _with_settled_bench(data, calibration)
+    model, likelihood = _counts_over_time(data, detectors_lose_shots(calibration.blocks), Scan)
+    objective = _with_calibration(Objective(model, likelihood, Constraint()), calibration)
+    return Problem(data, objective, calibration._replace(bench=calibration.bench or model.experiment.bench))
+
+
+def _split_off_no_repeats(data: Dataset, design: CountsDesign) -> tuple[Dataset, Dataset | None]:
+    """Return the circuits that have the gate, and those that do not if any of them has counts."""
+    has_gate = design.repeats > 0
+    if has_gate.all():
+        return data, None
+    with_gate = select_circuits(data, np.flatnonzero(has_gate))
+    if not filled_values(data)[~has_gate].any():
+        return with_gate, None
+    return with_gate, select_circuits(data, np.flatnonzero(~has_gate))
+
+
+def _with_settled_bench(data: Dataset, calibration: Calibration) -> Dataset:
+    assert isinstance(data.design, CountsDesign)
+    if calibration.settled is None:
+        return data
+    return with_learnt_design(data, calibration.settled.applied(data.design))
+
+
+def _with_calibration(objective: Objective, calibration: Calibration) -> Objective:
+    if calibration.best is None:
+        return objective
+    return replace(objective, calibration=calibration.best.objective, offset=calibration.best.loss)
 
 
 def _as_table(data: Dataset, array: Any) -> Any:
-    """An array with the shape of the values as (rows, columns), without any leading axis of times."""
+    """Return an array that has the shape of the values as (rows, columns), without any leading axis of times."""
     return array.reshape(-1, math.prod(data.design.shape[1:])) if isinstance(array, np.ndarray) else array
 
 
@@ -98,42 +119,50 @@ def _values_objective(data: Dataset, kind: str, evolution: type[Series] = Series
     seen = seen_mask(data)
     if isinstance(sigma, np.ndarray) and seen is not None:
         sigma = np.where(seen, sigma, 0.0)
-    likelihood = Gaussian(*(_as_table(data, array) for array in (filled_values(data), sigma, seen_mask(data))))
+    likelihood = Gaussian(_as_table(data, filled_values(data)), _as_table(data, sigma), _as_table(data, seen))
     if data.times is None:
         return Objective(once(data.design), likelihood, CONSTRAINTS[kind])
-    noise = math.sqrt((likelihood.variance or 0.0) * likelihood.count / (likelihood.energy(likelihood.values) or 1.0))
-    accuracy = _MODEL_ERROR * max(min(noise, 1 / 30), Series.exact_share)
-    return Objective(
-        series(data.design, data.times, has_time_each_row(data), accuracy, evolution), likelihood, CONSTRAINTS[kind]
-    )
+    signal = likelihood.energy(likelihood.values) or 1.0
+    relative_noise = math.sqrt((likelihood.variance or 0.0) * likelihood.count / signal)
+    accuracy = _MODEL_ERROR * max(min(relative_noise, 1 / 30), Series.exact_share)
+    model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution)
+    return Objective(model, likelihood, CONSTRAINTS[kind])
 
 
-def _counts_over_time(data: Dataset, lossy: bool, evolution: type[Series] = Series) -> tuple[Any, Multinomial]:
+def _counts_over_time(data: Dataset, is_lossy: bool, evolution: type[Series] = Series) -> tuple[Any, Multinomial]:
+    """Return the model and the likelihood of a series of counts. Those at time 0 are the calibration's."""
     assert data.times is not None
     counts = _as_table(data, filled_values(data))
-    likelihood = Multinomial(counts, _marked(_as_table(data, seen_mask(data)), counts, lossy), narrow=False)
-    model = series(
-        data.design, data.times, has_time_each_row(data), _MODEL_ERROR / math.sqrt(likelihood.shots.max()), evolution
-    )
+    likelihood = Multinomial(counts, _marked(_as_table(data, seen_mask(data)), counts, is_lossy), narrow=False)
+    accuracy = _MODEL_ERROR / math.sqrt(likelihood.shots.max())
+    model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution)
     kept = (model.times > 0) | (evolution is Scan)
     return model.of_rows(kept), likelihood.of_rows(kept)
 
 
-def _marked(seen: Array | None, counts: Array, lossy: bool) -> Array | None:
-    """Behind lossy detectors and with no count of the attempts, only the proportions of the outcomes are known."""
-    return np.ones(counts.shape, bool) if lossy and seen is None else seen
+def _marked(seen: Array | None, counts: Array, is_lossy: bool) -> Array | None:
+    """Return the mask of the counts. Behind lossy detectors there is always one: only proportions are then known."""
+    return np.ones(counts.shape, bool) if is_lossy and seen is None else seen
 
 
-def _counts_of_gate(data: Dataset, lossy: bool) -> tuple[Any, Multinomial]:
-    design, operator = data.design, operator_of(data.design)
+def _counts_of_gate(data: Dataset, is_lossy: bool) -> tuple[Any, Multinomial]:
+    """Return the model and the likelihood of a gate's counts. Circuits that are alike are merged."""
+    design = data.design
+    operator = operator_of(design)
     assert isinstance(design, CountsDesign) and isinstance(operator, CountsOperator)
-    counts, seen = filled_values(data), seen_mask(data)
-    attempts = data.shots if data.shots is None or seen is None else data.shots * seen.any(axis=1)
+    counts = filled_values(data)
+    seen = seen_mask(data)
+    attempts = data.shots
+    if attempts is not None and seen is not None:
+        attempts = attempts * seen.any(axis=1)
     if not is_repeated(design):
         counts, seen = operator.merged(counts, seen)
-        attempts = None if attempts is None else operator.merged(attempts[:, None], None)[0][:, 0]
+        if attempts is not None:
+            attempts = operator.merged(attempts[:, None], None)[0][:, 0]
     if attempts is not None and (counts.sum(axis=1) < attempts).any():
         likelihood: Multinomial = WithLoss(counts, attempts, seen)
     else:
-        likelihood = Multinomial(counts, _marked(seen, counts, lossy), narrow=not is_repeated(design))
-    return repeated(design) if is_repeated(design) else once(design, is_single(likelihood.values)), likelihood
+        likelihood = Multinomial(counts, _marked(seen, counts, is_lossy), narrow=not is_repeated(design))
+    if is_repeated(design):
+        return repeated(design), likelihood
+    return once(design, is_single(likelihood.values)), likelihood

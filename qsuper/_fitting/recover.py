@@ -1,55 +1,28 @@
 """From a dataset to a judged fit."""
 
-import math
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
-from qsuper._budget.table import label_of
-from qsuper._designs.blockwise import BlockwiseDesign
-from qsuper._designs.dataset import Dataset, qubit_numbers, seen_mask
-from qsuper._diagnostics import findings
-from qsuper._diagnostics.scan import judge_scan
-from qsuper._diagnostics.scatter import even_scatter
-from qsuper._diagnostics.verdict import Verdict, convergence, expected_start_error, judge, judge_unrefined
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset, qubit_numbers
+from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Details, Fit, FitWarning, numbered
-from qsuper._fitting.mistakes import calibration_findings, likely_mistake
+from qsuper._fitting.from_counts import gate_from_counts
+from qsuper._fitting.from_values import map_from_values
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
-from qsuper._fitting.problem import Problem, set_up, set_up_scan
-from qsuper._fitting.results import as_map
-from qsuper._fitting.scans import is_scan, named_scan, simplest_scan, term_numbers
-from qsuper._fitting.start import find_start
-from qsuper._maps.factors import canonical, zero_map
-from qsuper._models.build import once
-from qsuper._models.parameters import BENCH, Parameters
-from qsuper._optimise.constraints import CONSTRAINTS
-from qsuper._optimise.optimiser import SETTLED, minimise
-from qsuper._selection.rank_path import RankPath, RankTrial
-from qsuper._selection.search import Search
-from qsuper._selection.select import Wanted, select, without_loss
-from qsuper._starts.paper import PaperMethod
-from qsuper._starts.start import Start
+from qsuper._fitting.outcome import Outcome, resumed, without_signal
+from qsuper._fitting.over_time import generator_over_time
+from qsuper._fitting.problem import set_up
+from qsuper._fitting.scans import fit_scan, is_scan
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
-from qsuper._support.descent import StopReason
 from qsuper._support.memory import keep_workspaces
 from qsuper._support.progress import showing_steps
 from qsuper._support.threads import using_threads
-
-_ABOVE_ROUNDING = 1e-4  # noise that causes a larger error is hundreds of times the rounding of single precision
-
-
-class _Outcome(NamedTuple):
-    parameters: Parameters
-    losses: list[float]
-    stop: StopReason
-    verdict: Verdict
-    evidence: tuple[RankTrial, ...] = ()
 
 
 def recover(
@@ -118,139 +91,48 @@ def warn_unless_ok(fit: Fit, name: str) -> None:
 
 
 def fit_quietly(data: Dataset, options: Options) -> Fit:
+    """Return what `recover` does, without its warning."""
     began = time.perf_counter()
     checks.instance("data", data, Dataset, "Wrap the values as Dataset(design, values).")
     kind = resolved_kind(data, options)
     require_room(data, options)
     keep_workspaces()
     with using_threads(options.threads), showing_steps(options.progress):
-        rng = checks.generator(options.seed)
-        if (scan := _as_scan(data, options, rng)) is not None:
-            problem, outcome = scan
-            objective = replace(problem.objective, constraint=CONSTRAINTS[kind])
-            superoperator = as_map(objective.model.generator(outcome.parameters), objective, data.design.dims)
-        else:
-            problem = set_up(data, kind, None if options.resume is None else options.resume.parameters.bench)
-            outcome = _solve(problem, options, rng)
-            superoperator = as_map(outcome.parameters, problem.objective, data.design.dims)
-    first_of_each_code: dict[str, findings.Diagnostic] = {}
-    for finding in outcome.verdict.findings:
-        first_of_each_code.setdefault(finding.code, finding)
+        outcome = _follow_route(data, kind, options, checks.generator(options.seed))
+        superoperator = outcome.superoperator
     return Fit(
-        superoperator,
-        tuple(first_of_each_code.values()),
-        kind,
-        options.method,
-        outcome.stop,
-        np.array(outcome.losses),
-        outcome.verdict.noise,
-        outcome.evidence,
-        time.perf_counter() - began,
-        outcome.verdict.error,
-        Details(
-            problem.calibrated(outcome.parameters),
-            outcome.verdict.scatter,
-            scan and {name: block.rates for name, block in outcome.parameters.blocks.items() if name not in BENCH},
-        ),
+        superoperator=superoperator,
+        warnings=_first_of_each_code(outcome.verdict.findings),
+        kind=kind,
+        method=options.method,
+        stop_reason=outcome.stop,
+        loss_history=np.array(outcome.losses),
+        noise=outcome.noise,
+        rank_evidence=outcome.evidence,
+        seconds=time.perf_counter() - began,
+        error=outcome.verdict.error,
+        _details=Details(outcome.problem.calibrated(outcome.parameters), outcome.verdict.covariance, outcome.scan),
     )
 
 
-def _as_scan(data: Dataset, options: Options, rng: np.random.Generator) -> tuple[Problem, _Outcome] | None:
-    """The fit with the named terms, or with the fewest if the design is blind to a general generator."""
-    is_free = options.rank is None and options.floor is not False and options.resume is None
-    if options.terms is None and not (is_free and is_scan(data)):
-        return None
-    problem = set_up_scan(data)
-    search = Search(problem.objective, rng)
-    search.tolerance = 5 * SETTLED
-    if options.terms is not None:
-        fit, mirrors = named_scan(search, term_numbers(options.terms), problem.bench)
-        verdict = judge_scan(search, fit, mirrors)
-        verdict = replace(verdict, findings=calibration_findings(problem) + verdict.findings)
-    else:
-        fit = simplest_scan(search, problem.bench)
-        labels = [label_of(term, search.objective.model.sites) for term in fit.parameters.blocks["hamiltonian"].terms]
-        verdict = replace(judge_scan(search, fit, []), error=math.inf, findings=[findings.only_a_scan(labels)])
-    return problem, _Outcome(fit.parameters, fit.losses, fit.stop, verdict)
+def _follow_route(data: Dataset, kind: str, options: Options, rng: np.random.Generator) -> Outcome:
+    """Return the outcome of the route that suits the data: over time, from counts, or from values."""
+    if options.resume is not None:
+        return resumed(set_up(data, kind, like=options.resume.parameters.bench), options.resume)
+    if options.terms is not None or (options.rank is None and options.floor is not False and is_scan(data)):
+        return fit_scan(data, options.terms, rng)
+    problem = set_up(data, kind)
+    if not problem.objective.signal:
+        return without_signal(problem)
+    if data.times is not None:
+        return generator_over_time(problem, options, rng)
+    if isinstance(data.design, CountsDesign):
+        return gate_from_counts(problem, options, rng)
+    return map_from_values(problem, options, rng)
 
 
-def _solve(problem: Problem, options: Options, rng: np.random.Generator) -> _Outcome:
-    """Start, refine and judge."""
-    data, objective = problem.data, problem.objective
-    if not objective.signal:
-        empty = Parameters(objective.constraint.project(zero_map(data.design.dim), 1), problem.bench)
-        return _Outcome(empty, [], StopReason.CONVERGED, Verdict(math.inf, 0.0, [findings.no_signal()]))
-
-    if (resume := options.resume) is not None:
-        # An interval needs only two digits.
-        objective = replace(objective, model=objective.model.anchored(resume.parameters))
-        iterate, losses, stop = minimise(objective.at(resume.parameters), 10 * SETTLED, first=resume.information)
-        parameters = iterate.parameters.with_core(iterate.around.canonical())
-        return _Outcome(parameters, losses, stop, Verdict(math.nan, math.nan, convergence(stop)))
-
-    paper, guess = None, None
-    if options.method != "auto":
-        paper = PaperMethod(options.method, objective.model.experiment.operator, options.subset, options.controls, rng)
-        if options.rank is not None and seen_mask(data) is None:
-            guess = paper.run(data.values, options.rank).core
-    # An estimate that is left unrefined has no floor, and neither has the optimum that it is held against.
-    has_estimate = data.times is None and (paper is not None or isinstance(data.design, BlockwiseDesign))
-    is_unrefined = has_estimate and not options.refine
-    wanted = Wanted(options.rank, False if is_unrefined and options.rank is None else options.floor)
-    start = find_start(problem, wanted, rng, guess)
-
-    if is_unrefined and start.generic and objective.constraint.name == "general":
-        best = _as_started(problem, start)
-    else:
-        best = _refined(problem, start, wanted, rng)
-    if paper is None and (options.refine or start.estimate is None):
-        return best
-    return _estimated(problem, start, best, paper, options.refine, rng)
-
-
-def _as_started(problem: Problem, start: Start) -> _Outcome:
-    """On a generic design the start has tested itself on held-out blocks, so a refinement would tell no more."""
-    assert start.estimate is not None
-    _, losses, stop, error, noise = start.estimate
-    found = [findings.rank_too_low(start.parameters.rank)] if start.capped else []
-    scatter = even_scatter(problem.objective.at(start.parameters), error) if math.isfinite(error) else None
-    return _Outcome(start.parameters, losses, stop, Verdict(error, noise, found, scatter), start.evidence)
-
-
-def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Generator) -> _Outcome:
-    search = Search(problem.objective, rng, max(start.largest, start.parameters.rank + 2), start.generic)
-    if start.generic and start.estimate is not None and start.estimate.error > _ABOVE_ROUNDING:
-        search = search.on(model=once(problem.data.design, single=True))
-    if start.capped and not wanted.floor:
-        fit = search.fit(start.parameters)
-        path = RankPath(fit, fit, {fit.rank: fit}, capped=True)
-    else:
-        search, path = select(search, start.parameters, wanted, start.restart)
-    search, path = without_loss(search, path)
-    fit = path.chosen
-    verdict = judge(search, path, wanted, start.largest, start.flaw, partial(likely_mistake, problem.data, search, fit))
-    verdict = replace(verdict, findings=calibration_findings(problem) + verdict.findings)
-    return _Outcome(fit.parameters, fit.losses, fit.stop, verdict, max(start.evidence, path.trials(search), key=len))
-
-
-def _estimated(
-    problem: Problem, start: Start, best: _Outcome, paper: PaperMethod | None, refined: bool, rng: np.random.Generator
-) -> _Outcome:
-    """The result of the start or of a paper's method, judged by how near it lies to the best map."""
-    objective, estimate, optimum = problem.objective, start.estimate, best.parameters
-    expected = expected_start_error(math.nan if estimate is None else estimate.error, best.verdict)
-    if paper is not None:
-        values = objective.likelihood.values
-        if objective.likelihood.seen is not None:
-            values = np.where(objective.likelihood.seen, values, objective.model.at(optimum).values)
-        estimate = paper.near(
-            canonical(optimum.core), expected, values.reshape(problem.data.design.shape), best.verdict.ok
-        )
-        estimate = estimate._replace(core=objective.constraint.adopt(estimate.core))
-    assert estimate is not None
-    parameters, losses, stop = Parameters(estimate.core), estimate.losses, estimate.stop
-    if refined and estimate.core.size:
-        fit = Search(objective, rng).fit(optimum.with_core(estimate.core))
-        parameters, losses, stop = fit.parameters, losses + fit.losses, fit.stop
-    verdict = judge_unrefined(parameters.core, stop, expected, optimum.core, best.verdict)
-    return _Outcome(parameters, losses, stop, verdict, best.evidence)
+def _first_of_each_code(found: list[Diagnostic]) -> tuple[Diagnostic, ...]:
+    by_code: dict[str, Diagnostic] = {}
+    for finding in found:
+        by_code.setdefault(finding.code, finding)
+    return tuple(by_code.values())

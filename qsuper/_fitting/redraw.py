@@ -11,12 +11,13 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset, filled_values, seen_mask, with_changes
 from qsuper._designs.design import qubits_in
 from qsuper._fitting.fit import Fit, details_of
-from qsuper._fitting.options import Resume
+from qsuper._fitting.outcome import Resume
 from qsuper._fitting.problem import set_up
 from qsuper._fitting.results import as_map, as_parameters
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import draw_counts
 from qsuper._maps.superoperator import Superoperator
+from qsuper._models.parameters import Parameters
 from qsuper._models.simulate import draw_with_loss, predict, predicted
 from qsuper._optimise.curvature import information_at
 from qsuper._optimise.optimiser import affords_matrix
@@ -31,11 +32,17 @@ class Redraw:
     def __init__(self, data: Dataset, fit: Fit, rng: np.random.Generator) -> None:
         if fit.superoperator.dim != data.design.dim:
             raise ValueError(f"fit must have the data's dimension, {data.design.dim}; got {fit.superoperator.dim}.")
-        self.data, self.rng, self.apparatus, self.problem = data, rng, details_of(fit).apparatus, set_up(data, fit.kind)
-        self.objective, self._scan, self._fitted = self.problem.objective, details_of(fit).scan, fit.superoperator
+        self.data = data
+        self.rng = rng
+        self.apparatus = details_of(fit).apparatus
+        self.problem = set_up(data, fit.kind)
+        self.objective = self.problem.objective
         self.parameters = as_parameters(fit.superoperator, self.objective, self.problem.bench)
+        self._scan = details_of(fit).scan
+        self._fitted = fit.superoperator
         self._sigma: float | Array | None = None
-        if isinstance(likelihood := self.objective.likelihood, Gaussian):
+        likelihood = self.objective.likelihood
+        if isinstance(likelihood, Gaussian):
             likelihood = likelihood.at_prediction(self.objective.model.at(self.parameters).values) or likelihood
             self.objective = replace(self.objective, likelihood=likelihood)
             self._sigma = _standard_errors(likelihood, fit)
@@ -47,49 +54,59 @@ class Redraw:
     @cached_property
     def _exact(self) -> list[Array]:
         """The values of the data, and those of their calibration."""
-        design, other = self.data.design, self.data.calibration
+        design = self.data.design
+        calibration = self.data.calibration
         if self.apparatus is None or not isinstance(design, CountsDesign):
             return [predicted(self.superoperator, design, self.data, self._scan)]
         exact = [predicted(self.superoperator, self.apparatus.applied(design), self.data, self._scan)]
-        if other is not None and isinstance(other.design, CountsDesign):
-            exact.append(predict(np.eye(design.dim), self.apparatus.applied(other.design)))
+        if calibration is not None and isinstance(calibration.design, CountsDesign):
+            exact.append(predict(np.eye(design.dim), self.apparatus.applied(calibration.design)))
         return exact
 
-    def widen(self) -> Resume:
-        """Move to a fit that has room for noise too weak to beat chance, and tell how its copies are refitted."""
-        search, design = Search(self.objective, self.rng), self.data.design
+    def _with_room_for_weak_noise(self) -> Parameters:
+        """Return the optimum with a whole floor, and without qubits with one operator more."""
+        search = Search(self.objective, self.rng).about(self.parameters)
         fit = search.fit(self.parameters)
-        if fit.rank < search.full_rank and not fit.residual.is_exact:
-            has_qubits = design.dims is not None and qubits_in(design) is not None
-            if not has_qubits and self.data.times is None and fit.rank < search.largest:
-                fit = search.fit(search.enlarged(fit, 1))
-            fit = search.renewed(with_further_terms(search, with_floor(search, fit, forced=True)))
-        self.parameters, self.apparatus = fit.parameters, self.problem.calibrated(fit.parameters)
+        if fit.rank >= search.full_rank or fit.residual.is_exact:
+            return fit.parameters
+        design = self.data.design
+        has_qubits = design.dims is not None and qubits_in(design) is not None
+        if not has_qubits and self.data.times is None and fit.rank < search.largest:
+            fit = search.fit(search.enlarged(fit, 1))
+        return with_further_terms(with_floor(fit, forced=True)).renewed().parameters
+
+    def widen(self) -> Resume:
+        """Move to a fit that has room for noise too weak to beat chance. Return how its copies are refitted."""
+        self.parameters = self._with_room_for_weak_noise()
+        self.apparatus = self.problem.calibrated(self.parameters)
         # The information is that of a copy, whose standard errors may differ from the data's. It uses up no draws.
         twin = copy.copy(self)
         twin.rng = copy.deepcopy(self.rng)
-        iterate = set_up(twin.again(), self.objective.constraint.name, fit.parameters.bench).objective.at(
-            fit.parameters
-        )
-        return Resume(fit.parameters, information_at(iterate) if affords_matrix(iterate) else None)
+        problem = set_up(twin.again(), self.objective.constraint.name, self.parameters.bench)
+        iterate = problem.objective.at(self.parameters)
+        return Resume(self.parameters, information_at(iterate) if affords_matrix(iterate) else None)
 
     def again(self) -> Dataset:
-        data, exact = self.data, self._exact
+        """Return one more copy of the data, with new noise."""
+        data = self.data
+        exact = self._exact[0]
         if self._sigma is not None:
-            sigma = self._sigma.reshape(exact[0].shape) if isinstance(self._sigma, np.ndarray) else self._sigma
-            values = exact[0] + sigma * self.rng.standard_normal(exact[0].shape)
+            sigma = self._sigma.reshape(exact.shape) if isinstance(self._sigma, np.ndarray) else self._sigma
+            values = exact + sigma * self.rng.standard_normal(exact.shape)
             return with_changes(data, values=_masked(values, data), sigma=None if data.sigma is None else sigma)
-        other = data.calibration
-        if other is not None and len(exact) > 1:
-            other = with_changes(other, values=self._counts(other, exact[1]))
-        return with_changes(data, values=self._counts(data, exact[0]), calibration=other)
+        calibration = data.calibration
+        if calibration is not None and len(self._exact) > 1:
+            calibration = with_changes(calibration, values=self._counts(calibration, self._exact[1]))
+        return with_changes(data, values=self._counts(data, exact), calibration=calibration)
 
     def _counts(self, data: Dataset, exact: Array) -> Array:
+        """Return counts that are drawn with as many shots as the data's had."""
         if data.shots is not None and data.times is None:
             return _masked(draw_with_loss(self.rng, data.shots, exact), data)
         shots = filled_values(data).sum(axis=-1)
-        if seen_mask(data) is not None:
-            shots = np.rint(shots / np.maximum((seen_mask(data) * exact).sum(axis=-1), 1e-3)).astype(np.int64)
+        seen = seen_mask(data)
+        if seen is not None:  # the masked outcomes had their share of the shots too
+            shots = np.rint(shots / np.maximum((seen * exact).sum(axis=-1), 1e-3)).astype(np.int64)
         return _masked(draw_counts(self.rng, shots, exact), data)
 
 
@@ -99,7 +116,7 @@ def _masked(values: Array, data: Dataset) -> Array:
 
 
 def _standard_errors(likelihood: Gaussian, fit: Fit) -> float | Array:
-    """The stated ones, unless the residual shows them to be too small."""
+    """Return the stated ones, unless the residual shows them to be too small."""
     if likelihood.variance is None or likelihood.sigma is None:
         if math.isnan(fit.noise):
             raise ValueError("The fit leaves no residual to estimate the noise from. Give the dataset its sigma.")

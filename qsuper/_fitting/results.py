@@ -2,34 +2,37 @@
 
 import numpy as np
 
-from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, canonical
-from qsuper._maps.floored import Floored, FlooredChannel, FlooredGenerator
-from qsuper._maps.pauli_channel import NO_RATES
 from qsuper._maps.superoperator import Superoperator, factors_of, from_factors
 from qsuper._models.parameters import Parameters
+from qsuper._noise import dissipators
+from qsuper._noise.floored import FlooredChannel, FlooredGenerator, core_of, floor_of, gate_rates
+from qsuper._noise.table import generator_rates
 from qsuper._optimise.objective import Objective
-from qsuper._selection.floors import floor_terms
+from qsuper._selection.floors import first_terms, is_generator
 from qsuper._stages.blocks import Block, Blocks
 
 
 def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] | None) -> Superoperator:
-    (operators, weights), dim = objective.constraint.reported(parameters.core), objective.model.dim
+    """Return the finished map, whose core has orthogonal operators with tr(A^H A) = N."""
+    dim = objective.model.dim
+    operators, weights = objective.constraint.reported(parameters.core)
     core = from_factors(Factors(operators * dim**0.5, weights / dim), dims)
-    rates = {name: block.rates for name, block in parameters.floor.items()}
-    if not any(part.values.any() for part in rates.values()):
+    if not any(block.values.any() for block in parameters.floor.values()):
         return core
-    if "dissipators" in rates:
-        return FlooredGenerator(core, dissipators.as_matrices(rates["dissipators"], objective.model.sites))
-    return FlooredChannel(core, {"pauli": NO_RATES} | rates)
+    if is_generator(objective):
+        return FlooredGenerator(
+            core, dissipators.as_matrices(generator_rates(parameters.blocks), objective.model.sites)
+        )
+    return FlooredChannel(core, parameters.floor_rates)
 
 
 def as_parameters(superoperator: Superoperator, objective: Objective, bench: Blocks) -> Parameters:
-    """A start at a fitted map. Of a generator's floor it has only the decay, heating and dephasing."""
-    core, floor = factors_of(superoperator._core if isinstance(superoperator, Floored) else superoperator), {}
-    if isinstance(superoperator, FlooredChannel):
-        floor = {name: Block(*rates) for name, rates in superoperator._rates.items() if len(rates.terms)}
+    """Return a start at a fitted map. Of a generator's floor it has only the first terms."""
+    floor = {name: Block(*rates) for name, rates in gate_rates(superoperator).items() if len(rates.terms)}
     if isinstance(superoperator, FlooredGenerator):
-        terms = next(floor_terms(objective))["dissipators"]
-        floor = {"dissipators": Block(terms, np.maximum(dissipators.rates_along(superoperator._matrices, terms), 0))}
+        for name, terms in first_terms(objective).items():
+            rates = dissipators.rates_along(np.asarray(floor_of(superoperator)), terms)
+            floor[name] = Block(terms, np.maximum(rates, 0))
+    core = factors_of(core_of(superoperator))
     return Parameters(objective.constraint.project(canonical(core), 2 * core.size + 2), bench).with_floor(floor)

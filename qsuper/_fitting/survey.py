@@ -15,7 +15,7 @@ from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.error_budget import error_budget
 from qsuper._fitting.fit import Fit, details_of, no_fit
 from qsuper._fitting.options import checked_options
-from qsuper._maps.inner_noise import excited
+from qsuper._maps.bits import excited
 from qsuper._maps.superoperator import Superoperator, factors_of
 from qsuper._models.simulate import predict
 from qsuper._support.arrays import Array, dagger
@@ -152,6 +152,10 @@ def _dead_qubits(data: Dataset) -> list[int]:
     covariance = (ideal * seen).sum(axis=0)
     variance = (ideal**2).sum(axis=0)
     return np.flatnonzero(abs(covariance) < _LEAST_CONTRAST * variance).tolist()
+
+
+def gate_on(survey: Survey, edge: Edge) -> NativeGate:
+    return survey._gates[edge]
 
 
 def fit_survey(

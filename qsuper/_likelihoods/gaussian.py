@@ -53,15 +53,6 @@ class Gaussian(Likelihood):
     def expected_count(self, predicted: Array) -> float:
         return self._noise_share * self.count
 
-    def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Gaussian":
-        """Return the likelihood of new values about a prediction, whose noise has this mean variance."""
-        if self.variance is None:
-            errors = variance**0.5
-        else:
-            errors = (variance / self.variance) ** 0.5 * np.asarray(self.sigma)
-        values = predicted + errors * rng.standard_normal(predicted.shape)
-        return Gaussian(values, self.sigma, self.seen)
-
     def of_rows(self, kept: Array) -> "Gaussian":
         sigma = self.sigma[kept] if isinstance(self.sigma, np.ndarray) else self.sigma
         return Gaussian(self.values[kept], sigma, None if self.seen is None else self.seen[kept])

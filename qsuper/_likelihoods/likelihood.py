@@ -73,10 +73,6 @@ class Likelihood(ABC):
         """Return the mean loss that noise gives, over `variance`. It is below `count` if some values cannot vary."""
 
     @abstractmethod
-    def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Likelihood":
-        """Return the likelihood of the same experiment run again, with new noise about a prediction."""
-
-    @abstractmethod
     def of_rows(self, kept: Array) -> "Likelihood":
         """Return the likelihood of the rows that a mask or a list of indices selects."""
 

@@ -115,11 +115,6 @@ class Multinomial(Likelihood):
         total = deviances.sum() - np.count_nonzero(sample.shots)
         return max(total, 1.0) * self.count / max(sample.count, 1)
 
-    def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "Multinomial":
-        chances, _ = self._chances(predicted)
-        counts = draw_counts(rng, self.shots[:, 0].astype(np.int64), chances)
-        return Multinomial(counts, self.seen)
-
 
 @cache
 def _poisson_deviances() -> tuple[Array, Array]:
@@ -189,11 +184,6 @@ class WithLoss(Multinomial):
     def expected_count(self, predicted: Array) -> float:
         extended, _ = self._extended(predicted)
         return self._whole.expected_count(extended)
-
-    def redrawn(self, predicted: Array, variance: float, rng: np.random.Generator) -> "WithLoss":
-        extended, _ = self._extended(predicted)
-        counts = draw_counts(rng, self.attempts, extended)
-        return WithLoss(counts[:, :-1], self.attempts, self.seen)
 
     def of_rows(self, kept: Array | slice) -> "WithLoss":
         return WithLoss(self.counts[kept], self.attempts[kept], None if self.seen is None else self.seen[kept])

@@ -13,14 +13,14 @@ from qsuper._maps.hermitian_basis import vectors
 from qsuper._measurement.circuits import Circuits
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
+from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._measurement.protocol import MeasurementOperator, ValuesOperator
 from qsuper._models.bench import Bench
-from qsuper._models.detectors import detector_stages
+from qsuper._noise.table import OUTER_NOISE, detector_stages, outer_rates
 from qsuper._stages.blocks import Blocks
 from qsuper._stages.chain import Stage
 from qsuper._stages.core import FusedCore
 from qsuper._stages.measurements import Bases, Effects, PauliExpectations
-from qsuper._stages.pauli_noise import OnObservables, OnParities
 from qsuper._stages.qubitwise import Misreading, OnEachQubit, Table
 from qsuper._support.arrays import Array, products
 
@@ -31,6 +31,7 @@ Ends = tuple[Array, list[Stage], list[Stage]]
 """The start of a chain, the stages that prepare its states, and those that measure them."""
 
 _TO_PARITIES = np.array([[1.0, 1], [1, -1]])
+_NO_START = np.empty(0)
 
 
 class Experiment(ABC):
@@ -39,30 +40,44 @@ class Experiment(ABC):
     operator: MeasurementOperator
     on_qubits: bool
     """Whether it measures each qubit apart, so that noise may be expected to respect them."""
+    _weighted: tuple[Array, Preconditioner] | None = None
 
     def states(self, rows: Array) -> Array:
-        """As they were meant, (rows, N^2)."""
+        """Return the states as they were meant, (rows, N^2)."""
         used, places = np.unique(self.operator.inputs.of_row[rows], return_inverse=True)
         return vectors(self.operator.inputs.matrices(used))[places]
 
+    def preconditioner(self, weights: Array | None) -> Preconditioner:
+        """Return the moments of the input states under these weights. The last is kept, as a fit's seldom change."""
+        if weights is None:
+            return self.operator.unweighted_preconditioner
+        if self._weighted is None or self._weighted[0] is not weights:
+            self._weighted = (weights, Preconditioner(self.operator.input_moments(weights)))
+        return self._weighted[1]
+
     @abstractmethod
     def ends(self, blocks: Blocks, rows: Array) -> Ends:
-        """The start is empty where the states are fixed."""
+        """Return the ends of the plain chain. Its start is empty where the states are fixed."""
 
     @abstractmethod
     def fuses(self, blocks: Blocks) -> bool:
-        """Whether the kernels know these blocks."""
+        """Return whether the kernels know these blocks."""
 
     @abstractmethod
     def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
-        """The first stage of the kernels' path, for all rows."""
+        """Return the first stage of the kernels' path, for all rows."""
+
+    @abstractmethod
+    def event_values(self, core: Factors, single: bool, flipped: int | None = None) -> Array:
+        """Return what that stage gives beside a floor, (rows, columns). One qubit may start `flipped`."""
 
     def flips(self, blocks: Blocks) -> Table | None:
-        """The chance that a qubit starts in the opposite state, if it has any."""
+        """Return the chance that each qubit starts in the opposite state; None if there is no such chance."""
         return None
 
     @abstractmethod
-    def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]: ...
+    def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
+        """Return the exact stages that follow the kernel: the outer noise, and the readout."""
 
 
 class Expectations(Experiment):
@@ -71,11 +86,12 @@ class Expectations(Experiment):
     operator: ValuesOperator
 
     def __init__(self, operator: ValuesOperator) -> None:
-        self.operator, self.on_qubits = operator, isinstance(operator.measured, PauliStrings)
+        self.operator = operator
+        self.on_qubits = isinstance(operator.measured, PauliStrings)
 
-    def _of_rows(self, observables: Array, rows: Array) -> Array:
-        """Each pair has its own observable, and blockwise rows share all."""
-        return observables[rows, None] if len(self.operator.shape) == 1 else observables[None]
+    def _of_rows(self, rows: Array) -> Array:
+        """Return the observables under a leading axis: of rows for pairs, and of length 1 where rows share them."""
+        return self._observables[rows, None] if len(self.operator.shape) == 1 else self._observables[None]
 
     @cached_property
     def _observables(self) -> Array:
@@ -84,33 +100,38 @@ class Expectations(Experiment):
         if not isinstance(measured, PauliStrings):
             return vectors(measured.given) / measured.dim
         places = np.arange(measured.dim.bit_length() - 1)
-        x, z = (mask[:, None] >> places & 1 for mask in (measured.x, measured.z))
-        return (x ^ 3 * z) @ 4**places
+        x = (measured.x[:, None] >> places) & 1
+        z = (measured.z[:, None] >> places) & 1
+        return (x ^ (3 * z)) @ 4**places
 
     def ends(self, blocks: Blocks, rows: Array) -> Ends:
-        observables = self._of_rows(self._observables, rows)
-        if observables.ndim == 2:
-            return np.empty(0), [], [PauliExpectations(observables, self.operator.dim)]
-        return np.empty(0), [], [Effects(observables[0] if len(observables) == 1 else observables)]
+        observables = self._of_rows(rows)
+        if self.on_qubits:
+            return _NO_START, [], [PauliExpectations(observables, self.operator.dim)]
+        return _NO_START, [], [Effects(observables[0] if len(observables) == 1 else observables)]
 
     def fuses(self, blocks: Blocks) -> bool:
-        return self.on_qubits or "pauli" not in blocks
+        return self.on_qubits or OUTER_NOISE.name not in blocks
 
     def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
         return FusedCore(self.operator.around, core, self.operator.shape, single)
 
+    def event_values(self, core: Factors, single: bool, flipped: int | None = None) -> Array:
+        return self.kernel(core, {}, single).apply(_NO_START)
+
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
-        if "pauli" not in blocks:
+        if OUTER_NOISE.name not in blocks:
             return []
-        return [OnObservables(blocks["pauli"].rates, self.operator.dim, self._of_rows(self._observables, rows))]
+        return [OUTER_NOISE.on_observables(outer_rates(blocks), self.operator.dim, self._of_rows(rows))]
 
 
 def _circuits(operator: CountsOperator, parities: bool, single: bool, flipped: int | None) -> Circuits:
+    """Return the kernel of the circuits. It gives the parities of the bits, or else the outcomes as they are read."""
     assert operator.apparatus is not None
     states, axes, readout = operator.apparatus
-    states = states * np.where(np.arange(len(states)) == flipped, -1, 1)[:, None, None]
+    signs = np.where(np.arange(len(states)) == flipped, -1, 1)
     mixers = np.broadcast_to(_TO_PARITIES if parities else readout[:, None], (*axes.shape[:2], 2, 2))
-    return Circuits(operator.prepared, operator.measured, states, axes, mixers, single)
+    return Circuits(operator.prepared, operator.measured, signs[:, None, None] * states, axes, mixers, single)
 
 
 class Counts(Experiment):
@@ -122,60 +143,76 @@ class Counts(Experiment):
     operator: CountsOperator
 
     def __init__(self, operator: CountsOperator) -> None:
-        self.operator, stated = operator, operator.apparatus
-        self.bench, self.on_qubits = None if stated is None else Bench(stated, stated), stated is not None
+        self.operator = operator
+        self.on_qubits = operator.apparatus is not None
+        self.bench = None if operator.apparatus is None else Bench(operator.apparatus, operator.apparatus)
         self._circuits = lru_cache(maxsize=2)(partial(_circuits, operator))
 
     def _joint_readout(self, blocks: Blocks) -> list[Stage]:
+        """Return the stages of the readout that do not act on each qubit apart."""
         readout = self.operator.readout
         if readout is None or (readout.ndim == 3 and self.bench is not None):
             return detector_stages(blocks, self.operator.dim)
         return [Effects(readout if readout.ndim == 2 else products(readout[None])[0])]
 
     def ends(self, blocks: Blocks, rows: Array) -> Ends:
-        prepared, measured = self.operator.prepared[rows], self.operator.measured[rows]
+        measured = self.operator.measured[rows]
         if self.bench is None:
             ideal = Bases(measured) if measured.ndim == 3 else Effects(vectors(measured) / self.operator.dim)
-            return np.empty(0), [], [ideal, *self._joint_readout(blocks)]
+            return _NO_START, [], [ideal, *self._joint_readout(blocks)]
         states, effects = self.bench.tables(blocks.get("bench"))
         measure = [OnEachQubit(effects, measured), *self._joint_readout(blocks)]
         if self.operator.state_table is None or not (states.slopes or is_mixed(self.operator.state_table)):
-            return np.empty(0), [], measure
-        return np.ones((len(rows), 1)), [OnEachQubit(states, prepared)], measure
+            return _NO_START, [], measure
+        return np.ones((len(rows), 1)), [OnEachQubit(states, self.operator.prepared[rows])], measure
+
+    @cached_property
+    def _has_pauli_axes(self) -> bool:
+        """A slight tilt matters to the floor only at second order, which large designs must accept."""
+        assert self.bench is not None
+        least = 1 - 1e-12 if self.operator.dim <= PLAIN_UP_TO else 0.95
+        return bool(abs(directions(self.bench.stated.axes)).max(axis=-1).min() >= least)
 
     def fuses(self, blocks: Blocks) -> bool:
         if self.bench is None or self.operator.prepared.ndim > 2 or self.bench.has_tilts(blocks.get("bench")):
             return False
-        # A slight tilt matters to the floor only at second order, which large designs must accept.
-        least = 1 - 1e-12 if self.operator.dim <= PLAIN_UP_TO else 0.95
-        has_pauli_axes = abs(directions(self.bench.stated.axes)).max(axis=-1).min() >= least
-        return has_pauli_axes or "pauli" not in blocks or not blocks["pauli"].terms.any()
+        return self._has_pauli_axes or not outer_rates(blocks).terms.any()
 
     def _gives_parities(self, blocks: Blocks) -> bool:
-        """Where nothing acts between the core and the readout, the kernel can apply that too."""
-        return bool(blocks) or (self.bench is not None and is_mixed(self.bench.stated.axes))
+        """Return False where nothing acts between the core and the readout, so that the kernel can apply both."""
+        assert self.bench is not None
+        return bool(blocks) or is_mixed(self.bench.stated.axes) or is_mixed(self.bench.stated.states)
 
     def flips(self, blocks: Blocks) -> Table | None:
         if self.bench is None or not self.bench.has_flips(blocks.get("bench")):
             return None
         return self.bench.flips(blocks.get("bench"))
 
-    def kernel(self, core: Factors, blocks: Blocks, single: bool, flipped: int | None = None) -> Stage:
-        circuits = self._circuits(self._gives_parities(blocks), single, flipped)
+    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
+        circuits = self._circuits(self._gives_parities(blocks), single, None)
         return FusedCore(circuits.around, core, self.operator.shape, single)
+
+    def event_values(self, core: Factors, single: bool, flipped: int | None = None) -> Array:
+        circuits = self._circuits(True, single, flipped)
+        return FusedCore(circuits.around, core, self.operator.shape, single).apply(_NO_START)
 
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         if not self._gives_parities(blocks):
             return self._joint_readout(blocks)
         assert self.bench is not None
-        axes, codes, stages = self.bench.stated.axes, self.operator.measured[rows], list[Stage]()
-        if "pauli" in blocks:
+        axes = self.bench.stated.axes
+        codes = self.operator.measured[rows]
+        stages: list[Stage] = []
+        if OUTER_NOISE.name in blocks:
             letters = 1 + abs(axes).argmax(axis=-1).astype(np.uint8)
-            stages.append(OnParities(blocks["pauli"].rates, by_row(letters, codes)))
-        along = np.zeros((*axes.shape[:2], 4, 2))
-        along[..., 0, 0], along[..., 1:, 1] = 1, directions(axes)
-        mixers = self.bench.tables(blocks.get("bench"))[1].mapped(lambda effects: effects @ along)
-        return [*stages, Misreading(mixers, codes), *self._joint_readout(blocks)]
+            stages.append(OUTER_NOISE.on_parities(outer_rates(blocks), by_row(letters, codes)))
+        # A qubit's two parities are its expectations of the identity and along its axis.
+        from_parities = np.zeros((*axes.shape[:2], 4, 2))
+        from_parities[..., 0, 0] = 1
+        from_parities[..., 1:, 1] = directions(axes)
+        effects = self.bench.tables(blocks.get("bench"))[1]
+        misreading = Misreading(effects.mapped(lambda table: table @ from_parities), codes)
+        return [*stages, misreading, *self._joint_readout(blocks)]
 
 
 def experiment_of(design: Design) -> Experiment:

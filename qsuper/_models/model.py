@@ -7,19 +7,19 @@ from typing import Self
 
 import numpy as np
 
-from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, lindbladian
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models.decay import decay
-from qsuper._models.dissipators import WithDissipators
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
+from qsuper._noise import dissipators
+from qsuper._noise.table import GENERATOR_NOISE, around_core, generator_rates
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
-from qsuper._stages.pauli_noise import PauliMixture, PauliNoise
+from qsuper._stages.jumps import WithDissipators
 from qsuper._support.arrays import Array
 
-_SAMPLED_VALUES, _SAMPLED_ROWS = 30_000, 64
+_SAMPLED_VALUES = 30_000
+_SAMPLED_ROWS = 64
 
 
 class Model(ABC):
@@ -36,12 +36,13 @@ class Model(ABC):
     """Whether the values may be in single precision."""
     needs_matrix = False
     """Whether nothing short of the whole information describes its curvature."""
-
-    anchor: Parameters | None = None
-    """The parameters about which the kernels' path takes weak noise to first order."""
+    is_over_time = False
 
     def __init__(self, experiment: Experiment, rows: Array, sites: int) -> None:
-        self.experiment, self.rows, self.sites, self.dim = experiment, rows, sites, experiment.operator.dim
+        self.experiment = experiment
+        self.rows = rows
+        self.sites = sites
+        self.dim = experiment.operator.dim
 
     def of_rows(self, kept: Array) -> Self:
         part = copy.copy(self)
@@ -49,55 +50,51 @@ class Model(ABC):
         part.__dict__.pop("states", None)
         return part
 
-    def anchored(self, parameters: Parameters) -> Self:
+    def about(self, reference: Parameters) -> Self:
+        """Return the model that takes weak noise to first order about these parameters, where it must do so."""
         return self
 
     def is_first_order(self, parameters: Parameters) -> bool:
-        """Whether the values at these parameters depend on the anchor."""
+        """Return whether the values at these parameters depend on that reference."""
         return False
 
     @cached_property
     def states(self) -> Array:
+        """The state that each row was meant to prepare, (rows, N^2)."""
         return self.experiment.states(self.rows)
 
     def _jumps(self, parameters: Parameters) -> Factors:
-        terms, rates = parameters.blocks["dissipators"].rates
+        terms, rates = generator_rates(parameters.blocks)
         return Factors(dissipators.jump_operators(terms, self.sites, self.dim), rates)
 
     def summed(self, parameters: Parameters) -> Factors:
-        """A generator with its floor; for any other map, the core."""
-        if "dissipators" not in parameters.blocks:
+        """Return a generator with its floor; for any other map, the core."""
+        if GENERATOR_NOISE.name not in parameters.blocks:
             return parameters.core
         jumps = self._jumps(parameters)
         return parameters.core.plus(lindbladian(np.zeros((self.dim,) * 2), jumps.take(jumps.weights > 0)))
 
     def _with_dissipators(self, whole: Stage, parameters: Parameters) -> Stage:
-        if "dissipators" not in parameters.blocks:
+        if GENERATOR_NOISE.name not in parameters.blocks:
             return whole
-        return WithDissipators(whole, self._jumps(parameters).operators)
+        return WithDissipators(whole, GENERATOR_NOISE.name, self._jumps(parameters).operators)
 
     def gate(self, parameters: Parameters) -> list[Stage]:
-        """The stages of the map itself: the core and its floor."""
-        stages, blocks = [self._with_dissipators(Core(self.summed(parameters)), parameters)], parameters.blocks
-        if "before" in blocks:
-            stages.insert(0, PauliMixture("before", blocks["before"].rates, self.dim))
-        if "decay" in blocks:
-            stages.append(decay(blocks["decay"].rates, self.sites))
-        if "pauli" in blocks:
-            stages.append(PauliNoise("pauli", blocks["pauli"].rates, self.dim))
-        return stages
+        """Return the stages of the map itself: the core and its floor."""
+        core = self._with_dissipators(Core(self.summed(parameters)), parameters)
+        return around_core(core, parameters.blocks, self.dim)
 
     @abstractmethod
     def _action(self, parameters: Parameters) -> list[Stage]:
-        """What happens between preparation and measurement."""
+        """Return the stages between preparation and measurement."""
 
     def plain(self, parameters: Parameters) -> Chain:
-        """The chain in plain NumPy. It is the reference for the kernels, and has the whole Jacobian."""
+        """Return the chain in plain NumPy. The kernels are tested against it, and it has the whole Jacobian."""
         start, prepare, measure = self.experiment.ends(parameters.blocks, self.rows)
         return Chain(start if prepare else self.states, [*prepare, *self._action(parameters), *measure])
 
     def at(self, parameters: Parameters) -> Chain:
-        """The quickest chain for these parameters."""
+        """Return the quickest chain for these parameters."""
         return self.plain(parameters)
 
     @property
@@ -106,26 +103,32 @@ class Model(ABC):
         return self.dim <= PLAIN_UP_TO
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
-        """Enough rows to tell the information of the blocks, and the part of a chain that gives them."""
-        work = len(self.rows) * max(chain.values.shape[1], self.has_jacobian * chain.is_plain * self.dim**2 // 4)
-        stride = min(work // _SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS) | 1  # odd, against patterns
-        rows = np.arange(0, len(self.rows), stride)
+        """Return enough rows to tell the information of the blocks, and the part of a chain that gives them."""
+        work_of_row = chain.values.shape[1]
+        if self.has_jacobian and chain.is_plain:
+            work_of_row = max(work_of_row, self.dim**2 // 4)
+        stride = min(len(self.rows) * work_of_row // _SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS)
+        rows = np.arange(0, len(self.rows), stride | 1)  # an odd stride, against patterns in the rows
         return rows, self._part(parameters, chain, rows)
 
     def _part(self, parameters: Parameters, chain: Chain, rows: Array) -> Chain:
         return self.of_rows(rows).plain(parameters)
 
     def admits(self, parameters: Parameters) -> bool:
-        """False for a map that is too far from any answer to be worth evaluating."""
+        """Return False for a map that is too far from any answer to be worth evaluating."""
         return True
 
     @abstractmethod
-    def preconditioner(self, core: Factors, values: Array, weights: Array | None) -> Preconditioner: ...
+    def preconditioner(self, core: Factors, values: Array, weights: Array | None) -> Preconditioner:
+        """Return the information on one operator of the core, as far as the input states decide it."""
 
     @abstractmethod
-    def baseline(self) -> Array:
-        """The values of a device that tells nothing: one that forgets its input, or one that stands still."""
+    def uninformative_values(self) -> Array:
+        """Return the values, (rows, columns), of a channel that depolarises completely or a generator of zero.
+
+        The size of the signal is measured from them.
+        """
 
     @abstractmethod
     def pooled(self, residual: Array) -> Array:
-        """Sums of values that a fault of the model would move together, each scaled to the variance of one value."""
+        """Return sums of residuals that a fault of the model would move together, each with one value's variance."""

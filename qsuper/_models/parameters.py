@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._maps.factors import Factors
-from qsuper._maps.pauli_channel import NO_RATES
+from qsuper._maps.pauli_channel import NO_RATES, Rates
+from qsuper._noise.table import DETECTOR_NOISES, FLOOR_NOISES
 from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array
 
 SCAN = ("hamiltonian", "origin", "contrast")
 """The blocks that only a scan with named terms has."""
-FLOOR = ("pauli", "before", "decay", "dissipators")
+FLOOR = tuple(FLOOR_NOISES)
 """The blocks that are part of the map."""
-BENCH = ("bench", "joint", "loss")
+BENCH = ("bench", *(noise.name for noise in DETECTOR_NOISES))
 """The blocks of preparation and readout, which a calibration sees too."""
 
 
@@ -33,24 +34,41 @@ class Parameters(NamedTuple):
         return {name: block for name, block in self.blocks.items() if name in FLOOR}
 
     @property
+    def floor_rates(self) -> dict[str, Rates]:
+        return {name: block.rates for name, block in self.floor.items()}
+
+    @property
     def bench(self) -> dict[str, Block]:
         return {name: block for name, block in self.blocks.items() if name in BENCH}
+
+    @property
+    def value_count(self) -> int:
+        """How many numbers all the blocks hold."""
+        return sum(len(block.terms) for block in self.blocks.values())
 
     def with_core(self, core: Factors) -> "Parameters":
         return Parameters(core, self.blocks)
 
     def with_floor(self, floor: Blocks) -> "Parameters":
-        return Parameters(self.core, {name: floor[name] for name in FLOOR if name in floor} | self.bench)
+        others = {name: block for name, block in self.blocks.items() if name not in FLOOR}
+        return Parameters(self.core, _in_order({**others, **floor}))
 
     def with_block(self, name: str, block: Block) -> "Parameters":
-        return Parameters(self.core, {**self.blocks, name: block}).with_terms({})
+        return Parameters(self.core, _in_order({**self.blocks, name: block}))
 
     def with_terms(self, terms: Mapping[str, Array], width: float = math.inf) -> "Parameters":
-        """The same map, in a model that has further rates: each at zero, and with a prior of this width."""
+        """Return the same map in a model that has further rates: each at zero, and with a prior of this width."""
         blocks = dict(self.blocks)
         for name, wanted in terms.items():
             old = blocks.get(name, Block(*NO_RATES))
-            if new := sorted(set(wanted.tolist()) - set(old.terms.tolist())):
+            new = np.setdiff1d(wanted, old.terms)
+            if len(new):
+                values = np.append(old.values, np.zeros(len(new)))
                 widths = np.append(np.full(len(old.terms), old.width), np.full(len(new), width))
-                blocks[name] = Block(np.append(old.terms, new), np.append(old.values, np.zeros(len(new))), width=widths)
-        return Parameters(self.core, {name: blocks[name] for name in SCAN + FLOOR + BENCH if name in blocks})
+                blocks[name] = Block(np.append(old.terms, new), values, width=widths)
+        return Parameters(self.core, _in_order(blocks))
+
+
+def _in_order(blocks: Blocks) -> Blocks:
+    order = SCAN + FLOOR + BENCH
+    return {name: blocks[name] for name in sorted(blocks, key=order.index)}

@@ -38,7 +38,7 @@ class Repeats(Model):
         shares = self.repeats**1.5 * (1 if weights is None else weights.mean(axis=1))
         return Preconditioner(operator.input_moments(np.bincount(self.rows, shares, operator.shape[0])[:, None]))
 
-    def baseline(self) -> Array:
+    def uninformative_values(self) -> Array:
         return self.experiment.operator.depolarised()[self.rows]
 
     def pooled(self, residual: Array) -> Array:

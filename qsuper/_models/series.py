@@ -14,6 +14,7 @@ from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
 from qsuper._models.splitting import Splitting, longest_step
+from qsuper._noise.table import generator_rates
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.spectral import Exponential
 from qsuper._support.arrays import Array, dagger
@@ -27,6 +28,7 @@ class Series(Model):
     """values = measure(exp(t L) prepare). `accuracy` is the error that a value may have, where it cannot be exact."""
 
     exact_share = 1e-5  # solvers of differential equations leave smooth errors of this size
+    is_over_time = True
 
     def __init__(self, experiment: Experiment, rows: Array, sites: int, times: Array, accuracy: float) -> None:
         super().__init__(experiment, rows, sites)
@@ -58,8 +60,9 @@ class Series(Model):
             return self.plain(parameters)
         used, state_of = self.distinct_states()
         rest = self.experiment.operator.inputs.matrices(used), state_of, self.times, longest, self.accuracy
-        if "dissipators" in parameters.blocks and 2**self.sites == self.dim:
-            flow: Stage = Splitting(parameters.core, parameters.blocks["dissipators"].rates, *rest)
+        rates = generator_rates(parameters.blocks)
+        if len(rates.terms) and 2**self.sites == self.dim:
+            flow: Stage = Splitting(parameters.core, rates, *rest)
         else:
             flow = self._with_dissipators(Splitting(whole, NO_RATES, *rest), parameters)
         return Chain(np.empty(0), [flow, *self.experiment.ends(parameters.blocks, self.rows)[2]])
@@ -87,7 +90,7 @@ class Series(Model):
         rates = sum(block.values.sum() for block in parameters.floor.values())
         return (size / 2 + rates) * self.finest_gap <= 8 * math.pi
 
-    def baseline(self) -> Array:
+    def uninformative_values(self) -> Array:
         return Chain(self.experiment.states(self.rows), self.experiment.ends({}, self.rows)[2]).values
 
     def pooled(self, residual: Array) -> Array:

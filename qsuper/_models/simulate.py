@@ -22,6 +22,7 @@ from qsuper._maps.superoperator import Superoperator, as_superoperator, factors_
 from qsuper._models.build import once, repeated, rows_of, series
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
+from qsuper._noise.table import OUTER_NOISE
 from qsuper._stages.blocks import Block
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
@@ -100,7 +101,7 @@ def _values_without_times(superoperator: Superoperator, design: Design) -> Array
     """Return the exact values, in the design's shape, of a map that acts as often as each row says."""
     core, rates = parts_of(superoperator)
     model = once(design)
-    parameters = Parameters(core, {"pauli": Block(*rates)} if rates.values.any() else {})
+    parameters = Parameters(core, {OUTER_NOISE.name: Block(*rates)} if rates.values.any() else {})
     if isinstance(design, CountsDesign) and design.repeats.max() > 1:
         return repeated(design).plain(parameters).values
     if isinstance(design, CountsDesign) and is_repeated(design):

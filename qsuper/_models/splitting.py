@@ -6,11 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse
 
-from qsuper._maps import dissipators
 from qsuper._maps.factors import Factors, drift_operator, lindblad_parts
 from qsuper._maps.hermitian_basis import matrices, vectors
 from qsuper._maps.pauli_channel import Rates
 from qsuper._models.split_factors import Drift, Jumps, Move, OwnDissipators, SplitFactor
+from qsuper._noise import dissipators
+from qsuper._noise.table import GENERATOR_NOISE
 from qsuper._stages.blocks import Change, CoreStep, Gradient
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, energy
@@ -76,7 +77,7 @@ class Splitting(Stage):
         longest: float,
         accuracy: float,
     ) -> None:
-        self.names = ("core", "dissipators") if rates.terms.size else ("core",)
+        self.names = ("core", GENERATOR_NOISE.name) if rates.terms.size else ("core",)
         self._terms, self._dim, self._state_of = rates.terms, core.dim, state_of
         self._qubits = (core.dim.bit_length() - 1) * bool(rates.terms.size)
         self._start = _paired(states, np.complex64 if accuracy >= _SINGLE_SUFFICES else np.complex128)
@@ -125,7 +126,7 @@ class Splitting(Stage):
     def derivative(self, change: Change, x: Array) -> Array:
         steps, kraus = change.get("core", CoreStep(*np.empty((2, 0, self._dim, self._dim), complex)))
         drift = np.tensordot(_means(kraus).conj(), steps, 1) + np.tensordot(_means(steps).conj(), _traceless(kraus), 1)
-        floor = self._matrices(change["dissipators"]) if "dissipators" in change else np.empty(0)
+        floor = self._matrices(change[GENERATOR_NOISE.name]) if GENERATOR_NOISE.name in change else np.empty(0)
         move = Move(drift / 2, floor, _traceless(steps)[_is_jump(kraus)], _traceless(kraus)[_is_jump(kraus)])
         moved, at_each_time = np.zeros_like(self._start), []
         for factors, states in zip(self._intervals, self._history, strict=True):
@@ -171,4 +172,4 @@ class Splitting(Stage):
         def gradient(kraus: Array) -> Array:
             return backwards(kraus, 0)[0] if _is_jump(kraus).any() else _means(kraus)[:, None, None] * drift
 
-        return {"core": gradient, "dissipators": dissipators.rates_along(floor, self._terms)}
+        return {"core": gradient, GENERATOR_NOISE.name: dissipators.rates_along(floor, self._terms)}

@@ -11,7 +11,7 @@ from qsuper._maps import paulis
 from qsuper._models.parameters import Parameters
 from qsuper._selection import chance
 from qsuper._selection.scan import with_hamiltonian
-from qsuper._selection.search import Fitted, Search
+from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 
 _I, _X, _Y, _Z = range(4)
@@ -48,40 +48,40 @@ def _mirrored(parameters: Parameters, mirror: Array) -> Parameters:
     return with_hamiltonian(parameters, mirror @ parameters.blocks["hamiltonian"].values)
 
 
-def _slack(search: Search, fit: Fitted) -> float:
+def _slack(fit: Fitted) -> float:
     """How much worse than the best a fit can be by chance, or by rounding."""
-    return fit.residual.variance * chance.Extension(1).most_gain + 1e-9 * fit.loss + 1e-24 * search.objective.signal
+    return fit.residual.variance * chance.Extension(1).most_gain + 1e-9 * fit.loss + 1e-24 * fit.objective.signal
 
 
-def _is_behind_a_ridge(search: Search, fit: Fitted, mirror: Array) -> bool:
+def _is_behind_a_ridge(fit: Fitted, mirror: Array) -> bool:
     """An image in the fit's own valley is no other solution: the error bars speak for it."""
     halfway = (mirror + np.eye(len(mirror))) / 2
-    ridge, image = (search.objective.at(_mirrored(fit.parameters, one)).loss for one in (halfway, mirror))
+    ridge, image = (fit.objective.at(_mirrored(fit.parameters, one)).loss for one in (halfway, mirror))
     return ridge > max(image, fit.loss)
 
 
-def near_symmetries(search: Search, fit: Fitted) -> list[Array]:
+def near_symmetries(fit: Fitted) -> list[Array]:
     """The mirrors that leave the fit nearly as good."""
-    letters = paulis.digits(fit.parameters.blocks["hamiltonian"].terms, 4, search.objective.model.sites)
+    letters = paulis.digits(fit.parameters.blocks["hamiltonian"].terms, 4, fit.objective.model.sites)
     distinct = {mirror.tobytes(): mirror for mirror in (*_sign_changes(letters), *_exchanges(letters))}
     mirrors = [mirror for mirror in distinct.values() if (mirror != np.eye(len(letters))).any()]
-    whole, times = search.objective, search.objective.model.times
+    whole, times = fit.objective, fit.objective.model.times
     for objective in (whole.of_rows(times <= np.quantile(times, 0.25)), whole):  # early times dismiss most, cheaply
-        limit = objective.at(fit.parameters).loss + _BEFORE_A_REFIT * _slack(search, fit)
+        limit = objective.at(fit.parameters).loss + _BEFORE_A_REFIT * _slack(fit)
         mirrors = [mirror for mirror in mirrors if objective.at(_mirrored(fit.parameters, mirror)).loss <= limit]
-    return [mirror for mirror in mirrors if _is_behind_a_ridge(search, fit, mirror)]
+    return [mirror for mirror in mirrors if _is_behind_a_ridge(fit, mirror)]
 
 
-def best_image(search: Search, fit: Fitted, mirrors: list[Array]) -> Fitted:
+def best_image(fit: Fitted, mirrors: list[Array]) -> Fitted:
     for mirror in mirrors:
-        if (image := search.descend(_mirrored(fit.parameters, mirror))).loss < fit.loss - fit.residual.variance:
+        if (image := fit.search.descend(_mirrored(fit.parameters, mirror))).loss < fit.loss - fit.residual.variance:
             fit = image
     return fit
 
 
-def tied_images(search: Search, fit: Fitted, mirrors: list[Array]) -> Array:
+def tied_images(fit: Fitted, mirrors: list[Array]) -> Array:
     """The terms of each image that fits as well, (images, terms)."""
-    images = [search.descend(_mirrored(fit.parameters, mirror)) for mirror in mirrors]
-    limit, terms = fit.loss + _slack(search, fit), fit.parameters.blocks["hamiltonian"].terms
+    images = [fit.search.descend(_mirrored(fit.parameters, mirror)) for mirror in mirrors]
+    limit, terms = fit.loss + _slack(fit), fit.parameters.blocks["hamiltonian"].terms
     tied = [image.parameters.blocks["hamiltonian"].values for image in images if image.loss <= limit]
     return np.reshape(tied, (len(tied), len(terms)))

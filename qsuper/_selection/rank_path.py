@@ -2,42 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, NamedTuple
 
+from qsuper._selection.decisions import Climb, Decision, Found, Larger, decided, try_larger
 from qsuper._selection.thresholds import DECISIVE, PATIENCE
-from qsuper._support.descent import StopReason
 
 
 class RankTrial(NamedTuple):
-    """One rank that was fitted: its loss, and its gain on the rank tried before it. Above 1 is beyond chance."""
+    """One rank that was tried: its loss, and its gain on the lower rank that it met. Above 1 is beyond chance."""
 
     rank: int
     loss: float
     significance: float
-
-
-@dataclass(eq=False)
-class Candidate:
-    """A local optimum at one rank. `dof` counts the real values left over after its parameters."""
-
-    parameters: Any
-    rank: int
-    loss: float
-    dof: float
-    stop: StopReason = StopReason.CONVERGED
-    losses: list[float] = field(default_factory=list)
-
-    @property
-    def variance(self) -> float:
-        return self.loss / max(self.dof, 1)
-
-    def agrees_with(self, other: "Candidate") -> bool:
-        """Once two starts reach one optimum, more will not help."""
-        return self.rank == other.rank and abs(self.loss - other.loss) <= 1e-3 * self.loss
-
-
-Found = TypeVar("Found", bound=Candidate)
 
 
 class RankProblem(ABC, Generic[Found]):
@@ -51,86 +30,143 @@ class RankProblem(ABC, Generic[Found]):
 
     @abstractmethod
     def fit(self, start: Any, rival: Found | None = None) -> Found:
-        """The optimum. The descent may stop once it is clear that it cannot beat a rival of lower rank."""
+        """Return the optimum. The descent may stop once it is clear that it cannot beat a rival of lower rank."""
 
     @abstractmethod
     def enlarged(self, candidate: Found, count: int) -> Any:
-        """A start with more operators."""
+        """Return a start with `count` more operators."""
 
     @abstractmethod
     def reduced(self, candidate: Found, rank: int) -> Found:
-        """The strongest operators alone, without a refit."""
+        """Return the strongest operators alone, without a refit."""
 
     @abstractmethod
     def significance(self, low: Found, high: Found) -> float:
-        """What high gains over low, relative to chance: above 1 is significant, and NaN is unknown."""
+        """Return what high gains over low, relative to chance: above 1 is significant, and NaN is unknown."""
 
     @abstractmethod
     def explains(self, candidate: Found) -> bool:
-        """Whether the residual passes for noise."""
+        """Return whether the residual passes for noise."""
 
     @abstractmethod
     def may_grow(self, candidate: Found) -> bool:
-        """False where a cheap test shows that a higher rank is not worth fitting."""
+        """Return False where a cheap test shows that a higher rank is not worth fitting."""
+
+    def challenge(self, larger: Larger, holder: Found) -> Found:
+        return self.fit(larger.start, holder)
+
+    def compare(self, larger: Larger, holder: Found, found: Found) -> float:
+        return self.significance(holder, found)
 
     def prefers(self, new: Found, old: Found) -> bool:
+        """Return whether the new optimum is better, given that a higher rank must earn its place."""
         if new.rank == old.rank:
             return new.loss < old.loss
-        return self.significance(old, new) > 1 if new.rank > old.rank else self.significance(new, old) <= 1
+        if new.rank > old.rank:
+            return self.significance(old, new) > 1
+        return self.significance(new, old) <= 1
 
 
-@dataclass
+@dataclass(frozen=True)
 class RankPath(Generic[Found]):
-    """`best` is what the data ask for, and `chosen` the best within the caller's cap on the rank."""
+    """The outcome of a choice of rank."""
 
     best: Found
+    """What the data ask for."""
     chosen: Found
-    by_rank: dict[int, Found]
+    """The best within the caller's cap on the rank."""
+    decisions: tuple[Decision, ...] = ()
     capped: bool = False
+    """Whether the data ask for more than the cap allows."""
+    beyond: Found | None = None
+    """The higher rank that was tried last and dropped, if any."""
 
     def ending_in(self, fit: Found) -> "RankPath[Found]":
-        return RankPath(fit, fit, self.by_rank | {fit.rank: fit})
+        return RankPath(fit, fit, self.decisions)
 
-    def trials(self, problem: RankProblem[Found]) -> tuple[RankTrial, ...]:
-        fits = [self.by_rank[rank] for rank in sorted(self.by_rank)]
-        gains = [math.nan, *(problem.significance(low, high) for low, high in zip(fits, fits[1:], strict=False))]
-        return tuple(RankTrial(fit.rank, fit.loss, gain) for fit, gain in zip(fits, gains, strict=True))
+    @property
+    def evidence(self) -> tuple[RankTrial, ...]:
+        """The decisions as a user sees them: one entry for each rank, from the lowest up."""
+        losses: dict[int, float] = {}
+        significances = {}
+        for decision in self.decisions:
+            for rank, loss in ((decision.smaller_rank, decision.smaller_loss), (decision.rank, decision.loss)):
+                losses[rank] = min(loss, losses.get(rank, math.inf))
+            if decision.rank > decision.smaller_rank:
+                significances[decision.rank] = decision.significance
+        losses[self.chosen.rank] = self.chosen.loss
+        return tuple(RankTrial(rank, losses[rank], significances.get(rank, math.nan)) for rank in sorted(losses))
+
+
+def _higher_ranks(
+    problem: RankProblem[Found], cap: int | None, tried: list[Found], climb: Climb[Found]
+) -> Iterator[Larger]:
+    """Offer more operators until they stop paying, or until one beyond the cap has been tried."""
+    while climb.last.rank < problem.largest and problem.may_grow(climb.best):
+        if cap is not None and climb.best.rank > cap:
+            return
+        last = climb.last
+        ceiling = problem.largest if cap is None else min(problem.largest, max(cap, last.rank) + 1)
+        added = min(max(1, last.rank // 4), ceiling - last.rank)
+        yield Larger(f"rank {last.rank + added}", problem.enlarged(last, added))
+        tried.append(climb.last)
+        if climb.idle and (climb.idle > problem.patience or problem.explains(climb.best)):
+            return
+        if climb.last.rank <= last.rank:  # the new operators died away
+            return
+
+
+def _refitted(problem: RankProblem[Found], trimmed: Found, tried: list[Found]) -> Found:
+    """Return the best optimum that is known at a lower rank, after a descent from the trimmed fit."""
+    tried.append(problem.fit(trimmed.parameters))
+    return min((fit for fit in tried if fit.rank == tried[-1].rank), key=lambda fit: fit.loss)
+
+
+def _pruned(
+    problem: RankProblem[Found], top: Found, cap: int | None, tried: list[Found], decisions: list[Decision]
+) -> Found:
+    """Return the fit without its needless operators. One may only have led the others out of a local optimum."""
+    best = top
+    while best.rank > problem.smallest:
+        name = f"rank {best.rank}"
+        trimmed = problem.reduced(best, best.rank - 1)
+        significance = problem.significance(trimmed, top)
+        is_beyond_doubt = significance > (1 if trimmed.loss > DECISIVE * top.loss else DECISIVE)
+        is_just_over_cap = cap is not None and best.rank == cap + 1
+        if is_beyond_doubt and not is_just_over_cap:
+            break
+        smaller = _refitted(problem, trimmed, tried)
+        significance = problem.significance(smaller, best)
+        is_idle = significance <= 1 and problem.significance(smaller, top) <= 1
+        is_needed = not is_idle or (problem.explains(top) and not problem.explains(smaller))
+        decisions.append(decided(name, smaller, best, significance, is_needed))
+        if is_needed:
+            smaller.release()
+            break
+        best.release()
+        best = smaller
+    return best
 
 
 def choose_rank(problem: RankProblem[Found], first: Found, cap: int | None, *, prune: bool = True) -> RankPath[Found]:
-    """Forward selection from a first fit, up to one operator beyond the cap; then backward elimination."""
-    by_rank = {first.rank: first}
-
-    def fitted(start: Any, rival: Found | None = None) -> Found:
-        fit = problem.fit(start, rival)
-        if fit.rank not in by_rank or fit.loss < by_rank[fit.rank].loss:
-            by_rank[fit.rank] = fit
-        return by_rank[fit.rank]
-
-    best, last, idle = first, first, 0
-    while last.rank < problem.largest and (cap is None or best.rank <= cap) and problem.may_grow(best):
-        ceiling = problem.largest if cap is None else min(problem.largest, max(cap, last.rank) + 1)
-        added = min(max(1, last.rank // 4), ceiling - last.rank)
-        previous, last = last, fitted(problem.enlarged(last, added), best)
-        if problem.significance(best, last) > 1:
-            best, idle = last, 0
-        elif (idle := idle + 1) > problem.patience or problem.explains(best):
-            break
-        if last.rank <= previous.rank:
-            break
-
-    top = best
-    while prune and best.rank > problem.smallest:
-        trimmed = problem.reduced(best, best.rank - 1)
-        # An extra operator may only have led the others out of a local optimum, so a grown top is always tested.
-        is_firm = problem.significance(trimmed, top) > (1 if trimmed.loss > DECISIVE * top.loss else DECISIVE)
-        if is_firm and not (cap is not None and best.rank == cap + 1):
-            break
-        smaller = fitted(trimmed.parameters)
-        is_needed = not all(problem.significance(smaller, larger) <= 1 for larger in (top, best))
-        if is_needed or (problem.explains(top) and not problem.explains(smaller)):
-            break
-        best = smaller
+    """Return the rank that the data ask for: forward selection from a first fit, and then backward elimination."""
+    tried = [first]
+    climb = try_larger(problem, first, partial(_higher_ranks, problem, cap, tried))
+    best = _pruned(problem, climb.best, cap, tried, climb.decisions) if prune else climb.best
+    decisions = tuple(climb.decisions)
     if cap is None or best.rank <= cap:
-        return RankPath(best, best, by_rank)
-    return RankPath(best, by_rank.get(cap) or fitted(problem.reduced(best, cap).parameters), by_rank, capped=True)
+        higher = [fit for fit in tried if fit.rank == best.rank + 1]
+        return RankPath(best, best, decisions, beyond=min(higher, key=lambda fit: fit.loss, default=None))
+    at_cap = [fit for fit in tried if fit.rank == cap] or [problem.fit(problem.reduced(best, cap).parameters)]
+    return RankPath(best, min(at_cap, key=lambda fit: fit.loss), decisions, capped=True)
+
+
+def with_lower_ranks(problem: RankProblem[Found], path: RankPath[Found]) -> RankPath[Found]:
+    """Return the path with the evidence for the ranks that its start skipped. Those are not refitted."""
+    lowest = path.evidence[0].rank
+    fits = [problem.reduced(path.best, rank) for rank in range(1, lowest)]
+    fits.append(path.best if lowest == path.best.rank else problem.reduced(path.best, lowest))
+    skipped = []
+    for low, high in zip(fits, fits[1:], strict=False):
+        skipped.append(decided(f"rank {high.rank}", low, high, problem.significance(low, high), is_kept=True))
+    return replace(path, decisions=(*skipped, *path.decisions))

@@ -24,13 +24,16 @@ class Residual:
     """
 
     def __init__(self, iterate: Iterate) -> None:
-        objective, likelihood, values = iterate.objective, iterate.objective.likelihood, iterate.prediction.values
-        spare, self._is_gaussian = objective.dof(_alive(iterate)), isinstance(likelihood, Gaussian)
-        self.loss, self.stated = iterate.loss, likelihood.variance
-        self.dof = spare * likelihood.expected_count(values) / max(likelihood.count, 1)
+        objective = iterate.objective
+        likelihood = objective.likelihood
+        spare = objective.dof(_without_dead_operators(iterate))
+        self._is_gaussian = isinstance(likelihood, Gaussian)
+        self.loss = iterate.loss
+        self.stated = likelihood.variance
+        self.dof = spare * likelihood.expected_count(iterate.prediction.values) / max(likelihood.count, 1)
         self.is_exact = self._is_gaussian and self.loss <= objective.model.exact_share**2 * objective.signal
         crowding = min(likelihood.count / max(spare, 1), 4.0)
-        self._even_gain = (likelihood.count - spare) * crowding / objective.signal
+        self._isotropic_gain = (likelihood.count - spare) * crowding / objective.signal
         self.has_pattern = spare > 0 and not self.matches_stated and _has_pattern(iterate, spare)
 
     @property
@@ -40,11 +43,12 @@ class Residual:
 
     @property
     def matches_stated(self) -> bool:
+        """Whether the residual is no larger than the stated noise allows."""
         return self.stated is not None and chance.matches_noise(self.loss, self.dof, self.stated)
 
     @property
     def variance(self) -> float:
-        """The stated one, unless the residual is large enough to know better. Zero if neither tells."""
+        """That of one value: the stated one, unless the residual is large enough to know better. Zero if unknown."""
         if self.stated is None:
             return self.loss / self.dof if self.dof > 0 else 0.0
         is_overstated = self._is_gaussian and self.excess * chance.variance_limit(1e9, self.dof) < 1
@@ -52,39 +56,40 @@ class Residual:
 
     @property
     def isotropic_error(self) -> float:
-        """The relative error that noise of this size would cause if the design were even."""
-        return math.sqrt(self.variance * self._even_gain)
+        """The relative error that noise of this size would cause if the design saw all directions alike."""
+        return math.sqrt(self.variance * self._isotropic_gain)
 
     @property
     def is_verified(self) -> bool:
+        """Whether the data prove the residual to be noise: it is as small as was stated, or it is rounding."""
         return (self.is_exact and self.dof > 0) or self.matches_stated
 
     @property
     def is_noise(self) -> bool:
+        """Whether it passes for noise. With no stated noise, it must show no pattern and leave the map clear."""
         if self.is_exact or self.stated is not None:
             return self.is_exact or self.matches_stated
         return not self.has_pattern and self.isotropic_error <= SWAMPED
 
 
-def _alive(iterate: Iterate) -> Parameters:
-    """An operator that positivity has pressed far below the noise absorbs next to nothing, like a rate at zero."""
-    objective, parameters = iterate.objective, iterate.parameters
+def _without_dead_operators(iterate: Iterate) -> Parameters:
+    """Return the parameters that absorb noise. An operator that positivity has pressed far below it absorbs none."""
+    objective = iterate.objective
+    parameters = iterate.parameters
     if not isinstance(iterate.around, Isometry):
         return parameters
     weights = np.linalg.eigvalsh(iterate.around.overlaps)
-    is_seen = (
-        weights**2 / energy(weights) * objective.signal
-        > objective.model.dim * iterate.loss / objective.likelihood.count
-    )
-    return parameters.with_core(parameters.core.take(slice(max(np.count_nonzero(is_seen), 1))))
+    signals = weights**2 / energy(weights) * objective.signal
+    alive = np.count_nonzero(signals > objective.model.dim * iterate.loss / objective.likelihood.count)
+    return parameters.with_core(parameters.core.take(slice(max(alive, 1))))
 
 
 def _has_pattern(iterate: Iterate, dof: float) -> bool:
-    likelihood, weights = iterate.objective.likelihood, iterate.weights.diagonal
+    """Return whether residuals that a fault of the model would move together do move together."""
+    likelihood = iterate.objective.likelihood
     residual = likelihood.residual(iterate.prediction.values)
-    residual = residual if weights is None else residual * np.sqrt(weights)
-    pooled, variance = (
-        iterate.objective.model.pooled(residual),
-        energy(residual) / dof * likelihood.count / residual.size,
-    )
+    if iterate.weights.diagonal is not None:
+        residual = residual * np.sqrt(iterate.weights.diagonal)
+    pooled = iterate.objective.model.pooled(residual)
+    variance = energy(residual) / dof * likelihood.count / residual.size
     return pooled.size > 0 and energy(pooled) > pooled.size * variance * chance.variance_limit(pooled.size, dof)

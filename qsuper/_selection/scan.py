@@ -6,15 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
-from qsuper._maps.dissipators import JUMPS
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import weights_of
 from qsuper._models.parameters import FLOOR, Parameters
 from qsuper._models.scan import AFTER_ZERO, EVERY_TIME
+from qsuper._noise.dissipators import JUMPS
+from qsuper._noise.table import GENERATOR_NOISE
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Objective
 from qsuper._selection import chance
-from qsuper._selection.search import Fitted, Search
+from qsuper._selection.decisions import Larger, if_significant
+from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import RANK_LEVEL
 from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array
@@ -35,7 +37,7 @@ def first_guess(objective: Objective, terms: Array, bench: Blocks) -> Parameters
     model = objective.model
     jumps = (len(JUMPS) * np.arange(model.sites)[:, None] + [_DECAY, _DEPHASING]).ravel()
     rates = Block(jumps, np.full(len(jumps), 0.1 / model.times.max()))
-    return Parameters(zero_map(model.dim), {"hamiltonian": free(terms), "dissipators": rates, **bench})
+    return Parameters(zero_map(model.dim), {"hamiltonian": free(terms), GENERATOR_NOISE.name: rates, **bench})
 
 
 def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, Block] | None:
@@ -58,44 +60,39 @@ def _extensions(objective: Objective, parameters: Parameters) -> Iterator[tuple[
                 "origin",
                 Block(np.array([kind]), np.zeros(1), -model.times.max() / 10 if model.has_jacobian else -earliest),
             )
-    yield "dissipators", Block(len(JUMPS) * np.arange(model.sites) + _HEATING, np.zeros(model.sites))
+    yield GENERATOR_NOISE.name, Block(len(JUMPS) * np.arange(model.sites) + _HEATING, np.zeros(model.sites))
 
 
-def _value_count(parameters: Parameters) -> int:
-    return sum(len(block.terms) for block in parameters.blocks.values())
-
-
-def _if_needed(search: Search, fit: Fitted, name: str, block: Block) -> Fitted:
+def _if_needed(fit: Fitted, name: str, block: Block) -> Fitted:
     """The fit with this block, if that beats chance."""
     is_further = name in FLOOR
     if fit.residual.is_exact or (name in fit.parameters.blocks and not is_further):
         return fit
     wider = fit.parameters.with_terms({name: block.terms}) if is_further else fit.parameters.with_block(name, block)
-    extension = chance.Extension(max(_value_count(wider) - _value_count(fit.parameters), 1))
-    larger = search.challenge(wider, fit, extension)
-    return larger if search.test(fit, larger, extension) > 1 else fit
+    extension = chance.Extension(max(wider.value_count - fit.parameters.value_count, 1))
+    return if_significant(fit.search, fit, Larger(name, wider, extension))
 
 
-def with_readout(search: Search, fit: Fitted) -> Fitted:
-    readout = unknown_readout(search.objective, fit.parameters)
-    return fit if readout is None else _if_needed(search, fit, *readout)
+def with_readout(fit: Fitted) -> Fitted:
+    readout = unknown_readout(fit.objective, fit.parameters)
+    return fit if readout is None else _if_needed(fit, *readout)
 
 
-def with_extensions(search: Search, fit: Fitted) -> Fitted:
+def with_extensions(fit: Fitted) -> Fitted:
     """The fit with a shifted origin and with heating, as far as they are needed, and settled."""
-    for name, block in _extensions(search.objective, fit.parameters):
-        fit = _if_needed(search, fit, name, block)
-    return search.descend(fit.parameters)
+    for name, block in _extensions(fit.objective, fit.parameters):
+        fit = _if_needed(fit, name, block)
+    return fit.search.descend(fit.parameters)
 
 
-def missing_term(search: Search, fit: Fitted) -> int | None:
+def missing_term(fit: Fitted) -> int | None:
     """The string on one or two qubits whose slope stands out most, if any does beyond doubt."""
-    named, every = fit.parameters.blocks["hamiltonian"], np.arange(1, search.objective.model.dim**2)
+    named, every = fit.parameters.blocks["hamiltonian"], np.arange(1, fit.objective.model.dim**2)
     others = np.setdiff1d(every[weights_of(every) <= 2], named.terms)
     if not len(others) or fit.residual.is_exact or fit.dof <= 1:
         return None
     block = free(np.r_[others, named.terms], np.r_[np.zeros(len(others)), named.values])
-    iterate, count = search.objective.at(fit.parameters.with_block("hamiltonian", block)), len(others)
+    iterate, count = fit.objective.at(fit.parameters.with_block("hamiltonian", block)), len(others)
     information = iterate.information(np.empty((0, 0)))
     information += (
         1e-12 * information.diagonal()[: len(block.terms)].max() * np.diag(np.arange(len(information)) < count)

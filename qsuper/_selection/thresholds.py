@@ -1,4 +1,4 @@
-"""Every number that a verdict or a choice of model depends on, with its reason."""
+"""The levels of the statistical tests, and the limits that verdicts and choices of model share, with their reasons."""
 
 RANK_LEVEL = 5e-3
 """How often chance may add an operator or a floor. A needless one costs a little accuracy, a missed one a bias."""
@@ -9,10 +9,6 @@ ALARM_LEVEL = 1e-5
 LEAST_EXCESS = 1.12
 """A variance must exceed its reference by this factor to count. Less changes the error by under 6%."""
 
-MOST_SIMULATED = 150
-"""Parameters of one operator, about three qubits. Up to here the gain of a needless one is simulated where it matters.
-Above, that would double a long fit, for an operator that changes the map by less than its error."""
-
 DECISIVE = 30.0
 """A gain this many times above chance is beyond doubt: no refit without it would make up for it."""
 
@@ -22,6 +18,9 @@ PATIENCE = 2
 RESTARTS = 3
 """Further starts for a fit that leaves the data unexplained. The search ends sooner once two starts agree."""
 
+REWEIGHTINGS = 3
+"""Rounds in which standard errors that follow the values are taken again at the fit. Two nearly always settle them."""
+
 HARMLESS = 1e-3
 """A residual that implies a smaller error than this cannot hide an operator that matters."""
 
@@ -29,7 +28,7 @@ SWAMPED = 0.3
 """At a larger relative error a wrong optimum cannot be told from noise, and the linear estimate fails."""
 
 GROSS = 0.25
-"""A residual above this share of the signal is a slip in the data, not a weak operator or a drift."""
+"""A residual above this share of the signal is a mistake in the data, not a weak operator or a drift."""
 
 LARGEST_TILT = 0.7
 """Radians. A state or an axis that is further off is nearer to another label, or nearly so, than to its own."""

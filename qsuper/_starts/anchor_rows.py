@@ -23,7 +23,8 @@ from qsuper._models.once import Once
 from qsuper._paper.completion import Completion, complete
 from qsuper._paper.precision import ROUNDING
 from qsuper._selection import chance
-from qsuper._selection.rank_path import Candidate, RankPath, choose_rank
+from qsuper._selection.decisions import Candidate
+from qsuper._selection.rank_path import RankPath, choose_rank, with_lower_ranks
 from qsuper._selection.thresholds import ALLOWANCE, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
@@ -241,10 +242,7 @@ def fit_rows(
         start = problem.spectral_start(cap)
     path = choose_rank(problem, problem.fit(start), cap)
     if path.capped or (problem.explains(path.best) and path.best.stop is StopReason.CONVERGED):
-        if cap is None:  # the evidence should still show the ranks that the start skipped
-            for rank in range(1, min(path.by_rank)):
-                path.by_rank[rank] = problem.reduced(path.best, rank)
-        return problem, path
+        return problem, with_lower_ranks(problem, path) if cap is None else path
 
     problem = AnchorRows(data, _THOROUGH, rng)
     return problem, _with_restarts(problem, path.best.parameters, cap)

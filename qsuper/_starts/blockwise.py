@@ -14,9 +14,8 @@ from qsuper._optimise.objective import Objective
 from qsuper._paper.completion import anchor_amplification
 from qsuper._selection import chance
 from qsuper._selection import thresholds as limits
+from qsuper._selection.decisions import Candidate
 from qsuper._selection.operators import back_projected
-from qsuper._selection.rank_path import Candidate
-from qsuper._selection.search import Fitted
 from qsuper._starts.anchor_rows import AnchorRows, RowData, fit_rows
 from qsuper._starts.start import Estimate, Start
 from qsuper._starts.synchronisation import synchronise
@@ -27,10 +26,12 @@ from qsuper._support.descent import StopReason
 def blockwise_start(
     objective: Objective, operator: BlockwiseOperator, cap: int | None, rng: np.random.Generator, guess: Factors | None
 ) -> Start:
+    """Return a start whose rank the blocks have chosen. A `guess` only tells the descent where to begin."""
     likelihood = objective.likelihood
     assert isinstance(likelihood, Gaussian)
     solve = _from_rows if len(operator.anchors) else _from_blocks
-    if (seen := likelihood.seen) is None:
+    seen = likelihood.seen
+    if seen is None:
         return solve(objective, operator, likelihood, cap, rng, guess)
 
     def filled(predicted: Array) -> Start:
@@ -39,10 +40,7 @@ def blockwise_start(
         start = solve(objective, operator, Gaussian(values, None), cap, rng, None)
         return Start(start.parameters, start.largest)
 
-    def restart(fit: Fitted) -> Factors:
-        return filled(objective.model.at(fit.parameters).values).parameters.core
-
-    return replace(filled(operator.depolarised()), restart=restart)
+    return replace(filled(operator.depolarised()), restart=lambda fit: filled(fit.values).parameters.core)
 
 
 def _constrained(objective: Objective, core: Factors, rng: np.random.Generator) -> Parameters:
@@ -57,28 +55,39 @@ def _from_rows(
     rng: np.random.Generator,
     guess: Factors | None,
 ) -> Start:
+    """Fit the anchor rows, choose their rank, and complete the other blocks from them as the paper does."""
     rows, path = fit_rows(RowData(operator, likelihood.values, likelihood), cap, rng, guess)
-    fit, report, evidence = path.chosen, rows.report(path.chosen), path.trials(rows)
-    parameters = _constrained(objective, report.completion.point, rng)
-    generic = _is_generic(rows, fit, path.capped)
-    complete = len(operator.anchors) == operator.dim and rows.largest == operator.dim**2
-    largest = objective.constraint.full_rank(operator.dim) if complete else rows.largest
+    fit = path.chosen
+    report = rows.report(fit)
+    completion = report.completion
+    is_generic = _is_generic(rows, fit, path.capped)
+    is_complete = len(operator.anchors) == operator.dim and rows.largest == operator.dim**2
+    largest = objective.constraint.full_rank(operator.dim) if is_complete else rows.largest
+    noise = rows.value_variance(fit) ** 0.5
     rows.forget()
 
-    def flaw(core: Factors, failed: bool) -> Diagnostic | None:
+    def design_warning(core: Factors, failed: bool) -> Diagnostic | None:
         if not failed or core.size == 0:
             return None
-        weak = anchor_amplification(operator, canonical(core).operators[: rows.largest]) > limits.SUSPECT
+        is_weak = anchor_amplification(operator, canonical(core).operators[: rows.largest]) > limits.SUSPECT
         misses_diagonal = not (report.fits_diagonal or report.echoes_anchor) and report.inflation <= limits.SUSPECT
-        return findings.deficient_anchor() if weak or (misses_diagonal and core.size < largest) else None
+        return findings.deficient_anchor() if is_weak or (misses_diagonal and core.size < largest) else None
 
-    estimate = Estimate(parameters.core, fit.losses, fit.stop, report.completion.error, rows.value_variance(fit) ** 0.5)
-    return Start(parameters, largest, generic, flaw, estimate, path.capped, evidence)
+    return Start(
+        parameters=_constrained(objective, completion.point, rng),
+        largest=largest,
+        is_generic=is_generic,
+        design_warning=design_warning,
+        estimate=Estimate(completion.point, fit.losses, fit.stop, completion.error, noise),
+        capped=path.capped,
+        evidence=path.evidence,
+    )
 
 
 def _is_generic(rows: AnchorRows, fit: Candidate, capped: bool) -> bool:
-    """Whether nothing about the design or the rows' residual calls for a closer look."""
-    operator, report = rows.data.model, rows.report(fit)
+    """Return whether nothing about the design or the rows' residual calls for a closer look."""
+    operator = rows.data.model
+    report = rows.report(fit)
     if fit.dof < limits.AMPLE_DOF or fit.rank >= rows.largest or report.completion.point.size < fit.rank:
         return False
     if max(report.inflation, anchor_amplification(operator, report.completion.point.operators)) > limits.SUSPECT:
@@ -102,11 +111,12 @@ def _from_blocks(
     rng: np.random.Generator,
     guess: Factors | None,
 ) -> Start:
+    """With no full row, fit the blocks around each state and bring them into one frame."""
     rows = synchronise(operator, likelihood.values, likelihood, cap, rng)
+
+    def design_warning(core: Factors, failed: bool) -> Diagnostic | None:
+        return findings.deficient_anchor() if failed and not rows.all_full_rank else None
+
+    estimate = Estimate(rows.point, [], StopReason.CONVERGED, np.nan)
     parameters = _constrained(objective, rows.point, rng)
-
-    def flaw(core: Factors, failed: bool) -> Diagnostic | None:
-        return findings.deficient_anchor() if failed and not rows.even else None
-
-    estimate = Estimate(parameters.core, [], StopReason.CONVERGED, np.nan)
-    return Start(parameters, rows.largest, flaw=flaw, estimate=estimate)
+    return Start(parameters, rows.largest, design_warning=design_warning, estimate=estimate)

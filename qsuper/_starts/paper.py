@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsuper._diagnostics.verdict import is_near, relative_gap
+from qsuper._diagnostics.nearness import is_near, relative_gap
 from qsuper._maps.factors import Factors
 from qsuper._measurement.protocol import ValuesOperator
 from qsuper._paper.methods import solver_for
@@ -20,11 +20,17 @@ class PaperMethod:
     def __init__(
         self, name: str, operator: ValuesOperator, subset: float | None, controls: Controls, rng: np.random.Generator
     ) -> None:
-        self._name, self._operator, self._subset, self._controls, self._rng = name, operator, subset, controls, rng
+        self._name = name
+        self._operator = operator
+        self._subset = subset
+        self._controls = controls
+        self._rng = rng
         self._attempts: dict[int, list[Estimate]] = {}
 
     def run(self, values: Array, rank: int) -> Estimate:
-        attempts, controls = self._attempts.setdefault(rank, []), self._controls
+        """Return one more attempt. Any but the first at a rank starts at random."""
+        attempts = self._attempts.setdefault(rank, [])
+        controls = self._controls
         if attempts:
             controls = replace(controls, start="random", tolerance=min(controls.tolerance, Controls.tolerance))
         solve = solver_for(self._name, self._operator, values, rank, self._subset, self._rng)
@@ -32,12 +38,13 @@ class PaperMethod:
         return attempts[-1]
 
     def near(self, optimum: Factors, error: float, values: Array, sound: bool) -> Estimate:
-        """An attempt at the optimum's rank that has not stalled far from it, or else the best one.
+        """Return an attempt at the optimum's rank that has not stalled far from it, or else the best one.
 
         Where the optimum itself is not `sound`, one more start is all that is tried.
         """
         attempts = self._attempts.setdefault(optimum.size, [])
-        for index in range(1 + (self._controls.retries if sound else min(self._controls.retries, 1))):
+        retries = self._controls.retries if sound else min(self._controls.retries, 1)
+        for index in range(1 + retries):
             attempt = attempts[index] if index < len(attempts) else self.run(values, optimum.size)
             if attempt.stop is StopReason.CONVERGED and is_near(relative_gap(attempt.core, optimum), error):
                 return attempt

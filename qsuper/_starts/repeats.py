@@ -6,81 +6,80 @@ from dataclasses import replace
 import numpy as np
 
 from qsuper._diagnostics import findings
-from qsuper._diagnostics.error import covariance_root
 from qsuper._diagnostics.findings import Diagnostic
+from qsuper._diagnostics.spread import covariance_root
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, canonical
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import ROUGH, minimise
-from qsuper._selection.floors import floor_terms
-from qsuper._selection.select import Wanted
+from qsuper._selection.floors import first_terms
+from qsuper._selection.policy import Wanted
 from qsuper._selection.thresholds import CLEARLY, SWAMPED
 from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
-from qsuper._support.arrays import Array, complex_normal
+from qsuper._starts.stretches import GROWTH, stretch_ends, through_stretches
+from qsuper._support.arrays import complex_normal
 
-GROWTH = 4
-_BLUR, _TRIES = 0.3, 12
-
-
-def stretches(lengths: Array, first: float, growth: float = GROWTH) -> list[float]:
-    """The ends of stretches that grow by this factor, or by as little as the increasing lengths allow."""
-    ends = [first]
-    while len(later := lengths[lengths > ends[-1]]):
-        ends.append(float(later[later <= growth * ends[-1]].max(initial=later[0])))
-    return ends
+_BLUR = 0.3
+_TRIES = 12
 
 
-def _settled(objective: Objective, parameters: Parameters) -> Iterate:
+def _settled(objective: Objective, parameters: Parameters) -> Parameters:
     iterate = minimise(objective.at(parameters), ROUGH).iterate
-    return iterate.restated(iterate.parameters.with_core(iterate.around.canonical()))
+    return iterate.parameters.with_core(iterate.around.canonical())
 
 
-def _frame(short: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Iterate:
-    """From random channels, until one explains the counts or two agree."""
+def _frame(short: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Parameters:
+    """Return the best fit of the shortest circuits from random channels, once one explains the counts or two agree."""
     assert isinstance(short.likelihood, Multinomial)
     blurred = replace(short, likelihood=short.likelihood.blurred(_BLUR), calibration=None, offset=0.0)
-    dim, constraint, found = short.model.dim, short.constraint, list[Iterate]()
-    terms, rank = (
-        next(floor_terms(short)) if wanted.allows_floor else {},
-        wanted.cap or (1 if wanted.allows_floor else 2),
-    )
+    dim = short.model.dim
+    terms = first_terms(short) if wanted.allows_floor else {}
+    rank = wanted.cap or (1 if wanted.allows_floor else 2)
+    found: list[Iterate] = []
     for _ in range(_TRIES):
-        drawn = constraint.project(canonical(Factors(complex_normal(rng, 2, dim, dim), np.ones(2))), 2)
-        core = constraint.project(_settled(blurred, Parameters(drawn)).parameters.core, rank)
+        drawn = short.constraint.project(canonical(Factors(complex_normal(rng, 2, dim, dim), np.ones(2))), 2)
+        core = short.constraint.project(_settled(blurred, Parameters(drawn)).core, rank)
         start = Parameters(core, bench).with_terms(terms)
         for block in start.floor.values():
             block.values[:] = 1e-3 / len(block.values)  # at zero, the gate would make some outcomes impossible
-        found = sorted([*found, _settled(short, start)], key=lambda iterate: iterate.loss)
+        found.append(short.at(_settled(short, start)))
+        found.sort(key=lambda iterate: iterate.loss)
         is_explained = found[0].loss < CLEARLY**2 * short.likelihood.count
         if is_explained or (len(found) > 2 and found[1].loss < 1.01 * found[0].loss):
             break
-    return found[0]
+    return found[0].parameters.with_core(found[0].around.canonical())
 
 
 def _is_foreseen(known: Iterate, longer: Objective) -> bool:
-    """Whether the shorter circuits predict the longer ones well enough that no phase can have wound round."""
+    """Return whether the shorter circuits predict the longer ones so well that no phase can have wound round."""
     undamped = {name: block._replace(values=0 * block.values) for name, block in known.parameters.floor.items()}
     ahead = longer.at(known.parameters.with_floor(undamped))
     moves = ahead.jacobian(ahead.prediction) @ covariance_root(known, 1.0)[0]
     return math.sqrt(np.mean(np.sum(moves**2, axis=(0, 2)))) < SWAMPED
 
 
+def _ambiguity(whole: Objective, ends: list[float], fits: list[Parameters]) -> Diagnostic | None:
+    """Return a finding if the repeats leave open how often a phase has wound round. `fits` has one for each end."""
+    repeats = whole.model.repeats
+    divisor = int(np.gcd.reduce(repeats))
+    if divisor > 1:
+        return findings.common_divisor(divisor)
+    for last, end, fit in zip(ends, ends[1:], fits, strict=False):
+        if end <= GROWTH * last:
+            continue
+        if not _is_foreseen(whole.of_rows(repeats <= last).at(fit), whole.of_rows(repeats == end)):
+            return findings.gap_in_repeats(int(last), int(end))
+    return None
+
+
 def repeats_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Start:
-    """An error in an angle misleads once its phase has wound round, so each stretch prepares the next."""
-    repeats, dim = whole.model.repeats, whole.model.dim
+    repeats = whole.model.repeats
     lengths, rows = np.unique(repeats, return_counts=True)
-    is_enough = np.cumsum(rows) * (whole.likelihood.values.shape[1] - 1) >= 3 * dim**2
-    ends = stretches(lengths, lengths[np.argmax(is_enough) if is_enough.any() else -1])
-    doubt = findings.common_divisor(divisor) if (divisor := int(np.gcd.reduce(lengths))) > 1 else None
-    iterate = _frame(whole.of_rows(repeats <= ends[0]), bench, wanted, rng)
-    for last, end in zip(ends, ends[1:], strict=False):
-        if end > GROWTH * last and not doubt and not _is_foreseen(iterate, whole.of_rows(repeats == end)):
-            doubt = findings.gap_in_repeats(int(last), int(end))
-        iterate = _settled(whole.of_rows(repeats <= end), iterate.parameters)
-
-    def flaw(core: Factors, failed: bool) -> Diagnostic | None:
-        return doubt
-
-    return Start(iterate.parameters, flaw=flaw)
+    is_enough = np.cumsum(rows) * (whole.likelihood.values.shape[1] - 1) >= 3 * whole.model.dim**2
+    ends = stretch_ends(repeats, lengths[is_enough].min(initial=lengths[-1]))
+    frame = _frame(whole.of_rows(repeats <= ends[0]), bench, wanted, rng)
+    fits = through_stretches(whole, repeats, ends[1:], frame, _settled)
+    ambiguity = _ambiguity(whole, ends, fits)
+    return Start(fits[-1], design_warning=lambda core, failed: ambiguity)

@@ -12,7 +12,7 @@ from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
 from qsuper._selection import chance
 from qsuper._selection.scan import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
-from qsuper._starts.repeats import stretches
+from qsuper._starts.stretches import stretch_ends, through_stretches
 from qsuper._support.arrays import Array, dagger, energy
 
 _PEAKS, _BLUR = 3, 0.05
@@ -44,15 +44,18 @@ def _noise(objective: Objective) -> float:
 
 def _through_stretches(objective: Objective, start: Parameters, frequency: float) -> Parameters:
     """A prior as wide as the traces' frequency keeps a term that the first times hardly see from leaping away."""
-    times, unknowns = objective.model.times, sum(len(block.values) for block in start.blocks.values())
-    ends, width = stretches(np.unique(times), times[times > 0].min(), _GROWTH), frequency / 2 / _noise(objective)
-    for end in ends[:-1]:
-        if (stretch := objective.of_rows(times <= end)).likelihood.count >= unknowns:
-            # Short times tell the rates too poorly to be trusted with them.
-            held = start.with_block("hamiltonian", start.blocks["hamiltonian"]._replace(width=width))
-            found = minimise(stretch.at(held), ROUGH).iterate.blocks["hamiltonian"]
-            start = with_hamiltonian(start, found.values)
-    return start
+    times = objective.model.times
+    width = frequency / 2 / _noise(objective)
+
+    def settled(stretch: Objective, first: Parameters) -> Parameters:
+        """Only H is handed on, since short times tell the rates too poorly."""
+        if stretch.likelihood.count < first.value_count:
+            return first
+        held = first.with_block("hamiltonian", first.blocks["hamiltonian"]._replace(width=width))
+        return with_hamiltonian(first, minimise(stretch.at(held), ROUGH).iterate.blocks["hamiltonian"].values)
+
+    ends = stretch_ends(times, times[times > 0].min(), _GROWTH)
+    return through_stretches(objective, times, ends[:-1], start, settled)[-1]
 
 
 def _from_the_spectrum(objective: Objective, start: Parameters, frequencies: Array) -> Parameters:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,47 +13,58 @@ from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import SETTLED
-from qsuper._selection.floors import floor_terms
+from qsuper._selection.floors import first_terms
+from qsuper._selection.policy import Wanted
 from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.search import Search
-from qsuper._selection.select import Wanted
 from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
+from qsuper._starts.stretches import stretch_ends, through_stretches
 from qsuper._support.arrays import energy
 
-_GROWTH, _BLUR = 4, 0.05
+_BLUR = 0.05
+_TOLERANCE = 30 * SETTLED
 
 
 def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Start:
-    """An error in a frequency misleads once its phase has wound round, so each stretch prepares the next."""
-    model = whole.model
-    times = np.unique(model.times[model.times > 0])
-    parameters = Parameters(lindbladian(np.zeros((model.dim,) * 2, complex), zero_map(model.dim)), bench)
+    times = whole.model.times
+    dim = whole.model.dim
+    earliest = times[times > 0].min()
+    first = whole.of_rows(times == earliest)
+    parameters = Parameters(lindbladian(np.zeros((dim, dim), complex), zero_map(dim)), bench)
     if wanted.allows_floor:
-        parameters = parameters.with_terms(next(floor_terms(whole), {}))
-    first, end = whole.of_rows(model.times == times[0]), float(times[0])
+        parameters = parameters.with_terms(first_terms(whole))
     if isinstance(first.likelihood, Multinomial):  # a state that stands still makes some outcomes impossible
         blurred = Search(replace(first, likelihood=first.likelihood.blurred(_BLUR)), rng)
-        parameters = blurred.descend(parameters, tolerance=30 * SETTLED).parameters
-    while len(times) > 1 and (end == times[0] or end < times[-1] / 2):
-        stretch = whole.of_rows(model.times <= end)
-        if stretch.dof(parameters) > 0:
-            search = Search(stretch, rng)
-            search.most_simulated = 0  # an unclear jump is tested again on the whole series
-            fit = search.descend(parameters, tolerance=30 * SETTLED)
-            fit = fit if search.explains(fit) else choose_rank(search, fit, wanted.cap, prune=False).chosen
-            parameters = fit.parameters
-        later = times[times > end]
-        end = float(later[later <= _GROWTH * end].max(initial=later[0]))
+        parameters = blurred.descend(parameters, tolerance=_TOLERANCE).parameters
+    # From half of the series on, the whole is no harder than a stretch.
+    ends = [end for end in stretch_ends(times, earliest)[:-1] if end == earliest or end < times.max() / 2]
+    parameters = through_stretches(whole, times, ends, parameters, partial(_settled, wanted.cap, rng))[-1]
+    return Start(parameters, design_warning=partial(_coarse_times, whole, _leaps(first)))
 
-    still, gap = first.model.baseline(), model.finest_gap
-    leaps = energy(first.likelihood.residual(still)) > energy(still - still.mean(axis=0)) / 2
 
-    def flaw(core: Factors, failed: bool) -> Diagnostic | None:
-        frequency, decay = fastest_rates(core)
-        # After a leap the fit may be an alias, whose many jumps leave a residual that passes for noise.
-        unconfirmed = failed or (whole.likelihood.variance is None and (frequency + 2 * decay) * gap > 2)
-        aliased = max(frequency, decay) * gap > math.pi
-        return findings.times_too_coarse(gap) if aliased or (leaps and unconfirmed) else None
+def _settled(cap: int | None, rng: np.random.Generator, stretch: Objective, start: Parameters) -> Parameters:
+    """Return the optimum of a stretch, with more jumps if it needs them."""
+    if stretch.dof(start) <= 0:
+        return start
+    search = Search(stretch, rng)
+    fit = search.descend(start, tolerance=_TOLERANCE)
+    if fit.residual.is_noise:
+        return fit.parameters
+    return choose_rank(search, fit, cap, prune=False).chosen.parameters
 
-    return Start(parameters, flaw=flaw)
+
+def _leaps(first: Objective) -> bool:
+    """Return whether the states have moved, by the first time, about as far as they differ among themselves."""
+    still = first.model.uninformative_values()
+    return energy(first.likelihood.residual(still)) > energy(still - still.mean(axis=0)) / 2
+
+
+def _coarse_times(whole: Objective, leaps: bool, generator: Factors, failed: bool) -> Diagnostic | None:
+    """Return a finding if the generator may be an alias, because the times do not resolve its motion."""
+    gap = whole.model.finest_gap
+    frequency, decay = fastest_rates(generator)
+    is_aliased = max(frequency, decay) * gap > math.pi
+    # After a leap the fit may be an alias, whose many jumps leave a residual that passes for noise.
+    is_unconfirmed = failed or (whole.likelihood.variance is None and (frequency + 2 * decay) * gap > 2)
+    return findings.times_too_coarse(gap) if is_aliased or (leaps and is_unconfirmed) else None

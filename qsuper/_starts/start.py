@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qsuper._diagnostics.verdict import Flaw
+from qsuper._diagnostics.route_checks import DesignWarning
 from qsuper._maps.factors import Factors
 from qsuper._models.parameters import Parameters
 from qsuper._selection.rank_path import RankTrial
@@ -14,7 +14,7 @@ from qsuper._support.descent import StopReason
 
 
 class Estimate(NamedTuple):
-    """A map that can stand as the result where no refinement is wanted."""
+    """A general map that was found without a refinement on all the raw values."""
 
     core: Factors
     losses: list[float]
@@ -24,21 +24,23 @@ class Estimate(NamedTuple):
     noise: float = float("nan")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Start:
     """Where the refinement begins, and what the start learnt about the design.
 
     Attributes:
         largest: The highest rank that the design can determine.
-        generic: Whether it is large, and as good as random for this map.
+        is_generic: Whether it is large, and as good as random for this map.
+        design_warning: The weakness of the design that a map runs into, if any.
+        estimate: What the start found before it met the constraint, where that can stand as a result.
         capped: Whether the start has already seen more operators than the rank allows.
         restart: Another core, given a fit that leaves the data unexplained.
     """
 
     parameters: Parameters
     largest: int = sys.maxsize
-    generic: bool = False
-    flaw: Flaw = lambda core, failed: None
+    is_generic: bool = False
+    design_warning: DesignWarning = lambda core, failed: None
     estimate: Estimate | None = None
     capped: bool = False
     evidence: tuple[RankTrial, ...] = ()

@@ -17,7 +17,8 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, diagonalised
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._paper.projection import orthonormal
-from qsuper._selection.rank_path import Candidate, choose_rank
+from qsuper._selection.decisions import Candidate
+from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.thresholds import RESTARTS
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, dagger, hermitian_part
@@ -29,7 +30,7 @@ class Synchronised(NamedTuple):
     """A map that was put together from its blocks, and what the rows showed of its rank."""
 
     point: Factors
-    even: bool
+    all_full_rank: bool
     """Whether every row showed the full rank."""
     largest: int
     """The highest rank that every row could have shown."""

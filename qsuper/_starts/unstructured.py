@@ -28,8 +28,9 @@ def _drawn(dim: int, rank: int, rng: np.random.Generator) -> Factors:
 
 
 def spectral_start(objective: Objective, cap: int | None, rng: np.random.Generator, guess: Factors | None) -> Start:
-    """The strongest operators of the back-projected values, and after that random ones."""
-    constraint, largest = objective.constraint, _largest(objective)
+    """Return a start at the strongest operators of the back-projected values, and after that random ones."""
+    constraint = objective.constraint
+    largest = _largest(objective)
 
     def restart(fit: Fitted) -> Factors:
         drawn = _drawn(objective.model.dim, min(cap or fit.rank + 1, largest, objective.model.dim**2), rng)
@@ -41,16 +42,16 @@ def spectral_start(objective: Objective, cap: int | None, rng: np.random.Generat
     return Start(Parameters(constraint.project(guess, max(guess.size, constraint.smallest))), restart=restart)
 
 
-def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generator, generic: bool) -> Start:
-    """The optimum of a blurred likelihood, from a random channel. The true one has many more local optima."""
+def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generator, is_generic: bool) -> Start:
+    """Return the optimum of a blurred likelihood, from a random channel. The true one has more local optima."""
     assert isinstance(objective.likelihood, Multinomial)
     blurred = replace(objective, likelihood=objective.likelihood.blurred(_BLUR), calibration=None, offset=0.0)
     # It need only reach the right valley, and many random settings leave no plateau to rest on before that.
-    tolerance = 0.4 if generic else 0.1
+    tolerance = 0.4 if is_generic else 0.1
 
     def of_rank(rank: int) -> Factors:
         rank = min(rank, _largest(objective))
         core = objective.constraint.project(_drawn(objective.model.dim, rank, rng), rank)
         return minimise(blurred.at(Parameters(core)), tolerance).iterate.around.canonical()
 
-    return Start(Parameters(of_rank(cap or 2)), generic=generic, restart=lambda fit: of_rank(fit.rank))
+    return Start(Parameters(of_rank(cap or 2)), is_generic=is_generic, restart=lambda fit: of_rank(fit.rank))

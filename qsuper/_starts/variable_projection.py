@@ -16,7 +16,8 @@ from qsuper._paper.precision import ROUNDING, Precision
 from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
 from qsuper._paper.spectral import column_moments, columns_beyond, leading_columns, may_hide_operator, noise_edge
 from qsuper._selection import chance
-from qsuper._selection.rank_path import Candidate, RankProblem
+from qsuper._selection.decisions import Candidate
+from qsuper._selection.rank_path import RankProblem
 from qsuper._selection.thresholds import SUSPECT, SWAMPED
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Descent, Slope, StopReason, lbfgs

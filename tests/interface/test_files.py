@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qsuper as qs
-from qsuper._interface.files.schema import flatten
+from qsuper._interface.files.flatten import flatten
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -10,7 +10,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def accepts_every_call(old, new):
-    """New arguments may only come after the old positional ones, and must have defaults."""
+    """New arguments may only come after the old positional ones, and must have defaults. Private ones are free."""
+    old = [argument for argument in old if not argument[0].startswith("_")]
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
     by_name, old_names = {argument[0]: argument for argument in new}, {argument[0] for argument in old}
     if [argument[0] for argument in new[: len(positional)]] != [argument[0] for argument in positional]:

@@ -15,8 +15,8 @@ from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._maps import pauli_basis
-from qsuper._maps.floored import FlooredChannel
 from qsuper._maps.pauli_channel import Rates, local_terms
+from qsuper._noise.floored import FlooredChannel
 
 
 def labels(qubits):

@@ -12,6 +12,7 @@ from qsuper._designs.dataset import Dataset, with_changes
 from qsuper._interface.files import archive, schema
 from qsuper._interface.files.counts_csv import read_counts
 from qsuper._interface.files.disk import as_path, read_text
+from qsuper._interface.files.flatten import flatten
 from qsuper._interface.files.plan_csv import blank_sheet, csv_lines, filled_sheet, write_lines
 from qsuper._interface.qiskit.saved import read_json
 from qsuper._maps.superoperator import Superoperator
@@ -63,7 +64,7 @@ def save(path: str | os.PathLike[str], obj: schema.Saved) -> None:
     file = as_path(path)
     suffix = file.suffix.lower()
     if suffix not in (".csv", ".json"):
-        arrays = schema.flatten(obj)
+        arrays = flatten(obj)
         if isinstance(obj, Superoperator):
             _require_readable(file, arrays)
         return archive.write_arrays(file, arrays)

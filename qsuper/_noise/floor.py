@@ -26,6 +26,7 @@ class Floor(Frozen):
     correlated: Mapping[str, float]
     before: Mapping[str, float]
     decay: Array
+    _further: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -34,9 +35,12 @@ class Floor(Frozen):
         correlated: Mapping[str, float] | None = None,
         before: Mapping[str, float] | None = None,
         decay: Array | None = None,
+        **further: Array,
     ) -> None:
+        """`further` has each qubit's rate for any other kind of noise, which becomes an attribute of its name."""
         self._set(rates=rates, depolarisation=depolarisation, correlated=correlated or {}, before=before or {})
         self._set(decay=np.zeros(len(rates)) if decay is None else decay)
+        self._set(_further=tuple(further), **further)
 
     @property
     def diagonal(self) -> Array:
@@ -69,4 +73,6 @@ class Floor(Frozen):
             if rates:
                 largest = ", ".join(f"{label} {rate:.2g}" for label, rate in list(rates.items())[:3])
                 lines.append(f"{name} {sum(rates.values()):.2g} in all, led by {largest}")
+        for name in self._further:
+            lines += [f"{name} of qubit {qubit}: {rate:.2g}" for qubit, rate in enumerate(getattr(self, name)) if rate]
         return "\n".join(lines)

@@ -14,9 +14,9 @@ class WithDissipators(Stage):
     `whole` is the stage of the sum.
     """
 
-    names = ("core", "dissipators")
-
-    def __init__(self, whole: Stage, jumps: Array) -> None:
+    def __init__(self, whole: Stage, name: str, jumps: Array) -> None:
+        self.names = ("core", name)
+        self._name = name
         self._whole, self._jumps, self._dampings = whole, jumps, dagger(jumps) @ jumps
         self._kraus = np.concatenate([np.eye(jumps.shape[-1])[None], jumps])
 
@@ -28,7 +28,7 @@ class WithDissipators(Stage):
 
     def derivative(self, change: Change, x: Array) -> Array:
         steps = [change["core"]] if "core" in change else []
-        if (rates := change.get("dissipators")) is not None:
+        if (rates := change.get(self._name)) is not None:
             moving = np.r_[True, rates != 0]
             own = np.concatenate([-np.tensordot(rates, self._dampings, 1)[None], rates[:, None, None] * self._jumps])
             steps.append(CoreStep(own[moving], self._kraus[moving]))
@@ -38,8 +38,8 @@ class WithDissipators(Stage):
         gradient = self._whole.adjoint(w, x)
         slopes = gradient["core"](self._kraus)
         rates = (self._jumps.conj() * slopes[1:] - self._dampings.conj() * slopes[0]).real.sum(axis=(1, 2))
-        return gradient | {"dissipators": rates}
+        return gradient | {self._name: rates}
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
-        images = np.stack([self.derivative({"dissipators": unit}, x) for unit in np.eye(len(self._jumps))], axis=2)
-        return self._whole.jacobian(w, x, kraus) | {"dissipators": (w.swapaxes(0, 1) @ images).swapaxes(0, 1)}
+        images = np.stack([self.derivative({self._name: unit}, x) for unit in np.eye(len(self._jumps))], axis=2)
+        return self._whole.jacobian(w, x, kraus) | {self._name: (w.swapaxes(0, 1) @ images).swapaxes(0, 1)}

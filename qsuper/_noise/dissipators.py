@@ -9,12 +9,27 @@ import numpy as np
 
 from qsuper._maps.factors import Factors, lindbladian
 from qsuper._maps.pauli_channel import Rates
+from qsuper._noise.kinds import FloorNoise, Rule, Setting
 from qsuper._support.arrays import Array
 
 _LADDERS = np.array([[1, 1j, 0], [1, -1j, 0], [0, 1, 1j], [0, 1, -1j], [1j, 0, 1], [-1j, 0, 1]]) / 2**0.5
 JUMPS = np.vstack([_LADDERS[:2], np.eye(3)[::-1], _LADDERS[2:]])
 """The jumps that a fit may give a qubit: decay, heating and dephasing, then their like along X and Y. The term of
 jump k on qubit q has the number 9 q + k."""
+
+
+class Dissipators(FloorNoise):
+    name = "dissipators"
+
+    def term_count(self, qubits: int) -> int:
+        return len(JUMPS) * (qubits or 1)
+
+    def offers(self, setting: Setting) -> dict[Rule, Array]:
+        # Where levels are far apart, no times show how their decays are phased. A ladder's floor then supplies that.
+        if not (setting.is_generator and (setting.qubits or setting.is_over_time)):
+            return {}
+        terms = np.arange(setting.sites * len(JUMPS)).reshape(setting.sites, -1)
+        return {Rule.FIRST: terms[:, :3].ravel(), Rule.IF_SIGNIFICANT: terms[:, 3:].ravel()}
 
 
 @cache

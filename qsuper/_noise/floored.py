@@ -6,22 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._maps import dissipators, expansion, pauli_channel
+from qsuper._maps import expansion, pauli_channel
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian
-from qsuper._maps.floor import Floor
-from qsuper._maps.inner_noise import inner_map
-from qsuper._maps.pauli_channel import DEPOLARISATION, NO_RATES, Rates, local_terms
-from qsuper._maps.paulis import LETTERS, digits, qubit_count, spell
+from qsuper._maps.pauli_channel import NO_RATES, Rates
+from qsuper._maps.paulis import qubit_count
 from qsuper._maps.superoperator import Superoperator, factors_of, from_factors
+from qsuper._noise import dissipators
+from qsuper._noise.floor import Floor
+from qsuper._noise.table import GATE_NOISES, OUTER_NOISE, inner_map
 from qsuper._support.arrays import Array
 
 _FEW_TERMS = 256  # up to here the exact rank costs little
-
-
-def _labelled(rates: Rates, qubits: int) -> dict[str, float]:
-    """Those above zero, the largest first."""
-    order = np.argsort(-rates.values, kind="stable")[: np.count_nonzero(rates.values)]
-    return dict(zip(spell(digits(rates.terms[order], 4, qubits), LETTERS), rates.values[order].tolist(), strict=True))
 
 
 class Floored(Superoperator):
@@ -88,28 +83,28 @@ class FlooredGenerator(Floored):
 
 
 class FlooredChannel(Floored):
-    """pauli∘decay∘core∘before. `rates` holds the three under those names, and may lack the inner two."""
+    """A core with noise on both sides. `rates` holds each kind's under its name."""
 
     _rates: dict[str, Rates]
 
     def __init__(self, core: Superoperator, rates: dict[str, Rates]) -> None:
-        self._set(_core=core, _rates=rates, dims=core.dims)
+        self._set(_core=core, _rates={OUTER_NOISE.name: NO_RATES} | rates, dims=core.dims)
 
     @property
     def _floor(self) -> Floor:
-        rates = self._rates["pauli"].dense(self.dim**2)
-        qubits = (qubit_count(self.dim) or 0) * (set(self.dims or (2,)) == {2})
-        decay = self._rates.get("decay", NO_RATES).dense(qubits)
-        local = rates[local_terms(qubits)].reshape(-1, 3) + decay[:, None] * [1 / 4, 1 / 4, 0]
-        after, before = self._rates["pauli"], self._rates.get("before", NO_RATES)
-        correlated = Rates(*(part[pauli_channel.weights_of(after.terms) > 1] for part in after))
-        return Floor(
-            local, float(rates[DEPOLARISATION]), _labelled(correlated, qubits), _labelled(before, qubits), decay
-        )
+        has_qubits = set(self.dims or (2,)) == {2}
+        qubits = (qubit_count(self.dim) or 0) if has_qubits else 0
+        local = np.zeros((qubits, 3))
+        fields: dict[str, Any] = {}
+        for noise in GATE_NOISES:
+            rates = self._rates.get(noise.name, NO_RATES)
+            local += noise.local_paulis(rates, qubits)
+            fields |= noise.floor_fields(rates, qubits)
+        return Floor(local, **fields)
 
     @cached_property
     def _parts(self) -> tuple[Factors, Rates]:
-        return inner_map(factors_of(self._core), self._rates), self._rates["pauli"]
+        return inner_map(factors_of(self._core), self._rates), self._rates[OUTER_NOISE.name]
 
     def _expanded(self) -> tuple[Factors, float]:
         return expansion.expanded(*self._parts)
@@ -132,4 +127,18 @@ class FlooredChannel(Floored):
 
     def _after(self, first: Superoperator) -> Superoperator:
         inner, rates = self._parts
-        return FlooredChannel(from_factors(inner, self.dims)._after(first), {"pauli": rates})
+        return FlooredChannel(from_factors(inner, self.dims)._after(first), {OUTER_NOISE.name: rates})
+
+
+def core_of(superoperator: Superoperator) -> Superoperator:
+    """Return the part of low rank. Without a floor it is the whole map."""
+    return superoperator._core if isinstance(superoperator, Floored) else superoperator
+
+
+def floor_of(superoperator: Superoperator) -> Floor | None:
+    return superoperator._floor if isinstance(superoperator, Floored) else None
+
+
+def gate_rates(superoperator: Superoperator) -> dict[str, Rates]:
+    """Return the rates of each kind of noise in a channel's floor. Any other map has none."""
+    return superoperator._rates if isinstance(superoperator, FlooredChannel) else {}

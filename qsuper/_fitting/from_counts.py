@@ -1,0 +1,83 @@
+"""The route from counts to a gate, by maximum likelihood. The gate may be applied once, or repeated."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qsuper._diagnostics import findings
+from qsuper._diagnostics.memory import without_memory
+from qsuper._diagnostics.route_checks import Checks
+from qsuper._diagnostics.verdict import Verdict, judge
+from qsuper._fitting.mistakes import calibration_findings, likely_mistake
+from qsuper._fitting.options import Options
+from qsuper._fitting.outcome import Outcome, outcome_of
+from qsuper._fitting.problem import Problem
+from qsuper._fitting.start import counts_start
+from qsuper._models.repeats import Repeats
+from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
+from qsuper._optimise.optimiser import ROUGH
+from qsuper._selection.chance import Extension
+from qsuper._selection.decisions import decided
+from qsuper._selection.policy import Policy, Wanted
+from qsuper._selection.rank_path import RankPath
+from qsuper._selection.search import Fitted, Search
+from qsuper._selection.select import choose_model, finished, with_restarts
+from qsuper._selection.thresholds import GROSS
+from qsuper._starts.start import Start
+
+
+def gate_from_counts(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
+    """Return the likeliest channel, at the rank and with the floor that the counts ask for, and its verdict."""
+    wanted = Wanted(options.rank, options.floor)
+    start = counts_start(problem, wanted, rng)
+    search = Search(problem.objective, rng, _policy(problem, start, wanted))
+
+    path = choose_model(search, start.parameters)
+    path = with_restarts(path, start.restart)
+    path = finished(path)
+    path = _keeping_trace_if_possible(path)
+
+    checks = Checks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
+    verdict = _judge_by_trusted_circuits(path, checks).after(calibration_findings(problem))
+    return outcome_of(problem, path, verdict)
+
+
+def _policy(problem: Problem, start: Start, wanted: Wanted) -> Policy:
+    model = problem.objective.model
+    is_repeated = isinstance(model, Repeats)
+    return Policy(
+        wanted,
+        is_generic=start.is_generic,
+        first_tolerance=ROUGH,
+        least_excess=model.dim**2 if start.is_generic else -math.inf,  # an operator worth keeping adds far more
+        is_lenient=not is_repeated,  # further operators could chip at a drift without end
+        prunes=wanted.cap is None,  # positivity keeps needless operators small, so a given rank is kept
+        seeks_low_rank=not is_repeated,  # repeats see sums of rates best, for which any few rates can stand in
+    )
+
+
+def _keeping_trace_if_possible(path: RankPath[Fitted]) -> RankPath[Fitted]:
+    """Return the path to a map that keeps the trace, if the detectors account for all the lost shots."""
+    lossy = path.chosen
+    dim = lossy.objective.model.dim
+    if path.capped or not isinstance(lossy.objective.constraint, LossyChannel):
+        return path
+    if lossy.parameters.core.weights.sum() < (1 - GROSS) * dim:
+        return path
+    channel = CONSTRAINTS["channel"]
+    search = lossy.search.on(constraint=channel)
+    whole = search.fit(lossy.parameters.with_core(channel.adopt(lossy.parameters.core)))
+    significance = search.test(whole, lossy, Extension(dim**2))
+    decision = decided("loss in the gate", whole, lossy, significance, is_kept=not significance <= 1)
+    return path if decision.is_kept else path.ending_in(whole)
+
+
+def _judge_by_trusted_circuits(path: RankPath[Fitted], checks: Checks) -> Verdict:
+    """Return the verdict. If the longest circuits fit no one channel, it rests on the shorter ones."""
+    shorter = without_memory(path.chosen) if isinstance(path.chosen.objective.model, Repeats) else None
+    if shorter is None:
+        return judge(path, checks)
+    fit, depth = shorter
+    return judge(replace(path, chosen=fit), checks, residual_findings=[findings.memory(depth)])

@@ -1,0 +1,96 @@
+"""The route from expectation values to a map, by least squares."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qsuper._designs.blockwise import BlockwiseDesign
+from qsuper._designs.dataset import seen_mask
+from qsuper._diagnostics.route_checks import ValuesChecks
+from qsuper._diagnostics.verdict import judge
+from qsuper._fitting.mistakes import likely_mistake
+from qsuper._fitting.options import Options
+from qsuper._fitting.outcome import Outcome, outcome_of
+from qsuper._fitting.problem import Problem
+from qsuper._fitting.start import values_start
+from qsuper._fitting.unrefined import as_started, can_stand_alone, paper_outcome, start_outcome
+from qsuper._models.build import once
+from qsuper._optimise.optimiser import NEARLY_SETTLED, SETTLED
+from qsuper._selection.policy import Policy, Wanted
+from qsuper._selection.rank_path import RankPath
+from qsuper._selection.search import Search
+from qsuper._selection.select import choose_model, finished, with_restarts, with_settled_weights
+from qsuper._selection.thresholds import PATIENCE
+from qsuper._starts.paper import PaperMethod
+from qsuper._starts.start import Start
+
+_ABOVE_ROUNDING = 1e-4  # noise that causes a larger error is hundreds of times the rounding of single precision
+
+
+def map_from_values(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
+    """Return the map that the options ask for. By default that is the refined one."""
+    if options.method != "auto":
+        return _by_paper_method(problem, options, rng)
+    if not options.refine and isinstance(problem.data.design, BlockwiseDesign):
+        return _unrefined(problem, options, rng)
+    wanted = Wanted(options.rank, options.floor)
+    start = values_start(problem, wanted, rng)
+    return _refined(problem, start, wanted, rng)
+
+
+def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Generator) -> Outcome:
+    """Return the optimum on all the raw values, at the rank and with the floor that they ask for, and its verdict."""
+    search = Search(problem.objective, rng, _policy(start, wanted))
+    if start.is_generic and start.estimate is not None and start.estimate.error > _ABOVE_ROUNDING:
+        search = search.on(model=once(problem.data.design, single=True))
+
+    if start.capped and not wanted.floor:  # the start has already seen more operators than the rank allows
+        fit = search.fit(start.parameters)
+        path = RankPath(fit, fit, capped=True)
+    else:
+        path = choose_model(search, start.parameters)
+        path = with_settled_weights(path)
+        path = with_restarts(path, start.restart)
+        path = finished(path)
+
+    checks = ValuesChecks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
+    outcome = outcome_of(problem, path, judge(path, checks))
+    return outcome._replace(evidence=max(start.evidence, path.evidence, key=len))
+
+
+def _policy(start: Start, wanted: Wanted) -> Policy:
+    policy = Policy(wanted, largest=max(start.largest, start.parameters.rank + 2), patience=PATIENCE)
+    if start.is_generic:
+        return replace(policy, is_generic=True, is_isotropic=True, tolerance=NEARLY_SETTLED)
+    return replace(policy, tolerance=SETTLED, polishes=True)
+
+
+def _wanted_of_estimate(options: Options) -> Wanted:
+    """An estimate that is left unrefined has no floor, and neither has the optimum that it is held against."""
+    return Wanted(options.rank, False if options.rank is None and not options.refine else options.floor)
+
+
+def _unrefined(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
+    """Return the start itself. Only where it cannot vouch for itself is an optimum found, to judge it by."""
+    wanted = _wanted_of_estimate(options)
+    start = values_start(problem, wanted, rng)
+    if can_stand_alone(start):
+        return as_started(problem, start)
+    return start_outcome(start, _refined(problem, start, wanted, rng))
+
+
+def _by_paper_method(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
+    """Return what one of the paper's methods finds. It has no verdict of its own, so the start's serves."""
+    wanted = _wanted_of_estimate(options)
+    operator = problem.objective.model.experiment.operator
+    method = PaperMethod(options.method, operator, options.subset, options.controls, rng)
+    guess = None
+    if options.rank is not None and seen_mask(problem.data) is None:
+        guess = method.run(problem.data.values, options.rank).core
+    start = values_start(problem, wanted, rng, guess)
+    if not options.refine and can_stand_alone(start):
+        yardstick = as_started(problem, start)
+    else:
+        yardstick = _refined(problem, start, wanted, rng)
+    return paper_outcome(method, start, yardstick, options.refine, rng)

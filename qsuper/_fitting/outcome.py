@@ -1,0 +1,61 @@
+"""What every route hands back, and the two cases that need no route."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from qsuper._diagnostics import findings
+from qsuper._diagnostics.verdict import Verdict, convergence_findings
+from qsuper._fitting.problem import Problem
+from qsuper._fitting.results import as_map
+from qsuper._maps.factors import zero_map
+from qsuper._maps.pauli_channel import Rates
+from qsuper._maps.superoperator import Superoperator
+from qsuper._models.parameters import Parameters
+from qsuper._optimise.curvature import Information
+from qsuper._optimise.optimiser import SETTLED, minimise
+from qsuper._selection.rank_path import RankPath, RankTrial
+from qsuper._selection.search import Fitted
+from qsuper._support.descent import StopReason
+
+
+class Outcome(NamedTuple):
+    problem: Problem
+    parameters: Parameters
+    losses: list[float]
+    stop: StopReason
+    verdict: Verdict
+    noise: float = math.nan
+    evidence: tuple[RankTrial, ...] = ()
+    scan: dict[str, Rates] | None = None
+
+    @property
+    def superoperator(self) -> Superoperator:
+        return as_map(self.parameters, self.problem.objective, self.problem.data.design.dims)
+
+
+def outcome_of(problem: Problem, path: RankPath[Fitted], verdict: Verdict) -> Outcome:
+    fit = path.chosen
+    return Outcome(problem, fit.parameters, fit.losses, fit.stop, verdict, fit.noise, path.evidence)
+
+
+def without_signal(problem: Problem) -> Outcome:
+    """Return the outcome for data whose values are all zero."""
+    core = problem.objective.constraint.project(zero_map(problem.data.design.dim), 1)
+    verdict = Verdict(math.inf, [findings.no_signal()])
+    return Outcome(problem, Parameters(core, problem.bench), [], StopReason.CONVERGED, verdict, noise=0.0)
+
+
+class Resume(NamedTuple):
+    """What the refits of an interval share. They go down from these parameters, with no search and no verdict."""
+
+    parameters: Parameters
+    information: Information | None
+
+
+def resumed(problem: Problem, resume: Resume) -> Outcome:
+    objective = replace(problem.objective, model=problem.objective.model.about(resume.parameters))
+    start = objective.at(resume.parameters)
+    iterate, losses, stop = minimise(start, 10 * SETTLED, first=resume.information)  # an interval needs two digits
+    parameters = iterate.parameters.with_core(iterate.around.canonical())
+    return Outcome(problem, parameters, losses, stop, Verdict(math.nan, convergence_findings(stop)))

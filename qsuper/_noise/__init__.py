@@ -1,0 +1,1 @@
+"""One object for each kind of noise. `table.py` lists them, and the other layers ask the table."""

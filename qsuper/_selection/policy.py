@@ -1,0 +1,53 @@
+"""What differs between the three routes. Each sets its policy once, and the search only reads it."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qsuper._optimise.optimiser import SETTLED
+
+
+class Wanted(NamedTuple):
+    """What the user asked of the model."""
+
+    cap: int | None = None
+    """The highest rank of the core; None leaves it to the data."""
+    floor: bool | None = None
+    """True always fits a floor, False never, and None where it beats chance and the rank is free."""
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the data choose both the rank and the floor."""
+        return self.floor is None and self.cap is None
+
+    @property
+    def allows_floor(self) -> bool:
+        return bool(self.floor) or self.is_free
+
+
+@dataclass(frozen=True)
+class Policy:
+    wanted: Wanted = Wanted()
+    largest: int = sys.maxsize
+    """A limit on the rank, where the design has a lower one than its number of values gives."""
+    is_generic: bool = False
+    """Whether the design is large and as good as random, so that a residual of noise hides nothing."""
+    is_isotropic: bool = False
+    """Whether the loss is also a plain sum of squares. The start has then found the rank, a residual of noise ends
+    the search, and the error has a closed form."""
+    tolerance: float = SETTLED
+    first_tolerance: float | None = None
+    """A rough one for the first descent, where a doubtful operator would take most of the steps."""
+    patience: int = 0
+    """How many idle operators to look past while the data stay unexplained."""
+    least_excess: float = -math.inf
+    """By how much the loss must exceed that of noise before a further operator is tried."""
+    is_lenient: bool = False
+    """Whether an operator need only be likelier to help than to harm, while the residual is far above the noise."""
+    prunes: bool = True
+    """Whether operators of the start may be dropped."""
+    polishes: bool = False
+    """Whether the last fit gets a tighter tolerance. In a weak direction a small gradient hides a long way."""
+    seeks_low_rank: bool = True
+    """Whether a floor of a few rates is tried as a map of low rank."""

@@ -1,0 +1,99 @@
+"""A floor of a few terms may be a map of low rank in disguise. The fit then comes out with that rank, and no floor."""
+
+import numpy as np
+
+from qsuper._maps.factors import canonical
+from qsuper._models.once import Once
+from qsuper._models.parameters import Parameters
+from qsuper._noise.table import FLOOR_NOISES
+from qsuper._optimise.bounded import bounded_solution
+from qsuper._optimise.curvature import unit_diagonal
+from qsuper._selection import chance
+from qsuper._selection.decisions import decided
+from qsuper._selection.floors import floor_information, whole_map, with_floor
+from qsuper._selection.rank_path import RankPath, choose_rank
+from qsuper._selection.search import Fitted
+from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL
+from qsuper._stages.blocks import Block
+from qsuper._support.arrays import Array
+
+
+def _other_rates(fit: Fitted, kept: int) -> chance.Extension:
+    """Return what a fit has beyond a few of its rates. Only those above zero have gained anything."""
+    active = sum(int(np.count_nonzero(block.values)) for block in fit.parameters.floor.values())
+    return chance.Extension(max(active - kept, 1), level=RANK_LEVEL / 10)
+
+
+def _needed_terms(fit: Fitted) -> Array | None:
+    """Return the places of a few rates that stand far out, if all the others together gain only by chance.
+
+    The rates are picked one by one on the quadratic model of the loss, so this takes no pass over the data.
+    """
+    floor = fit.parameters.floor
+    objective = fit.objective
+    rates = np.concatenate([block.values for block in floor.values()])
+    has_full_rank = np.concatenate([FLOOR_NOISES[name].has_full_rank(block.terms) for name, block in floor.items()])
+    information, scales = unit_diagonal(floor_information(fit.iterate, len(rates)), 1e-9)
+    side = information @ (rates * scales)
+    rounding = objective.model.exact_share**2 * objective.signal / objective.likelihood.count
+    variance = max(fit.residual.variance, rounding)
+    whole_gain = side @ (rates * scales) / variance
+
+    most = int(np.count_nonzero(~has_full_rank))
+    if not fit.residual.is_exact:
+        most = min(most, FEW_RATES * min(len(floor), 2))
+    kept: list[int] = []
+    solution = np.zeros(0)
+    while whole_gain - side[kept] @ solution / variance > _other_rates(fit, len(kept)).most_gain:
+        if len(kept) == most:
+            return None
+        slopes = side - information[:, kept] @ solution
+        slopes[kept] = -np.inf
+        slopes[has_full_rank] = -np.inf
+        kept.append(int(np.argmax(slopes)))
+        solution = bounded_solution(information[kept][:, kept], side[kept], np.zeros(len(kept)))[0]
+
+    # Where the kept rates are themselves barely seen, the others may matter as much.
+    is_plausible = len(kept) <= FEW_RATES and not fit.parameters.bench  # a real device has no exactly low rank
+    by_chance = chance.of_rates(len(kept)) if is_plausible else _other_rates(fit, 0)
+    if kept and whole_gain <= DECISIVE * by_chance.most_gain:
+        return None
+    return np.array(kept, int)[solution > 0]
+
+
+def _only(parameters: Parameters, places: Array) -> Parameters:
+    """Return the parameters with only those rates of the floor that have these places, counted through its blocks."""
+    floor = {}
+    first = 0
+    for name, block in parameters.floor.items():
+        is_kept = np.isin(first + np.arange(len(block.terms)), places)
+        if is_kept.any():
+            floor[name] = Block(block.terms[is_kept], block.values[is_kept])
+        first += len(block.terms)
+    return parameters.with_floor(floor)
+
+
+def _will_do(simpler: Fitted, fit: Fitted, dropped: chance.Extension) -> bool:
+    significance = fit.search.test(simpler, fit, dropped)
+    return not decided("the rest of the floor", simpler, fit, significance, not significance <= 1).is_kept
+
+
+def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
+    """Return the path to a map with no floor, or with few rates, if that explains the data as well."""
+    fit = path.best
+    search = fit.search
+    if not fit.parameters.floor or (fit.rank > FEW_RATES and not fit.residual.is_noise):
+        return path
+    needed = _needed_terms(fit)
+    if needed is None:
+        return path
+    few_rates = _only(fit.parameters, needed)
+    dropped = _other_rates(fit, len(needed))
+    if isinstance(fit.objective.model, Once):
+        rank = min(fit.rank + len(needed), search.largest)
+        core = fit.objective.constraint.project(canonical(whole_map(fit.objective, few_rates)), rank)
+        plain = choose_rank(search, search.fit(few_rates.with_core(core).with_floor({})).polished(), None)
+        if _will_do(plain.best, fit, dropped) and with_floor(plain.best, dropped.level) is plain.best:
+            return plain
+    fewer = search.fit(few_rates)
+    return path.ending_in(fewer) if _will_do(fewer, fit, dropped) else path
