@@ -9,10 +9,10 @@ from qsuper._noise.table import FLOOR_NOISES
 from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._selection import chance
-from qsuper._selection.decisions import decided
+from qsuper._selection.decisions import Larger, decided, if_significant
 from qsuper._selection.floors import floor_information, whole_map, with_floor
 from qsuper._selection.rank_path import RankPath, choose_rank
-from qsuper._selection.search import Fitted
+from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL
 from qsuper._stages.blocks import Block
 from qsuper._support.arrays import Array
@@ -78,6 +78,23 @@ def _will_do(simpler: Fitted, fit: Fitted, dropped: chance.Extension) -> bool:
     return not decided("the rest of the floor", simpler, fit, significance, not significance <= 1).is_kept
 
 
+def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted]:
+    """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates."""
+    terms = {name: block.terms for name, block in few_rates.floor.items()}
+    count = sum(map(len, terms.values()))
+    whole = canonical(whole_map(search.objective, few_rates))
+    core = search.objective.constraint.project(whole, min(few_rates.rank + count, search.largest))
+    best = search.fit(few_rates.with_core(core).with_floor({})).polished()
+    while best.rank > few_rates.rank:
+        # An operator that is known beforehand shows far sooner than one that must be found, so the rates test it.
+        fewer = search.fit(search.reduced(best, best.rank - 1).parameters).polished()
+        again = Larger("the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count))
+        if if_significant(search, fewer, again) is not fewer:
+            break
+        best = fewer
+    return choose_rank(search, best, None, prune=best.rank <= few_rates.rank)
+
+
 def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
     """Return the path to a map with no floor, or with few rates, if that explains the data as well."""
     fit = path.best
@@ -90,9 +107,7 @@ def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
     few_rates = _only(fit.parameters, needed)
     dropped = _other_rates(fit, len(needed))
     if isinstance(fit.objective.model, Once):
-        rank = min(fit.rank + len(needed), search.largest)
-        core = fit.objective.constraint.project(canonical(whole_map(fit.objective, few_rates)), rank)
-        plain = choose_rank(search, search.fit(few_rates.with_core(core).with_floor({})).polished(), None)
+        plain = _as_operators(search, few_rates)
         if _will_do(plain.best, fit, dropped) and with_floor(plain.best, dropped.level) is plain.best:
             return plain
     fewer = search.fit(few_rates)

@@ -6,7 +6,7 @@ import pytest
 import reference as ref
 
 import qsuper as qs
-from qsuper._fitting import recover, redraw
+from qsuper._fitting import outcome, redraw
 from qsuper._measurement.operators import operator_of
 from qsuper._optimise import curvature
 
@@ -64,7 +64,7 @@ def test_refits_borrow_a_fisher_matrix_while_it_serves_and_end_near_their_optimu
     quick = qs.bootstrap(data, fit, qs.process_fidelity, samples=20, threads=1)
     assert counted or len(built) < 10
     monkeypatch.setattr(redraw, "affords_matrix", lambda iterate: False)
-    monkeypatch.setattr(recover, "SETTLED", 1e-6)
+    monkeypatch.setattr(outcome, "SETTLED", 1e-6)
     exact = qs.bootstrap(data, fit, qs.process_fidelity, samples=20, threads=1)
     assert (quick.samples - exact.samples).std() < 0.15 * exact.standard_error
     assert quick.standard_error == pytest.approx(exact.standard_error, rel=0.05)

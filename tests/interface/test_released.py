@@ -11,9 +11,10 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 def accepts_every_call(old, new):
     """New arguments may only come after the old positional ones, and must have defaults. Private ones are free."""
+    old_names = {argument[0] for argument in old}
     old = [argument for argument in old if not argument[0].startswith("_")]
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
-    by_name, old_names = {argument[0]: argument for argument in new}, {argument[0] for argument in old}
+    by_name = {argument[0]: argument for argument in new}
     if [argument[0] for argument in new[: len(positional)]] != [argument[0] for argument in positional]:
         return False
     for name, kind, default in old:
