@@ -68,13 +68,19 @@ def _data(rng, name, truth, share, noise):
     return qs.Dataset(design, values, sigma=noise if rng.random() < 0.5 else None, times=times)
 
 
-def trial(seed, most_qubits=4):
+def drawn_problem(seed, most_qubits=4):
+    """Return the truth, its data, the kind to ask for, and what was drawn to make them."""
     rng, name = np.random.default_rng(seed), DESIGNS[seed % len(DESIGNS)]
     qubits = int(rng.integers(1, 1 + (min(most_qubits, 2) if name == "series" else most_qubits)))
     kind = {"counts": "channel", "series": "lindbladian"}.get(name) or str(rng.choice(["channel", "lindbladian"]))
     truth, share, noise = _truth(rng, qubits, kind), rng.choice([0.45, 0.6, 0.8, 1, 1]), rng.choice([1e-6, 1e-4, 1e-3])
     data = _data(rng, name, truth, share, noise)
     asked = "general" if name not in ("counts", "series") and rng.random() < 0.5 else kind
+    return truth, data, asked, (name, qubits, kind, share, noise)
+
+
+def trial(seed, most_qubits=4):
+    truth, data, asked, (name, qubits, kind, share, noise) = drawn_problem(seed, most_qubits)
     with warnings.catch_warnings(action="ignore", category=qs.FitWarning):
         try:
             fit = qs.recover(data, kind=asked, threads=1)

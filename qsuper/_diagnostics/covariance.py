@@ -66,7 +66,7 @@ class Covariance:
         rng = fit.search.rng
         if self._norm == 0 or fit.dof < 0:
             return Spread(math.inf)
-        if policy.is_isotropic and not iterate.blocks:
+        if policy.trusts_start and not iterate.blocks:
             return isotropic_spread(iterate)
         has_quick_jacobian = iterate.prediction.is_plain or isinstance(fit.objective.likelihood, Gaussian)
         is_quick = iterate.size <= _QUICK_MATRIX or (iterate.blocks and has_quick_jacobian)

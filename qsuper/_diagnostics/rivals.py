@@ -88,6 +88,7 @@ def rival_distance(fit: Fitted, largest: int, error: float) -> float:
     """Return how far away a map of higher rank could fit as well; infinite where nothing holds it near.
 
     A rank counts as found only if the design could have seen one more operator, or two if the noise is unknown.
+    Above two qubits that is only counted, so the answer is zero or infinity.
     """
     constraint = fit.objective.constraint
     dim = fit.objective.model.dim

@@ -50,10 +50,10 @@ def recover(
         refine: Whether to finish on all the raw values. By default yes for "auto", and no for the paper's methods.
         subset: For "als-i", the share of the row's blocks that finds U. By default about seven blocks.
         seed: The same seed, data and version give the same fit, up to rounding.
-        threads: How many cores to use; by default all.
+        threads: How many processor cores to use; by default all.
         progress: Whether to show a bar; by default, for a long fit on a terminal or in a notebook.
-        floor: Whether to fit weak noise on every qubit beside the core, whose rank `rank` then limits.
-            "auto" does so if the rank is "auto" too and the floor beats chance.
+        floor: Whether to fit weak noise on every qubit beside the part of low rank, which is called the core.
+            `rank` then limits only that. "auto" does so if the rank is "auto" too and the floor beats chance.
         terms: For a time series, the Pauli labels that H is a sum of; each qubit also decays and dephases.
             `ok` and `error` then speak of that model.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,

@@ -12,6 +12,7 @@ from qsuper._support.arrays import Array, energy
 from qsuper._support.linalg import exceeds_spectrum, gram
 
 _FEWEST_EIGENVALUES = 16  # fewer show no edge
+_EDGE_MARGIN = 1.2  # a spectrum of finite size spills over its edge
 
 
 def column_moments(observables: Observables, blocks: Array) -> Array:
@@ -58,7 +59,7 @@ def noise_edge(moments: Array, anchors: int, count: int, rank: int) -> float | N
     if nonzero_eigenvalues < _FEWEST_EIGENVALUES:
         return None
     edge_over_mean = (1 + (anchors / count) ** 0.5) ** 2
-    return 1.2 * edge_over_mean * float(moments.trace().real) / nonzero_eigenvalues
+    return _EDGE_MARGIN * edge_over_mean * float(moments.trace().real) / nonzero_eigenvalues
 
 
 def may_hide_operator(moments: Array, anchors: int, count: int, rank: int) -> bool:

@@ -101,7 +101,7 @@ class Climb(Generic[Found]):
     best: Found
     last: Found
     """The model that was tried last, kept or not."""
-    idle: int = 0
+    dropped: int = 0
     """How many have been dropped since the best."""
     decisions: list[Decision] = field(default_factory=list)
 
@@ -121,10 +121,10 @@ def try_larger(tester: Tester[Found], first: Found, offers: Callable[[Climb[Foun
         if is_kept:
             climb.best.release()
             climb.best = found
-            climb.idle = 0
+            climb.dropped = 0
         else:
             found.release()
-            climb.idle += 1
+            climb.dropped += 1
     return climb
 
 

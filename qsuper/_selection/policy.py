@@ -33,14 +33,14 @@ class Policy:
     """A limit on the rank, where the design has a lower one than its number of values gives."""
     is_generic: bool = False
     """Whether the design is large and as good as random, so that a residual of noise hides nothing."""
-    is_isotropic: bool = False
-    """Whether the loss is also a plain sum of squares. The start has then found the rank, a residual of noise ends
+    trusts_start: bool = False
+    """Whether the start has found the rank, as it has on generic expectation values. A residual of noise then ends
     the search, and the error has a closed form."""
     tolerance: float = SETTLED
     first_tolerance: float | None = None
     """A rough one for the first descent, where a doubtful operator would take most of the steps."""
     patience: int = 0
-    """How many idle operators to look past while the data stay unexplained."""
+    """How many dropped operators to look past while the data stay unexplained."""
     least_excess: float = -math.inf
     """By how much the loss must exceed that of noise before a further operator is tried."""
     is_lenient: bool = False

@@ -26,7 +26,7 @@ class RankProblem(ABC, Generic[Found]):
     largest: int
     """The highest rank that the number of values can support."""
     patience: int = PATIENCE
-    """How many idle operators to look past while the data stay unexplained."""
+    """How many dropped operators to look past while the data stay unexplained."""
 
     @abstractmethod
     def fit(self, start: Any, rival: Found | None = None) -> Found:
@@ -110,7 +110,7 @@ def _higher_ranks(
         added = min(max(1, last.rank // 4), ceiling - last.rank)
         yield Larger(f"rank {last.rank + added}", problem.enlarged(last, added))
         tried.append(climb.last)
-        if climb.idle and (climb.idle > problem.patience or problem.explains(climb.best)):
+        if climb.dropped and (climb.dropped > problem.patience or problem.explains(climb.best)):
             return
         if climb.last.rank <= last.rank:  # the new operators died away
             return
@@ -131,14 +131,16 @@ def _pruned(
         name = f"rank {best.rank}"
         trimmed = problem.reduced(best, best.rank - 1)
         significance = problem.significance(trimmed, top)
-        is_beyond_doubt = significance > (1 if trimmed.loss > DECISIVE * top.loss else DECISIVE)
+        # No refit would make up for the operator if it gains far more than chance, or removes nearly all the loss.
+        removes_the_loss = trimmed.loss > DECISIVE * top.loss
+        is_beyond_doubt = significance > DECISIVE or (removes_the_loss and significance > 1)
         is_just_over_cap = cap is not None and best.rank == cap + 1
         if is_beyond_doubt and not is_just_over_cap:
             break
         smaller = _refitted(problem, trimmed, tried)
         significance = problem.significance(smaller, best)
-        is_idle = significance <= 1 and problem.significance(smaller, top) <= 1
-        is_needed = not is_idle or (problem.explains(top) and not problem.explains(smaller))
+        gains_little = significance <= 1 and problem.significance(smaller, top) <= 1
+        is_needed = not gains_little or (problem.explains(top) and not problem.explains(smaller))
         decisions.append(decided(name, smaller, best, significance, is_needed))
         if is_needed:
             smaller.release()
@@ -168,5 +170,6 @@ def with_lower_ranks(problem: RankProblem[Found], path: RankPath[Found]) -> Rank
     fits.append(path.best if lowest == path.best.rank else problem.reduced(path.best, lowest))
     skipped = []
     for low, high in zip(fits, fits[1:], strict=False):
-        skipped.append(decided(f"rank {high.rank}", low, high, problem.significance(low, high), is_kept=True))
+        name = f"rank {high.rank}, which the start's spectrum showed"
+        skipped.append(decided(name, low, high, problem.significance(low, high), is_kept=True))
     return replace(path, decisions=(*skipped, *path.decisions))

@@ -164,7 +164,7 @@ class Search(RankProblem[Fitted]):
 
     def may_grow(self, candidate: Fitted) -> bool:
         residual = candidate.residual
-        if residual.is_exact or (self.policy.is_isotropic and residual.is_noise):
+        if residual.is_exact or (self.policy.trusts_start and residual.is_noise):
             return False
         return residual.loss - residual.dof >= self.policy.least_excess
 

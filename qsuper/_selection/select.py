@@ -60,7 +60,7 @@ def _floor_or_weak_operators(search: Search, start: Parameters) -> tuple[Fitted,
 def _without_doubtful_operators(fit: Fitted) -> Fitted:
     """Return the fit without the operators that may only be standing in for a floor. It is not refitted."""
     search = fit.search
-    if fit.residual.is_exact or (search.policy.is_isotropic and fit.residual.is_noise):
+    if fit.residual.is_exact or (search.policy.trusts_start and fit.residual.is_noise):
         return fit
     while fit.rank > search.smallest:
         fewer = search.reduced(fit, fit.rank - 1)
@@ -73,7 +73,7 @@ def _without_doubtful_operators(fit: Fitted) -> Fitted:
 def _rank_beside_floor(fit: Fitted) -> RankPath[Fitted]:
     """Return the choice of rank from this fit on, with its floor or lack of one left as it is."""
     policy = fit.search.policy
-    start_has_pruned = policy.is_isotropic and not fit.parameters.floor
+    start_has_pruned = policy.trusts_start and not fit.parameters.floor
     return choose_rank(fit.search, fit, policy.wanted.cap, prune=policy.prunes and not start_has_pruned)
 
 

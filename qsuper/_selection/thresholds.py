@@ -13,7 +13,7 @@ DECISIVE = 30.0
 """A gain this many times above chance is beyond doubt: no refit without it would make up for it."""
 
 PATIENCE = 2
-"""Idle operators to look past while the residual is not noise: the first of several alike may gain little alone."""
+"""Dropped operators to look past while the residual is not noise: the first of several alike may gain little alone."""
 
 RESTARTS = 3
 """Further starts for a fit that leaves the data unexplained. The search ends sooner once two starts agree."""

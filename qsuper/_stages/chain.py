@@ -56,7 +56,8 @@ class Chain:
     """The stages in turn, from `start`. Its values are (rows, columns)."""
 
     def __init__(self, start: Array, stages: Sequence[Stage]) -> None:
-        self.start, self.stages = start, stages
+        self.start = start
+        self.stages = stages
 
     @property
     def is_plain(self) -> bool:
@@ -88,7 +89,8 @@ class Chain:
         total: Gradient = {}
         first = next(place for place, stage in enumerate(self.stages) if stage.names)
         for place in reversed(range(first, len(self.stages))):
-            stage, x = self.stages[place], self.inputs[place]
+            stage = self.stages[place]
+            x = self.inputs[place]
             if stage.names:
                 own = stage.adjoint(w, x) if kraus is None else stage.jacobian(w, x, kraus)
                 total |= {name: total[name] + part if name in total else part for name, part in own.items()}

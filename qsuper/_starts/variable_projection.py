@@ -217,7 +217,8 @@ class ColumnSpace(RankProblem[Candidate]):
             return math.nan
         anchors, count, _ = self.blocks.shape
         rank_one_inflation = (anchors**0.5 + count**0.5) ** 2 / (anchors + count)
-        # With few spare values, U bends V's projection and takes more of the noise than an ideal rank-one fit.
+        # With few spare values, U bends V's projection and takes more of the noise than an ideal rank-one fit:
+        # a tenth more with many spare values, and three tenths more with none.
         inflation = rank_one_inflation * (1.1 + 0.2 * (1 - high.dof / low.dof))
         extension = chance.Extension(low.dof - high.dof, inflation)
         trusts_variance = self.variance is not None and high.dof > 0 and self.explains(high)

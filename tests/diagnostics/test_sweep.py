@@ -5,7 +5,7 @@ import pytest
 from devices import MODELS
 
 import qsuper as qs
-from benchmarks.errors import trial
+from benchmarks.errors import drawn_problem, trial
 from qsuper._designs.hermitians import random_observables
 
 NOISE = 1e-5
@@ -76,9 +76,11 @@ def test_a_hamiltonian_and_a_floor_that_make_up_for_each_other_enter_the_error(s
 
 
 def test_decay_that_no_pair_tells_from_a_pauli_floor_enters_the_error():
-    found = trial(10239)
-    assert "pairs, 4 qubits, channel" in found.description
-    assert found.ok and 0.5 < found.ratio < 2
+    truth, data, kind, _ = drawn_problem(10239)
+    floored = qs.recover(data, kind=kind, rank=1, floor=True)
+    assert floored.ok and 0.5 < qs.frobenius_error(floored.superoperator, truth) / floored.error < 2
+    at_the_true_rank = qs.recover(data, kind=kind)
+    assert at_the_true_rank.rank == truth.rank and [one.code for one in at_the_true_rank.warnings] == ["too_few_data"]
 
 
 def test_noise_that_one_spare_value_tells_widens_the_error():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import qsuper as qs
 from qsuper._noise.table import TABLE
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -62,3 +63,5 @@ def test_the_recipe_for_a_new_noise(tmp_path, qubits):
     script = f"QUBITS = {qubits}\nFOLDER = {str(tmp_path)!r}\n{TRIAL}"
     run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+    with pytest.raises(ValueError, match="'heating_rates' holds a kind of noise"):
+        qs.load(tmp_path / "fit.npz")

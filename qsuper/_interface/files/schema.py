@@ -128,8 +128,12 @@ def _terms(fields: _Fields, array: str, part: str, dim: int) -> Array:
 
 
 def _floored_channel(core: Superoperator, fields: _Fields) -> Floored:
+    known = [noise.name for noise in GATE_NOISES]
+    for array in fields.typed("names", "U", None):
+        if array.endswith("_rates") and array.removesuffix("_rates") not in known:
+            raise ValueError(f"the array {array!r} holds a kind of noise that this copy of qsuper does not know.")
     rates = {}
-    for name in (noise.name for noise in GATE_NOISES):
+    for name in known:
         if fields.get(f"{name}_terms") is not None:
             terms = _terms(fields, f"{name}_terms", name, core.dim)
             values = fields.checked(f"{name}_rates", "f", len(terms)).astype(float)
