@@ -5,7 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from qsuper._diagnostics.spread import SINGULAR, Spread, matrix_spread
+from qsuper._diagnostics.spread import SINGULAR, Spread, covariance_root, matrix_spread
 from qsuper._maps.factors import Factors, canonical, composed, frobenius_norm
 from qsuper._maps.hermitian_basis import packed, unpacked
 from qsuper._maps.pauli_channel import local_terms
@@ -22,6 +22,7 @@ from qsuper._support.linalg import exceeds_spectrum
 
 _EVERY_MAP_UP_TO = 4  # the dimension up to which the information on all N^4 entries of a map is cheap
 _MAX_STEPS = 80
+_FAR = 10.0  # standard errors
 
 
 def unseen_changes(iterate: Iterate) -> Array:
@@ -165,3 +166,36 @@ def is_valley(fit: Fitted, spread: Spread) -> bool:
         return False
     after_noise = _information_along(spread.direction, _moved_by_noise(fit, spread))
     return after_noise > CLEARLY**0.5 * _information_along(spread.direction, fit.iterate)
+
+
+def levels_off(fit: Fitted, spread: Spread, variance: float) -> bool:
+    """Return whether a map far along the weakest direction fits about as well, once the rest has adjusted to it.
+
+    Over time, a term that commutes with all that is measured shows only through the noise in the other terms. The fit
+    then sits in a dip that the noise has made, whose curvature tells nothing.
+    """
+    direction = spread.direction
+    if direction is None or spread.root is None or spread.weakest < spread.gain / 2:
+        return False
+    if _information_along(direction, fit.iterate) < 1 / 2:  # positivity holds that direction, and not the data
+        return False
+    for sign in (1, -1):
+        step = fit.iterate.feasible(sign * _FAR * variance**0.5 * direction)
+        expected_rise = (step @ direction) ** 2 / energy(direction @ spread.root)
+        far = fit.iterate.moved(step)
+        if math.isinf(far.loss) or expected_rise < _FAR**2 * variance / 2:
+            continue
+        if far.loss - _gain_across(far, direction, variance) - fit.loss < expected_rise / ALLOWANCE:
+            return True
+    return False
+
+
+def _gain_across(iterate: Iterate, direction: Array, variance: float) -> float:
+    """Return what a Newton step at right angles to a direction would gain."""
+    gradient = iterate.gradient.copy()
+    of_blocks = gradient[iterate.core_size :]
+    of_blocks[(iterate.lowest == 0) & (of_blocks > 0)] = 0
+    root = covariance_root(iterate, variance)[0]
+    slopes = gradient @ root
+    along = direction @ root
+    return float(energy(slopes) - (slopes @ along) ** 2 / energy(along))

@@ -9,7 +9,7 @@ import numpy as np
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.covariance import Covariance
 from qsuper._diagnostics.findings import Diagnostic
-from qsuper._diagnostics.rivals import is_valley, unseen_coherences
+from qsuper._diagnostics.rivals import is_valley, levels_off, unseen_coherences
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, canonical
 from qsuper._optimise.constraints import CONSTRAINTS
@@ -94,6 +94,10 @@ class SeriesChecks(Checks):
         if fit.residual.has_pattern or fit.residual.excess > most_excess**2:
             return [findings.no_constant_generator(share)]
         return []
+
+    def unseen_error(self, path: RankPath[Fitted], covariance: Covariance) -> float:
+        matters = limits.HARMLESS < covariance.error < math.inf
+        return math.inf if matters and levels_off(path.chosen, covariance.spread, covariance.variance) else 0.0
 
     def caveats(self, fit: Fitted) -> list[Diagnostic]:
         return [] if fit.residual.is_exact or _sees_decay(fit) else [findings.times_too_short()]

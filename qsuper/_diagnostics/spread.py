@@ -86,7 +86,8 @@ def matrix_spread(iterate: Iterate, variance: float, rng: np.random.Generator) -
     mixture = rng.standard_normal(moves.shape[1])
     for _ in range(4):  # the power method, which is quick where one direction stands out
         mixture = moves @ mixture @ moves / np.linalg.norm(mixture)
-    return Spread(energy(moves), energy(moves @ mixture) / energy(mixture), root @ mixture, root)
+    mixture /= np.linalg.norm(mixture)
+    return Spread(energy(moves), energy(moves @ mixture), root @ mixture, root)
 
 
 class InformationSolver:

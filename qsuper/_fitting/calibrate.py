@@ -28,8 +28,6 @@ from qsuper._stages.blocks import Block, Blocks
 from qsuper._stages.chain import Chain
 from qsuper._support.arrays import Array, products
 
-_FLIPS_UP_TO = 512  # the dimension; each qubit's flip needs a table as large as the data
-
 
 class Run(NamedTuple):
     """Circuits with no gate. `attempts` exceeds the sum of a row's counts where shots were lost."""
@@ -195,7 +193,7 @@ def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calib
     is_plain = design.dim <= (PLAIN_UP_TO if data.times is None else ALWAYS_SPECTRAL)
     if like and is_plain:
         return Calibration(bench=Bench(stated, stated)).at(_fitted(_objective(stated, runs), like))
-    mixed = has_product_states and (is_plain or (data.times is None and design.dim <= _FLIPS_UP_TO))
+    mixed = has_product_states and (is_plain or data.times is None)
     found = fit_bench(stated, runs, tilted=None, mixed=mixed)
     if found.has_tilts and not is_plain:
         found = _with_tilts_settled(found, stated, runs, mixed)

@@ -15,15 +15,17 @@ from qsuper._fitting.options import Options
 from qsuper._fitting.outcome import Outcome, outcome_of
 from qsuper._fitting.problem import Problem
 from qsuper._fitting.start import counts_start
+from qsuper._models.parameters import Parameters
 from qsuper._models.repeats import Repeats
 from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
 from qsuper._optimise.optimiser import ROUGH
 from qsuper._selection.chance import Extension
 from qsuper._selection.decisions import decided
+from qsuper._selection.floors import first_terms
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.select import choose_model, finished, with_restarts
+from qsuper._selection.select import choose_model, finished, with_restarts, without_doubtful_operators
 from qsuper._selection.thresholds import GROSS
 from qsuper._starts.start import Start
 
@@ -34,7 +36,7 @@ def gate_from_counts(problem: Problem, options: Options, rng: np.random.Generato
     start = counts_start(problem, wanted, rng)
     search = Search(problem.objective, rng, _policy(problem, start, wanted))
 
-    path = choose_model(search, start.parameters)
+    path = choose_model(search, _with_expected_floor(search, start.parameters))
     path = with_restarts(path, start.restart)
     path = finished(path)
     path = _keeping_trace_if_possible(path)
@@ -42,6 +44,15 @@ def gate_from_counts(problem: Problem, options: Options, rng: np.random.Generato
     checks = Checks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
     verdict = _judge_by_trusted_circuits(path, checks).after(calibration_findings(problem))
     return outcome_of(problem, path, verdict)
+
+
+def _with_expected_floor(search: Search, start: Parameters) -> Parameters:
+    """Return the start with a floor if the bench is learnt. The bench and a second operator would take its place."""
+    if start.floor or not (start.bench and search.policy.wanted.allows_floor):
+        return start
+    if search.policy.wanted.is_free:
+        start = without_doubtful_operators(search.about(start).unfitted(start)).parameters
+    return start.with_terms(first_terms(search.objective))
 
 
 def _policy(problem: Problem, start: Start, wanted: Wanted) -> Policy:
@@ -53,6 +64,7 @@ def _policy(problem: Problem, start: Start, wanted: Wanted) -> Policy:
         first_tolerance=ROUGH,
         least_excess=model.dim**2 if start.is_generic else -math.inf,  # an operator worth keeping adds far more
         is_lenient=not is_repeated,  # further operators could chip at a drift without end
+        is_noisy=True,
         prunes=wanted.cap is None,  # positivity keeps needless operators small, so a given rank is kept
         seeks_low_rank=not is_repeated,  # repeats see sums of rates best, for which any few rates can stand in
     )

@@ -8,6 +8,8 @@ import numpy as np
 
 from qsuper._support.arrays import Array, energy, inner
 
+_ROWS_AT_ONCE = 2048  # so many stay in the cache while they are widened to double precision
+
 
 class Weights(NamedTuple):
     """The Fisher information of the values themselves: W = diag(diagonal) + coupling s s^T within each row.
@@ -36,11 +38,15 @@ class Weights(NamedTuple):
     def gram(self, jacobian: Array) -> Array:
         """Return J^T W J, (parameters, parameters), for J of shape (columns, rows, parameters)."""
         whitened = jacobian if self.diagonal is None else np.sqrt(self.diagonal.T)[:, :, None] * jacobian
-        flat = np.asarray(whitened, float).reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
+        flat = whitened.reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
+        gram = np.zeros((flat.shape[1],) * 2)
+        for first in range(0, len(flat), _ROWS_AT_ONCE):
+            rows = np.asarray(flat[first : first + _ROWS_AT_ONCE], float)
+            gram += rows.T @ rows
         if self.coupling is None or self.diagonal is None:
-            return flat.T @ flat
+            return gram
         sums = np.einsum("rc,crp->rp", self.diagonal > 0, jacobian)
-        return flat.T @ flat + sums.T @ (self.coupling * sums)
+        return gram + sums.T @ (self.coupling * sums)
 
 
 class Likelihood(ABC):

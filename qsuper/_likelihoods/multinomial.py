@@ -11,8 +11,8 @@ from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._support.arrays import Array, energy, is_single
 from qsuper._support.threads import threads_for
 
-_TINY_PROBABILITY = 1e-9  # share of a uniform one; it keeps the likelihood off its pole at zero
-_LEAST_COUNT = 1e-3  # expected; it bounds the information of an outcome that should never occur
+_TINY_PROBABILITY = 1e-9
+_LEAST_COUNT = 1e-3  # added to every count and to its expectation; it keeps the likelihood off its pole at zero
 _SINGLE_FROM = 8000  # cells
 _MOST_SINGLE_SHOTS = 100_000
 _SAMPLE_CELLS = 20_000  # enough for the mean deviance
@@ -30,9 +30,7 @@ class Multinomial(Likelihood):
     variance = 1.0
     typical_weights: Array
 
-    def __init__(
-        self, counts: Array, seen: Array | None = None, blur: float = _TINY_PROBABILITY, narrow: bool = True
-    ) -> None:
+    def __init__(self, counts: Array, seen: Array | None = None, blur: float = 0.0, narrow: bool = True) -> None:
         self.counts = counts
         self.seen = seen
         self.blur = blur
@@ -54,6 +52,15 @@ class Multinomial(Likelihood):
         changed = copy.copy(self)
         changed.blur = blur
         return changed
+
+    @property
+    def _lift(self) -> float:
+        """What is added to each frequency and probability. The score and the information must share it.
+
+        A step may make a counted outcome impossible, as where a chance of misreading reaches its bound. Their ratio
+        is then one count, which is the step back.
+        """
+        return self.blur / self.counts.shape[1] + _LEAST_COUNT / max(float(self.shots.max()), 1)
 
     def _chances(self, predicted: Array) -> tuple[Array, Array | float]:
         """Return the probabilities given that the outcome was seen, (rows, outcomes), and each row's chance of that."""
@@ -77,16 +84,15 @@ class Multinomial(Likelihood):
         observed = np.ascontiguousarray(self.values, dtype)
         chances = np.ascontiguousarray(chances, dtype)
         shots = np.ascontiguousarray(self.shots, dtype)[:, 0]
-        blur_per_outcome = self.blur / chances.shape[1]
         losses = np.empty(len(chances))
         score = np.empty(chances.shape, dtype)
-        deviance.by_row(observed, chances, shots, blur_per_outcome, losses, score, threads_for(200 * chances.size))
+        deviance.by_row(observed, chances, shots, self._lift, losses, score, threads_for(200 * chances.size))
         return float(losses.sum()), score
 
     def weights(self, predicted: Array) -> Weights:
         """Return the Fisher information, shots / probability. Missing outcomes couple the others in their row."""
         chances, total = self._chances(predicted)
-        chances += _LEAST_COUNT / np.maximum(self.shots, 1) + self.blur / chances.shape[1]
+        chances += self._lift
         weights = np.divide(self.shots / total**2, chances, out=chances)
         if self.seen is None:
             return Weights(weights)
@@ -139,7 +145,7 @@ def draw_counts(rng: np.random.Generator, shots: Array, probabilities: Array) ->
 class WithLoss(Multinomial):
     """Counts out of a known number of attempts. Those lost, or whose count is missing, are one more outcome."""
 
-    def __init__(self, counts: Array, attempts: Array, seen: Array | None, blur: float = _TINY_PROBABILITY) -> None:
+    def __init__(self, counts: Array, attempts: Array, seen: Array | None, blur: float = 0.0) -> None:
         self.counts = counts
         self.seen = seen
         self.blur = blur

@@ -18,7 +18,7 @@ from qsuper._stages.core import Core
 from qsuper._stages.jumps import WithDissipators
 from qsuper._support.arrays import Array
 
-_SAMPLED_VALUES = 30_000
+_SAMPLED_VALUES = 16_000
 _SAMPLED_ROWS = 64
 
 
@@ -54,9 +54,9 @@ class Model(ABC):
         """Return the model that takes weak noise to first order about these parameters, where it must do so."""
         return self
 
-    def is_first_order(self, parameters: Parameters) -> bool:
-        """Return whether the values at these parameters depend on that reference."""
-        return False
+    def reference_error(self, parameters: Parameters) -> float:
+        """Return the relative distance of that reference's core from this one; zero if the values do not use it."""
+        return 0.0
 
     @cached_property
     def states(self) -> Array:

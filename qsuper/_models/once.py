@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qsuper._maps.factors import Factors
+from qsuper._maps.factors import Factors, distance, frobenius_norm
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import Counts, Experiment
@@ -55,11 +55,19 @@ class Once(Model):
         return Chain(_NO_START, [self._with_dissipators(kernel, parameters), *self._tail(parameters, slice(None))])
 
     def about(self, reference: Parameters) -> Self:
+        if self._reference is not None and self._reference.core is reference.core:
+            return self
         return type(self)(self.experiment, self.sites, self.single, reference)
 
     def is_first_order(self, parameters: Parameters) -> bool:
+        """Return whether the values at these parameters depend on the reference."""
         has_flips = self.experiment.flips(parameters.blocks) is not None
         return (has_flips or bool(inner_noises(parameters.blocks))) and self.fuses(parameters)
+
+    def reference_error(self, parameters: Parameters) -> float:
+        if self._reference is None or not self.is_first_order(parameters):
+            return 0.0
+        return distance(self._reference.core, parameters.core) / frobenius_norm(parameters.core)
 
     def _tail(self, parameters: Parameters, rows: Array | slice) -> list[Stage]:
         """Return the stages that follow the kernel, for some of the rows."""

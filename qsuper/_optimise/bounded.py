@@ -1,61 +1,48 @@
 """A Newton step that keeps rates from turning negative."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dposv, dpotrf
+from scipy.linalg.lapack import dposv
 
 from qsuper._support.arrays import Array
 
-_ROUNDS = 8
+
+def solution_holding(matrix: Array, side: Array, lowest: Array, held: Array) -> Array:
+    """Return the x that minimises x A x / 2 - side x with the held entries at `lowest`; NaN if A is not positive."""
+    x = np.where(held, lowest, 0)
+    free = np.flatnonzero(~held)
+    if len(free):
+        _, solution, failed = dposv(matrix.take(free, 0).take(free, 1).T, (side - matrix @ x)[free])
+        x[free] = np.nan if failed else solution
+    return x
 
 
 def bounded_solution(matrix: Array, side: Array, lowest: Array) -> tuple[Array, Array]:
     """Return the x >= lowest that minimises x A x / 2 - side x, and a mask of the entries held at their bound.
 
-    x is NaN if the matrix A is not positive. Swapping all the entries that are wrongly free or wrongly held nearly
-    always ends in a few rounds. SciPy's method is sure to end, but takes as long to import as six qubits take to fit.
+    x is NaN if the matrix A is not positive. This is an active-set method, in which every round lowers that value.
+    SciPy's moves one entry a round, and takes as long to import as six qubits take to fit.
     """
+
+    def value(x: Array) -> float:
+        return float(x @ (matrix @ x / 2 - side))
+
+    x = np.zeros(len(side))
     held = (lowest == 0) & (side <= 0)
-    for _ in range(_ROUNDS):
-        x = np.where(held, lowest, 0)
-        free = np.flatnonzero(~held)
-        if len(free):
-            free_matrix = matrix.take(free, 0).take(free, 1)
-            free_side = (side - matrix @ x)[free]
-            _, solution, failed = dposv(free_matrix.T, free_side)
-            if failed:
-                return np.full(len(x), np.nan), held
-            x[free] = solution
-        # A held entry is wrong if the loss falls as it rises, and a free one if it has crossed its bound.
-        is_wrong = np.where(held, side > matrix @ x, x < lowest)
-        if not is_wrong.any():
-            return x, held
-        held = held ^ is_wrong
-    return _by_active_set(matrix, side, lowest)
-
-
-def _by_active_set(matrix: Array, side: Array, lowest: Array) -> tuple[Array, Array]:
-    """Return the same as `bounded_solution`, by SciPy's non-negative least squares.
-
-    With the bounded entries last, the last corner of a Cholesky factor is their own least-squares problem.
-    """
-    from scipy.optimize import nnls
-
-    order = np.argsort(np.isfinite(lowest), kind="stable")
-    unbounded_count = np.count_nonzero(np.isinf(lowest))
-    unbounded = slice(unbounded_count)
-    bounded = slice(unbounded_count, None)
-    triangle, failed = dpotrf(matrix[order][:, order])
-    if failed:
-        return np.full(len(side), np.nan), lowest == 0
-    target = solve_triangular(triangle, side[order], trans="T")
-
-    x = lowest[order]
-    corner = triangle[bounded, bounded]
-    above_bounds, _ = nnls(corner, target[bounded] - corner @ x[bounded], maxiter=100 * len(x))
-    x[bounded] += above_bounds
-    if unbounded_count:
-        remainder = target[unbounded] - triangle[unbounded, bounded] @ x[bounded]
-        x[unbounded] = solve_triangular(triangle[unbounded, unbounded], remainder)
-    x = x[np.argsort(order)]
-    return x, x == lowest
+    rounding = 1e-13 * abs(side).max(initial=0)
+    for _ in range(20 + 4 * len(side)):
+        target = solution_holding(matrix, side, lowest, held)
+        crosses = target < lowest
+        if not crosses.any():
+            x = target
+            wants_to_rise = held & (side - matrix @ x > rounding)
+            if not wants_to_rise.any():
+                break
+            held = held & ~wants_to_rise
+        elif value(np.maximum(target, lowest)) < value(x):
+            x = np.maximum(target, lowest)
+            held = held | crosses
+        else:  # go only as far as the first bound
+            reach = np.divide(lowest - x, target - x, out=np.ones(len(x)), where=crosses)
+            held = held | (crosses & (reach == reach.min()))
+            x = np.where(held, lowest, np.maximum(x + reach.min() * (target - x), lowest))
+    return x, held

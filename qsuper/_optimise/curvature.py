@@ -8,7 +8,7 @@ import numpy as np
 
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._measurement.preconditioner import SINGLE_FROM
-from qsuper._optimise.bounded import bounded_solution
+from qsuper._optimise.bounded import bounded_solution, solution_holding
 from qsuper._optimise.krylov import Progress, conjugate_gradients
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse, IsotropicInverse, damping
@@ -43,7 +43,8 @@ class Curvature(ABC):
     def __init__(self) -> None:
         self.memory = Memory()
         self.passes = 0  # the work done so far, in passes over the data
-        self._held = np.empty(0, bool)  # which values of the blocks the last solve held at their bounds
+        self._held = np.empty(0, bool)  # which values of the blocks the next step holds at their bounds
+        self._chooses_held = True
 
     @abstractmethod
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
@@ -51,8 +52,16 @@ class Curvature(ABC):
 
     def direction(self, iterate: Iterate) -> Array:
         """Return the next step, (size,), which keeps the constraint and the bounds."""
-        direction = self.memory.direction(iterate.gradient, self._solver(iterate))
-        direction[iterate.core_size :][self._held] = -np.inf  # the memory must not lift a rate off its bound
+        solve = self._solver(iterate)
+        self._chooses_held = True
+        if iterate.blocks or not self.memory:
+            direction = solve(-iterate.gradient)
+        if self.memory:
+            # The gradient alone has chosen which values stay at their bounds. The memory corrects only the others.
+            self._chooses_held = False
+            held = iterate.core_size + np.flatnonzero(self._held)
+            direction = self.memory.direction(iterate.gradient, solve, held=held)
+            direction[held] = iterate.lowest[self._held]
         return iterate.feasible(direction)
 
     def _bounded(self, matrix: Array, side: Array, lowest: Array, ridge: float) -> Array:
@@ -60,6 +69,9 @@ class Curvature(ABC):
         unbounded_count = len(side) - len(lowest)
         bounds = np.concatenate([np.full(unbounded_count, -np.inf), lowest])
         scaled, scales = unit_diagonal(matrix, ridge)
+        if not self._chooses_held:
+            held = np.concatenate([np.zeros(unbounded_count, bool), self._held])
+            return solution_holding(scaled, side / scales, bounds * scales, held) / scales
         solution, held = bounded_solution(scaled, side / scales, bounds * scales)
         self._held = held[unbounded_count:]
         return solution / scales
@@ -79,10 +91,10 @@ class Curvature(ABC):
 class Preconditioned(Curvature):
     """L-BFGS. Its preconditioner treats the core as in an isotropic design, and the blocks apart from the core."""
 
-    window = 4
-
-    def __init__(self) -> None:
+    def __init__(self, is_generic: bool) -> None:
+        """On a generic design that is nearly right, and no slow direction hides behind a small predicted gain."""
         super().__init__()
+        self.window = 1 if is_generic else 4
         self._block_information = np.empty((0, 0))
         self._loss_at_update = np.inf
         self._core_scale = 1.0

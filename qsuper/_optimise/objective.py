@@ -333,7 +333,8 @@ class Iterate:
             slopes = chain.jacobian(self.around.kraus[:0])
             jacobian = np.concatenate([slopes[name] for name in self.blocks], axis=2)
         else:
-            jacobian = self._derivatives(chain, np.empty((0, 0)), {})
+            known = self.objective.shared(b"sampled slopes", self.loss, 0.2, dict)
+            jacobian = self._derivatives(chain, np.empty((0, 0)), known)
         return len(self.score) / len(rows) * self.weights.of_rows(rows).gram(jacobian)
 
 

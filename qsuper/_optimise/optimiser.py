@@ -67,7 +67,9 @@ def affords_matrix(iterate: Iterate) -> bool:
     return objective.model.has_jacobian and rows * columns <= _MOST_ENTRIES and iterate.size <= 8 * _SMALL
 
 
-def _curvature(iterate: Iterate, negligible: Callable[[float], float], first: Information | None) -> Curvature:
+def _curvature(
+    iterate: Iterate, negligible: Callable[[float], float], first: Information | None, is_generic: bool
+) -> Curvature:
     """Return the kind of curvature that suits a problem at the start."""
     objective = iterate.objective
     is_small = iterate.size <= _SMALL and affords_matrix(iterate)
@@ -76,7 +78,7 @@ def _curvature(iterate: Iterate, negligible: Callable[[float], float], first: In
     # A solve pays only where the loss is a quadratic in the map; elsewhere each pass may as well be a new gradient.
     if isinstance(objective.likelihood, Gaussian) and not iterate.blocks:
         return ConjugateGradients(negligible)
-    return Preconditioned()
+    return Preconditioned(is_generic)
 
 
 def _patience(iterate: Iterate) -> float:
@@ -95,15 +97,20 @@ def _narrowed(iterate: Iterate) -> Iterate:
 
 
 def minimise(
-    iterate: Iterate, tolerance: float = SETTLED, give_up: GiveUp | None = None, first: Information | None = None
+    iterate: Iterate,
+    tolerance: float = SETTLED,
+    give_up: GiveUp | None = None,
+    first: Information | None = None,
+    is_generic: bool = False,
 ) -> Optimum:
     """Return the optimum that a descent from this iterate reaches, or the point at which `give_up` stops it.
 
-    `first` is the information to begin with, which copies of one experiment can share.
+    `first` is the information to begin with, which copies of one experiment can share. `is_generic` tells that the
+    design is large and as good as random.
     """
     iterate = _narrowed(iterate)
     limits = _tolerance_at(iterate, tolerance)
-    curvature = _curvature(iterate, limits.negligible, first)
+    curvature = _curvature(iterate, limits.negligible, first, is_generic)
     losses = [iterate.loss]
     patience = _patience(iterate)
     while curvature.passes < _BUDGET:

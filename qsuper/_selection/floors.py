@@ -79,7 +79,7 @@ def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
             if _is_plainly_needless(fit):
                 continue
             wider = fit.parameters.with_terms(group.terms)
-        elif group.rule is Rule.IF_SIGNIFICANT or size**2 < fit.residual.isotropic_error:
+        elif group.rule is Rule.IF_SIGNIFICANT or fit.search.policy.is_noisy or size**2 < fit.residual.isotropic_error:
             # A weak prior leaves to the earlier terms whatever both could explain.
             wider = fit.parameters.with_terms(group.terms, width=size / math.sqrt(fit.residual.variance or 1.0))
         else:  # data that show more can find the weak operators themselves

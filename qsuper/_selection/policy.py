@@ -45,6 +45,8 @@ class Policy:
     """By how much the loss must exceed that of noise before a further operator is tried."""
     is_lenient: bool = False
     """Whether an operator need only be likelier to help than to harm, while the residual is far above the noise."""
+    is_noisy: bool = False
+    """Whether the values are counts, whose noise hides weak operators that the floor's further terms still show."""
     prunes: bool = True
     """Whether operators of the start may be dropped."""
     polishes: bool = False

@@ -54,8 +54,8 @@ class Fitted(Candidate):
         return replace(better, losses=self.losses + better.losses[1:])
 
     def renewed(self) -> "Fitted":
-        """Return the fit with the noise that is known only to first order taken about this very core."""
-        if not self.objective.model.is_first_order(self.parameters):
+        """Return the fit with the noise that is known only to first order taken about this core, or as good a one."""
+        if self.objective.model.reference_error(self.parameters) <= self.residual.isotropic_error:
             return self
         return self.continued(self.search.about(self.parameters))
 
@@ -120,7 +120,8 @@ class Search(RankProblem[Fitted]):
 
     def descend(self, start: Parameters, give_up: GiveUp | None = None, tolerance: float | None = None) -> Fitted:
         """Return the optimum below a start, with orthogonal operators."""
-        last, losses, stop = minimise(self.objective.at(start), tolerance or self.policy.tolerance, give_up)
+        tolerance = tolerance or self.policy.tolerance
+        last, losses, stop = minimise(self.objective.at(start), tolerance, give_up, is_generic=self.policy.is_generic)
         parameters = last.parameters.with_core(last.around.canonical())
         fit = replace(self._fitted(last, parameters), iterate=last.restated(parameters), losses=losses)
         return fit if fit.residual.is_exact else replace(fit, stop=stop)

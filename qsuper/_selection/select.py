@@ -45,10 +45,10 @@ def _floor_or_weak_operators(search: Search, start: Parameters) -> tuple[Fitted,
     """Return the fit to go on from, which has a floor if it needs one; and the bare fit that the floor had to beat."""
     is_rough = search.policy.first_tolerance is not None
     whole = search.descend(start, tolerance=search.policy.first_tolerance)
-    bare = _without_doubtful_operators(whole)
+    bare = without_doubtful_operators(whole)
     if is_rough or bare is not whole:
         whole.release()
-        search = search.about(bare.parameters)
+        search = search if bare is whole else search.about(bare.parameters)
         bare = search.fit(bare.parameters)
     floored = with_floor(bare)
     if floored.parameters.floor or bare.rank == whole.rank:
@@ -57,7 +57,7 @@ def _floor_or_weak_operators(search: Search, start: Parameters) -> tuple[Fitted,
     return (search.fit(whole.parameters) if is_rough else whole), bare
 
 
-def _without_doubtful_operators(fit: Fitted) -> Fitted:
+def without_doubtful_operators(fit: Fitted) -> Fitted:
     """Return the fit without the operators that may only be standing in for a floor. It is not refitted."""
     search = fit.search
     if fit.residual.is_exact or (search.policy.trusts_start and fit.residual.is_noise):

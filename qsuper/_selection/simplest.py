@@ -1,6 +1,9 @@
 """A floor of a few terms may be a map of low rank in disguise. The fit then comes out with that rank, and no floor."""
 
+import math
+
 import numpy as np
+from scipy.special import ndtri
 
 from qsuper._maps.factors import canonical
 from qsuper._models.once import Once
@@ -10,10 +13,10 @@ from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._selection import chance
 from qsuper._selection.decisions import Larger, decided, if_significant
-from qsuper._selection.floors import floor_information, whole_map, with_floor
+from qsuper._selection.floors import first_terms, floor_information, whole_map, with_floor
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL
+from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL, UNITARY_LEVEL
 from qsuper._stages.blocks import Block
 from qsuper._support.arrays import Array
 
@@ -58,7 +61,28 @@ def _needed_terms(fit: Fitted) -> Array | None:
     by_chance = chance.of_rates(len(kept)) if is_plausible else _other_rates(fit, 0)
     if kept and whole_gain <= DECISIVE * by_chance.most_gain:
         return None
+    if fit.parameters.bench and fit.rank == 1 and not kept and _shows_sum_of_rates(fit, ~has_full_rank):
+        return None
     return np.array(kept, int)[solution > 0]
+
+
+def _shows_sum_of_rates(fit: Fitted, is_local: Array) -> bool:
+    """Return whether equal errors on every qubit beat chance.
+
+    A learnt bench can take the blame for each rate, so that a noisy gate passes for a unitary. It hardly hides the sum.
+    """
+    floor = fit.parameters.floor
+    first = first_terms(fit.objective)
+    rates = np.concatenate([block.values for block in floor.values()])
+    is_first = np.concatenate([np.isin(block.terms, first.get(name, [])) for name, block in floor.items()])
+    equal = 1.0 * (is_first & is_local)
+    # The direction in which the rates rise alike, while the bench makes up for that as well as it can.
+    information = fit.iterate.block_information()
+    count = len(rates)
+    of_bench = np.linalg.lstsq(information[count:, count:], -information[count:, :count] @ equal)[0]
+    direction = np.r_[equal, of_bench]
+    slope_at_zero = direction @ (information[:, :count] @ rates - fit.iterate.gradient[fit.iterate.core_size :])
+    return bool(slope_at_zero > ndtri(1 - UNITARY_LEVEL) * math.sqrt(direction @ information @ direction))
 
 
 def _only(parameters: Parameters, places: Array) -> Parameters:

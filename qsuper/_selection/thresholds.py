@@ -3,6 +3,9 @@
 RANK_LEVEL = 5e-3
 """How often chance may add an operator or a floor. A needless one costs a little accuracy, a missed one a bias."""
 
+UNITARY_LEVEL = 0.05
+"""How often chance may leave a floor on a perfect unitary on a learnt bench. Calling a real gate perfect is worse."""
+
 ALARM_LEVEL = 1e-5
 """How often chance may raise a warning. Batches hold thousands of fits, and a false alarm soon goes unheeded."""
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._designs.apparatus import by_row
-from qsuper._ext import outcomes
+from qsuper._ext import outcomes, qubitwise
 from qsuper._measurement.circuits import as_reals
 from qsuper._stages.blocks import Change
 from qsuper._stages.chain import Stage
@@ -38,8 +38,11 @@ class Table(NamedTuple):
 
     def moved(self, change: Change) -> Array:
         """Return the derivative of the values along a change of the blocks, (qubits, kinds, a, b)."""
-        names = [name for name in change if name in self.slopes]
-        return np.sum([np.tensordot(change[name], self.slopes[name], 1) for name in names], axis=0)
+        total = np.zeros(self.values.size)
+        for name, slopes in self.slopes.items():
+            if name in change:
+                total += change[name] @ slopes.reshape(len(slopes), -1)
+        return total.reshape(self.values.shape)
 
 
 def _on_first_qubit(x: Array, matrices: Array) -> Array:
@@ -74,33 +77,45 @@ class OnEachQubit(Stage):
 
     @cached_property
     def _matrices(self) -> Array:
-        return self._by_qubit(self._table.values)
+        """The matrix that each qubit and row takes from the table, (qubits, rows, a, b)."""
+        return by_row(self._table.values, self._codes).swapaxes(0, 1)
 
-    def _by_qubit(self, table: Array) -> Array:
-        """Return the matrix that each qubit and row takes from a table, (qubits, rows, a, b)."""
-        return by_row(table, self._codes).swapaxes(0, 1)
+    @cached_property
+    def _wide_codes(self) -> Array:
+        return np.ascontiguousarray(self._codes, np.longlong)
+
+    def _mixed(self, x: Array, table: Array) -> Array:
+        """Return x, (rows, b^n), after a table of matrices, (qubits, kinds, a, b), has acted on its qubits."""
+        qubits, _, height, _ = table.shape
+        out = np.empty((len(x), height**qubits))
+        threads = threads_for(64 * qubits * max(x.size, out.size))
+        table = np.ascontiguousarray(table, float)
+        qubitwise.apply(self._wide_codes, table, np.ascontiguousarray(x, float), out, threads)
+        return out
 
     def apply(self, x: Array) -> Array:
-        for matrices in self._matrices:
-            x = _on_first_qubit(x, matrices)
-        return x
+        return self._mixed(x, self._table.values)
 
     def dual(self, w: Array) -> Array:
         """Return the effects on x, (..., rows, inputs), by pulling w back through one qubit at a time."""
+        if w.ndim == 2:
+            return self._mixed(w, self._table.values.swapaxes(2, 3))
         rows = max(len(self._codes), w.shape[-2])
         pulled = _by_rows(w, rows)
-        sets = pulled.shape[1]
         for matrices in self._matrices[::-1]:
             pulled = _on_first_qubit_adjoint(pulled, matrices)
-        return pulled if w.ndim == 2 else pulled.reshape(rows, -1, sets).transpose(2, 0, 1)
+        return pulled.reshape(rows, -1, len(w)).transpose(2, 0, 1)
 
     def derivative(self, change: Change, x: Array) -> Array:
-        """Return how y moves, (rows, outputs), by the product rule over the qubits."""
-        moved = np.zeros_like(x)
-        for matrices, moves in zip(self._matrices, self._by_qubit(self._table.moved(change)), strict=True):
-            moved = _on_first_qubit(moved, matrices) + _on_first_qubit(x, moves)
-            x = _on_first_qubit(x, matrices)
-        return moved
+        """Return how y moves, (rows, outputs), by one pass for each qubit whose matrix moves."""
+        moves = self._table.moved(change)
+        qubits, _, height, _ = moves.shape
+        total = np.zeros((len(x), height**qubits), x.dtype)
+        for qubit in np.flatnonzero(moves.any(axis=(1, 2, 3))):
+            table = self._table.values.copy()
+            table[qubit] = moves[qubit]
+            total += self._mixed(x, table)
+        return total
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
         """Return the slopes of w . y in each block, (sets, rows, parameters), by the chain rule through the table."""
@@ -135,33 +150,16 @@ class OnEachQubit(Stage):
 
 
 class Misreading(OnEachQubit):
-    """`OnEachQubit` on the kernels, for invertible 2 x 2 matrices whose column sums do not depend on the parameters.
+    """`OnEachQubit` in SIMD, for invertible 2 x 2 matrices whose column sums do not depend on the parameters.
 
     Any change of such a matrix makes the bit that was read flip away from 0 or from 1 at some rate.
     """
 
-    def _mixed(self, x: Array, mixers: Array) -> Array:
-        """Return x, (rows, N), after a table of matrices, (qubits, kinds, 2, 2), has acted on its bits."""
+    def _mixed(self, x: Array, table: Array) -> Array:
         out = np.empty(x.shape, x.dtype)
-        threads = threads_for(16 * x.size * len(mixers))
-        outcomes.apply_mixers(self._codes, as_reals(mixers, x.dtype), np.ascontiguousarray(x), out, threads)
+        threads = threads_for(16 * x.size * len(table))
+        outcomes.apply_mixers(self._codes, as_reals(table, x.dtype), np.ascontiguousarray(x), out, threads)
         return out
-
-    def apply(self, x: Array) -> Array:
-        return self._mixed(x, self._table.values)
-
-    def dual(self, w: Array) -> Array:
-        return super().dual(w) if w.ndim > 2 else self._mixed(w, self._table.values.swapaxes(2, 3))
-
-    def derivative(self, change: Change, x: Array) -> Array:
-        """Return how y moves, (rows, N), by one pass for each qubit whose matrix moves."""
-        moves = self._table.moved(change)
-        total = np.zeros_like(x)
-        for qubit in np.flatnonzero(moves.any(axis=(1, 2, 3))):
-            mixers = self._table.values.copy()
-            mixers[qubit] = moves[qubit]
-            total += self._mixed(x, mixers)
-        return total
 
     def adjoint(self, w: Array, x: Array) -> dict[str, Array]:
         """Return the gradient of sum(w * y) in each block, through the rates at which the bits flip."""

@@ -17,6 +17,7 @@ _MEMORY = 12  # steps that L-BFGS remembers
 _LEAST_MEMORY = 4  # steps that it remembers however large they are
 _MEMORY_BYTES = 2**25
 _BACKTRACKS = 12
+_NONE = np.empty(0, int)
 
 
 class _HasLoss(Protocol):
@@ -90,18 +91,27 @@ class Memory:
         step, change = self.latest
         return inner(step, change) / inner(change, precondition(change))
 
-    def direction(self, gradient: Array, precondition: Callable[[Array], Array], scale: float = 1.0) -> Array:
-        """Return the quasi-Newton step, in the gradient's shape, by the two-loop recursion of L-BFGS."""
+    def direction(
+        self, gradient: Array, precondition: Callable[[Array], Array], scale: float = 1.0, held: Array = _NONE
+    ) -> Array:
+        """Return the quasi-Newton step, in the gradient's shape, by the two-loop recursion of L-BFGS.
+
+        The entries that `held` numbers take no part, and are zero.
+        """
         direction = np.negative(gradient, order="C")
+        direction[held] = 0
         alphas = []
         for step, change, curvature in reversed(self._pairs):
             alpha = inner(step, direction) / curvature
             add_multiple(direction, -alpha, change)
+            direction[held] = 0
             alphas.append(alpha)
         direction = np.multiply(precondition(direction), scale, order="C")
+        direction[held] = 0
         for (step, change, curvature), alpha in zip(self._pairs, reversed(alphas), strict=True):
             beta = inner(change, direction) / curvature
             add_multiple(direction, alpha - beta, step)
+            direction[held] = 0
         return direction
 
 

@@ -23,6 +23,7 @@ from qsuper._ext import (
     pauli_blocks,
     pauli_pairs,
     product,
+    qubitwise,
     sparse,
     substitution,
     walsh,
@@ -317,6 +318,39 @@ def test_local_maps(threads, dtype, qubits, qubit, count):
     gathered = np.empty((dim // 2, 4, dim // 2 * count), dtype)
     local.gather(qubit, states.view(real), gathered.view(real), threads)
     close(gathered, split.transpose(0, 2, 1, 4, 3, 5, 6).reshape(gathered.shape), dtype)
+
+
+@pytest.mark.parametrize(
+    ("qubits", "height", "width", "rows"), [(1, 2, 4, 1), (3, 2, 1, 5), (3, 4, 4, 7), (4, 2, 4, 3)]
+)
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_matrix_on_each_qubit(rng, threads, qubits, height, width, rows, shared):
+    table = rng.normal(size=(qubits, 3, height, width))
+    codes = rng.integers(3, size=(1 if shared else rows, qubits))
+    x = rng.normal(size=(rows, width**qubits))
+    out = np.empty((rows, height**qubits))
+    qubitwise.apply(codes, table, x, out, threads)
+    close(out, (np.array(products(table, codes)) @ x[:, :, None])[:, :, 0])
+    with pytest.raises(ValueError, match="out of range"):
+        qubitwise.apply(codes + 3, table, x, out, threads)
+    with pytest.raises(ValueError, match="agree in shape"):
+        qubitwise.apply(codes, table, x, np.empty((rows, height**qubits + 1)), threads)
+
+
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+@pytest.mark.parametrize(("rows", "count", "width"), [(1, 1, 1), (5, 3, 64), (4, 7, 19)])
+def test_events_and_their_slopes(rng, threads, real, rows, count, width):
+    events = rng.normal(size=(rows, count, width)).astype(real)
+    chances = rng.random((rows, count)).astype(real)
+    x, weights = rng.normal(size=(2, rows, width)).astype(real)
+    out = np.empty_like(x)
+    qubitwise.mix_events(events, chances, x, 1, out, threads)
+    close(out, x + np.einsum("rk,rkc->rc", chances, events - x[:, None]), real)
+    slopes = np.empty_like(chances)
+    qubitwise.event_slopes(events, weights, x, slopes, threads)
+    close(slopes, np.einsum("rc,rkc->rk", weights, events - x[:, None]), real)
+    with pytest.raises(ValueError, match="agree in shape"):
+        qubitwise.event_slopes(events, weights, x, np.empty((rows, count + 1), real), threads)
 
 
 def test_inconsistent_arguments_are_refused(threads):
