@@ -2,8 +2,10 @@
 
 import time
 import tracemalloc
+from functools import reduce
 
 import numpy as np
+from scipy.linalg import expm
 
 import qsuper as qs
 from qsuper._support.memory import keep_workspaces
@@ -46,6 +48,51 @@ def noisy_channel(qubits, seed=0):
         sizes = np.linalg.norm(kraus, axis=(1, 2)) ** 2 / 2**qubits
         kraus = kraus[sizes > 1e-5]  # three errors at once are too rare to matter
     return qs.Superoperator(kraus, np.ones(len(kraus)))
+
+
+def _noisy_layer(rng, qubits, strength):
+    """A random unitary, and then decay and dephasing of each qubit: the map, and the unitary."""
+    gate = qs.random_channel(2**qubits, 1, seed=rng)
+    sides = [(np.eye(2**qubit), np.eye(2 ** (qubits - qubit - 1))) for qubit in range(qubits)]
+    kinds = np.array([[0, 1], [0, 0]]), np.diag([1, -1]) / 2
+    jumps = [strength**0.5 * np.kron(np.kron(left, kind), right) for left, right in sides for kind in kinds]
+    generator = qs.Superoperator.from_lindblad(np.zeros((2**qubits, 2**qubits)), jumps)
+    return qs.Superoperator.from_super(expm(generator.to_super())) @ gate, gate.to_kraus()[0]
+
+
+def chances_on_bench(gate, preparations, bases):
+    """Every qubit starts in the opposite state once in 200 shots, and is misread once or twice in 100."""
+    bloch = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
+    states = [
+        reduce(np.kron, [(np.eye(2) + 0.99 * int(label[1] + "1") * bloch[label[0]]) / 2 for label in row.split()])
+        for row in preparations
+    ]
+    readout = [[[0.99, 0.02], [0.01, 0.98]]] * len(bases[0])
+    return qs.predict(gate, qs.CountsDesign(states, bases, readout=readout)).clip(0)
+
+
+def noisy_circuit(rng, qubits, shots=1000, strength=0.008):
+    """Two noisy gates side by side, which are cheap to simulate: calibrated counts, the target and the infidelity."""
+    spans = slice(qubits // 2), slice(qubits // 2, None)
+    gates, targets = zip(*(_noisy_layer(rng, len(range(qubits)[span]), strength) for span in spans), strict=True)
+
+    def counts(design, parts):
+        first, second = (
+            chances_on_bench(
+                part,
+                [" ".join(row.split()[span]) for row in design.preparations],
+                [row[span] for row in design.bases],
+            )
+            for part, span in zip(parts, spans, strict=True)
+        )
+        table = (first[:, :, None] * second[:, None]).reshape(design.shape)
+        return rng.multinomial(shots, table / table.sum(axis=1, keepdims=True))
+
+    design = qs.CountsDesign.random(2**qubits, rank=2, seed=rng)
+    plan = qs.CountsDesign.for_calibration(2**qubits)
+    bare = qs.Dataset(plan, counts(plan, [np.eye(gate.dim) for gate in gates]))
+    fidelity = np.prod([qs.process_fidelity(gate, target) for gate, target in zip(gates, targets, strict=True)])
+    return qs.Dataset(design, counts(design, gates), calibration=bare), np.kron(*targets), 1 - fidelity
 
 
 def fit_row(given, values, **options):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import qsuper as qs
-from benchmarks.common import table
+from benchmarks.common import chances_on_bench, noisy_circuit, table
 
 LOWER, Z = np.array([[0, 1], [0, 0]]), np.diag([1, -1])
 FIELDS = ("infidelity", "incoherent part", "rotations")
@@ -27,16 +27,8 @@ def noisy_gate(rng, qubits, infidelity, target):
 
 
 def on_a_bench(rng, gate, design, shots):
-    """Every qubit starts in the opposite state once in 200 shots, and is misread once or twice in 100."""
-    qubits = design.dim.bit_length() - 1
-    x, y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
-    bloch = {"X": x, "Y": y, "Z": Z}
-    states = [
-        reduce(np.kron, [(np.eye(2) + 0.99 * int(label[1] + "1") * bloch[label[0]]) / 2 for label in row.split()])
-        for row in design.preparations
-    ]
-    real = qs.CountsDesign(states, design.bases, readout=[[[0.99, 0.02], [0.01, 0.98]]] * qubits)
-    return qs.simulate(gate, real, shots=shots, seed=rng).values
+    chances = chances_on_bench(gate, design.preparations, design.bases)
+    return rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
 
 
 def scores(rng, qubits):
@@ -56,13 +48,28 @@ def scores(rng, qubits):
     return *totals, turns
 
 
+def circuit_scores(rng, qubits):
+    """The circuit has no stray rotation, so all its infidelity is incoherent, and every h is zero."""
+    data, target, infidelity = noisy_circuit(rng, qubits)
+    found = qs.error_budget(qs.recover(data), target)
+    bars = found.standard_errors
+    labels = ["I" * qubit + letter + "I" * (qubits - qubit - 1) for qubit in range(qubits) for letter in "XYZ"]
+    turns = [found.hamiltonian[label] / bars.hamiltonian[label] for label in labels]
+    return (
+        [(found.infidelity - infidelity) / bars.infidelity],
+        [(found.incoherent - infidelity) / bars.incoherent],
+        turns,
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=40, help="gates of each size")
     count, rng, rows = parser.parse_args().count, np.random.default_rng(0), []
     warnings.simplefilter("ignore", qs.FitWarning)
-    for qubits in (1, 2, 3):
-        columns = [np.concatenate(column) for column in zip(*(scores(rng, qubits) for _ in range(count)), strict=True)]
+    for qubits in (1, 2, 3, 5, 6, 7):
+        draw = scores if qubits <= 3 else circuit_scores
+        columns = [np.concatenate(column) for column in zip(*(draw(rng, qubits) for _ in range(count)), strict=True)]
         rows.append([qubits, *(f"{np.mean(z**2) ** 0.5:.2f}, {np.mean(abs(z) < 2):.0%}" for z in columns)])
     print(table(["qubits", *FIELDS], rows))
 

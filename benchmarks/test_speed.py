@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import qsuper as qs
 from benchmarks import numpy_als
-from benchmarks.common import fit_row, noisy_channel, row_problem, traced
+from benchmarks.common import fit_row, noisy_channel, noisy_circuit, row_problem, traced
 from benchmarks.kernels import kernel_jobs
 from qsuper._support.threads import using_threads
 
@@ -24,6 +24,7 @@ def measure(benchmark, job, truth=None, rounds=ROUNDS):
         assert getattr(result, "ok", True)
         benchmark.extra_info["error"] = qs.frobenius_error(getattr(result, "superoperator", result), truth)
         assert benchmark.extra_info["error"] < 0.1
+    return result
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -91,6 +92,13 @@ def calibrated(qubits):
 def test_calibrated_counts(benchmark, qubits):
     truth, data = calibrated(qubits)
     measure(benchmark, lambda: qs.recover(data), truth)
+
+
+@pytest.mark.parametrize("qubits", [5, 6, 7])
+def test_noisy_circuit(benchmark, qubits):
+    data, target, infidelity = noisy_circuit(np.random.default_rng(0), qubits)
+    budget = qs.error_budget(measure(benchmark, lambda: qs.recover(data), rounds=1), target)
+    assert abs(budget.infidelity - infidelity) < 4 * budget.standard_errors.infidelity
 
 
 def test_repeated_gate(benchmark):

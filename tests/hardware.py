@@ -166,3 +166,29 @@ def depolarised_cnots(qubits, pairs, strength):
         noise = (1 - strength) * np.eye(4**qubits) + strength / 16 * sum(np.kron(one, one.conj()) for one in placed)
         matrix, target = noise @ np.kron(gate, gate) @ matrix, gate @ target
     return matrix, target
+
+
+def side_by_side(rng, halves, design, plan, shots, strength=0.004, flip=0.0):
+    """Two noisy gates that do not touch, which are cheap to simulate at any size.
+
+    Returns the counts of the design and of the calibration's plan, the target, and the true infidelity.
+    """
+    gates = [noisy_gate(rng, qubits, strength, layers=1) for qubits in halves]
+    benches = [Bench(rng, qubits, flip) for qubits in halves]
+    spans = slice(halves[0]), slice(halves[0], None)
+
+    def run(circuits, matrices):
+        tables = []
+        for bench, matrix, span in zip(benches, matrices, spans, strict=True):
+            states = bench.states([" ".join(row.split()[span]) for row in circuits.preparations])
+            tables.append(bench.chances(applied(matrix, states), [basis[span] for basis in circuits.bases]))
+        return counts(rng, (tables[0][:, :, None] * tables[1][:, None]).reshape(circuits.shape), shots)
+
+    fidelity = np.prod([1 - infidelity(*gate) for gate in gates])
+    no_gates = [np.eye(4**qubits) for qubits in halves]
+    return (
+        run(design, [gate[0] for gate in gates]),
+        run(plan, no_gates),
+        np.kron(gates[0][1], gates[1][1]),
+        1 - fidelity,
+    )

@@ -68,6 +68,7 @@ class GateBudget(Budget):
     standard_errors: "GateBudget | None" = None
     _parts: Incoherent = field(default=Incoherent(), repr=False)
     _qubits: tuple[int, ...] = field(default=(), repr=False)
+    _notes: tuple[str, ...] = field(default=(), repr=False)
 
     def _total(self, name: str, indent: str = "  ") -> Line:
         error = None if self.standard_errors is None else getattr(self.standard_errors, name)

@@ -54,6 +54,7 @@ class GeneratorBudget(Budget):
     _figures: tuple[_Figures, _Figures | None] = field(kw_only=True, repr=False)
     """With rates in place of the times, and their standard errors."""
     _qubits: tuple[int, ...] = field(default=(), repr=False)
+    _notes: tuple[str, ...] = field(default=(), repr=False)
     _named: tuple[int, ...] = field(default=(), repr=False)
     """The terms of H that the user named, each of which has a line."""
 

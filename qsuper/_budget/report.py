@@ -1,6 +1,7 @@
 """A budget as a short table: only what stands out, and rounded to its error bar."""
 
 import math
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -119,6 +120,8 @@ def entry(errors: Array | None, place: int) -> float | None:
 
 class Budget(ABC):
     _qubits: tuple[int, ...]
+    _notes: tuple[str, ...]
+    """What a reader must know beside the figures. It is printed below them."""
 
     @abstractmethod
     def lines(self) -> list[Line]: ...
@@ -126,6 +129,9 @@ class Budget(ABC):
     def numbered(self, numbers: tuple[int, ...]) -> Self:
         """Return the budget whose lines call the qubits by these numbers, if there is one for each."""
         return replace(self, _qubits=numbers) if len(numbers) == len(self._qubits) else self  # type: ignore[type-var]
+
+    def with_notes(self, notes: list[str]) -> Self:
+        return replace(self, _notes=(*notes, *self._notes))  # type: ignore[type-var]
 
     def terms(self) -> list[Term]:
         return [line.term for line in self.lines()]
@@ -144,7 +150,8 @@ class Budget(ABC):
         lines = self.lines()
         width = max([26, *(len(line.caption) + 2 for line in lines)])
         rows = [f"{line.caption:<{width}}{line}  {remarks.get(line.term, '')}" for line in lines]
-        return "\n".join(row.rstrip() for row in rows)
+        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes]
+        return "\n".join(row.rstrip() for row in rows + notes)
 
     def __str__(self) -> str:
         return self.table()

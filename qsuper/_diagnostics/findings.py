@@ -102,6 +102,15 @@ def unresolved(rank: int) -> Diagnostic:
     )
 
 
+def weak_operators(share: float) -> Diagnostic:
+    return Diagnostic(
+        "weak_operators",
+        f"The values are precise enough to show many more weak operators, about {share:.2g} of the map in all. "
+        "No rank that this design allows can hold them, so they are left out and counted in the error.",
+        fatal=False,
+    )
+
+
 def rank_too_low(rank: int) -> Diagnostic:
     return Diagnostic(
         "rank_too_low", f"The data hold significantly more than rank {rank} explains. Raise it, or pass rank='auto'."

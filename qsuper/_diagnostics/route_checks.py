@@ -67,19 +67,32 @@ class ValuesChecks(Checks):
         return []
 
     def model_misfit(self, fit: Fitted, share: float) -> list[Diagnostic]:
+        if fit.leaves_sea and fit.residual.has_pattern:
+            return [findings.weak_operators(share)]
         return [findings.unresolved(fit.rank)] if fit.residual.has_pattern else []
 
     def unseen_error(self, path: RankPath[Fitted], covariance: Covariance) -> float:
         if not path.capped and is_valley(path.chosen, covariance.spread):
             return math.inf
-        return unseen_coherences(path.chosen, covariance.error)
+        return math.hypot(unseen_coherences(path.chosen, covariance.error), _left_out(path.chosen))
+
+
+def _left_out(fit: Fitted) -> float:
+    """Return the relative size of the operators that show in the residual. The values sample them like the rest."""
+    residual = fit.residual
+    if not residual.has_pattern:
+        return 0.0
+    beyond_noise = residual.variance - (residual.stated or 0.0)
+    return math.sqrt(max(beyond_noise, 0) * fit.objective.likelihood.count / fit.objective.signal)
 
 
 def _best_general_map(fit: Fitted) -> Fitted:
     """Return the optimum with no constraint to meet, with at most one operator more."""
     search = fit.search.on(constraint=CONSTRAINTS["general"])
     core = canonical(fit.objective.model.summed(fit.parameters)).take(slice(search.largest))
-    search = replace(search, policy=replace(search.policy, largest=min(search.largest, core.size + 1)))
+    search = replace(
+        search, policy=replace(search.policy, largest=min(search.largest, core.size + (not fit.leaves_sea)))
+    )
     floor = {} if is_generator(fit.objective) else fit.parameters.floor
     first = search.fit(fit.parameters.with_core(core).with_floor(floor))
     return choose_rank(search, first, None, prune=False).best

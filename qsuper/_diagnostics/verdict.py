@@ -67,7 +67,7 @@ def judge(path: RankPath[Fitted], checks: Checks, residual_findings: list[Diagno
         error = math.inf
 
     # A weakness of the design that accounts for a failure says more than the symptoms do.
-    has_failed = _any_fatal(found) and not (path.capped or floor)
+    has_failed = (_any_fatal(found) or fit.leaves_sea) and not (path.capped or floor)
     weakness = checks.design_warning(fit.objective.model.summed(fit.parameters), has_failed)
     if weakness is not None:
         found = [weakness, *(finding for finding in found if finding.code not in findings.VAGUE)]

@@ -15,7 +15,7 @@ def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorB
     For a channel the result has `infidelity`, `incoherent`, `coherent`, `hamiltonian`, `pauli`, `rates`, `decay`,
     `leakage` and `unitary`. `target` is a unitary, by default the identity. A smaller one acts on the lowest levels of
     each subsystem. For a Lindbladian the result has `hamiltonian`, `t1`, `t2`, `jumps`, `shifts` and `lifetimes`.
-    For a Fit, `standard_errors` has the same fields.
+    For a Fit, `standard_errors` has the same fields, and the table ends with the fit's warnings.
 
     >>> import qsuper as qs
     >>> round(error_budget(qs.Superoperator([np.eye(2), np.diag([1, -1])], [0.98, 0.02])).pauli["Z"], 9)
@@ -24,4 +24,15 @@ def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorB
     superoperator = as_superoperator("map_or_fit", getattr(map_or_fit, "superoperator", map_or_fit))
     details = details_of(map_or_fit) if isinstance(map_or_fit, Fit) else Details()
     named = details.scan["hamiltonian"].terms.tolist() if details.scan else []
-    return budget_of(superoperator, target, details.covariance, named, details.qubit_numbers)
+    budget = budget_of(superoperator, target, details.covariance, named, details.qubit_numbers)
+    return budget.with_notes(_notes(map_or_fit)) if isinstance(map_or_fit, Fit) else budget
+
+
+def _notes(fit: Fit) -> list[str]:
+    """Return what a fit says of itself that bears on its budget."""
+    notes = [] if fit.ok else ["This fit is NOT OK, so these figures cannot be trusted."]
+    notes += [f"Warning {warning}" for warning in fit.warnings]
+    details = details_of(fit)
+    if details.source == "counts" and fit.kind == "channel" and details.apparatus is None:
+        notes.append("With no calibration, the infidelity includes the bench: errors of preparation and readout.")
+    return notes

@@ -37,6 +37,8 @@ class Details(NamedTuple):
     """The fitted blocks of a scan with named terms."""
     qubit_numbers: tuple[int, ...] = ()
     """The backend's number for each qubit, leftmost first."""
+    source: str = ""
+    """What was measured: "values", "counts" or "repeats". It is empty for a fit that release 1.2 saved."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

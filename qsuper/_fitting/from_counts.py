@@ -22,6 +22,7 @@ from qsuper._optimise.optimiser import ROUGH
 from qsuper._selection.chance import Extension
 from qsuper._selection.decisions import decided
 from qsuper._selection.floors import first_terms
+from qsuper._selection.overfit import without_overfit
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted, Search
@@ -36,9 +37,11 @@ def gate_from_counts(problem: Problem, options: Options, rng: np.random.Generato
     start = counts_start(problem, wanted, rng)
     search = Search(problem.objective, rng, _policy(problem, start, wanted))
 
-    path = choose_model(search, _with_expected_floor(search, start.parameters))
+    first = _with_expected_floor(search, start.parameters)
+    path = choose_model(_unbiased(search.about(first), first), first)
     path = with_restarts(path, start.restart)
     path = finished(path)
+    path = _with_unbiased_floor(path)
     path = _keeping_trace_if_possible(path)
 
     checks = Checks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
@@ -68,6 +71,17 @@ def _policy(problem: Problem, start: Start, wanted: Wanted) -> Policy:
         prunes=wanted.cap is None,  # positivity keeps needless operators small, so a given rank is kept
         seeks_low_rank=not is_repeated,  # repeats see sums of rates best, for which any few rates can stand in
     )
+
+
+def _unbiased(search: Search, parameters: Parameters) -> Search:
+    return replace(search, objective=without_overfit(search.objective, parameters, search.rng))
+
+
+def _with_unbiased_floor(path: RankPath[Fitted]) -> RankPath[Fitted]:
+    """Return the path after a descent in which all the terms of the floor are corrected for the core's overfit."""
+    fit = path.chosen
+    search = _unbiased(fit.search, fit.parameters)
+    return path if path.capped or search.objective is fit.objective else path.ending_in(fit.continued(search))
 
 
 def _keeping_trace_if_possible(path: RankPath[Fitted]) -> RankPath[Fitted]:

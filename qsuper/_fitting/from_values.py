@@ -60,7 +60,7 @@ def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Gene
 
 
 def _policy(start: Start, wanted: Wanted) -> Policy:
-    policy = Policy(wanted, largest=max(start.largest, start.parameters.rank + 2), patience=PATIENCE)
+    policy = Policy(wanted, largest=max(start.largest, start.parameters.rank + 2), patience=PATIENCE, stops_at_sea=True)
     if start.is_generic:
         return replace(policy, is_generic=True, trusts_start=True, tolerance=NEARLY_SETTLED)
     return replace(policy, tolerance=SETTLED, polishes=True)

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.verdict import Verdict, convergence_findings
 from qsuper._fitting.problem import Problem
@@ -14,6 +16,7 @@ from qsuper._maps.superoperator import Superoperator
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.curvature import Information
 from qsuper._optimise.optimiser import SETTLED, minimise
+from qsuper._selection.overfit import without_overfit
 from qsuper._selection.rank_path import RankPath, RankTrial
 from qsuper._selection.search import Fitted
 from qsuper._support.descent import StopReason
@@ -55,6 +58,7 @@ class Resume(NamedTuple):
 
 def resumed(problem: Problem, resume: Resume) -> Outcome:
     objective = replace(problem.objective, model=problem.objective.model.about(resume.parameters))
+    objective = without_overfit(objective, resume.parameters, np.random.default_rng(0))
     start = objective.at(resume.parameters)
     iterate, losses, stop = minimise(start, 10 * SETTLED, first=resume.information)  # an interval needs two digits
     parameters = iterate.parameters.with_core(iterate.around.canonical())

@@ -111,7 +111,12 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         rank_evidence=outcome.evidence,
         seconds=time.perf_counter() - began,
         error=outcome.verdict.error,
-        _details=Details(outcome.problem.calibrated(outcome.parameters), outcome.verdict.covariance, outcome.scan),
+        _details=Details(
+            apparatus=outcome.problem.calibrated(outcome.parameters),
+            covariance=outcome.verdict.covariance,
+            scan=outcome.scan,
+            source=_source(data),
+        ),
     )
 
 
@@ -129,6 +134,12 @@ def _follow_route(data: Dataset, kind: str, options: Options, rng: np.random.Gen
     if isinstance(data.design, CountsDesign):
         return gate_from_counts(problem, options, rng)
     return map_from_values(problem, options, rng)
+
+
+def _source(data: Dataset) -> str:
+    if not isinstance(data.design, CountsDesign):
+        return "values"
+    return "repeats" if data.design.repeats.max() > 1 else "counts"
 
 
 def _first_of_each_code(found: list[Diagnostic]) -> tuple[Diagnostic, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsuper._support.arrays import Array, energy, inner
 
-_ROWS_AT_ONCE = 2048  # so many stay in the cache while they are widened to double precision
+_VALUES_AT_ONCE = 2048  # the slopes of so many stay in the cache while they are widened to double precision
 
 
 class Weights(NamedTuple):
@@ -20,7 +20,7 @@ class Weights(NamedTuple):
     diagonal: Array | None
     coupling: Array | None = None
 
-    def of_rows(self, rows: Array) -> "Weights":
+    def of_rows(self, rows: Array | slice) -> "Weights":
         diagonal = None if self.diagonal is None else self.diagonal[rows]
         coupling = None if self.coupling is None else self.coupling[rows]
         return Weights(diagonal, coupling)
@@ -38,15 +38,21 @@ class Weights(NamedTuple):
     def gram(self, jacobian: Array) -> Array:
         """Return J^T W J, (parameters, parameters), for J of shape (columns, rows, parameters)."""
         whitened = jacobian if self.diagonal is None else np.sqrt(self.diagonal.T)[:, :, None] * jacobian
-        flat = whitened.reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
-        gram = np.zeros((flat.shape[1],) * 2)
-        for first in range(0, len(flat), _ROWS_AT_ONCE):
-            rows = np.asarray(flat[first : first + _ROWS_AT_ONCE], float)
-            gram += rows.T @ rows
+        flat = np.asarray(whitened, float).reshape(-1, jacobian.shape[2], order="A")  # any order of values will do
         if self.coupling is None or self.diagonal is None:
-            return gram
+            return flat.T @ flat
         sums = np.einsum("rc,crp->rp", self.diagonal > 0, jacobian)
-        return gram + sums.T @ (self.coupling * sums)
+        return flat.T @ flat + sums.T @ (self.coupling * sums)
+
+    def gram_of(self, slopes: list[Array]) -> Array:
+        """Return `gram` for a list of each parameter's slopes, (rows, columns). J is never copied as a whole."""
+        rows, columns = slopes[0].shape
+        step = max(_VALUES_AT_ONCE // columns, 1)
+        gram = np.zeros((len(slopes), len(slopes)))
+        for first in range(0, rows, step):
+            some = slice(first, first + step)
+            gram += self.of_rows(some).gram(np.array([own[some] for own in slopes]).T)
+        return gram
 
 
 class Likelihood(ABC):

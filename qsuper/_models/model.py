@@ -18,7 +18,7 @@ from qsuper._stages.core import Core
 from qsuper._stages.jumps import WithDissipators
 from qsuper._support.arrays import Array
 
-_SAMPLED_VALUES = 16_000
+_SAMPLED_VALUES = 12_000
 _SAMPLED_ROWS = 64
 
 

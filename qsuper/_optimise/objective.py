@@ -10,6 +10,7 @@ import numpy as np
 
 from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._maps.factors import zero_map
+from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.parameters import SCAN, Parameters
 from qsuper._optimise.constraints import Constraint
@@ -45,6 +46,7 @@ class Objective:
         model: A Model; or for a calibration, which has no core, NoGate.
         calibration: Further counts, which depend on the bench alone.
         offset: The least loss that the calibration can have, so that only the gate's own misfit is judged.
+        pulls: For some terms of the blocks, a constant slope that is added to half the loss.
     """
 
     model: Any
@@ -52,6 +54,7 @@ class Objective:
     constraint: Constraint
     calibration: "Objective | None" = None
     offset: float = 0.0
+    pulls: dict[str, Rates] = field(default_factory=dict)
     _saved: dict[bytes, _Saved] = field(default_factory=dict)
 
     def at(self, parameters: Parameters) -> "Iterate":
@@ -141,6 +144,21 @@ class Iterate:
         return _Prior(distances * inverse_widths, inverse_widths)
 
     @cached_property
+    def _pulls(self) -> Array | float:
+        """The objective's constant slope in each value of the blocks."""
+        if not (self.objective.pulls and self.blocks):
+            return 0.0
+        pulls = []
+        for name, block in self.blocks.items():
+            terms, slopes = self.objective.pulls.get(name, NO_RATES)
+            pulls.append((block.terms[:, None] == terms) @ slopes)
+        return np.concatenate(pulls)
+
+    @property
+    def loss_of_pulls(self) -> float:
+        return 2 * float(np.sum(self._pulls * self._of_blocks("values"))) if self.objective.pulls else 0.0
+
+    @cached_property
     def _calibration(self) -> "Iterate | None":
         """The calibration's iterate at the same bench, if there is one. Its blocks are the last of this one's."""
         calibration = self.objective.calibration
@@ -168,7 +186,7 @@ class Iterate:
         """The objective's value, which is infinite where the model does not admit the parameters."""
         if not self.objective.model.admits(self.parameters):
             return math.inf
-        of_priors = energy(self._prior.deviations)
+        of_priors = energy(self._prior.deviations) + self.loss_of_pulls
         of_calibration = 0.0 if self._calibration is None else self._calibration.loss
         of_data, _ = self._misfit
         return of_data + (of_priors + of_calibration) - self.objective.offset
@@ -179,7 +197,7 @@ class Iterate:
         gradient = -self.flat(self.prediction.adjoint(self.score))
         if self.core_size:
             self.steps(gradient)[:] = self.around.cotangent(self.steps(gradient))
-        gradient[self.core_size :] += self._prior.deviations * self._prior.inverse_widths
+        gradient[self.core_size :] += self._prior.deviations * self._prior.inverse_widths + self._pulls
         if self._calibration is not None:
             gradient[-self._calibration.size :] += self._calibration.gradient
         return gradient
@@ -292,8 +310,8 @@ class Iterate:
             jacobian[..., self.places.get(name, slice(self.core_size))] = part
         return jacobian
 
-    def _derivatives(self, chain: Chain, basis: Array, known: dict[tuple[str, int], Array]) -> Array:
-        """Return the slopes, (columns, rows, coordinates), along the rows of the core's basis and the blocks' terms.
+    def _derivatives(self, chain: Chain, basis: Array, known: dict[tuple[str, int], Array]) -> list[Array]:
+        """Return the slopes, each (rows, columns), along the rows of the core's basis and the blocks' terms.
 
         Each takes one pass, but for the terms that are `known`. It adds the others to those.
         """
@@ -303,7 +321,7 @@ class Iterate:
                 if (name, term) not in known:
                     known[name, term] = chain.derivative({name: unit})
                 slopes.append(known[name, term])
-        return np.array(slopes).T
+        return slopes
 
     def information(self, basis: Array) -> Array:
         """Return the Fisher information as a matrix, on the rows of a basis for the core's steps, then the blocks."""
@@ -315,7 +333,7 @@ class Iterate:
             matrix = in_basis(matrix.T, basis)  # and its rows
         else:
             known = self.objective.shared(b"slopes", self.loss, 0.01, dict)
-            matrix = self.weights.gram(self._derivatives(self.prediction, basis, known))
+            matrix = self.weights.gram_of(self._derivatives(self.prediction, basis, known))
         matrix[len(basis) :, len(basis) :] += self._prior_information
         return matrix
 
@@ -329,13 +347,14 @@ class Iterate:
     def _sampled_information(self) -> Array:
         """Return the information that a sample of the rows holds on the blocks, scaled up to all the rows."""
         rows, chain = self.objective.model.sample(self.parameters, self.prediction)
+        weights = self.weights.of_rows(rows)
         if self.objective.model.has_jacobian and chain.is_plain:
             slopes = chain.jacobian(self.around.kraus[:0])
-            jacobian = np.concatenate([slopes[name] for name in self.blocks], axis=2)
+            gram = weights.gram(np.concatenate([slopes[name] for name in self.blocks], axis=2))
         else:
             known = self.objective.shared(b"sampled slopes", self.loss, 0.2, dict)
-            jacobian = self._derivatives(chain, np.empty((0, 0)), known)
-        return len(self.score) / len(rows) * self.weights.of_rows(rows).gram(jacobian)
+            gram = weights.gram_of(self._derivatives(chain, np.empty((0, 0)), known))
+        return len(self.score) / len(rows) * gram
 
 
 def in_basis(slopes: Array, basis: Array) -> Array:

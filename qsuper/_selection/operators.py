@@ -50,8 +50,8 @@ def leading_operators(
     return Factors(times(vectors[best, 0], dagger(inverse_root)), eigenvalues[best])
 
 
-def _missing(iterate: Iterate, count: int, rng: np.random.Generator) -> Factors:
-    """Return up to `count` operators that the fit lacks, with the weights that an isotropic design would ask for."""
+def gradient_spectrum(iterate: Iterate, count: int, rng: np.random.Generator) -> Factors:
+    """Return up to `count` further operators along which the loss falls fastest, weighted by their slopes."""
     around = iterate.around
     positive = iterate.objective.constraint.is_physical
     gradient = iterate.prediction.adjoint(iterate.score)["core"]
@@ -60,8 +60,13 @@ def _missing(iterate: Iterate, count: int, rng: np.random.Generator) -> Factors:
     def back_project(operator: Array) -> Array:
         return gradient(operator) - times(operator, multiplier)
 
-    operators, gains = leading_operators(back_project, iterate.preconditioner, around.kraus, count, positive, rng)
-    if positive:
+    return leading_operators(back_project, iterate.preconditioner, around.kraus, count, positive, rng)
+
+
+def _missing(iterate: Iterate, count: int, rng: np.random.Generator) -> Factors:
+    """Return up to `count` operators that the fit lacks, with the weights that an isotropic design would ask for."""
+    operators, gains = gradient_spectrum(iterate, count, rng)
+    if iterate.objective.constraint.is_physical:
         # A needless operator still gets the size of the noise, since a descent cannot start from zero.
         gains = abs(gains)
     return Factors(operators, gains / 2 / np.linalg.norm(operators, axis=(1, 2)) ** 2)

@@ -47,6 +47,8 @@ class Policy:
     """Whether an operator need only be likelier to help than to harm, while the residual is far above the noise."""
     is_noisy: bool = False
     """Whether the values are counts, whose noise hides weak operators that the floor's further terms still show."""
+    stops_at_sea: bool = False
+    """Whether a residual of very many weak operators ends the search, and is counted into the error."""
     prunes: bool = True
     """Whether operators of the start may be dropped."""
     polishes: bool = False

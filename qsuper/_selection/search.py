@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from qsuper._optimise.optimiser import SETTLED, GiveUp, minimise
 from qsuper._selection import chance
 from qsuper._selection.chance import Extension
 from qsuper._selection.decisions import Candidate, Larger
-from qsuper._selection.operators import enlarged
+from qsuper._selection.operators import enlarged, gradient_spectrum
 from qsuper._selection.policy import Policy
 from qsuper._selection.rank_path import RankProblem
 from qsuper._selection.residual import Residual
-from qsuper._selection.thresholds import LEAST_EXCESS, RANK_LEVEL
+from qsuper._selection.thresholds import FEW_RATES, GROSS, LEAST_EXCESS, MOST_ROOM, RANK_LEVEL, STANDS_OUT
 from qsuper._support.arrays import Array
 
 
@@ -43,6 +44,21 @@ class Fitted(Candidate):
     def noise(self) -> float:
         """The standard error of one value, as the residual shows it."""
         return self.objective.likelihood.standard_error(self.values, self.loss, self.dof)
+
+    @cached_property
+    def leaves_sea(self) -> bool:
+        """Whether the residual is a flat sea of weak operators, more than any rank that the design allows could hold.
+
+        Precise values of a real device show one beyond its floor. Climbing through it lowers the error no further.
+        """
+        room = self.search.largest - self.rank
+        is_complete = self.search.largest == self.search.full_rank
+        if not self.search.policy.stops_at_sea or is_complete or room > MOST_ROOM:
+            return False
+        if self.residual.is_noise or not self.parameters.floor or self.loss > GROSS**2 * self.objective.signal:
+            return False
+        slopes = abs(gradient_spectrum(self.iterate, max(room + 1, FEW_RATES), self.search.rng).weights)
+        return bool(slopes[0] < STANDS_OUT * slopes[-1])
 
     def release(self) -> None:
         self.iterate.forget_values()
@@ -167,7 +183,7 @@ class Search(RankProblem[Fitted]):
         residual = candidate.residual
         if residual.is_exact or (self.policy.trusts_start and residual.is_noise):
             return False
-        return residual.loss - residual.dof >= self.policy.least_excess
+        return residual.loss - residual.dof >= self.policy.least_excess and not candidate.leaves_sea
 
     def _ratio(self, small: Fitted, loss: float, extension: Extension) -> float:
         """Return the significance that a larger model has if it reaches this loss."""

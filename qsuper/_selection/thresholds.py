@@ -51,3 +51,9 @@ AMPLE_DOF = 600
 FEW_RATES = 3
 """A floor of which no more rates are needed, as many as one qubit has, may be a map of low rank in disguise.
 One that also has errors on several qubits may need twice as many."""
+
+STANDS_OUT = 1.5
+"""A missing operator is worth fitting if its slope is this many times that of the first one that no rank could hold."""
+
+MOST_ROOM = 32
+"""A design that has room for more operators than this is left to resolve them one by one."""

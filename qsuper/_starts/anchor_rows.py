@@ -25,7 +25,7 @@ from qsuper._paper.precision import ROUNDING
 from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import RankPath, choose_rank, with_lower_ranks
-from qsuper._selection.thresholds import ALLOWANCE, RESTARTS, SWAMPED
+from qsuper._selection.thresholds import ALLOWANCE, AMPLE_DOF, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
@@ -42,6 +42,7 @@ class Effort(NamedTuple):
 
 _QUICK = Effort(combinations=8, tolerance=5e-2)
 _THOROUGH = Effort(combinations=48, tolerance=1e-4)
+_NEARLY_ALL = 0.05  # no wrong optimum leaves so small a share of the signal
 
 
 class RowData:
@@ -243,6 +244,9 @@ def fit_rows(
     path = choose_rank(problem, problem.fit(start), cap)
     if path.capped or (problem.explains(path.best) and path.best.stop is StopReason.CONVERGED):
         return problem, with_lower_ranks(problem, path) if cap is None else path
+
+    if path.best.dof > AMPLE_DOF and path.best.loss < _NEARLY_ALL**2 * problem.signal:
+        return problem, path  # only weak operators are left, which all the raw values show better
 
     problem = AnchorRows(data, _THOROUGH, rng)
     return problem, _with_restarts(problem, path.best.parameters, cap)

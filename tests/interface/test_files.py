@@ -71,7 +71,7 @@ def test_released_files_open_whole(version, name):
 def test_bad_archives(tmp_path):
     path, whole = tmp_path / "bad.npz", dict(np.load(FIXTURES / "v1-series.npz"))
     for arrays, message in [
-        (whole | {"qsuper_format": 4}, "version 4, newer"),
+        (whole | {"qsuper_format": 5}, "version 5, newer"),
         (whole | {"values": np.array([{}])}, "never a pickle"),
         ({key: array for key, array in whole.items() if key != "sigma"}, "'sigma' is missing"),
         ({"a": 1}, "not written by qsuper"),

@@ -111,6 +111,8 @@ def _of_fit(fit: Fit) -> Arrays:
     for name, (terms, values) in (details.scan or {}).items():
         arrays[f"scan_{name}_terms"] = terms
         arrays[f"scan_{name}"] = values
+    if details.source:
+        arrays["source"] = details.source
     if details.qubit_numbers:
         arrays["qubit_numbers"] = details.qubit_numbers
     return arrays

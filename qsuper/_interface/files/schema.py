@@ -216,6 +216,7 @@ def _fit(fields: _Fields) -> Fit:
             None if fields.get("scatter_kraus") is None else _covariance(fields, superoperator.dim),
             None if fields.get("scan_hamiltonian") is None else _scan(fields, superoperator.dim),
             _numbers(fields, superoperator.dim),
+            "" if fields.get("source") is None else fields.typed("source", "U"),
         ),
     )
 
