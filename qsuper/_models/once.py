@@ -57,6 +57,7 @@ class Once(Model):
     def about(self, reference: Parameters) -> Self:
         if self._reference is not None and self._reference.core is reference.core:
             return self
+        self._event_values.cache_clear()  # on ten qubits each set of tables takes a GiB
         return type(self)(self.experiment, self.sites, self.single, reference)
 
     def is_first_order(self, parameters: Parameters) -> bool:

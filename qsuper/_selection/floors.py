@@ -90,7 +90,12 @@ def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
 
 def with_further_terms(fit: Fitted) -> Fitted:
     """Return the fit with the other groups of terms, as far as its floor calls for them."""
-    return try_larger(fit.search.about(fit.parameters), fit, _further_terms).best
+    if not fit.parameters.floor:
+        return fit
+    search = fit.search.about(fit.parameters)
+    if search.objective.model is not fit.objective.model:
+        fit.release()
+    return try_larger(search, fit, _further_terms).best
 
 
 def floor_information(iterate: Iterate, count: int) -> Array:
