@@ -4,6 +4,7 @@ from qsuper import plot
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
+from qsuper._designs.grid import GridDesign
 from qsuper._designs.pairs import PairDesign
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.batch import recover_many
@@ -35,6 +36,7 @@ __all__ = [
     "Diagnostic",
     "Fit",
     "FitWarning",
+    "GridDesign",
     "Interval",
     "PairDesign",
     "RankTrial",

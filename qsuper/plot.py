@@ -12,6 +12,7 @@ from qsuper._fitting import error_budget as budget
 from qsuper._fitting.fit import Fit, details_of, renumbered
 from qsuper._fitting.survey import Survey
 from qsuper._maps import paulis
+from qsuper._maps.operators import largest_products
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
 from qsuper._models.simulate import predicted
 from qsuper._models.traces import liveliest_traces
@@ -20,9 +21,21 @@ from qsuper._support.arrays import Array
 from qsuper._support.graph_layout import positions
 from qsuper._support.optional import require
 
-__all__ = ["convergence", "curves", "error_budget", "ptm", "residuals", "spectrum", "summary", "survey"]
+__all__ = [
+    "coefficients",
+    "convergence",
+    "curves",
+    "error_budget",
+    "jump",
+    "ptm",
+    "residuals",
+    "spectrum",
+    "summary",
+    "survey",
+]
 
 _MAX_PTM_QUBITS = 5
+_SHOWN_PRODUCTS = 12
 _COLOURS_OF_TOTALS = {"incoherent": "C0", "coherent": "C1"}
 
 
@@ -137,6 +150,59 @@ def error_budget(map_or_fit: Any, target: Any = None, *, ax: Any = None) -> Any:
     return ax
 
 
+def coefficients(fit: Fit, *, ax: Any = None) -> Any:
+    """A Lindbladian's coefficients with their error bars. The terms of H and the rates each get a panel."""
+    checks.instance("fit", fit, Fit)
+    named = details_of(fit).named
+    if named is None:
+        raise ValueError(f"fit must be a Lindbladian with coefficients; got {fit!r}.")
+    groups: dict[str, list[str]] = {}
+    for term, _ in named.terms.each(named.blocks):
+        groups.setdefault("rate" if term.is_jump else "coefficient in H", []).append(term.name)
+    ax = _axes(ax)
+    panels = [ax] if len(groups) == 1 else _panels(ax, 2, 2, 0.4, 1.0)
+    for colour, (panel, (caption, names)) in enumerate(zip(panels, groups.items(), strict=True)):
+        values = np.array([fit.coefficients[name] for name in names])
+        errors = np.array([fit.standard_errors[name] for name in names])
+        is_seen = ~np.isinf(errors)
+        places = np.flatnonzero(is_seen)
+        panel.errorbar(values[places], places, xerr=errors[places], fmt="o", ms=3, capsize=3, color=f"C{colour}")
+        panel.axvline(0, color="0.6", linewidth=0.8)
+        labels = [name if seen else f"{name} (unseen)" for name, seen in zip(names, is_seen, strict=True)]
+        panel.set_yticks(range(len(names)), map(_literal, labels), fontsize="small" if len(names) < 20 else "x-small")
+        panel.set(xlabel=caption, ylim=(len(names) - 0.5, -0.5))
+        panel.locator_params(axis="x", nbins=4)
+        panel.grid(axis="y", color="0.92")
+    ax.set_title("Coefficients, with one standard error")
+    return ax
+
+
+def jump(fit: Fit, index: int = 0, *, ax: Any = None) -> Any:
+    """A jump that the fit found in its core, the strongest by default.
+
+    On qubits it shows the largest products of 1, Z, and the lowering and raising operators. Otherwise it shows the size
+    of each entry.
+    """
+    checks.instance("fit", fit, Fit)
+    jumps = fit.core.to_lindblad()[1] if fit.kind == "lindbladian" else np.empty(0)
+    if not len(jumps):
+        raise ValueError(f"fit must be a Lindbladian with a jump in its core; got {fit!r}.")
+    found = jumps[checks.integer("index", index, 0, len(jumps) - 1)]
+    ax = _axes(ax)
+    title = f"Jump {index}, with the root of its rate"
+    if set(fit.core.dims or (0,)) == {2}:
+        sizes = largest_products(found, _SHOWN_PRODUCTS)
+        ax.barh(list(sizes), list(sizes.values()))
+        ax.tick_params(axis="y", labelfontfamily="monospace")
+        ax.set(xlabel="size of the coefficient", ylabel="- lowers a qubit, and + raises it", title=title)
+        ax.invert_yaxis()
+        return ax
+    ax.figure.colorbar(ax.imshow(abs(found), cmap="Blues", vmin=0), ax=ax, label="size of the entry")
+    ax.set(xlabel="from level", ylabel="to level", title=title)
+    ax.locator_params(integer=True)
+    return ax
+
+
 def _scaled_residuals(fit: Fit, data: Dataset) -> tuple[Array, str]:
     """Return the residuals of the measured values in standard errors, flattened, and the name of that unit."""
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
@@ -220,15 +286,15 @@ def _time_grid(times: Array) -> tuple[Array, str]:
     return np.linspace(0, positive.max(), 400), "linear"
 
 
-def _panels(ax: Any, count: int, columns: int) -> list[Any]:
+def _panels(ax: Any, count: int, columns: int, width: float = 0.46, fill: float = 0.78) -> list[Any]:
     """Return so many small axes, row by row, that take the place of `ax`."""
     rows = math.ceil(count / columns)
     height = 1 / rows
-    width = 1 if columns == 1 else 0.46
+    width = 1 if columns == 1 else width
     panels = []
     for place in range(count):
         row, column = divmod(place, columns)
-        panels.append(ax.inset_axes((column * 0.54, 1 - (row + 1) * height, width, 0.78 * height)))
+        panels.append(ax.inset_axes((column * (1 - width), 1 - (row + 1) * height, width, fill * height)))
     ax.set_axis_off()
     return panels
 

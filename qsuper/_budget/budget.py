@@ -25,6 +25,7 @@ from qsuper._maps.superoperator import (
 )
 from qsuper._noise.floored import gate_rates
 from qsuper._noise.table import OUTER_NOISE
+from qsuper._noise.terms import NamedFit
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.threads import using_threads
 
@@ -93,10 +94,10 @@ def budget_of(
     superoperator: Superoperator,
     target: Any,
     covariance: MapCovariance | None,
-    named: list[int],
+    named: NamedFit | None,
     numbers: tuple[int, ...],
 ) -> GateBudget | GeneratorBudget:
-    """Return the budget of a gate or a generator. `named` terms of H always get a line; `numbers` name the qubits."""
+    """Return the budget of a gate or a generator. `named` holds a generator's terms, and `numbers` name the qubits."""
     budget: GateBudget | GeneratorBudget
     with using_threads():
         if not _is_generator(superoperator):

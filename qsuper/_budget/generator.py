@@ -1,7 +1,6 @@
 """The budget of a Lindbladian."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,13 +9,15 @@ import numpy as np
 from qsuper._budget.map_covariance import MapCovariance, deviation
 from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
 from qsuper._budget.table import PauliTable
-from qsuper._maps.factors import Factors, lindbladian
+from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import SIGNS, weights_of
-from qsuper._noise import dissipators
-from qsuper._noise.table import GENERATOR_NOISE
+from qsuper._noise.dissipators import subsystems
+from qsuper._noise.terms import HAMILTONIAN, NamedFit, Terms
 from qsuper._support.arrays import Array
 
-_SHOWN, _ROUNDING = 5, 1e-9
+_SHOWN = 5
+_ROUNDING = 1e-9
+_TIMES = ("t1", "t2", "lifetimes")
 
 
 class _Figures(NamedTuple):
@@ -65,22 +66,25 @@ class GeneratorBudget(Budget):
         )
 
     def lines(self) -> list[Line]:
-        (values, errors), lines = self._figures, []
-        h, bars = values.hamiltonian, errors and errors.hamiltonian
-        places = outstanding(h, bars, _ROUNDING * abs(h).max(initial=0), max(_SHOWN, 4 * len(self.t1)), signed=True)
-        lines += labelled_lines("hamiltonian", "h of {}", h, bars, list(self._named) or places)
+        values, errors = self._figures
+        bars = None if errors is None else errors.hamiltonian
+        least = (_ROUNDING if errors is None else 1e-13) * abs(values.hamiltonian).max(initial=0)
+        places = outstanding(values.hamiltonian, bars, least, max(_SHOWN, 4 * len(self.t1)), signed=True)
+        lines = labelled_lines("hamiltonian", "h of {}", values.hamiltonian, bars, list(self._named) or places)
         lines += [self._line("shifts", level, f"shift of level {level}") for level in range(1, len(self.shifts))]
         for qubit, name in enumerate(self._qubits):
             lines += [self._line(time, qubit, f"{time.upper()} of qubit {name}") for time in ("t1", "t2")]
         lines += [self._line("lifetimes", level, f"lifetime of level {level}") for level in range(len(self.lifetimes))]
-        rates, bars = values.jumps * (weights_of(np.arange(len(values.jumps))) > 1), errors and errors.jumps
+        rates = values.jumps * (weights_of(np.arange(len(values.jumps))) > 1)
+        bars = None if errors is None else errors.jumps
         places = outstanding(rates, bars, 1e-6 * values.jumps.max(initial=0), _SHOWN)
         return lines + labelled_lines("jumps", "rate of the jump {}", rates, bars, places)
 
 
 def _on_qubits(change: MapCovariance) -> _Figures:
     own, steps = change.in_paulis()
-    qubits, nothing = (own.shape[1].bit_length() - 1) // 2, np.empty((len(steps), 0))
+    qubits = (own.shape[1].bit_length() - 1) // 2
+    nothing = np.empty((len(steps), 0))
     hamiltonian = -(steps * own[:, :1].conj() + own * steps[..., :1].conj()).imag.sum(axis=1) / 2
     jumps = (own.conj() * steps).real.sum(axis=1)
     jumps[:, 0] = 0
@@ -92,12 +96,16 @@ def _on_qubits(change: MapCovariance) -> _Figures:
 
 
 def _on_levels(change: MapCovariance) -> _Figures:
-    kraus, steps, nothing = change.kraus, change.steps, np.empty((len(change.steps), 0))
-    own, moved = np.einsum("aii->ai", kraus), np.einsum("kaii->kai", steps)
+    kraus = change.kraus
+    steps = change.steps
+    nothing = np.empty((len(steps), 0))
+    own = np.einsum("aii->ai", kraus)
+    moved = np.einsum("kaii->kai", steps)
     among = (np.einsum("kai,aj->kij", moved, own.conj()) + np.einsum("ai,kaj->kij", own, moved.conj())) / 2
     flows = (kraus.conj() * steps).real.sum(axis=1) * (1 - np.eye(kraus.shape[-1]))
     energies = -among.mean(axis=2).imag
-    t1, t2 = flows[:, :1, 1] + flows[:, 1, :1], -among[:, :1, 1].real
+    t1 = flows[:, :1, 1] + flows[:, 1, :1]
+    t2 = -among[:, :1, 1].real
     return _Figures(nothing, nothing, t1, t2, energies - energies[:, :1], flows.sum(axis=1))
 
 
@@ -110,45 +118,79 @@ def _of_map(generator: Factors, has_qubits: bool) -> _Figures:
     return _Figures(*(part[0] for part in _figures(whole, has_qubits)))
 
 
-def _errors(covariance: MapCovariance, has_qubits: bool) -> _Figures:
+def _errors(covariance: MapCovariance, has_qubits: bool, terms: Terms) -> _Figures:
+    """Return the standard errors. Each rate's own enters, whether the fit kept that rate or not."""
     dim = covariance.kraus.shape[-1]
     changes = [covariance.of_core(part) for part in _figures(covariance, has_qubits)]
-    if GENERATOR_NOISE.name in covariance.floor:
-        terms, moves = covariance.floor[GENERATOR_NOISE.name]
-        jumps = dissipators.jump_operators(terms, dim.bit_length() - 1 if has_qubits else 1, dim)
-        units = [_of_map(lindbladian(0 * jump, Factors(jump[None], np.ones(1))), has_qubits) for jump in jumps]
-        changes = [part + moves @ np.array(own) for part, own in zip(changes, zip(*units, strict=True), strict=True)]
+    for block, (numbers, moves) in covariance.floor.items():
+        units = []
+        for term in terms.listed(block, numbers):
+            steps, partners = term.steps
+            units.append(_figures(MapCovariance(partners, steps[None], {}), has_qubits))
+        for part, own in zip(changes, zip(*units, strict=True), strict=False):
+            part += moves @ np.concatenate(own)
     of_jumps = covariance.isotropic * (len(covariance.kraus) - 1) / dim**2
-    further = (
-        covariance.isotropic / (2 * dim**2),
-        of_jumps,
-        4 * of_jumps,
-        4 * of_jumps,
-        covariance.isotropic / dim,
-        4 * of_jumps,
+    further = _Figures(
+        hamiltonian=np.array(covariance.isotropic / (2 * dim**2)),
+        jumps=np.array(of_jumps),
+        t1=np.array(4 * of_jumps),
+        t2=np.array(4 * of_jumps),
+        shifts=np.array(covariance.isotropic / dim),
+        lifetimes=np.array(4 * of_jumps),
     )
-    return _Figures(*(np.where(error > covariance.reach, np.inf, error) for error in map(deviation, changes, further)))
+    errors = map(deviation, changes, further)
+    return _Figures(*(np.where(error > covariance.reach, np.inf, error) for error in errors))
+
+
+def _added_by_noise(covariance: MapCovariance, has_qubits: bool) -> dict[str, Array | float]:
+    """Return what noise in the free jumps of a large core adds to each kind of rate, which it enters squared."""
+    jumps = covariance.kraus[1:]
+    dim = jumps.shape[-1]
+    per_entry = covariance.isotropic * float(np.sum(np.linalg.norm(jumps, axis=(1, 2)) ** -2.0))
+    return {
+        "jumps": per_entry / dim,
+        "t1": per_entry * (dim if has_qubits else 2),
+        "t2": per_entry * dim,
+        "lifetimes": per_entry * (dim - 1),
+    }
 
 
 def _as_budget(figures: _Figures, t1: Array, t2: Array, lifetimes: Array) -> GeneratorBudget:
-    tables = PauliTable(figures.hamiltonian, 1), PauliTable(figures.jumps, 1)
-    qubits = tuple(range(len(t1)))
     return GeneratorBudget(
-        tables[0], t1, t2, tables[1], figures.shifts, lifetimes, _figures=(figures, None), _qubits=qubits
+        hamiltonian=PauliTable(figures.hamiltonian, 1),
+        t1=t1,
+        t2=t2,
+        jumps=PauliTable(figures.jumps, 1),
+        shifts=figures.shifts,
+        lifetimes=lifetimes,
+        _figures=(figures, None),
+        _qubits=tuple(range(len(t1))),
     )
 
 
+def _named_strings(named: NamedFit | None) -> tuple[int, ...]:
+    """Return the numbers of the Pauli strings that the user listed as terms."""
+    if named is None or not named.has_hamiltonian or named.terms.hamiltonian:
+        return ()
+    return tuple(named.blocks[HAMILTONIAN].terms.tolist())
+
+
 def generator_budget(
-    generator: Factors, has_qubits: bool, covariance: MapCovariance | None, named: Sequence[int] = ()
+    generator: Factors, has_qubits: bool, covariance: MapCovariance | None, named: NamedFit | None
 ) -> GeneratorBudget:
     figures = _of_map(generator, has_qubits)
+    for name, added in ({} if covariance is None else _added_by_noise(covariance, has_qubits)).items():
+        figures = figures._replace(**{name: np.maximum(getattr(figures, name) - added, 0)})
     rounding = 1e-14 * float(abs(generator.weights) @ np.linalg.norm(generator.rows, axis=1) ** 2)
-    names = "t1", "t2", "lifetimes"
-    figures = figures._replace(**{name: getattr(figures, name) * (getattr(figures, name) > rounding) for name in names})
-    times = [np.array([1 / rate if rate else math.inf for rate in getattr(figures, name)]) for name in names]
-    budget = replace(_as_budget(figures, *times), _named=tuple(named))
+    figures = figures._replace(
+        **{name: getattr(figures, name) * (getattr(figures, name) > rounding) for name in _TIMES}
+    )
+    times = [np.array([1 / rate if rate else math.inf for rate in getattr(figures, name)]) for name in _TIMES]
+    budget = replace(_as_budget(figures, *times), _named=_named_strings(named))
     if covariance is None:
         return budget
-    errors = _errors(covariance, has_qubits)
-    of_times = (np.maximum(getattr(errors, name), 1e-300) * time**2 for name, time in zip(names, times, strict=True))
+    # A fit that release 1.2 saved has the default jumps of qubits, or of one ladder.
+    terms = Terms(subsystems(generator.dim, None if has_qubits else (generator.dim,))) if named is None else named.terms
+    errors = _errors(covariance, has_qubits, terms)
+    of_times = (np.maximum(getattr(errors, name), 1e-300) * time**2 for name, time in zip(_TIMES, times, strict=True))
     return replace(budget, standard_errors=_as_budget(errors, *of_times), _figures=(figures, errors))

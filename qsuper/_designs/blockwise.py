@@ -14,6 +14,7 @@ from qsuper._designs.design import Design
 from qsuper._designs.hermitians import parse_hermitians, random_observables
 from qsuper._maps import paulis
 from qsuper._maps.paulis import planned_size
+from qsuper._maps.superoperator import checked_dims
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
 from qsuper._support.linalg import SparseRows
@@ -58,10 +59,11 @@ class BlockwiseDesign(Design):
         self._set(shape=(dim + 2 * len(edges), len(parsed.given)))
 
     @classmethod
-    def random(cls, dim: int, *, rank: int, seed: Seed = None) -> "BlockwiseDesign":
+    def random(cls, dim: int, *, rank: int, seed: Seed = None, dims: Sequence[int] | None = None) -> "BlockwiseDesign":
         """Plan an experiment for maps up to this rank: enough observables and rows, and a generic basis.
 
         On qubits the observables are Pauli labels and the basis is a shallow circuit, kept as `circuit`.
+        `dims` gives the sizes of the subsystems, such as (32,) for a cavity. By default 2^n levels are qubits.
 
         >>> BlockwiseDesign.random(16, rank=3, seed=0).shape
         (46, 128)
@@ -71,10 +73,13 @@ class BlockwiseDesign(Design):
         rows = min(dim, math.ceil(2 * rank / dim))
         count = min(dim**2, math.ceil(2 * dim * (rank + 1) / rows))
         require_memory(64 * dim**2, f"A basis of dimension {dim}", "Lower dim.")
-        observables = random_observables(rng, count, dim)
-        qubits = paulis.qubit_count(dim)
+        dims = checked_dims(dims, None, dim)
+        qubits = paulis.qubit_count(dim) if set(dims or (2,)) == {2} else None
+        observables = random_observables(rng, count, dim, on_qubits=qubits is not None)
         if qubits is None:
-            return cls(observables, basis=haar_isometry(rng, dim, dim), rows=rows)
+            design = cls(observables, basis=haar_isometry(rng, dim, dim), rows=rows)
+            design._set(dims=dims)
+            return design
         circuit = brickwork.random_circuit(rng, qubits)
         basis = brickwork.run(circuit, np.eye(dim, dtype=complex))
         design = cls(observables, basis=basis, rows=rows)

@@ -10,6 +10,7 @@ import numpy as np
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign, is_repeated, loses_shots, select_rows
 from qsuper._designs.design import Design
+from qsuper._designs.grid import GridDesign
 from qsuper._support import checks
 from qsuper._support.arrays import Array, row_blocks
 from qsuper._support.frozen import Frozen
@@ -21,7 +22,7 @@ class Dataset(Frozen):
     """The values measured for a design.
 
     Args:
-        design: A BlockwiseDesign, PairDesign or CountsDesign.
+        design: A BlockwiseDesign, GridDesign, PairDesign or CountsDesign.
         values: Expectation values or counts, of shape `design.shape`. A masked value is missing.
             Settings with no counts are dropped.
         sigma: Known standard errors: a scalar, or one for each value. An infinite one marks its value as
@@ -160,7 +161,7 @@ def _require_shape(values: Array, shape: tuple[int, ...], design: Design, times:
     """Raise a ValueError, with a hint at the likely mistake, unless the values have this shape."""
     if values.shape == shape:
         return
-    if times is not None and values.shape == design.shape and not isinstance(design, BlockwiseDesign):
+    if times is not None and values.shape == design.shape and not isinstance(design, BlockwiseDesign | GridDesign):
         hint = f" For one time in each row, give {design.shape[0]} times; got {len(times)}."
     elif values.shape[1:] == shape:
         hint = " For a time series, pass times."
@@ -201,12 +202,12 @@ def _seen(masked: Array | None, sigma: float | Array | None) -> Array | None:
 
 
 def require_design(design: Any) -> None:
-    checks.instance("design", design, Design, "Use BlockwiseDesign, PairDesign or CountsDesign.")
+    checks.instance("design", design, Design, "Use BlockwiseDesign, GridDesign, PairDesign or CountsDesign.")
 
 
 def times_each_row(design: Design, times: Array) -> bool:
     """Return whether the times could be one for each row of the design."""
-    return not isinstance(design, BlockwiseDesign) and len(times) == design.shape[0]
+    return not isinstance(design, BlockwiseDesign | GridDesign) and len(times) == design.shape[0]
 
 
 def _require_no_loss(counts: Array, masked: Array | None, shots: Array | None) -> None:

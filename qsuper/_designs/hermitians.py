@@ -79,13 +79,15 @@ def parse_hermitians(name: str, value: Any) -> Hermitians:
     return PauliStrings(name, entries) if isinstance(entries[0], str) else HermitianMatrices(name, entries)
 
 
-def random_observables(rng: np.random.Generator, count: int, dim: int) -> tuple[str, ...] | Array:
+def random_observables(
+    rng: np.random.Generator, count: int, dim: int, on_qubits: bool = True
+) -> tuple[str, ...] | Array:
     """Return distinct Pauli labels on qubits, and otherwise matrices, (count, N, N), with the norm of a Pauli.
 
     The identity comes first, since without it nothing would show depolarisation or loss.
     """
     qubits = paulis.qubit_count(dim)
-    if qubits is not None:
+    if qubits is not None and on_qubits:
         others = 1 + np.sort(rng.choice(dim**2 - 1, count - 1, replace=False))
         codes = paulis.digits(np.r_[0, others], 4, qubits)
         return paulis.spell(codes, paulis.LETTERS)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qsuper._budget.map_covariance import MapCovariance
+from qsuper._diagnostics.coefficients import CoefficientSpread, coefficient_spread, marginal_information, rate_reach
 from qsuper._diagnostics.spread import (
     Spread,
     covariance_root,
@@ -18,7 +19,7 @@ from qsuper._diagnostics.spread import (
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
-from qsuper._optimise.curvature import unit_diagonal
+from qsuper._noise.terms import JUMPS
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.optimiser import affords_matrix
 from qsuper._selection.chance import student_factor
@@ -87,6 +88,31 @@ class Covariance:
         hidden = self.spread.weakest * self._unexplained  # as much again as is left may hide where least is seen
         return max(math.sqrt(max(from_noise, hidden)) / self._norm, 1e-14)
 
+    def spread_at(self, iterate: Iterate) -> CoefficientSpread:
+        """Return the covariance of the coefficients at the fit's point, in a model that may have further blocks."""
+        fit = self.fit
+        variance = self.variance
+        if fit.residual.stated is None:
+            variance = max(
+                variance, fit.objective.model.exact_share**2 * fit.objective.signal / fit.objective.likelihood.count
+            )
+        has_matrix = bool(iterate.core_size) and self.spread.root is not None
+        information = marginal_information(iterate, variance, has_matrix, fit.search.policy.is_generic)
+        return coefficient_spread(iterate, information, variance)
+
+    @cached_property
+    def of_rates(self) -> CoefficientSpread | None:
+        """That of a generator's rates beside its core. A usual rate that was too weak to keep is there at zero."""
+        fit = self.fit
+        if not is_generator(fit.objective) or not fit.objective.signal:
+            return None
+        wider = fit.parameters.with_terms({JUMPS: fit.objective.model.terms.usual_jumps})
+        if not wider.terms:
+            return None
+        return self.spread_at(
+            fit.objective.at(wider) if wider.value_count > fit.parameters.value_count else fit.iterate
+        )
+
     def _with_unseen_floor(self, error: float) -> Iterate:
         """Return the fit's point with a floor that was too weak to keep. It may be there, so it widens the bars."""
         fit = self.fit
@@ -102,6 +128,9 @@ class Covariance:
         """Return the changes of the map that a budget reads its error bars from. `error` is the verdict's."""
         if not math.isfinite(error) or not self.variance:
             return None
+        if self.of_rates is not None and self.spread.root is None:
+            iterate = self.of_rates.iterate
+            return isotropic_covariance(iterate, error)._replace(floor=self.of_rates.floor, reach=rate_reach(iterate))
         iterate = self._with_unseen_floor(error)
         split = iterate.core_size
         covariance = isotropic_covariance(iterate, error)
@@ -122,17 +151,6 @@ class Covariance:
             return changes
         mixing = np.linalg.qr(self.fit.search.rng.standard_normal((len(changes), _MOST_CHANGES)))[0]
         return mixing.T @ changes * (len(changes) / _MOST_CHANGES) ** 0.5
-
-    def of_blocks(self, iterate: Iterate, widths: dict[str, float]) -> dict[str, Array]:
-        """Return the changes of each block of a model with no core, (K, terms). `widths` bound those no value sees."""
-        variance = max(self.variance, 1e-28 * self.fit.objective.signal)
-        prior = np.zeros(iterate.size)
-        for name, width in widths.items():
-            prior[iterate.places[name]] = variance / width**2
-        information, scales = unit_diagonal(iterate.information(np.empty((0, 0))) + np.diag(prior), 1e-13)
-        eigenvalues, vectors = np.linalg.eigh(information)
-        changes = (vectors * np.sqrt(variance / np.maximum(eigenvalues, 1e-13))).T / scales
-        return {name: changes[:, place] for name, place in iterate.places.items()}
 
 
 def _of_floor(iterate: Iterate, changes: Array) -> dict[str, Rates]:

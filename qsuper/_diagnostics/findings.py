@@ -200,9 +200,12 @@ def no_constant_generator(ratio: float) -> Diagnostic:
 
 
 def missing_terms(label: str | None) -> Diagnostic:
-    advice = "Look for a further term, drift or memory effects, and check sigma."
-    advice = advice if label is None else f"Adding {label!r} to them would help most."
-    return Diagnostic("missing_terms", f"The terms, with decay and dephasing, do not describe the data. {advice}")
+    advice = "Check sigma, and look for drift or memory." if label is None else f"Adding {label!r} would help most."
+    return Diagnostic(
+        "missing_terms",
+        f"The named terms and jumps do not describe the data. {advice} To see what the model lacks, fit again "
+        "without terms, and read H and any further jump from fit.core.to_lindblad().",
+    )
 
 
 def blind_to(labels: list[str]) -> Diagnostic:

@@ -118,17 +118,17 @@ def unseen_coherences(fit: Fitted, error: float) -> float:
     model = fit.objective.model
     core = fit.parameters.core
     pauli_rates = outer_rates(fit.parameters.blocks)
-    if fit.search.policy.is_generic or not len(pauli_rates.terms) or 2**model.sites != model.dim:
+    if fit.search.policy.is_generic or not len(pauli_rates.terms) or not model.qubits:
         return 0.0
-    rates = pauli_rates.dense(model.dim**2)[local_terms(model.sites)].reshape(-1, 3)
+    rates = pauli_rates.dense(model.dim**2)[local_terms(model.qubits)].reshape(-1, 3)
     total = 0.0
-    for qubit, (first, second), phase in product(range(model.sites), combinations(range(3), 2), (1, 1j)):
+    for qubit, (first, second), phase in product(range(model.qubits), combinations(range(3), 2), (1, 1j)):
         reach = 2 * math.sqrt(rates[qubit, first] * rates[qubit, second])
         if reach <= error:
             continue
-        matrices = np.zeros((model.sites, 3, 3), complex)
+        matrices = np.zeros((model.qubits, 3, 3), complex)
         matrices[qubit, first, second] = reach * phase
-        move = canonical(composed(dissipators.generator(hermitian_part(matrices), model.dim), core))
+        move = canonical(composed(dissipators.generator(hermitian_part(matrices), (2,) * model.qubits), core))
         if fit.objective.likelihood.energy(model.at(Parameters(move)).values) <= fit.residual.variance:
             total += frobenius_norm(move) ** 2
     return math.sqrt(total) / frobenius_norm(core) if total else 0.0

@@ -13,6 +13,7 @@ from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.rivals import rival_distance
 from qsuper._diagnostics.route_checks import Checks
 from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._noise.terms import NamedFit
 from qsuper._selection import thresholds as limits
 from qsuper._selection.floors import floor_size, with_floor
 from qsuper._selection.rank_path import RankPath
@@ -25,6 +26,8 @@ class Verdict:
     error: float
     findings: list[Diagnostic] = field(default_factory=list)
     covariance: MapCovariance | None = None
+    named: NamedFit | None = None
+    """A generator's coefficients, with their covariance."""
 
     @property
     def ok(self) -> bool:
@@ -72,7 +75,8 @@ def judge(path: RankPath[Fitted], checks: Checks, residual_findings: list[Diagno
     if weakness is not None:
         found = [weakness, *(finding for finding in found if finding.code not in findings.VAGUE)]
 
-    return Verdict(error, found + convergence_findings(fit.stop), covariance.of_map(error))
+    named = None if covariance.of_rates is None else covariance.of_rates.named_fit({})
+    return Verdict(error, found + convergence_findings(fit.stop), covariance.of_map(error), named)
 
 
 def convergence_findings(stop: StopReason) -> list[Diagnostic]:

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from qsuper._budget.table import label_of
 from qsuper._designs.dataset import Dataset
-from qsuper._designs.design import qubits_in
 from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.fit import Fit, FitWarning, details_of
 from qsuper._fitting.options import checked_options
 from qsuper._fitting.redraw import Redraw
 from qsuper._maps.superoperator import Superoperator
+from qsuper._noise.terms import HAMILTONIAN, NamedFit
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
@@ -83,7 +82,8 @@ def bootstrap(
     # A child stream, so that data simulated with the same seed do not share their noise with the first copy.
     rng = checks.generator(seed).spawn(1)[0]
     level = checks.number("level", level, 0, 0.9999, exclusive=True)
-    refit = checked_options(**_model_options(data, fit) | options)
+    refit = checked_options(**_model_options(fit) | options)
+    refit = replace(refit, model=refit.model._replace(dims=fit.superoperator.dims))
 
     def value_of(superoperator: Superoperator) -> Array:
         return checks.real_array("the result of statistic", statistic(superoperator))
@@ -114,18 +114,27 @@ def bootstrap(
     return _interval(estimate, value_of(experiment.superoperator), np.array(values), level)
 
 
-def _model_options(data: Dataset, fit: Fit) -> dict[str, Any]:
+def _model_options(fit: Fit) -> dict[str, Any]:
     """Return the options of `recover` that ask for the fit's own model."""
     kind = checks.choice("fit.kind", fit.kind, CONSTRAINTS)
     rank = len(fit.core.to_lindblad()[1]) + 2 if kind == "lindbladian" else fit.core.rank
-    scan = details_of(fit).scan
-    if scan is not None:
-        qubits = qubits_in(data.design) or 0
-        return {"terms": [label_of(term, qubits) for term in scan["hamiltonian"].terms.tolist()]}
+    named = details_of(fit).named
+    if named is not None and named.has_hamiltonian:
+        return _named_options(named)
     options: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
+    if named is not None:
+        options["jumps"] = named.terms.jumps
     if fit.floor is not None:
         options |= {"floor": True, "refine": True}
     return options
+
+
+def _named_options(named: NamedFit) -> dict[str, Any]:
+    """Return the options for the same named terms. Guessing the fit's own H keeps the refits to its signs and alias."""
+    terms = named.terms
+    names = [term.name for term in terms.listed(HAMILTONIAN, named.blocks[HAMILTONIAN].terms)]
+    guess = {name: named.coefficients[name] for name in names}
+    return {"terms": terms.hamiltonian or names, "jumps": terms.jumps, "guess": guess}
 
 
 def _interval(estimate: Array, drawn_from: Array, values: Array, level: float) -> Interval:

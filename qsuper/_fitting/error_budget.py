@@ -23,8 +23,7 @@ def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorB
     """
     superoperator = as_superoperator("map_or_fit", getattr(map_or_fit, "superoperator", map_or_fit))
     details = details_of(map_or_fit) if isinstance(map_or_fit, Fit) else Details()
-    named = details.scan["hamiltonian"].terms.tolist() if details.scan else []
-    budget = budget_of(superoperator, target, details.covariance, named, details.qubit_numbers)
+    budget = budget_of(superoperator, target, details.covariance, details.named, details.qubit_numbers)
     return budget.with_notes(_notes(map_or_fit)) if isinstance(map_or_fit, Fit) else budget
 
 

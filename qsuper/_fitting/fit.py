@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._budget.map_covariance import MapCovariance
+from qsuper._budget.report import with_error
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._maps.factors import zero_map
-from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator, from_factors
 from qsuper._noise.floor import Floor
 from qsuper._noise.floored import core_of, floor_of
+from qsuper._noise.terms import NamedFit
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -33,12 +34,17 @@ class Details(NamedTuple):
     apparatus: Calibrated | None = None
     """The preparations, axes and readout that were learnt."""
     covariance: MapCovariance | None = None
-    scan: dict[str, Rates] | None = None
-    """The fitted blocks of a scan with named terms."""
+    named: NamedFit | None = None
+    """A generator's coefficients."""
     qubit_numbers: tuple[int, ...] = ()
     """The backend's number for each qubit, leftmost first."""
     source: str = ""
     """What was measured: "values", "counts" or "repeats". It is empty for a fit that release 1.2 saved."""
+
+    @property
+    def scan(self) -> NamedFit | None:
+        """The same if H is among the named terms, so that they are the whole model."""
+        return self.named if self.named is not None and self.named.has_hamiltonian else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +97,21 @@ class Fit:
         """The weak noise on each qubit, if the fit has any."""
         return floor_of(self.superoperator)
 
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """A Lindbladian's coefficients by name: those of its named terms, and then the rates of its jumps."""
+        return {} if self._details.named is None else self._details.named.coefficients
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """The standard error of each coefficient. It is infinite for one that the data do not see."""
+        return {} if self._details.named is None else self._details.named.standard_errors
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance matrix of the coefficients, in their order."""
+        return np.empty((0, 0)) if self._details.named is None else self._details.named.covariance.copy()
+
     def calibrated(self, design: CountsDesign) -> CountsDesign:
         """A design with the preparations, axes and readout that this fit learnt; itself if there was no calibration."""
         checks.instance("design", design, CountsDesign)
@@ -107,20 +128,30 @@ class Fit:
             lines.append(f"  {name:<9}" + text.replace("\n", "\n" + " " * 11))
         return "\n".join(lines)
 
+    @property
+    def _shape(self) -> str:
+        if self._details.scan is not None:
+            return "named terms"
+        if self.core is self.superoperator:
+            return f"rank {self.rank}"
+        return f"a core of rank {self.core.rank} and {'named jumps' if self.floor is None else 'a floor'}"
+
     def _rows(self) -> Iterator[tuple[str, str]]:
         """Yield the caption and the text of each row that is printed."""
         numbers = self._details.qubit_numbers
-        shape = f"rank {self.rank}" if self.floor is None else f"a core of rank {self.core.rank} and a floor"
-        yield "map", f"{self.kind}, dimension {self.superoperator.dim}, {shape}"
+        yield "map", f"{self.kind}, dimension {self.superoperator.dim}, {self._shape}"
         if len(numbers) > 1:
             yield "qubits", f"{', '.join(map(str, numbers))}, from left to right"
-        weights = " ".join(f"{weight:.4g}" for weight in self.core.weights[:8])
-        yield "weights", weights if self.core.rank <= 8 else f"{weights} ..."
-        if self.floor is not None:
+        if self._details.scan is None:
+            weights = " ".join(f"{weight:.4g}" for weight in self.core.weights[:8])
+            yield "weights", weights if self.core.rank <= 8 else f"{weights} ..."
+        if self.coefficients and (self._details.scan is not None or self.core is not self.superoperator):
+            yield "terms", _coefficient_table(self.coefficients, self.standard_errors)
+        elif self.floor is not None:
             yield "floor", renumbered(str(self.floor), numbers)
         if self._details.apparatus is not None:
             yield "readout", renumbered(str(self._details.apparatus), numbers)
-        origin = (self._details.scan or {}).get("origin")
+        origin = None if self._details.scan is None else self._details.scan.blocks.get("origin")
         if origin is not None:
             yield "origin", f"the evolution lasts {origin.values[0]:.3g} longer than the times say"
         yield "error", _error_in_words(self.error)
@@ -149,6 +180,17 @@ def no_fit(dim: int, kind: str, method: str, reason: Diagnostic) -> Fit:
 
 def renumbered(text: str, numbers: tuple[int, ...]) -> str:
     return re.sub(r"(?<=qubit )\d+", lambda index: str(numbers[int(index[0])]), text) if numbers else text
+
+
+def _coefficient_table(values: dict[str, float], errors: dict[str, float]) -> str:
+    """Return a line for each coefficient. The names count subsystems from the left, whatever a backend calls them."""
+    width = max(map(len, values)) + 2
+    lines = []
+    for name, value in values.items():
+        error = errors[name]
+        text = "not seen by the data" if math.isinf(error) else with_error(value, None if math.isnan(error) else error)
+        lines.append(f"{name:<{width}}{text}")
+    return "\n".join(lines)
 
 
 def _error_in_words(error: float) -> str:

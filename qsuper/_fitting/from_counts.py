@@ -33,7 +33,7 @@ from qsuper._starts.start import Start
 
 def gate_from_counts(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
     """Return the likeliest channel, at the rank and with the floor that the counts ask for, and its verdict."""
-    wanted = Wanted(options.rank, options.floor)
+    wanted = options.wanted
     start = counts_start(problem, wanted, rng)
     search = Search(problem.objective, rng, _policy(problem, start, wanted))
 

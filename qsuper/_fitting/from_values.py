@@ -13,10 +13,10 @@ from qsuper._fitting.mistakes import likely_mistake
 from qsuper._fitting.options import Options
 from qsuper._fitting.outcome import Outcome, outcome_of
 from qsuper._fitting.problem import Problem
-from qsuper._fitting.start import values_start
+from qsuper._fitting.start import rates_start, values_start
 from qsuper._fitting.unrefined import as_started, can_stand_alone, paper_outcome, start_outcome
-from qsuper._models.build import once
 from qsuper._optimise.optimiser import NEARLY_SETTLED, SETTLED
+from qsuper._selection.floors import is_generator
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Search
@@ -34,8 +34,9 @@ def map_from_values(problem: Problem, options: Options, rng: np.random.Generator
         return _by_paper_method(problem, options, rng)
     if not options.refine and isinstance(problem.data.design, BlockwiseDesign):
         return _unrefined(problem, options, rng)
-    wanted = Wanted(options.rank, options.floor)
-    start = values_start(problem, wanted, rng)
+    wanted = options.wanted
+    names_rates = is_generator(problem.objective) and wanted.allows_floor
+    start = rates_start(problem, wanted, rng) if names_rates else values_start(problem, wanted, rng)
     return _refined(problem, start, wanted, rng)
 
 
@@ -43,7 +44,7 @@ def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Gene
     """Return the optimum on all the raw values, at the rank and with the floor that they ask for, and its verdict."""
     search = Search(problem.objective, rng, _policy(start, wanted))
     if start.is_generic and start.estimate is not None and start.estimate.error > _ABOVE_ROUNDING:
-        search = search.on(model=once(problem.data.design, single=True))
+        search = search.on(model=problem.objective.model.in_single_precision())
 
     if start.capped and not wanted.floor:  # the start has already seen more operators than the rank allows
         fit = search.fit(start.parameters)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import (
     CountsDesign,
     design_from_sides,
@@ -16,9 +15,8 @@ from qsuper._designs.counts import (
     with_readout_matrices,
 )
 from qsuper._designs.dataset import Dataset, with_changes
-from qsuper._designs.design import parsed_observables
+from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
-from qsuper._designs.pairs import PairDesign
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.verdict import unexplained_share
@@ -85,7 +83,7 @@ def _corrections_of_counts(data: Dataset, design: CountsDesign) -> Iterator[Corr
         yield "each readout matrix is transposed, so that P(1|0) and P(0|1) change places", corrected
 
 
-def _corrections_of_values(data: Dataset, design: BlockwiseDesign | PairDesign, scale: float) -> Iterator[Correction]:
+def _corrections_of_values(data: Dataset, design: Design, scale: float) -> Iterator[Correction]:
     """Yield the corrections of common mistakes in expectation values, which seem `scale` times too large."""
     if not math.isclose(scale, 1, rel_tol=0.1):
         yield f"the values, which seem unscaled, are divided by about {scale:.3g}", _with_values_scaled(data, 1 / scale)
@@ -117,7 +115,6 @@ def likely_mistake(data: Dataset, fit: Fitted) -> str | None:
     if isinstance(design, CountsDesign):
         corrections = _corrections_of_counts(data, design)
     else:
-        assert isinstance(design, BlockwiseDesign | PairDesign)
         corrections = _corrections_of_values(data, design, _scale(data, fit))
     shares = {wording: share_left(corrected) for wording, corrected in corrections}
     return _helpful_corrections(shares, before)

@@ -9,15 +9,17 @@ import numpy as np
 from qsuper._designs.blockwise import BlockwiseDesign, block_edges
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
-from qsuper._designs.design import Design, parsed_observables, qubits_in
+from qsuper._designs.design import Design, parsed_observables
+from qsuper._designs.grid import GridDesign
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
 from qsuper._designs.pairs import PairDesign, parsed_states
+from qsuper._fitting.named import is_scan
 from qsuper._fitting.outcome import Resume
-from qsuper._fitting.scans import is_scan
-from qsuper._maps import paulis
+from qsuper._fitting.user_model import UserModel, checked_model
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
+from qsuper._selection.policy import Wanted
 from qsuper._starts.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
@@ -38,8 +40,13 @@ class Options:
     progress: bool | None
     controls: Controls
     floor: bool | None
-    terms: tuple[str, ...] | None = None
+    model: UserModel = UserModel()
     resume: Resume | None = None
+
+    @property
+    def wanted(self) -> Wanted:
+        """Jumps that the user has named are a floor that is always kept."""
+        return Wanted(self.rank, self.floor if self.model.jumps is None else bool(self.model.jumps))
 
 
 def checked_options(
@@ -54,6 +61,8 @@ def checked_options(
     progress: Any = None,
     floor: Any = "auto",
     terms: Any = None,
+    jumps: Any = None,
+    guess: Any = None,
     **controls: Any,
 ) -> Options:
     """Return the options of `recover`, checked as far as they can be without the data."""
@@ -79,35 +88,8 @@ def checked_options(
         progress=checks.optional_flag("progress", progress),
         controls=_checked_controls(method, controls),
         floor=_checked_floor(floor, refine),
-        terms=None if terms is None else _checked_terms(terms),
+        model=checked_model(terms, jumps, guess),
     )
-
-
-def _checked_terms(terms: Any) -> tuple[str, ...]:
-    """Return the terms as distinct Pauli labels, none of them the identity. There may be none."""
-    if isinstance(terms, list | tuple) and not terms:
-        return ()
-    labels = tuple(paulis.as_sequence("terms", terms))
-    paulis.letter_codes("terms", labels, paulis.LETTERS)
-    for place, label in enumerate(labels):
-        if not label.strip("I") or label in labels[:place]:
-            raise ValueError(
-                f"terms must not hold the identity, nor a label twice; terms[{place}] is {label!r}. Remove it."
-            )
-    return tuple(map(str, labels))
-
-
-def _require_scan(data: Dataset, options: Options, labels: tuple[str, ...]) -> None:
-    """Refuse terms that do not suit the data or the other options."""
-    if data.times is None:
-        raise ValueError("terms belong to a time series, and these data have no times. Leave terms out.")
-    qubits = paulis.require_qubits(data.design.dim, "terms")
-    if labels and len(labels[0]) != qubits:
-        raise ValueError(
-            f"terms must have a letter for each of the {qubits} qubits; got {labels[0]!r}. Fill it up with I."
-        )
-    if options.rank is not None or options.floor is False:
-        raise ValueError("terms fix the model, with each qubit's decay and dephasing. Leave rank and floor at 'auto'.")
 
 
 def _checked_floor(floor: Any, refined: bool) -> bool | None:
@@ -145,7 +127,12 @@ def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
 
 def _kind_for(data: Dataset, options: Options) -> str:
     """Return the kind to fit. A time series and counts each allow only one kind, and only the method "auto"."""
-    if data.times is not None:
+    if options.model.is_given and data.times is None and isinstance(data.design, CountsDesign):
+        raise ValueError("terms and jumps describe a generator, and counts without times show a gate. Leave them out.")
+    if options.model.is_given:
+        kind = "lindbladian"
+        what = "named terms and jumps"
+    elif data.times is not None:
         kind = "lindbladian"
         what = "a time series"
     elif isinstance(data.design, CountsDesign):
@@ -169,10 +156,13 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
     if options.rank is not None and options.rank < CONSTRAINTS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
-    if options.floor and kind == "lindbladian" and not qubits_in(design) and data.times is None:
-        raise ValueError(f"floor=True needs qubits for a Lindbladian; got dimension {design.dim}. Leave it at 'auto'.")
-    if options.terms is not None:
-        _require_scan(data, options, options.terms)
+    if options.model.guess and kind != "lindbladian":
+        raise ValueError(f"guess is for the terms and jumps of a Lindbladian; got {checks.brief(options.model.guess)}.")
+    if options.model.jumps is not None and (options.floor is False or not options.refine):
+        raise ValueError("jumps are fitted in the floor's place, on all the raw values. Leave floor and refine out.")
+    if options.model.hamiltonian is not None:
+        if options.rank is not None or options.floor is False:
+            raise ValueError("terms fix the model, with its jumps. Leave rank and floor at 'auto'.")
     elif options.rank is not None or not is_scan(data):
         _require_enough_values(data, options.rank or CONSTRAINTS[kind].smallest, kind)
     return kind
@@ -228,12 +218,17 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
         if refined:
             total += 40 * values + 30 * operators
         return total
+    if isinstance(design, GridDesign):
+        states, count = design.shape
+        total = 64 * values + 60 * operators + 128 * states * rank * dim
+        is_dense = isinstance(parsed_observables(design), HermitianMatrices)
+        return total + 24 * (states + count) * dim**2 if is_dense else total
     factored = 64 * values + 60 * operators
     if isinstance(design, PairDesign):
-        states = parsed_states(design)
-        if isinstance(states, np.ndarray):
+        prepared = parsed_states(design)
+        if isinstance(prepared, np.ndarray):
             return factored + 64 * values * rank * dim
-        if isinstance(states, PauliStrings) and isinstance(parsed_observables(design), PauliStrings):
+        if isinstance(prepared, PauliStrings) and isinstance(parsed_observables(design), PauliStrings):
             return factored + 128 * values
         return factored + 2 * values * operators
     return factored + (8 * rank + 32) * values

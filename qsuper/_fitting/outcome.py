@@ -11,7 +11,6 @@ from qsuper._diagnostics.verdict import Verdict, convergence_findings
 from qsuper._fitting.problem import Problem
 from qsuper._fitting.results import as_map
 from qsuper._maps.factors import zero_map
-from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.curvature import Information
@@ -30,7 +29,6 @@ class Outcome(NamedTuple):
     verdict: Verdict
     noise: float = math.nan
     evidence: tuple[RankTrial, ...] = ()
-    scan: dict[str, Rates] | None = None
 
     @property
     def superoperator(self) -> Superoperator:

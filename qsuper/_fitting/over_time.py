@@ -20,7 +20,7 @@ from qsuper._starts.series import series_start
 
 def generator_over_time(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
     """Return the best Lindbladian, with the jumps and the floor that the series asks for, and its verdict."""
-    wanted = Wanted(options.rank, options.floor)
+    wanted = options.wanted
     start = series_start(problem.objective, problem.bench, wanted, rng)
     search = Search(problem.objective, rng, _policy(problem, wanted))
 

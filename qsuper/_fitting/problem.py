@@ -22,17 +22,21 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
+from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._models.build import once, repeated, series
+from qsuper._models.once import Named, Once
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
 from qsuper._models.series import Series
 from qsuper._noise.table import detectors_lose_shots
+from qsuper._noise.terms import Terms
 from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
 from qsuper._optimise.objective import Objective
 from qsuper._stages.blocks import Blocks
 from qsuper._support.arrays import Array, is_single
 
 _MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err
+_ABOVE_ROUNDING = 1e-4  # so much relative noise is hundreds of times the rounding of single precision
 
 
 class Problem(NamedTuple):
@@ -51,11 +55,11 @@ class Problem(NamedTuple):
         return self.calibration.result(parameters.bench)
 
 
-def set_up(data: Dataset, kind: str, like: Blocks | None = None) -> Problem:
+def set_up(data: Dataset, kind: str, like: Blocks | None = None, terms: Terms | None = None) -> Problem:
     """Return the objective of a dataset. `like` fixes the terms of the bench, which the calibration otherwise picks."""
     design = data.design
     if not isinstance(design, CountsDesign):
-        return Problem(data, _values_objective(data, kind))
+        return Problem(data, _values_objective(data, kind, terms))
     if not design.repeats.any():
         raise ValueError("repeats are all 0, so no circuit has the gate. Pass such counts as a calibration.")
     calibration = calibrate(data, design, like)
@@ -66,21 +70,24 @@ def set_up(data: Dataset, kind: str, like: Blocks | None = None) -> Problem:
     if data.times is None:
         model, likelihood = _counts_of_gate(data, is_lossy)
     else:
-        model, likelihood = _counts_over_time(data, is_lossy)
+        model, likelihood = _counts_over_time(data, is_lossy, terms)
     constraint = LossyChannel() if isinstance(likelihood, WithLoss) else CONSTRAINTS[kind]
     return Problem(
         data, _with_calibration(Objective(model, likelihood, constraint), calibration), calibration, without_gate
     )
 
 
-def set_up_scan(data: Dataset) -> Problem:
-    """Counts at time 0 are part of the scan, and no calibration: a pulse may have its ramps even then."""
-    assert data.times is not None
+def set_up_named(data: Dataset, terms: Terms | None = None) -> Problem:
+    """Return the objective of a generator that has no core.
+
+    Counts at time 0 are part of a scan, and no calibration: a pulse may have its ramps even then.
+    """
     if not isinstance(data.design, CountsDesign):
-        return Problem(data, _values_objective(data, "general", Scan))
+        return Problem(data, _values_objective(data, "general", terms, is_named=True))
+    assert data.times is not None
     calibration = calibrate(with_changes(data, times=data.times + 1), data.design, None)
     data = _with_settled_bench(data, calibration)
-    model, likelihood = _counts_over_time(data, detectors_lose_shots(calibration.blocks), Scan)
+    model, likelihood = _counts_over_time(data, detectors_lose_shots(calibration.blocks), terms, Scan)
     objective = _with_calibration(Objective(model, likelihood, Constraint()), calibration)
     return Problem(data, objective, calibration._replace(bench=calibration.bench or model.experiment.bench))
 
@@ -114,28 +121,34 @@ def _as_table(data: Dataset, array: Any) -> Any:
     return array.reshape(-1, math.prod(data.design.shape[1:])) if isinstance(array, np.ndarray) else array
 
 
-def _values_objective(data: Dataset, kind: str, evolution: type[Series] = Series) -> Objective:
+def _values_objective(data: Dataset, kind: str, terms: Terms | None, is_named: bool = False) -> Objective:
     sigma = data.sigma
     seen = seen_mask(data)
     if isinstance(sigma, np.ndarray) and seen is not None:
         sigma = np.where(seen, sigma, 0.0)
     likelihood = Gaussian(_as_table(data, filled_values(data)), _as_table(data, sigma), _as_table(data, seen))
-    if data.times is None:
+    is_generator = is_named or kind == "lindbladian"
+    if data.times is None and not is_generator:
         return Objective(once(data.design), likelihood, CONSTRAINTS[kind])
     signal = likelihood.energy(likelihood.values) or 1.0
     relative_noise = math.sqrt((likelihood.variance or 0.0) * likelihood.count / signal)
-    accuracy = _MODEL_ERROR * max(min(relative_noise, 1 / 30), Series.exact_share)
-    model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution)
+    if data.times is None:
+        single = data.design.dim >= SINGLE_FROM and relative_noise > _ABOVE_ROUNDING
+        return Objective(once(data.design, single, terms, Named if is_named else Once), likelihood, CONSTRAINTS[kind])
+    accuracy = _MODEL_ERROR * min(relative_noise or Series.exact_share, 1 / 30)
+    model = series(data.design, data.times, has_time_each_row(data), accuracy, Scan if is_named else Series, terms)
     return Objective(model, likelihood, CONSTRAINTS[kind])
 
 
-def _counts_over_time(data: Dataset, is_lossy: bool, evolution: type[Series] = Series) -> tuple[Any, Multinomial]:
+def _counts_over_time(
+    data: Dataset, is_lossy: bool, terms: Terms | None, evolution: type[Series] = Series
+) -> tuple[Any, Multinomial]:
     """Return the model and the likelihood of a series of counts. Those at time 0 are the calibration's."""
     assert data.times is not None
     counts = _as_table(data, filled_values(data))
     likelihood = Multinomial(counts, _marked(_as_table(data, seen_mask(data)), counts, is_lossy), narrow=False)
     accuracy = _MODEL_ERROR / math.sqrt(likelihood.shots.max())
-    model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution)
+    model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution, terms)
     kept = (model.times > 0) | (evolution is Scan)
     return model.of_rows(kept), likelihood.of_rows(kept)
 

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +13,11 @@ from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Details, Fit, FitWarning, numbered
 from qsuper._fitting.from_counts import gate_from_counts
 from qsuper._fitting.from_values import map_from_values
+from qsuper._fitting.named import generator_of_terms, is_scan
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
 from qsuper._fitting.outcome import Outcome, resumed, without_signal
 from qsuper._fitting.over_time import generator_over_time
 from qsuper._fitting.problem import set_up
-from qsuper._fitting.scans import fit_scan, is_scan
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import keep_workspaces
@@ -37,7 +37,9 @@ def recover(
     threads: int | None = None,
     progress: bool | None = None,
     floor: bool | Literal["auto"] = "auto",
-    terms: Sequence[str] | None = None,
+    terms: Sequence[str] | Mapping[str, Any] | None = None,
+    jumps: Mapping[str, Any] | None = None,
+    guess: Mapping[str, float] | None = None,
     **controls: Any,
 ) -> Fit:
     """Find the map of low rank behind a dataset. A fit that is not ok also raises a FitWarning.
@@ -54,8 +56,12 @@ def recover(
         progress: Whether to show a bar; by default, for a long fit on a terminal or in a notebook.
         floor: Whether to fit weak noise on every qubit beside the part of low rank, which is called the core.
             `rank` then limits only that. "auto" does so if the rank is "auto" too and the floor beats chance.
-        terms: For a time series, the Pauli labels that H is a sum of; each qubit also decays and dephases.
-            `ok` and `error` then speak of that model.
+        terms: What a Lindbladian's H is a sum of: Pauli labels, or Hermitian operators by name. The generator then has
+            nothing else but its jumps, and `ok` and `error` speak of that model. An operator is a Pauli label, an
+            array, a sparse matrix, a Qobj, or Qiskit's SparsePauliOp or Operator.
+        jumps: Operators J by name, each of which adds rate * D[J]. By default each subsystem decays and dephases.
+            Without `terms`, H and any further jumps are found at low rank, and are in `fit.core`.
+        guess: Starting values by name, which choose among aliases and signs.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
             start="spectral" or the paper's "random", and tolerance=1e-4 on the relative change of the loss
             (1e-2 for "als-i"; a retry uses at most 1e-4).
@@ -77,6 +83,8 @@ def recover(
         progress=progress,
         floor=floor,
         terms=terms,
+        jumps=jumps,
+        guess=guess,
         **controls,
     )
     fit = numbered(fit_quietly(data, options), qubit_numbers(data))
@@ -114,19 +122,20 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
         _details=Details(
             apparatus=outcome.problem.calibrated(outcome.parameters),
             covariance=outcome.verdict.covariance,
-            scan=outcome.scan,
+            named=outcome.verdict.named,
             source=_source(data),
         ),
     )
 
 
 def _follow_route(data: Dataset, kind: str, options: Options, rng: np.random.Generator) -> Outcome:
-    """Return the outcome of the route that suits the data: over time, from counts, or from values."""
+    """Return the outcome of the route that suits the data: named terms, over time, from counts or from values."""
+    terms = options.model.terms_for(data.design)
     if options.resume is not None:
-        return resumed(set_up(data, kind, like=options.resume.parameters.bench), options.resume)
-    if options.terms is not None or (options.rank is None and options.floor is not False and is_scan(data)):
-        return fit_scan(data, options.terms, rng)
-    problem = set_up(data, kind)
+        return resumed(set_up(data, kind, options.resume.parameters.bench, terms), options.resume)
+    if options.model.hamiltonian is not None or (options.rank is None and options.floor is not False and is_scan(data)):
+        return generator_of_terms(data, options.model, rng)
+    problem = set_up(data, kind, terms=terms)
     if not problem.objective.signal:
         return without_signal(problem)
     if data.times is not None:

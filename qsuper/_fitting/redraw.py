@@ -35,15 +35,17 @@ class Redraw:
         self.data = data
         self.rng = rng
         self.apparatus = details_of(fit).apparatus
-        self.problem = set_up(data, fit.kind)
+        named = details_of(fit).named
+        self.problem = set_up(data, fit.kind, terms=None if named is None else named.terms)
         self.objective = self.problem.objective
-        self.parameters = as_parameters(fit.superoperator, self.objective, self.problem.bench)
+        self.parameters = as_parameters(fit.superoperator, named, self.problem.bench, self.objective)
         self._scan = details_of(fit).scan
         self._fitted = fit.superoperator
         self._sigma: float | Array | None = None
         likelihood = self.objective.likelihood
         if isinstance(likelihood, Gaussian):
-            likelihood = likelihood.at_prediction(self.objective.model.at(self.parameters).values) or likelihood
+            fitted = predicted(fit.superoperator, data.design, data, self._scan).reshape(likelihood.values.shape)
+            likelihood = likelihood.at_prediction(fitted) or likelihood
             self.objective = replace(self.objective, likelihood=likelihood)
             self._sigma = _standard_errors(likelihood, fit)
 
@@ -82,7 +84,9 @@ class Redraw:
         # The information is that of a copy, whose standard errors may differ from the data's. It uses up no draws.
         twin = copy.copy(self)
         twin.rng = copy.deepcopy(self.rng)
-        problem = set_up(twin.again(), self.objective.constraint.name, self.parameters.bench)
+        problem = set_up(
+            twin.again(), self.objective.constraint.name, self.parameters.bench, self.objective.model.terms
+        )
         iterate = problem.objective.at(self.parameters)
         return Resume(self.parameters, information_at(iterate) if affords_matrix(iterate) else None)
 

@@ -8,6 +8,7 @@ from qsuper._models.parameters import Parameters
 from qsuper._noise import dissipators
 from qsuper._noise.floored import FlooredChannel, FlooredGenerator, core_of, floor_of, gate_rates
 from qsuper._noise.table import generator_rates
+from qsuper._noise.terms import JUMPS, NamedFit
 from qsuper._optimise.objective import Objective
 from qsuper._selection.floors import first_terms, is_generator
 from qsuper._stages.blocks import Block, Blocks
@@ -17,22 +18,31 @@ def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] |
     """Return the finished map, whose core has orthogonal operators with tr(A^H A) = N."""
     dim = objective.model.dim
     operators, weights = objective.constraint.reported(parameters.core)
+    if is_generator(objective) and objective.model.terms.dims != dissipators.subsystems(dim, dims):
+        dims = objective.model.terms.dims  # those of the user's operators
     core = from_factors(Factors(operators * dim**0.5, weights / dim), dims)
+    terms = objective.model.terms
+    if is_generator(objective) and terms.jumps:
+        jumps = [value**0.5 * term.operator for term, value in terms.each(parameters.floor_rates)]
+        return FlooredGenerator(core, None, jumps)
     if not any(block.values.any() for block in parameters.floor.values()):
         return core
     if is_generator(objective):
-        return FlooredGenerator(
-            core, dissipators.as_matrices(generator_rates(parameters.blocks), objective.model.sites)
-        )
+        return FlooredGenerator(core, dissipators.as_matrices(generator_rates(parameters.blocks), terms.sites))
     return FlooredChannel(core, parameters.floor_rates)
 
 
-def as_parameters(superoperator: Superoperator, objective: Objective, bench: Blocks) -> Parameters:
-    """Return a start at a fitted map. Of a generator's floor it has only the first terms."""
+def as_parameters(
+    superoperator: Superoperator, named: NamedFit | None, bench: Blocks, objective: Objective
+) -> Parameters:
+    """Return a start at a fitted map. Of a generator's floor that release 1.2 saved, it has only the first terms."""
     floor = {name: Block(*rates) for name, rates in gate_rates(superoperator).items() if len(rates.terms)}
-    if isinstance(superoperator, FlooredGenerator):
+    if isinstance(superoperator, FlooredGenerator) and named is not None:
+        floor[JUMPS] = Block(*named.blocks[JUMPS])
+    elif isinstance(superoperator, FlooredGenerator):
+        matrices = np.asarray(floor_of(superoperator))
         for name, terms in first_terms(objective).items():
-            rates = dissipators.rates_along(np.asarray(floor_of(superoperator)), terms)
-            floor[name] = Block(terms, np.maximum(rates, 0))
+            if len(matrices) == objective.model.terms.sites:
+                floor[name] = Block(terms, np.maximum(dissipators.rates_along(matrices, terms), 0))
     core = factors_of(core_of(superoperator))
     return Parameters(objective.constraint.project(canonical(core), 2 * core.size + 2), bench).with_floor(floor)

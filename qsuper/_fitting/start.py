@@ -6,12 +6,16 @@ import numpy as np
 
 from qsuper._designs.dataset import seen_mask
 from qsuper._fitting.problem import Problem
-from qsuper._maps.factors import Factors
+from qsuper._maps.factors import Factors, zero_map
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.counts import CountsOperator
 from qsuper._models.parameters import Parameters
 from qsuper._models.repeats import Repeats
-from qsuper._selection.policy import Wanted
+from qsuper._optimise.optimiser import ROUGH
+from qsuper._selection.floors import first_terms
+from qsuper._selection.policy import Policy, Wanted
+from qsuper._selection.search import Search
+from qsuper._selection.thresholds import AMPLE_DOF, GROSS, LEAST_EXCESS
 from qsuper._starts.blockwise import blockwise_start
 from qsuper._starts.repeats import repeats_start
 from qsuper._starts.series import series_start
@@ -25,6 +29,31 @@ def values_start(problem: Problem, wanted: Wanted, rng: np.random.Generator, gue
     if isinstance(operator, BlockwiseOperator):
         return blockwise_start(problem.objective, operator, wanted.cap, rng, guess)
     return spectral_start(problem.objective, wanted.cap, rng, guess)
+
+
+def rates_start(problem: Problem, wanted: Wanted, rng: np.random.Generator) -> Start:
+    """Return the start for a generator's derivatives. H and the named rates come first, before any free jump.
+
+    The values are linear in those, so they need no start of their own.
+    """
+    objective = problem.objective
+    operator = objective.model.experiment.operator
+    nothing = Parameters(objective.constraint.project(zero_map(operator.dim), 2))
+    is_generic = isinstance(operator, BlockwiseOperator) and operator.is_generic
+    search = Search(objective, rng, Policy(is_generic=is_generic))
+    named = search.descend(nothing.with_terms(first_terms(objective)), tolerance=ROUGH)
+    is_gross = named.loss > GROSS**2 * objective.signal
+    if is_generic and named.dof > AMPLE_DOF and named.residual.stated is not None and not is_gross:
+        return Start(named.parameters, is_generic=True)
+
+    start = values_start(problem, wanted, rng)
+    if start.is_generic and start.estimate is not None:
+        is_enough = named.variance <= LEAST_EXCESS * start.estimate.noise**2
+        if not is_enough and objective.model.terms.jumps is None:
+            return start
+    elif is_gross:
+        return start
+    return replace(start, parameters=named.parameters, estimate=None, capped=False, evidence=())
 
 
 def counts_start(problem: Problem, wanted: Wanted, rng: np.random.Generator) -> Start:

@@ -53,6 +53,10 @@ def zero_map(dim: int) -> Factors:
     return Factors(np.empty((0, dim, dim), complex), np.empty(0))
 
 
+def identity_map(dim: int) -> Factors:
+    return Factors(np.eye(dim, dtype=complex)[None], np.ones(1))
+
+
 def diagonalised(operators: Array, core: Array) -> Factors:
     """Return the map sum_ab core[a, b] A_a rho A_b^H on orthonormal operators, largest weights first.
 

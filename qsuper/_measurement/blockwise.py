@@ -10,12 +10,18 @@ import scipy.sparse
 
 from qsuper._designs.blockwise import BlockwiseDesign, anchor_rows, block_edges, state_amplitudes
 from qsuper._designs.design import parsed_observables
-from qsuper._designs.hermitians import PauliStrings
+from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._measurement.dense import DenseObservables
 from qsuper._measurement.pauli import PauliObservables
 from qsuper._measurement.protocol import Inputs, Linearisation, Observables, ValuesOperator
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed, widened
 from qsuper._support.linalg import SparseRows, matmul
+
+
+def observables_of(measured: Hermitians) -> Observables:
+    if isinstance(measured, PauliStrings):
+        return PauliObservables(measured.x, measured.z, measured.dim)
+    return DenseObservables(measured)
 
 
 class BlockwiseOperator(ValuesOperator):
@@ -24,11 +30,7 @@ class BlockwiseOperator(ValuesOperator):
     def __init__(self, design: BlockwiseDesign) -> None:
         measured = parsed_observables(design)
         self.measured = measured
-        self.observables: Observables = (
-            PauliObservables(measured.x, measured.z, measured.dim)
-            if isinstance(measured, PauliStrings)
-            else DenseObservables(measured)
-        )
+        self.observables = observables_of(measured)
         self.dim = design.dim
         self.shape = design.shape
         self.basis = design.basis
@@ -121,6 +123,11 @@ class BlockwiseOperator(ValuesOperator):
         identity = np.eye(self.dim, dtype=complex)[None]
         kets = self.images(identity).array[:, 0]
         return Inputs(kets, np.arange(self.shape[0]))
+
+    @property
+    def is_generic(self) -> bool:
+        """Whether the observables look random, and are at least as many as a plan for rank 2 has."""
+        return self.observables.is_generic and self.shape[0] * self.shape[1] >= 16 * self.dim**2
 
     def depolarised(self) -> Array:
         return np.broadcast_to(self.observables.means, self.shape)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsuper._designs.counts import CountsDesign
-from qsuper._designs.design import Design, parsed_observables, qubits_in
+from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._designs.pairs import PairDesign
 from qsuper._measurement.counts import CountsOperator
@@ -13,6 +13,8 @@ from qsuper._models.experiments import experiment_of
 from qsuper._models.once import Once
 from qsuper._models.repeats import Repeats
 from qsuper._models.series import Series
+from qsuper._noise.dissipators import subsystems
+from qsuper._noise.terms import Terms
 from qsuper._support.arrays import Array
 
 
@@ -26,7 +28,8 @@ def first_rows_of(design: Design) -> Array:
     """As `rows_of`, with one row for all the pairs that prepare and measure the same: they form one trace in time."""
     if not isinstance(design, PairDesign):
         return rows_of(design)
-    operator, measured = operator_of(design), parsed_observables(design)
+    operator = operator_of(design)
+    measured = parsed_observables(design)
     if isinstance(measured, PauliStrings):
         observables = measured.x * design.dim + measured.z
     else:
@@ -36,17 +39,31 @@ def first_rows_of(design: Design) -> Array:
     return first[of_row.ravel()]
 
 
-def once(design: Design, single: bool = False) -> Once:
-    return Once(experiment_of(design), qubits_in(design) or 1, single)
+def default_terms(design: Design) -> Terms:
+    return Terms(subsystems(design.dim, design.dims))
+
+
+def once(design: Design, single: bool = False, terms: Terms | None = None, kind: type[Once] = Once) -> Once:
+    return kind(experiment_of(design), terms or default_terms(design), single)
 
 
 def repeated(design: CountsDesign) -> Repeats:
-    return Repeats(experiment_of(design), rows_of(design), qubits_in(design) or 1, design.repeats)
+    return Repeats(experiment_of(design), rows_of(design), default_terms(design), design.repeats)
 
 
-def series(design: Design, times: Array, each_row: bool, accuracy: float = 0.0, kind: type[Series] = Series) -> Series:
-    """One time for each row of the design, or else all its rows at each time in turn."""
+def series(
+    design: Design,
+    times: Array,
+    each_row: bool,
+    accuracy: float = 0.0,
+    kind: type[Series] = Series,
+    terms: Terms | None = None,
+) -> Series:
+    """Return the model with one time for each row of the design, or else with all its rows at each time in turn."""
     rows = first_rows_of(design)
     if not each_row:
-        rows, times = np.tile(rows, len(times)), np.repeat(times, len(rows))
-    return kind(experiment_of(design), rows, qubits_in(design) or 1, times, accuracy)
+        row_times = np.repeat(times, len(rows))
+        return kind(
+            experiment_of(design), np.tile(rows, len(times)), terms or default_terms(design), row_times, accuracy
+        )
+    return kind(experiment_of(design), rows, terms or default_terms(design), times, accuracy)

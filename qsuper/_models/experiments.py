@@ -64,7 +64,7 @@ class Experiment(ABC):
         """Return whether the kernels know these blocks."""
 
     @abstractmethod
-    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
+    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> FusedCore:
         """Return the first stage of the kernels' path, for all rows."""
 
     @abstractmethod
@@ -113,7 +113,7 @@ class Expectations(Experiment):
     def fuses(self, blocks: Blocks) -> bool:
         return self.on_qubits or OUTER_NOISE.name not in blocks
 
-    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
+    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> FusedCore:
         return FusedCore(self.operator.around, core, self.operator.shape, single)
 
     def event_values(self, core: Factors, single: bool, flipped: int | None = None) -> Array:
@@ -188,7 +188,7 @@ class Counts(Experiment):
             return None
         return self.bench.flips(blocks.get("bench"))
 
-    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> Stage:
+    def kernel(self, core: Factors, blocks: Blocks, single: bool) -> FusedCore:
         circuits = self._circuits(self._gives_parities(blocks), single, None)
         return FusedCore(circuits.around, core, self.operator.shape, single)
 

@@ -7,15 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from qsuper._maps.factors import Factors, lindbladian
+from qsuper._maps.factors import Factors
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
-from qsuper._noise import dissipators
-from qsuper._noise.table import GENERATOR_NOISE, around_core, generator_rates
+from qsuper._noise.table import around_core
+from qsuper._noise.terms import Term, Terms
+from qsuper._stages.blocks import Blocks, CoreStep
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
-from qsuper._stages.jumps import WithDissipators
+from qsuper._stages.terms import WithTerms
 from qsuper._support.arrays import Array
 
 _SAMPLED_VALUES = 12_000
@@ -27,7 +28,7 @@ class Model(ABC):
 
     Args:
         rows: For each row of values, its row in the design's measurement operator.
-        sites: The number of qubits, or 1 for a ladder of levels.
+        terms: Those that a generator may have beside its core.
     """
 
     exact_share: float
@@ -38,11 +39,13 @@ class Model(ABC):
     """Whether nothing short of the whole information describes its curvature."""
     is_over_time = False
 
-    def __init__(self, experiment: Experiment, rows: Array, sites: int) -> None:
+    def __init__(self, experiment: Experiment, rows: Array, terms: Terms) -> None:
         self.experiment = experiment
         self.rows = rows
-        self.sites = sites
+        self.terms = terms
         self.dim = experiment.operator.dim
+        self.qubits = terms.sites if set(terms.dims) == {2} else 0
+        self._speeds: dict[Term, float] = {}
 
     def of_rows(self, kept: Array) -> Self:
         part = copy.copy(self)
@@ -63,25 +66,45 @@ class Model(ABC):
         """The state that each row was meant to prepare, (rows, N^2)."""
         return self.experiment.states(self.rows)
 
-    def _jumps(self, parameters: Parameters) -> Factors:
-        terms, rates = generator_rates(parameters.blocks)
-        return Factors(dissipators.jump_operators(terms, self.sites, self.dim), rates)
+    @cached_property
+    def _populations(self) -> Array:
+        """The mean population of each level in the prepared states, (N,)."""
+        states = self.experiment.operator.inputs.states
+        populations = (abs(states) ** 2).sum(axis=0) if states.ndim == 2 else np.linalg.norm(states, axis=2).sum(axis=0)
+        return populations / populations.sum()
+
+    def speed(self, term: Term) -> float:
+        """Return how fast a coefficient of 1 moves the prepared states. It is 1 for a Pauli string.
+
+        High levels that no state reaches do not count. A term that leaves the states alone gets its smallest entry.
+        """
+        if term not in self._speeds:
+            operator = term.operator
+            mean = self._populations @ operator.diagonal()
+            variance = self._populations[operator.indices] @ abs(operator.data) ** 2 - abs(mean) ** 2
+            square = max(float(variance), float(abs(operator.data).min()) ** 2)
+            self._speeds[term] = square if term.is_jump else square**0.5
+        return self._speeds[term]
+
+    def speeds(self, block: str, numbers: Array) -> Array:
+        return np.array([self.speed(term) for term in self.terms.listed(block, numbers)])
 
     def summed(self, parameters: Parameters) -> Factors:
-        """Return a generator with its floor; for any other map, the core."""
-        if GENERATOR_NOISE.name not in parameters.blocks:
+        """Return a generator with its named terms; for any other map, the core."""
+        if not parameters.terms:
             return parameters.core
-        jumps = self._jumps(parameters)
-        return parameters.core.plus(lindbladian(np.zeros((self.dim,) * 2), jumps.take(jumps.weights > 0)))
+        return parameters.core.plus(self.terms.generator(parameters.rates))
 
-    def _with_dissipators(self, whole: Stage, parameters: Parameters) -> Stage:
-        if GENERATOR_NOISE.name not in parameters.blocks:
-            return whole
-        return WithDissipators(whole, GENERATOR_NOISE.name, self._jumps(parameters).operators)
+    def _with_terms(self, whole: Stage, blocks: Blocks) -> Stage:
+        """Return the stage of a generator that holds the terms of these blocks, with its derivatives in them."""
+        steps = {}
+        for name, block in blocks.items():
+            steps[name] = [CoreStep(*term.steps) for term in self.terms.listed(name, block.terms)]
+        return WithTerms(whole, steps) if steps else whole
 
     def gate(self, parameters: Parameters) -> list[Stage]:
         """Return the stages of the map itself: the core and its floor."""
-        core = self._with_dissipators(Core(self.summed(parameters)), parameters)
+        core = self._with_terms(Core(self.summed(parameters)), parameters.terms)
         return around_core(core, parameters.blocks, self.dim)
 
     @abstractmethod

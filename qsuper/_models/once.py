@@ -1,21 +1,26 @@
 """The simplest model: the map acts once."""
 
+import copy
 from functools import cache, partial
 from typing import Self
 
 import numpy as np
 
-from qsuper._maps.factors import Factors, distance, frobenius_norm
+from qsuper._maps.factors import Factors, distance, frobenius_norm, zero_map
 from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import Counts, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
 from qsuper._noise.kinds import InnerNoise
-from qsuper._noise.table import GENERATOR_NOISE, inner_noises
+from qsuper._noise.table import inner_noises
+from qsuper._noise.terms import Terms
 from qsuper._stages import first_order
+from qsuper._stages.blocks import CoreStep
 from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.terms import Columns
 from qsuper._support.arrays import Array
+from qsuper._support.progress import tick
 
 _NO_START = np.empty(0)
 
@@ -32,12 +37,13 @@ class Once(Model):
     exact_share = 1e-7  # rounding and single-precision files leave as much
 
     def __init__(
-        self, experiment: Experiment, sites: int, single: bool = False, reference: Parameters | None = None
+        self, experiment: Experiment, terms: Terms, single: bool = False, reference: Parameters | None = None
     ) -> None:
-        super().__init__(experiment, np.arange(experiment.operator.shape[0]), sites)
+        super().__init__(experiment, np.arange(experiment.operator.shape[0]), terms)
         self.single = single
         self._reference = reference
         self._event_values = cache(partial(_event_values, experiment, single, reference))
+        self._column = cache(partial(_term_values, experiment, terms, single))
 
     def _action(self, parameters: Parameters) -> list[Stage]:
         return self.gate(parameters)
@@ -51,14 +57,24 @@ class Once(Model):
 
     def fused(self, parameters: Parameters) -> Chain:
         """Return the chain on the kernels: one prepares, applies the core and measures, and the noise follows."""
-        kernel = self.experiment.kernel(self.summed(parameters), parameters.blocks, self.single)
-        return Chain(_NO_START, [self._with_dissipators(kernel, parameters), *self._tail(parameters, slice(None))])
+        kernel = self.experiment.kernel(parameters.core, parameters.blocks, self.single)
+        if parameters.terms:
+            return Chain(_NO_START, [kernel, Columns(parameters.terms, self._column)])
+        return Chain(_NO_START, [kernel, *self._tail(parameters, slice(None))])
 
     def about(self, reference: Parameters) -> Self:
         if self._reference is not None and self._reference.core is reference.core:
             return self
         self._event_values.cache_clear()  # on ten qubits each set of tables takes a GiB
-        return type(self)(self.experiment, self.sites, self.single, reference)
+        other = copy.copy(self)
+        other._reference = reference
+        other._event_values = cache(partial(_event_values, self.experiment, self.single, reference))
+        return other
+
+    def in_single_precision(self) -> Self:
+        other = copy.copy(self)
+        other.single = True
+        return other
 
     def is_first_order(self, parameters: Parameters) -> bool:
         """Return whether the values at these parameters depend on the reference."""
@@ -81,8 +97,8 @@ class Once(Model):
             assert isinstance(self.experiment, Counts)
             # Two flips at once are left out. This factor on the single ones keeps the mean fidelity right.
             usual = (self.experiment.flips(self._reference.blocks) or flips).values.mean()
-            factor = np.exp(-0.75 * (self.sites - 1) * usual)
-            values = self._event_values(None, tuple(range(self.sites)))
+            factor = np.exp(-0.75 * (self.qubits - 1) * usual)
+            values = self._event_values(None, tuple(range(self.qubits)))
             codes = self.experiment.operator.prepared
             stages.append(first_order.FirstOrder(flips.mapped(lambda table: factor * table), codes[rows], values[rows]))
         for noise in inner_noises(blocks):
@@ -92,7 +108,7 @@ class Once(Model):
         return stages + self.experiment.after_kernel(blocks, self.rows[rows])
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
-        if GENERATOR_NOISE.name in parameters.blocks and self.fuses(parameters):  # its rates lie within the kernel
+        if parameters.terms and self.fuses(parameters):  # their columns are known for all the rows
             return self.rows, chain
         return super().sample(parameters, chain)
 
@@ -112,6 +128,26 @@ class Once(Model):
         if not isinstance(self.experiment.operator, BlockwiseOperator):
             return np.empty(0)
         return residual.sum(axis=0) / len(residual) ** 0.5
+
+
+class Named(Once):
+    """The derivatives of a generator that has named terms and no core."""
+
+    needs_matrix = True
+
+    @property
+    def has_jacobian(self) -> bool:
+        return False
+
+    def fuses(self, parameters: Parameters) -> bool:
+        return True
+
+
+def _term_values(experiment: Experiment, terms: Terms, single: bool, block: str, number: int) -> Array:
+    """Return the values, (rows, columns), of one term of a generator."""
+    tick()
+    steps, partners = terms.term(block, number).steps
+    return experiment.kernel(zero_map(terms.dim), {}, single).values_of(CoreStep(steps, partners))
 
 
 def _event_values(

@@ -9,11 +9,12 @@ import numpy as np
 from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._noise.table import DETECTOR_NOISES, FLOOR_NOISES
+from qsuper._noise.terms import HAMILTONIAN, JUMPS
 from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array
 
-SCAN = ("hamiltonian", "origin", "contrast")
-"""The blocks that only a scan with named terms has."""
+SCAN = (HAMILTONIAN, "origin", "contrast")
+"""The blocks that only a fit with named terms of H has."""
 FLOOR = tuple(FLOOR_NOISES)
 """The blocks that are part of the map."""
 BENCH = ("bench", *(noise.name for noise in DETECTOR_NOISES))
@@ -36,6 +37,15 @@ class Parameters(NamedTuple):
     @property
     def floor_rates(self) -> dict[str, Rates]:
         return {name: block.rates for name, block in self.floor.items()}
+
+    @property
+    def terms(self) -> dict[str, Block]:
+        """The coefficients of a generator's named terms. A block that has none is left out."""
+        return {name: block for name, block in self.blocks.items() if name in (HAMILTONIAN, JUMPS) and len(block.terms)}
+
+    @property
+    def rates(self) -> dict[str, Rates]:
+        return {name: block.rates for name, block in self.blocks.items()}
 
     @property
     def bench(self) -> dict[str, Block]:

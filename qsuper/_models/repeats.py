@@ -9,6 +9,7 @@ from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
+from qsuper._noise.terms import Terms
 from qsuper._stages.chain import Stage
 from qsuper._stages.spectral import Power
 from qsuper._support.arrays import Array
@@ -20,8 +21,8 @@ class Repeats(Model):
     exact_share = 1e-7
     needs_matrix = True  # what commutes with the gate is seen m times better than the rest
 
-    def __init__(self, experiment: Experiment, rows: Array, sites: int, repeats: Array) -> None:
-        super().__init__(experiment, rows, sites)
+    def __init__(self, experiment: Experiment, rows: Array, terms: Terms, repeats: Array) -> None:
+        super().__init__(experiment, rows, terms)
         self.repeats = repeats
 
     def of_rows(self, kept: Array) -> Self:

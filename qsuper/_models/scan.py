@@ -1,56 +1,20 @@
-"""The model of a scan: H is a sum of named Pauli strings, so that there is no core and all parameters are blocks."""
+"""The model of a scan: the generator is a sum of named terms, so that it has no core and all parameters are blocks."""
 
 import copy
 
 import numpy as np
 
-from qsuper._maps import pauli_basis
-from qsuper._maps.factors import Factors, lindbladian, zero_map
+from qsuper._maps.factors import Factors
 from qsuper._models.parameters import Parameters
 from qsuper._models.series import Series
-from qsuper._models.splitting import Splitting
-from qsuper._stages.blocks import Block, Change, CoreStep, Gradient
+from qsuper._stages.blocks import Block, Change
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.qubitwise import OnEachQubit, Table
-from qsuper._stages.spectral import MatrixFunction
 from qsuper._support.arrays import Array
 
 EVERY_TIME, AFTER_ZERO = range(2)
 """The terms of the block "origin": whether the pulse has its ramps at time 0 too."""
-
-
-def strings(terms: Array, dim: int) -> Array:
-    return pauli_basis.strings_times(
-        *pauli_basis.masks(terms, dim.bit_length() - 1), np.tile(np.eye(dim, dtype=complex), (len(terms), 1, 1))
-    )
-
-
-class NamedTerms(Stage):
-    """`whole`, whose generator holds -i [sum h_k P_k, rho]. A change of h is the step -2i h P beside the identity."""
-
-    def __init__(self, whole: Stage, paulis: Array) -> None:
-        self.names, self._whole, self._steps = ("hamiltonian", *whole.names), whole, -2j * paulis
-        self._identity = np.eye(paulis.shape[-1], dtype=complex)[None]
-
-    def apply(self, x: Array) -> Array:
-        return self._whole.apply(x)
-
-    def dual(self, w: Array) -> Array:
-        return self._whole.dual(w)
-
-    def derivative(self, change: Change, x: Array) -> Array:
-        step = np.tensordot(change.get("hamiltonian", np.zeros(len(self._steps))), self._steps, 1)
-        return self._whole.derivative({**change, "core": CoreStep(step[None], self._identity)}, x)
-
-    def adjoint(self, w: Array, x: Array) -> Gradient:
-        gradient = self._whole.adjoint(w, x)
-        return gradient | {"hamiltonian": np.tensordot(self._steps.conj(), gradient["core"](self._identity)[0], 2).real}
-
-    def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
-        slopes = self._whole.jacobian(w, x, self._identity)
-        steps = np.ascontiguousarray(self._steps).reshape(len(self._steps), self._identity.size).view(float)
-        return {"hamiltonian": slopes.pop("core") @ steps.T, **slopes}
 
 
 class Origin(Stage):
@@ -59,7 +23,8 @@ class Origin(Stage):
     names = ("origin",)
 
     def __init__(self, generator: Factors, shifted: Array) -> None:
-        self._generator, self._shifted = Core(generator), shifted[:, None]
+        self._generator = Core(generator)
+        self._shifted = shifted[:, None]
 
     def apply(self, x: Array) -> Array:
         return x
@@ -75,51 +40,42 @@ class Origin(Stage):
 
 
 def misread_expectations(block: Block, qubits: int) -> Stage:
-    """With P(1|0) = a and P(0|1) = b, each Pauli of a qubit is read as (1 - a - b) P + (b - a). Terms are 2 q + bit."""
+    """Return the stage in which each Pauli P of a qubit is read as (1 - a - b) P + (b - a).
+
+    Term 2 q is that qubit's a = P(1|0), and term 2 q + 1 its b = P(0|1).
+    """
     own = np.zeros((2, 4, 4))
-    own[:, [1, 2, 3], [1, 2, 3]], own[:, 1:, 0] = -1, [[-1], [1]]
+    own[:, [1, 2, 3], [1, 2, 3]] = -1
+    own[:, 1:, 0] = [[-1], [1]]
     slopes = (np.eye(qubits)[block.terms // 2, :, None, None] * own[block.terms % 2, None])[:, :, None]
-    return OnEachQubit(
-        Table(np.eye(4) + np.tensordot(block.values, slopes, 1), {"contrast": slopes}), np.zeros((1, qubits), int)
-    )
+    table = Table(np.eye(4) + np.tensordot(block.values, slopes, 1), {"contrast": slopes})
+    return OnEachQubit(table, np.zeros((1, qubits), int))
 
 
 class Scan(Series):
-    """values = measure(exp((t + t0) L) prepare), for L = -i [sum h P, .] + each qubit's dissipators."""
+    """values = measure(exp((t + t0) L) prepare), where L is a sum of named terms."""
 
     needs_matrix = True
-
-    def _with_core(self, parameters: Parameters) -> Parameters:
-        terms, values = parameters.blocks["hamiltonian"].rates
-        return parameters.with_core(lindbladian(np.tensordot(values, strings(terms, self.dim), 1), zero_map(self.dim)))
-
-    def _named(self, whole: Stage, parameters: Parameters) -> Stage:
-        return NamedTerms(whole, strings(parameters.blocks["hamiltonian"].terms, self.dim))
-
-    def generator(self, parameters: Parameters) -> Parameters:
-        """The same map as a core and a floor."""
-        return Parameters(self._with_core(parameters).core, parameters.floor)
-
-    def gate(self, parameters: Parameters) -> list[Stage]:
-        return [self._named(super().gate(self._with_core(parameters))[0], parameters)]
+    takes_aliases = False
+    """Whether H may turn faster than the times resolve, because the user has guessed it."""
 
     def admits(self, parameters: Parameters) -> bool:
         """A term that turns by more than half a circle between two times is an alias of a slower one."""
-        fastest = 2 * abs(parameters.blocks["hamiltonian"].values).max(initial=0)
-        return fastest * self.finest_gap <= np.pi and super().admits(self._with_core(parameters))
+        speeds = {False: [0.0], True: [0.0]}
+        for term, value in self.terms.each(parameters.rates):
+            speeds[term.is_jump].append(abs(value) * self.speed(term))
+        return self.takes_aliases or max(2 * max(speeds[False]), sum(speeds[True]) / 8) * self.finest_gap <= np.pi
 
     def at(self, parameters: Parameters) -> Chain:
-        blocks, whole, moved = parameters.blocks, self._with_core(parameters), copy.copy(self)
+        blocks = parameters.blocks
+        moved = copy.copy(self)
+        after: list[Stage] = []
         if "origin" in blocks:
             shifted = (self.times > 0) | (blocks["origin"].terms[0] == EVERY_TIME)
             moved.times = self.times + shifted * blocks["origin"].values[0]
-        chain, after = Series.at(moved, whole), list[Stage]()
-        stages = [self._named(stage, parameters) if isinstance(stage, Splitting) else stage for stage in chain.stages]
-        if "origin" in blocks:
-            after.append(Origin(self.summed(whole), shifted))
+            after.append(Origin(self.summed(parameters), shifted))
         if "contrast" in blocks:
-            after.append(misread_expectations(blocks["contrast"], self.sites))
-        flow = 1 + next(
-            place for place, stage in enumerate(chain.stages) if isinstance(stage, Splitting | MatrixFunction)
-        )
-        return Chain(chain.start, [*stages[:flow], *after, *stages[flow:]])
+            after.append(misread_expectations(blocks["contrast"], self.dim.bit_length() - 1))
+        chain = Series.at(moved, parameters)
+        flow = 1 + max(place for place, stage in enumerate(chain.stages) if "core" in stage.names)
+        return Chain(chain.start, [*chain.stages[:flow], *after, *chain.stages[flow:]])

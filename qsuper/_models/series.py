@@ -15,6 +15,7 @@ from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
 from qsuper._models.splitting import Splitting, longest_step
 from qsuper._noise.table import generator_rates
+from qsuper._noise.terms import JUMPS, Terms
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.spectral import Exponential
 from qsuper._support.arrays import Array, dagger
@@ -30,8 +31,8 @@ class Series(Model):
     exact_share = 1e-5  # solvers of differential equations leave smooth errors of this size
     is_over_time = True
 
-    def __init__(self, experiment: Experiment, rows: Array, sites: int, times: Array, accuracy: float) -> None:
-        super().__init__(experiment, rows, sites)
+    def __init__(self, experiment: Experiment, rows: Array, terms: Terms, times: Array, accuracy: float) -> None:
+        super().__init__(experiment, rows, terms)
         self.times, self.accuracy = times, accuracy
         self.finest_gap = float(np.diff(np.unique(np.r_[0, times])).min(initial=math.inf))
 
@@ -61,10 +62,13 @@ class Series(Model):
         used, state_of = self.distinct_states()
         rest = self.experiment.operator.inputs.matrices(used), state_of, self.times, longest, self.accuracy
         rates = generator_rates(parameters.blocks)
-        if len(rates.terms) and 2**self.sites == self.dim:
-            flow: Stage = Splitting(parameters.core, rates, *rest)
+        named = parameters.terms
+        if len(rates.terms) and self.qubits and self.terms.jumps is None:  # a kernel applies each qubit's own
+            del named[JUMPS]
+            whole = self.summed(Parameters(parameters.core, named))
         else:
-            flow = self._with_dissipators(Splitting(whole, NO_RATES, *rest), parameters)
+            rates = NO_RATES
+        flow = self._with_terms(Splitting(whole, rates, *rest), named)
         return Chain(np.empty(0), [flow, *self.experiment.ends(parameters.blocks, self.rows)[2]])
 
     def exact_values(self, generator: Factors) -> Array:
@@ -87,7 +91,7 @@ class Series(Model):
         """A generator far faster than the times resolve means nothing, and may take long to propagate."""
         core = parameters.core
         size = float(abs(core.weights) @ np.linalg.norm(core.rows, axis=1) ** 2) / self.dim
-        rates = sum(block.values.sum() for block in parameters.floor.values())
+        rates = sum(value * self.speed(term) for term, value in self.terms.each(parameters.floor_rates))
         return (size / 2 + rates) * self.finest_gap <= 8 * math.pi
 
     def uninformative_values(self) -> Array:

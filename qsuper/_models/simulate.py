@@ -17,12 +17,12 @@ from qsuper._designs.dataset import (
 from qsuper._designs.design import Design
 from qsuper._likelihoods.multinomial import draw_counts
 from qsuper._maps.factors import dual_on_identity, frobenius_norm, zero_map
-from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator, as_superoperator, factors_of, parts_of
 from qsuper._models.build import once, repeated, rows_of, series
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
 from qsuper._noise.table import OUTER_NOISE
+from qsuper._noise.terms import NamedFit
 from qsuper._stages.blocks import Block
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
@@ -60,7 +60,7 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
 
 def series_values(
     superoperator: Superoperator,
-    scan: dict[str, Rates] | None,
+    scan: NamedFit | None,
     design: Design,
     times: Array,
     each_row: bool,
@@ -71,15 +71,13 @@ def series_values(
     Beside its generator, a fitted scan may have a shifted origin and misread expectations.
     """
     with using_threads():
-        if scan is None or scan.keys().isdisjoint(("origin", "contrast")):
+        if scan is None or scan.blocks.keys().isdisjoint(("origin", "contrast")):
             return series(design, times, each_row).of_rows(rows).exact_values(factors_of(superoperator))
-        parameters = Parameters(zero_map(design.dim), {name: Block(*rates) for name, rates in scan.items()})
-        return series(design, times, each_row, 1e-5, Scan).of_rows(rows).at(parameters).values
+        parameters = Parameters(zero_map(design.dim), {name: Block(*rates) for name, rates in scan.blocks.items()})
+        return series(design, times, each_row, 1e-5, Scan, scan.terms).of_rows(rows).at(parameters).values
 
 
-def predicted(
-    superoperator: Superoperator, design: Design, data: Dataset, scan: dict[str, Rates] | None = None
-) -> Array:
+def predicted(superoperator: Superoperator, design: Design, data: Dataset, scan: NamedFit | None = None) -> Array:
     """Return the exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
     each_row = has_time_each_row(data)
     if scan is not None and data.times is not None:

@@ -9,11 +9,11 @@ from qsuper._designs.counts import CountsDesign, measurement_side, preparation_s
 from qsuper._designs.dataset import Dataset, filled_values, has_time_each_row, seen_mask
 from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
-from qsuper._maps.pauli_channel import Rates
 from qsuper._maps.superoperator import Superoperator
 from qsuper._models.build import series
 from qsuper._models.series import Series
 from qsuper._models.simulate import series_values
+from qsuper._noise.terms import NamedFit
 from qsuper._support.arrays import Array
 
 
@@ -26,7 +26,7 @@ class Trace(NamedTuple):
     times: Array
     values: Array
 
-    def predicted(self, generator: Superoperator, scan: dict[str, Rates] | None, design: Design, times: Array) -> Array:
+    def predicted(self, generator: Superoperator, scan: NamedFit | None, design: Design, times: Array) -> Array:
         """Return the values, (times,), that a generator gives for this quantity."""
         rows = self.row + design.shape[0] * np.arange(len(times))
         return series_values(generator, scan, design, times, False, rows) @ self.weights

@@ -1,21 +1,33 @@
-"""The floor of a generator: a dissipator for each qubit, as a positive 3 x 3 matrix over X, Y and Z.
+"""The floor of a generator: a dissipator on each subsystem, as a positive 3 x 3 matrix over X, Y and Z.
 
-A single ladder of more levels, such as a transmon, has one such matrix.
+On a ladder of more levels, such as a transmon or a cavity, those are a + a^H and its like.
 """
 
-from functools import cache
+import math
+from functools import lru_cache
 
 import numpy as np
+import scipy.sparse
 
 from qsuper._maps.factors import Factors, lindbladian
+from qsuper._maps.operators import Sparse
 from qsuper._maps.pauli_channel import Rates
 from qsuper._noise.kinds import FloorNoise, Rule, Setting
 from qsuper._support.arrays import Array
 
 _LADDERS = np.array([[1, 1j, 0], [1, -1j, 0], [0, 1, 1j], [0, 1, -1j], [1j, 0, 1], [-1j, 0, 1]]) / 2**0.5
 JUMPS = np.vstack([_LADDERS[:2], np.eye(3)[::-1], _LADDERS[2:]])
-"""The jumps that a fit may give a qubit: decay, heating and dephasing, then their like along X and Y. The term of
-jump k on qubit q has the number 9 q + k."""
+"""The jumps that a fit may give a subsystem. The term of jump k on subsystem q has the number 9 q + k."""
+
+NAMES = (
+    *("decay", "heating", "dephasing"),
+    *("dephasing about Y", "dephasing about X"),
+    *("decay along X", "heating along X", "decay along Y", "heating along Y"),
+)
+DECAY, HEATING, DEPHASING = range(3)
+
+RATE_UNIT = 2.0
+"""A user's rate over that of a term. Their decay is the lowering operator, which is that of JUMPS over sqrt(2)."""
 
 
 class Dissipators(FloorNoise):
@@ -25,42 +37,53 @@ class Dissipators(FloorNoise):
         return len(JUMPS) * (qubits or 1)
 
     def offers(self, setting: Setting) -> dict[Rule, Array]:
-        # Where levels are far apart, no times show how their decays are phased. A ladder's floor then supplies that.
-        if not (setting.is_generator and (setting.qubits or setting.is_over_time)):
+        if not setting.is_generator:
             return {}
         terms = np.arange(setting.sites * len(JUMPS)).reshape(setting.sites, -1)
+        if setting.named_jumps is not None:  # they replace all the others, and are numbered after them
+            return {Rule.FIRST: terms.size + np.arange(setting.named_jumps)} if setting.named_jumps else {}
         return {Rule.FIRST: terms[:, :3].ravel(), Rule.IF_SIGNIFICANT: terms[:, 3:].ravel()}
 
 
-@cache
-def local_operators(count: int, dim: int) -> Array:
-    """X, Y and Z for each of `count` qubits, (count, 3, N, N). For a ladder of levels they are a + a^H and its like."""
-    levels = 2 if 2**count == dim else dim
+def subsystems(dim: int, dims: tuple[int, ...] | None) -> tuple[int, ...]:
+    """Return the sizes of the subsystems: those given, or else qubits where possible, or else one ladder."""
+    if dims is not None:
+        return tuple(size for size in dims if size > 1)
+    return (2,) * (dim.bit_length() - 1) if dim & (dim - 1) == 0 else (dim,)
+
+
+def local_operator(mixture: Array, site: int, dims: tuple[int, ...]) -> Sparse:
+    """Return the sum of X, Y and Z on one subsystem with these three coefficients."""
+    levels = dims[site]
     lower = np.diag(np.sqrt(np.arange(1, levels)), 1)
-    own = lower + lower.T, 1j * (lower.T - lower), np.diag(levels - 1 - 2.0 * np.arange(levels))
-    sides = [(np.eye(levels**place), np.eye(levels ** (count - 1 - place))) for place in range(count)]
-    array = np.array([[np.kron(np.kron(left, one), right) for one in own] for left, right in sides], complex)
-    array.flags.writeable = False
-    return array
+    basis = np.array([lower + lower.T, 1j * (lower.T - lower), np.diag(levels - 1 - 2.0 * np.arange(levels))])
+    own = scipy.sparse.csr_array(np.tensordot(mixture, basis, 1))
+    before = scipy.sparse.eye_array(math.prod(dims[:site]))
+    after = scipy.sparse.eye_array(math.prod(dims[site + 1 :]))
+    return scipy.sparse.csr_array(scipy.sparse.kron(scipy.sparse.kron(before, own, "csr"), after, "csr"))
 
 
-def jump_operators(terms: Array, count: int, dim: int) -> Array:
-    sites, kinds = np.divmod(terms, len(JUMPS))
-    return np.einsum("tk,tkij->tij", JUMPS[kinds], local_operators(count, dim)[sites])
+@lru_cache(maxsize=512)
+def jump_operator(term: int, dims: tuple[int, ...]) -> Sparse:
+    site, kind = divmod(term, len(JUMPS))
+    return local_operator(JUMPS[kind], site, dims)
 
 
 def as_matrices(rates: Rates, count: int) -> Array:
-    """(count, 3, 3)."""
-    return np.einsum("qt,tk,tl->qkl", rates.dense(count * len(JUMPS)).reshape(count, -1), JUMPS, JUMPS.conj())
+    """Return the dissipators of `count` subsystems, (count, 3, 3). Terms beyond theirs are left out."""
+    by_site = rates.dense(count * len(JUMPS))[: count * len(JUMPS)].reshape(count, -1)
+    return np.einsum("qt,tk,tl->qkl", by_site, JUMPS, JUMPS.conj())
 
 
 def rates_along(matrices: Array, terms: Array) -> Array:
-    """The adjoint of as_matrices. For decay, heating and dephasing, which are orthogonal, it is the inverse too."""
+    """Return the adjoint of `as_matrices`. For decay, heating and dephasing, which are orthogonal, it inverts it."""
     return np.einsum("tk,qkl,tl->qt", JUMPS.conj(), matrices, JUMPS).real.ravel()[terms]
 
 
-def generator(matrices: Array, dim: int) -> Factors:
+def generator(matrices: Array, dims: tuple[int, ...]) -> Factors:
+    """Return the Lindbladian of each subsystem's dissipator, (subsystems, 3, 3)."""
+    dim = math.prod(dims)
     rates, vectors = np.linalg.eigh(matrices)
-    jumps = np.einsum("qka,qkij->qaij", vectors, local_operators(len(matrices), dim)).reshape(-1, dim, dim)
-    kept = abs(rates).ravel() > 1e-12 * abs(rates).max()
-    return lindbladian(np.zeros((dim, dim), complex), Factors(jumps[kept], rates.ravel()[kept]))
+    is_kept = abs(rates) > 1e-12 * abs(rates).max()
+    jumps = [local_operator(vectors[site, :, k], site, dims).toarray() for site, k in np.argwhere(is_kept)]
+    return lindbladian(np.zeros((dim, dim), complex), Factors(np.reshape(jumps, (-1, dim, dim)), rates[is_kept]))

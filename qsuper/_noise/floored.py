@@ -1,6 +1,7 @@
 """Maps that are held as a core and a floor. Their operators are worked out on first use."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from qsuper._maps import expansion, pauli_channel
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian
+from qsuper._maps.operators import Sparse
 from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._maps.paulis import qubit_count
 from qsuper._maps.superoperator import Superoperator, factors_of, from_factors
@@ -25,7 +27,7 @@ class Floored(Superoperator):
     _core: Superoperator
 
     @property
-    def _floor(self) -> Floor:
+    def _floor(self) -> Floor | None:
         raise NotImplementedError
 
     def _expanded(self) -> tuple[Factors, float]:
@@ -66,19 +68,29 @@ class Floored(Superoperator):
 
 
 class FlooredGenerator(Floored):
-    """core + a dissipator on each qubit, given as matrices (qubits, 3, 3)."""
+    """core + a dissipator on each subsystem, given as matrices (subsystems, 3, 3), or + the jumps that a user named."""
 
-    _matrices: Array
+    _matrices: Array | None
+    _jumps: tuple[Sparse, ...]
+    """Each with the root of its rate folded in."""
 
-    def __init__(self, core: Superoperator, matrices: Array) -> None:
-        self._set(_core=core, _matrices=np.array(matrices), dims=core.dims)
+    def __init__(self, core: Superoperator, matrices: Array | None, jumps: Sequence[Sparse] = ()) -> None:
+        matrices = None if matrices is None else np.array(matrices)
+        self._set(_core=core, _matrices=matrices, _jumps=tuple(jumps), dims=core.dims)
 
     @property
-    def _floor(self) -> Floor:
-        return Floor(self._matrices)
+    def _floor(self) -> Floor | None:
+        return None if self._matrices is None else Floor(self._matrices)
 
     def _expanded(self) -> tuple[Factors, float]:
-        whole = factors_of(self._core).plus(dissipators.generator(self._matrices, self.dim))
+        jumps = np.reshape([jump.toarray() for jump in self._jumps], (-1, self.dim, self.dim))
+        whole = factors_of(self._core).plus(
+            lindbladian(np.zeros((self.dim, self.dim)), Factors(jumps, np.ones(len(jumps))))
+        )
+        if self._matrices is not None:
+            # Before release 1.3, anything but qubits had the floor of a single ladder.
+            dims = (self.dim,) if len(self._matrices) == 1 else dissipators.subsystems(self.dim, self.dims)
+            whole = whole.plus(dissipators.generator(self._matrices, dims))
         return canonical(lindbladian(*lindblad_parts(whole))), 0.0
 
 
@@ -137,6 +149,11 @@ def core_of(superoperator: Superoperator) -> Superoperator:
 
 def floor_of(superoperator: Superoperator) -> Floor | None:
     return superoperator._floor if isinstance(superoperator, Floored) else None
+
+
+def named_jumps(superoperator: Superoperator) -> tuple[Sparse, ...]:
+    """Return the jumps of a generator that its user named, each times the root of its rate."""
+    return superoperator._jumps if isinstance(superoperator, FlooredGenerator) else ()
 
 
 def gate_rates(superoperator: Superoperator) -> dict[str, Rates]:

@@ -39,11 +39,12 @@ class Setting(NamedTuple):
 
     dim: int
     sites: int
-    """The number of qubits, or 1 for a ladder of levels."""
+    """The number of subsystems. For a channel that is its qubits, or else 1."""
     is_generator: bool
-    is_over_time: bool
     resolves_qubits: bool
     """Whether the map must be physical and each qubit is measured apart, so that noise can be traced to qubits."""
+    named_jumps: int | None = None
+    """How many jumps the user has named, if they have."""
 
     @property
     def qubits(self) -> int:

@@ -101,7 +101,9 @@ class Preconditioned(Curvature):
 
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
         """Return the preconditioner at this iterate."""
-        core_inverse = IsotropicInverse(iterate, damping(iterate))
+        # The states of counts are even. Others may favour one so much that the constraint must be solved for.
+        is_even = isinstance(iterate.objective.likelihood, Multinomial)
+        core_inverse = (IsotropicInverse if is_even else ConstrainedInverse)(iterate, damping(iterate))
         self._update_block_information(iterate)
         self._update_core_scale(iterate, core_inverse)
         blocks = slice(iterate.core_size, None)

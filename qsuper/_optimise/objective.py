@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -332,10 +332,15 @@ class Iterate:
             matrix = in_basis(matrix, basis)  # its columns
             matrix = in_basis(matrix.T, basis)  # and its rows
         else:
-            known = self.objective.shared(b"slopes", self.loss, 0.01, dict)
-            matrix = self.weights.gram_of(self._derivatives(self.prediction, basis, known))
+            key = b"whole" + self._of_blocks("terms").tobytes()
+            gram = partial(self._gram_of_derivatives, basis)
+            matrix = gram() if len(basis) else self.objective.shared(key, self.loss, 0.01, gram).copy()
         matrix[len(basis) :, len(basis) :] += self._prior_information
         return matrix
+
+    def _gram_of_derivatives(self, basis: Array) -> Array:
+        known = self.objective.shared(b"slopes", self.loss, 0.01, dict)
+        return self.weights.gram_of(self._derivatives(self.prediction, basis, known))
 
     def block_information(self) -> Array:
         """Return the information on the blocks alone, from a sample of the rows. Points of like loss share it."""

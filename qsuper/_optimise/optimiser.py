@@ -44,6 +44,8 @@ class _Tolerance(NamedTuple):
 
     share: float
     rounding: float
+    share_of_blocks: float
+    """The same share for the blocks' values alone. Beside a large core, each of them must still be settled."""
 
     def negligible(self, loss: float) -> float:
         """Return the gain that is not worth a step at this loss."""
@@ -56,7 +58,8 @@ def _tolerance_at(iterate: Iterate, tolerance: float) -> _Tolerance:
     parameter_count = max(objective.parameter_count(iterate.parameters), iterate.size - iterate.core_size)
     dof = max(objective.likelihood.count - parameter_count, 1)
     absorbed_share = min(1.0, parameter_count / dof)
-    return _Tolerance(tolerance * absorbed_share, 1e-27 * objective.signal)
+    of_blocks = max(tolerance * (iterate.size - iterate.core_size), 0.5) / dof
+    return _Tolerance(tolerance * absorbed_share, 1e-27 * objective.signal, of_blocks)
 
 
 def affords_matrix(iterate: Iterate) -> bool:
@@ -124,7 +127,7 @@ def minimise(
         direction = curvature.direction(iterate)
         predicted = -inner(iterate.gradient, direction)
         negligible = limits.negligible(iterate.loss)
-        if _has_converged(predicted, negligible, losses, curvature.window):
+        if _has_converged(predicted, negligible, losses, curvature.window) and _blocks_rest(iterate, direction, limits):
             return Optimum(iterate, losses, StopReason.CONVERGED)
         if give_up and len(losses) > curvature.window + 1:
             generous_gain = 4 * (abs(predicted) + _recent_gain(losses, curvature.window))
@@ -164,6 +167,12 @@ def _has_converged(predicted: float, negligible: float, losses: list[float], win
     """
     is_trusted = len(losses) > window or predicted <= SETTLED * negligible
     return is_trusted and 0 <= predicted <= negligible - _recent_gain(losses, window)
+
+
+def _blocks_rest(iterate: Iterate, direction: Array, limits: _Tolerance) -> bool:
+    """Return whether the blocks' part of a step would gain next to nothing."""
+    gain = -inner(iterate.gradient[iterate.core_size :], direction[iterate.core_size :])
+    return gain <= limits.share_of_blocks * abs(iterate.loss) + limits.rounding
 
 
 def _line_search(iterate: Iterate, direction: Array, predicted: float) -> tuple[Iterate, float] | None:

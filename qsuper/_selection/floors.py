@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qsuper._maps import expansion
-from qsuper._maps.factors import Factors, frobenius_norm
+from qsuper._maps.factors import Factors, frobenius_norm, identity_map
 from qsuper._models.parameters import Parameters
 from qsuper._noise.kinds import Rule, Setting
 from qsuper._noise.table import Group, floor_groups, inner_map, outer_rates
@@ -28,7 +28,10 @@ def groups_for(objective: Objective) -> list[Group]:
     """Return the groups of terms that the floor of this fit may have, the likeliest first."""
     model = objective.model
     resolves_qubits = model.experiment.on_qubits and objective.constraint.is_physical
-    return floor_groups(Setting(model.dim, model.sites, is_generator(objective), model.is_over_time, resolves_qubits))
+    if not is_generator(objective):
+        return floor_groups(Setting(model.dim, model.qubits or 1, False, resolves_qubits))
+    named_jumps = None if model.terms.jumps is None else len(model.terms.jumps)
+    return floor_groups(Setting(model.dim, model.terms.sites, True, resolves_qubits, named_jumps))
 
 
 def first_terms(objective: Objective) -> dict[str, Array]:
@@ -41,11 +44,14 @@ def _is_plainly_needless(fit: Fitted) -> bool:
     """Any floor moves the values towards those of a depolarised state. On a generic design one pass tests that."""
     if not (fit.search.policy.is_generic and fit.residual.is_noise):
         return False
-    if fit.parameters.bench:  # misreadings can hide a floor
+    if fit.parameters.bench or fit.objective.model.is_over_time:  # misreadings can hide a floor
         return False
     values = fit.values
     weigh = fit.iterate.weights.weigh
-    direction = np.subtract(fit.objective.model.uninformative_values(), values, dtype=values.dtype, order="C")
+    model = fit.objective.model
+    # A generator's values are the slopes of those of the prepared states.
+    states = model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else values
+    direction = np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")
     if not fit.objective.constraint.is_physical:  # a general core can shrink by itself
         shrinkage = inner(direction, weigh(values)) / (inner(values, weigh(values)) or math.inf)
         add_multiple(direction, -shrinkage, values)
@@ -76,7 +82,7 @@ def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
         if not (size and added and _may_widen(fit)):
             continue
         if is_generator(fit.objective):
-            if _is_plainly_needless(fit):
+            if fit.search.policy.is_generic and fit.residual.is_verified:
                 continue
             wider = fit.parameters.with_terms(group.terms)
         elif group.rule is Rule.IF_SIGNIFICANT or fit.search.policy.is_noisy or size**2 < fit.residual.isotropic_error:

@@ -7,14 +7,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsuper._maps import paulis
+from qsuper._maps import pauli_basis, paulis
 from qsuper._models.parameters import Parameters
+from qsuper._noise.terms import HAMILTONIAN
 from qsuper._selection import chance
-from qsuper._selection.scan import with_hamiltonian
+from qsuper._selection.named import with_hamiltonian
 from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 
 _I, _X, _Y, _Z = range(4)
+_DECOMPOSED_UP_TO = 64  # the dimension up to which a user's operator is written out in Pauli strings
 _BEFORE_A_REFIT = 20  # a refit can stop the decay that speaks against an image, which takes back most of the gap
 
 
@@ -45,7 +47,7 @@ def _exchanges(letters: Array) -> Iterator[Array]:
 
 
 def _mirrored(parameters: Parameters, mirror: Array) -> Parameters:
-    return with_hamiltonian(parameters, mirror @ parameters.blocks["hamiltonian"].values)
+    return with_hamiltonian(parameters, mirror @ parameters.blocks[HAMILTONIAN].values)
 
 
 def _slack(fit: Fitted) -> float:
@@ -56,32 +58,47 @@ def _slack(fit: Fitted) -> float:
 def _is_behind_a_ridge(fit: Fitted, mirror: Array) -> bool:
     """An image in the fit's own valley is no other solution: the error bars speak for it."""
     halfway = (mirror + np.eye(len(mirror))) / 2
-    ridge, image = (fit.objective.at(_mirrored(fit.parameters, one)).loss for one in (halfway, mirror))
+    ridge = fit.objective.at(_mirrored(fit.parameters, halfway)).loss
+    image = fit.objective.at(_mirrored(fit.parameters, mirror)).loss
     return ridge > max(image, fit.loss)
 
 
+def _letters(fit: Fitted) -> Array:
+    """Return the letters, (terms, qubits), of the strongest Pauli string in each term. Other systems have none."""
+    model = fit.objective.model
+    numbers = fit.parameters.blocks[HAMILTONIAN].terms
+    if not model.qubits or (model.terms.hamiltonian and model.dim > _DECOMPOSED_UP_TO):
+        return np.empty((len(numbers), 0), int)
+    if model.terms.hamiltonian:
+        dense = np.array([term.operator.toarray() for term in model.terms.listed(HAMILTONIAN, numbers)])
+        numbers = 1 + abs(pauli_basis.coefficients(dense)[:, 1:]).argmax(axis=1)
+    return paulis.digits(numbers, 4, model.qubits)
+
+
 def near_symmetries(fit: Fitted) -> list[Array]:
-    """The mirrors that leave the fit nearly as good."""
-    letters = paulis.digits(fit.parameters.blocks["hamiltonian"].terms, 4, fit.objective.model.sites)
+    """Return the mirrors that leave the fit nearly as good."""
+    letters = _letters(fit)
     distinct = {mirror.tobytes(): mirror for mirror in (*_sign_changes(letters), *_exchanges(letters))}
     mirrors = [mirror for mirror in distinct.values() if (mirror != np.eye(len(letters))).any()]
-    whole, times = fit.objective, fit.objective.model.times
-    for objective in (whole.of_rows(times <= np.quantile(times, 0.25)), whole):  # early times dismiss most, cheaply
+    times = fit.objective.model.times
+    early = fit.objective.of_rows(times <= np.quantile(times, 0.25))  # early times dismiss most, cheaply
+    for objective in (early, fit.objective):
         limit = objective.at(fit.parameters).loss + _BEFORE_A_REFIT * _slack(fit)
         mirrors = [mirror for mirror in mirrors if objective.at(_mirrored(fit.parameters, mirror)).loss <= limit]
     return [mirror for mirror in mirrors if _is_behind_a_ridge(fit, mirror)]
 
 
 def best_image(fit: Fitted, mirrors: list[Array]) -> Fitted:
+    """Return the best of the fit and its refitted images."""
     for mirror in mirrors:
-        if (image := fit.search.descend(_mirrored(fit.parameters, mirror))).loss < fit.loss - fit.residual.variance:
+        image = fit.search.descend(_mirrored(fit.parameters, mirror))
+        if image.loss < fit.loss - fit.residual.variance:
             fit = image
     return fit
 
 
 def tied_images(fit: Fitted, mirrors: list[Array]) -> Array:
-    """The terms of each image that fits as well, (images, terms)."""
+    """Return the coefficients of each image that fits as well, (images, terms)."""
     images = [fit.search.descend(_mirrored(fit.parameters, mirror)) for mirror in mirrors]
-    limit, terms = fit.loss + _slack(fit), fit.parameters.blocks["hamiltonian"].terms
-    tied = [image.parameters.blocks["hamiltonian"].values for image in images if image.loss <= limit]
-    return np.reshape(tied, (len(tied), len(terms)))
+    tied = [image.parameters.blocks[HAMILTONIAN].values for image in images if image.loss <= fit.loss + _slack(fit)]
+    return np.reshape(tied, (len(tied), len(fit.parameters.blocks[HAMILTONIAN].terms)))

@@ -12,6 +12,8 @@ from qsuper._selection import chance
 from qsuper._selection.thresholds import SWAMPED
 from qsuper._support.arrays import energy
 
+_ROUNDING = 1e-13
+
 
 class Residual:
     """A few numbers, so that the arrays of an iterate need not be kept.
@@ -31,7 +33,9 @@ class Residual:
         self.loss = iterate.loss
         self.stated = likelihood.variance
         self.dof = spare * likelihood.expected_count(iterate.prediction.values) / max(likelihood.count, 1)
-        self.is_exact = self._is_gaussian and self.loss <= objective.model.exact_share**2 * objective.signal
+        # A stated sigma outranks the model's cut-off, down to the rounding of double precision.
+        share = objective.model.exact_share if self.stated is None or self.matches_stated else _ROUNDING
+        self.is_exact = self._is_gaussian and self.loss <= share**2 * objective.signal
         crowding = min(likelihood.count / max(spare, 1), 4.0)
         self._isotropic_gain = (likelihood.count - spare) * crowding / objective.signal
         self.has_pattern = spare > 0 and not self.matches_stated and _has_pattern(iterate, spare)

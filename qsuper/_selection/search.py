@@ -1,5 +1,6 @@
 """Fits of one objective at any rank and with any floor, and the test between two of them."""
 
+import itertools
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from qsuper._selection.rank_path import RankProblem
 from qsuper._selection.residual import Residual
 from qsuper._selection.thresholds import FEW_RATES, GROSS, LEAST_EXCESS, MOST_ROOM, RANK_LEVEL, STANDS_OUT
 from qsuper._support.arrays import Array
+
+_STEPS_TO_GROW = 15  # a new operator starts small and badly aligned, and gains little at first
 
 
 @dataclass(eq=False)
@@ -58,7 +61,15 @@ class Fitted(Candidate):
         if self.residual.is_noise or not self.parameters.floor or self.loss > GROSS**2 * self.objective.signal:
             return False
         slopes = abs(gradient_spectrum(self.iterate, max(room + 1, FEW_RATES), self.search.rng).weights)
-        return bool(slopes[0] < STANDS_OUT * slopes[-1])
+        if slopes[0] >= STANDS_OUT * slopes[-1]:
+            return False
+        # Few observables spread even a single operator over the whole spectrum. That one would take most of the loss.
+        steps = itertools.count()
+
+        def is_hopeless(iterate: Iterate, hope: float) -> bool:
+            return next(steps) > _STEPS_TO_GROW and iterate.loss - hope > self.loss / 2
+
+        return self.search.descend(self.search.enlarged(self, 1), is_hopeless).loss > self.loss / 2
 
     def release(self) -> None:
         self.iterate.forget_values()

@@ -9,11 +9,13 @@ from qsuper._maps.factors import canonical
 from qsuper._models.once import Once
 from qsuper._models.parameters import Parameters
 from qsuper._noise.table import FLOOR_NOISES
+from qsuper._noise.terms import JUMPS
 from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
+from qsuper._optimise.optimiser import affords_matrix
 from qsuper._selection import chance
 from qsuper._selection.decisions import Larger, decided, if_significant
-from qsuper._selection.floors import first_terms, floor_information, whole_map, with_floor
+from qsuper._selection.floors import first_terms, floor_information, is_generator, whole_map, with_floor
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL, UNITARY_LEVEL
@@ -102,21 +104,44 @@ def _will_do(simpler: Fitted, fit: Fitted, dropped: chance.Extension) -> bool:
     return not decided("the rest of the floor", simpler, fit, significance, not significance <= 1).is_kept
 
 
+def _careful_fit(search: Search, start: Parameters) -> Fitted:
+    """Return the optimum, polished where that is quick. A needless operator of a large map takes long to die away."""
+    fit = search.fit(start)
+    return fit.polished() if affords_matrix(fit.iterate) else fit
+
+
 def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted]:
     """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates."""
     terms = {name: block.terms for name, block in few_rates.floor.items()}
     count = sum(map(len, terms.values()))
     whole = canonical(whole_map(search.objective, few_rates))
     core = search.objective.constraint.project(whole, min(few_rates.rank + count, search.largest))
-    best = search.fit(few_rates.with_core(core).with_floor({})).polished()
+    best = _careful_fit(search, few_rates.with_core(core).with_floor({}))
     while best.rank > few_rates.rank:
         # An operator that is known beforehand shows far sooner than one that must be found, so the rates test it.
-        fewer = search.fit(search.reduced(best, best.rank - 1).parameters).polished()
-        again = Larger("the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count))
+        fewer = _careful_fit(search, search.reduced(best, best.rank - 1).parameters)
+        # Their descent also gains what the core's has left, which counts as that many more parameters.
+        left = 2 * search.policy.tolerance * search.objective.parameter_count(fewer.parameters)
+        again = Larger(
+            "the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left))
+        )
         if if_significant(search, fewer, again) is not fewer:
             break
         best = fewer
-    return choose_rank(search, best, None, prune=best.rank <= few_rates.rank)
+    return choose_rank(search, best.polished(), None, prune=best.rank <= few_rates.rank)
+
+
+def _without_needless_heating(path: RankPath[Fitted]) -> RankPath[Fitted]:
+    """Return the path to a generator without those rates of heating that do not beat chance."""
+    fit = path.best
+    rates = fit.parameters.blocks[JUMPS]
+    information, scales = unit_diagonal(floor_information(fit.iterate, len(rates.terms)), 1e-9)
+    gains = (rates.values * scales) ** 2 / np.linalg.inv(information).diagonal()
+    is_kept = gains > fit.residual.variance * chance.of_rates(1, RANK_LEVEL / len(gains)).most_gain
+    is_kept |= ~np.isin(rates.terms, fit.objective.model.terms.heating)
+    dropped = int(np.count_nonzero(rates.values[~is_kept]))
+    fewer = fit.search.fit(_only(fit.parameters, np.flatnonzero(is_kept)))
+    return path.ending_in(fewer) if _will_do(fewer, fit, chance.Extension(max(dropped, 1))) else path
 
 
 def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
@@ -127,10 +152,10 @@ def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
         return path
     needed = _needed_terms(fit)
     if needed is None:
-        return path
+        return _without_needless_heating(path) if is_generator(fit.objective) else path
     few_rates = _only(fit.parameters, needed)
     dropped = _other_rates(fit, len(needed))
-    if isinstance(fit.objective.model, Once):
+    if isinstance(fit.objective.model, Once) and not is_generator(fit.objective):  # a generator's rates have names
         plain = _as_operators(search, few_rates)
         if _will_do(plain.best, fit, dropped) and with_floor(plain.best, dropped.level) is plain.best:
             return plain

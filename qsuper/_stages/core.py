@@ -10,7 +10,7 @@ from qsuper._likelihoods.likelihood import Weights
 from qsuper._maps.factors import Factors
 from qsuper._maps.hermitian_basis import matrices, vectors
 from qsuper._measurement.protocol import Linearisation
-from qsuper._stages.blocks import Change, Gradient
+from qsuper._stages.blocks import Change, CoreStep, Gradient
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part, interleaved
 from qsuper._support.linalg import matmul, times
@@ -125,6 +125,11 @@ class FusedCore(Stage):
             return np.zeros(self._shape).reshape(self._shape[0], -1)
         operators, weights = self._core
         return self._at(operators, self._single).values(operators, weights).reshape(self._shape[0], -1)
+
+    def values_of(self, step: CoreStep) -> Array:
+        """Return `derivative` in the precision of the values."""
+        values = self._at(step.kraus, self._single).forward(step.steps)
+        return np.ascontiguousarray(values, float).reshape(self._shape[0], -1)
 
     def dual(self, w: Array) -> Array:
         raise NotImplementedError

@@ -1,21 +1,25 @@
 """The best of a scan's many local optima."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._models.parameters import Parameters
-from qsuper._models.scan import strings
+from qsuper._noise.terms import HAMILTONIAN
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
 from qsuper._selection import chance
-from qsuper._selection.scan import with_hamiltonian
+from qsuper._selection.named import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
 from qsuper._starts.stretches import stretch_ends, through_stretches
-from qsuper._support.arrays import Array, dagger, energy
+from qsuper._support.arrays import Array, dagger, energy, interleaved
 
-_PEAKS, _BLUR = 3, 0.05
+_PEAKS = 3
+_BLUR = 0.05
+_FOLDED_UP_TO = 64  # the dimension
 _GROWTH = 2  # a scan has few settings, which fix a frequency less well than a whole design does
 
 
@@ -24,8 +28,9 @@ def _usual_gap(objective: Objective) -> float:
 
 
 def peaks(objective: Objective) -> Array:
-    """The strongest angular frequencies in the traces, up to the one that the usual gap between times can show."""
-    model, values = objective.model, objective.likelihood.values
+    """Return the strongest angular frequencies in the traces, up to the one that the usual gap between times shows."""
+    model = objective.model
+    values = objective.likelihood.values
     grid = np.linspace(0, np.pi / _usual_gap(objective), min(8 * len(np.unique(np.r_[0, model.times])), 4000))[1:]
     power = np.zeros(len(grid))
     for row in np.unique(model.rows):
@@ -36,23 +41,30 @@ def peaks(objective: Objective) -> Array:
 
 
 def _noise(objective: Objective) -> float:
-    """The unit in which the loss counts a misfit. A start is rough, so expectation values are blurred as counts are."""
-    if isinstance(likelihood := objective.likelihood, Multinomial):
+    """Return the unit in which the loss counts a misfit. A start is rough, so values are blurred as counts are."""
+    likelihood = objective.likelihood
+    if isinstance(likelihood, Multinomial):
         return 1.0
     return ((likelihood.variance or 0.0) + _BLUR**2 * objective.signal / likelihood.count) ** 0.5 or 1.0
 
 
-def _through_stretches(objective: Objective, start: Parameters, frequency: float) -> Parameters:
+def _speeds(objective: Objective, parameters: Parameters) -> Array:
+    return objective.model.speeds(HAMILTONIAN, parameters.blocks[HAMILTONIAN].terms)
+
+
+def _through_stretches(
+    objective: Objective, start: Parameters, frequency: float, centre: Array | float = 0
+) -> Parameters:
     """A prior as wide as the traces' frequency keeps a term that the first times hardly see from leaping away."""
     times = objective.model.times
-    width = frequency / 2 / _noise(objective)
+    widths = frequency / 2 / _noise(objective) / _speeds(objective, start)
 
     def settled(stretch: Objective, first: Parameters) -> Parameters:
         """Only H is handed on, since short times tell the rates too poorly."""
         if stretch.likelihood.count < first.value_count:
             return first
-        held = first.with_block("hamiltonian", first.blocks["hamiltonian"]._replace(width=width))
-        return with_hamiltonian(first, minimise(stretch.at(held), ROUGH).iterate.blocks["hamiltonian"].values)
+        held = first.with_block(HAMILTONIAN, first.blocks[HAMILTONIAN]._replace(centre=centre, width=widths))
+        return with_hamiltonian(first, minimise(stretch.at(held), ROUGH).iterate.blocks[HAMILTONIAN].values)
 
     ends = stretch_ends(times, times[times > 0].min(), _GROWTH)
     return through_stretches(objective, times, ends[:-1], start, settled)[-1]
@@ -60,33 +72,39 @@ def _through_stretches(objective: Objective, start: Parameters, frequency: float
 
 def _from_the_spectrum(objective: Objective, start: Parameters, frequencies: Array) -> Parameters:
     """Each term in turn takes half of whichever frequency suits it best."""
-    for place in range(len(start.blocks["hamiltonian"].terms)):
-        values = start.blocks["hamiltonian"].values
-        own = np.arange(len(values)) == place
-        trials = [
-            with_hamiltonian(start, np.where(own, h, values))
-            for h in np.r_[values[place], frequencies / 2, -frequencies / 2]
-        ]
+    for place, speed in enumerate(_speeds(objective, start)):
+        values = start.blocks[HAMILTONIAN].values
+        is_own = np.arange(len(values)) == place
+        choices = np.r_[values[place], frequencies / 2 / speed, -frequencies / 2 / speed]
+        trials = [with_hamiltonian(start, np.where(is_own, choice, values)) for choice in choices]
         start = min(trials, key=lambda trial: objective.at(trial).loss)
     return start
 
 
 def _folded(objective: Objective, parameters: Parameters) -> Parameters | None:
-    """Even times see each energy only up to pi / gap. So the H of the lowest such energies, if that is another."""
-    block, dim, period = parameters.blocks["hamiltonian"], objective.model.dim, np.pi / _usual_gap(objective)
-    paulis = strings(block.terms, dim)
-    energies, states = np.linalg.eigh(np.tensordot(block.values, paulis, 1))
-    if not (turns := np.rint(energies / period)).any():
+    """Even times see each energy only up to pi / gap. Return the H of the lowest such energies, if that is another."""
+    block = parameters.blocks[HAMILTONIAN]
+    model = objective.model
+    if model.dim > _FOLDED_UP_TO or not len(block.terms):
+        return None
+    period = np.pi / _usual_gap(objective)
+    terms = np.array([term.operator.toarray() for term in model.terms.listed(HAMILTONIAN, block.terms)])
+    terms -= np.einsum("kii->k", terms)[:, None, None] * np.eye(model.dim) / model.dim
+    energies, states = np.linalg.eigh(np.tensordot(block.values, terms, 1))
+    turns = np.rint(energies / period)
+    if not turns.any():
         return None
     slow = (states * (energies - period * turns)) @ dagger(states)
-    return with_hamiltonian(parameters, np.tensordot(paulis.conj(), slow, 2).real / dim)
+    values = np.linalg.lstsq(interleaved(terms).reshape(len(terms), -1).T, interleaved(slow).ravel())[0]
+    return with_hamiltonian(parameters, values)
 
 
-def _preferred(fits: list[Fitted]) -> Fitted:
-    """Among those that fit alike, which are aliases, the one of lowest frequency."""
+def _preferred(fits: list[Fitted], centre: Array) -> Fitted:
+    """Among those that fit alike, which are aliases, return the nearest to the user's guess, or else the slowest."""
     best = min(fits, key=lambda fit: fit.loss)
     alike = [fit for fit in fits if fit.loss - best.loss <= best.residual.variance * chance.Extension(1).most_gain]
-    return min(alike, key=lambda fit: energy(fit.parameters.blocks["hamiltonian"].values))
+    speeds = _speeds(best.objective, best.parameters)
+    return min(alike, key=lambda fit: energy(speeds * (fit.parameters.blocks[HAMILTONIAN].values - centre)))
 
 
 def _lags(fits: list[Fitted]) -> GiveUp | None:
@@ -94,28 +112,43 @@ def _lags(fits: list[Fitted]) -> GiveUp | None:
     return (lambda iterate, hope: iterate.loss - hope > 1.05 * fits[0].loss) if fits else None
 
 
-def best_scan(search: Search, start: Parameters, tries: int = 10) -> Fitted:
-    """From a slow start, a spectral one and then random ones, until one explains the data or two agree."""
-    objective, count, fits = search.objective, len(start.blocks["hamiltonian"].terms), list[Fitted]()
+def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Parameters]:
+    """Yield a slow start, one from the spectrum, and then random ones. All keep the coefficients that were guessed."""
+    objective = search.objective
     if isinstance(objective.likelihood, Multinomial):  # a wrong start makes some outcomes impossible
         objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))
-    frequencies, fastest = peaks(objective), 1.5 / objective.model.finest_gap
-    for attempt in range(tries if count else 1):
+    model = objective.model
+    frequencies = peaks(objective)
+    fastest = 1.5 / model.finest_gap
+    is_guessed = ~np.isnan(guess)
+    for attempt in itertools.count():
         frequency = frequencies[max(attempt - 1, 0) % len(frequencies)]
         # Not zero, where a term that shows only in a cosine has no slope.
-        size = frequency / 2 / max(count, 1) ** 0.5 if attempt > 1 else 0.3 / objective.model.times.max()
-        drawn = with_hamiltonian(start, np.clip(size * search.rng.standard_normal(count), -fastest, fastest))
-        is_spectral = attempt == 1 and objective.model.has_jacobian
-        guess = (
-            _from_the_spectrum(objective, drawn, frequencies)
-            if is_spectral
-            else _through_stretches(objective, drawn, frequency)
-        )
-        found = [search.descend(guess, _lags(fits), NEARLY_SETTLED)]
-        slow = _folded(objective, found[0].parameters)
+        size = frequency / 2 / max(len(guess), 1) ** 0.5 if attempt > 1 else 0.3 / model.times.max()
+        drawn = np.clip(size * search.rng.standard_normal(len(guess)), -fastest, fastest) / _speeds(objective, start)
+        first = with_hamiltonian(start, np.where(is_guessed, guess, drawn))
+        if attempt == 1 and is_guessed.any():
+            yield first
+        elif attempt == 1 and model.has_jacobian:
+            yield _from_the_spectrum(objective, first, frequencies)
+        else:
+            yield _through_stretches(objective, first, frequency, np.nan_to_num(guess))
+
+
+def best_scan(search: Search, start: Parameters, guess: Array | None = None, tries: int = 10) -> Fitted:
+    """Return the best optimum from several starts, which are tried until one explains the data or two agree.
+
+    `guess` holds the user's coefficients of H, and NaN where they gave none.
+    """
+    count = len(start.blocks[HAMILTONIAN].terms)
+    guess = np.full(count, np.nan) if guess is None else guess
+    fits: list[Fitted] = []
+    for attempt, first in enumerate(itertools.islice(_starts(search, start, guess), tries if count else 1)):
+        found = [search.descend(first, _lags(fits), NEARLY_SETTLED)]
+        slow = _folded(search.objective, found[0].parameters) if np.isnan(guess).all() else None
         if slow is not None and search.objective.at(slow).loss < 2 * found[0].loss:
             found.append(search.descend(slow, tolerance=NEARLY_SETTLED))
         fits = sorted(fits + found, key=lambda fit: fit.loss)
         if fits[0].residual.is_verified or (attempt > 1 and fits[1].loss <= 1.05 * fits[0].loss):
             break
-    return _preferred(fits)
+    return _preferred(fits, np.nan_to_num(guess))

@@ -39,6 +39,8 @@ def _unwrapped(value: Any) -> Any:
         return value.full().ravel() if value.isket else value.full()
     if hasattr(value, "toarray"):
         return value.toarray()
+    if hasattr(value, "paulis"):  # Qiskit's SparsePauliOp, which NumPy would take for a list of its terms
+        return value.to_matrix()
     if isinstance(value, list | tuple) and value and not isinstance(value[0], numbers.Number):
         return [_unwrapped(item) for item in value]
     return value

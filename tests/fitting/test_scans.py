@@ -9,11 +9,11 @@ import reference as ref
 from scipy.linalg import expm
 
 import qsuper as qs
-from qsuper._fitting.problem import set_up_scan
-from qsuper._fitting.scans import term_numbers
+from qsuper._fitting.problem import set_up_named
 from qsuper._interface.cli import main
+from qsuper._maps.operators import pauli_number
 from qsuper._models import series
-from qsuper._selection.scan import first_guess, free, with_hamiltonian
+from qsuper._selection.named import first_guess, free, with_hamiltonian
 from qsuper._stages.blocks import Block
 from qsuper._starts.scan import _folded, _through_stretches, peaks
 
@@ -34,6 +34,10 @@ def scan(rng, terms, settings, times, shift=0.0, misread=False):
     return qs.Dataset(qs.CountsDesign(*settings), [hardware.counts(rng, table, 1000) for table in tables], times=times)
 
 
+def term_numbers(labels):
+    return np.array([pauli_number(label) for label in labels])
+
+
 def codes(fit):
     return [warning.code for warning in fit.warnings]
 
@@ -44,7 +48,7 @@ def test_the_gradient_matches_finite_differences(rng, monkeypatch, split):
         monkeypatch.setattr(series, "PLAIN_UP_TO", 1)
         monkeypatch.setattr(series, "ALWAYS_SPECTRAL", 1)
     design = qs.PairDesign(["X+ Z-", "Y+ X+"], ["XY", "IZ"])
-    objective = set_up_scan(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
+    objective = set_up_named(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
     parameters = first_guess(objective, term_numbers(("ZX", "IY")), {})
     parameters = parameters.with_block("hamiltonian", free(term_numbers(("ZX", "IY")), np.array([0.3, -0.2])))
     parameters = parameters.with_block("origin", free(np.array([0]), np.array([0.1])))
@@ -87,7 +91,7 @@ def test_no_alias_of_a_cross_resonance_is_returned(rng):
 
 
 def test_an_alias_is_folded_to_the_lowest_frequency(rng):
-    objective = set_up_scan(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 51))).objective
+    objective = set_up_named(scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 51))).objective
     fast = with_hamiltonian(first_guess(objective, term_numbers(("Z",)), {}), np.array([0.1 - np.pi / 2]))
     assert _folded(objective, fast).blocks["hamiltonian"].values == pytest.approx([0.1])
 
@@ -137,7 +141,7 @@ def test_pairs_with_a_time_for_each_row_start_as_counts_do(rng):
     times = np.repeat(np.linspace(0, 60, 40), 2)
     values = np.exp(-times / 50) * np.cos(0.8 * times - np.tile([0, np.pi / 2], 40)) + 0.01 * rng.standard_normal(80)
     data = qs.Dataset(qs.PairDesign(["X+"] * 80, ["X", "Y"] * 40), values, sigma=0.01, times=times)
-    objective = set_up_scan(data).objective
+    objective = set_up_named(data).objective
     assert (frequency := peaks(objective)[0]) == pytest.approx(0.8, abs=0.02)
     start = _through_stretches(objective, first_guess(objective, term_numbers(["Z"]), {}), frequency / 10)
     assert start.blocks["hamiltonian"].values == pytest.approx([0.4], abs=0.01)
@@ -206,3 +210,20 @@ def test_the_couplings_of_three_real_qubits(hardware_data):
     with pytest.warns(qs.FitWarning, match="missing_terms"):
         found = qs.error_budget(qs.recover(data, terms=["ZII", "IZI", "IIZ", "ZZI", "IZZ"])).hamiltonian
     assert np.abs([found["ZZI"], found["IZZ"]]) == pytest.approx([0.1239, 0.0962], rel=0.05)
+
+
+def test_an_exact_ramsey_scan_shows_no_t1():
+    times = np.linspace(0, 60, 41)
+    values = np.exp(-times / 30)[:, None] * np.c_[np.cos(0.4 * times), np.sin(0.4 * times)]
+    fit = qs.recover(qs.Dataset(qs.PairDesign(["X+", "X+"], ["X", "Y"]), values, times=times), terms=["Z"])
+    budget = qs.error_budget(fit)
+    assert "T1 of qubit 0             not seen" in str(budget) and budget.t2[0] == pytest.approx(30)
+    assert fit.standard_errors["decay 0"] == fit.standard_errors["dephasing 0"] == np.inf
+
+
+def test_a_guess_chooses_among_aliases(rng):
+    data = scan(rng, {"Z": 3.3}, T1_AND_RAMSEY, np.linspace(0, 100, 51))
+    model = {"terms": {"w": ref.Z / 2}, "jumps": {"down": ref.LOWER, "phase": "Z"}}
+    expected = {"w": 6.6, "down": 1 / 50, "phase": (1 / 30 - 1 / 100) / 2}
+    assert qs.recover(data, **model, guess={"w": 6.5}).coefficients == pytest.approx(expected, rel=0.1)
+    assert qs.recover(data, **model).coefficients["w"] == pytest.approx(6.6 - 2 * np.pi, abs=0.01)

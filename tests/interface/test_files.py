@@ -63,7 +63,7 @@ def test_released_files_open_whole(version, name):
     loaded = flatten(qs.load(path))
     with np.load(path) as stored:
         assert stored["qsuper_format"] == version
-        for key in set(stored) - {"qsuper_format", "superoperator.names"}:
+        for key in set(stored) - {"qsuper_format", "superoperator.names", "names"}:
             kept = loaded[key] if key in loaded else loaded["superoperator.pauli_rates"][:, None, None]
             np.testing.assert_array_equal(kept, stored[key])
 

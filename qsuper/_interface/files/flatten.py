@@ -1,7 +1,7 @@
 """Designs, datasets, maps and fits as named arrays. docs/file-formats.md lists the names."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,14 @@ from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign, is_repeated, measurement_side, preparation_side
 from qsuper._designs.dataset import Dataset, filled_values, qubit_numbers
 from qsuper._designs.design import Design
+from qsuper._designs.grid import GridDesign
 from qsuper._designs.pairs import PairDesign
 from qsuper._fitting.fit import Fit, details_of
 from qsuper._fitting.survey import Survey, gate_on
+from qsuper._maps.operators import Sparse
 from qsuper._maps.superoperator import Superoperator
-from qsuper._noise.floored import FlooredGenerator, core_of, floor_of, gate_rates
+from qsuper._noise.floored import FlooredGenerator, core_of, floor_of, gate_rates, named_jumps
+from qsuper._noise.terms import NamedFit
 
 Arrays = dict[str, Any]
 
@@ -36,9 +39,34 @@ def _attributes(value: Any, *names: str) -> Arrays:
     return arrays
 
 
+def _of_sparse(name: str, operators: Sequence[Sparse]) -> Arrays:
+    """Return a list of sparse operators as their entries, and the operator, row and column of each."""
+    parts = [operator.tocoo() for operator in operators]
+    places = [np.column_stack([np.full(part.nnz, index), part.row, part.col]) for index, part in enumerate(parts)]
+    return {
+        f"{name}_count": len(parts),
+        f"{name}_places": np.concatenate([np.empty((0, 3), np.int64), *places]),
+        f"{name}_entries": np.concatenate([np.empty(0, complex), *(part.data for part in parts)]),
+    }
+
+
+def _of_named_fit(named: NamedFit) -> Arrays:
+    arrays: Arrays = {"scan_covariance": named.covariance, "scan_dims": named.terms.dims}
+    for name, (terms, values) in named.blocks.items():
+        arrays[f"scan_{name}_terms"] = terms
+        arrays[f"scan_{name}"] = values
+    for name, operators in (("term", named.terms.hamiltonian), ("jump", named.terms.jumps)):
+        if operators is not None:
+            arrays[f"{name}_names"] = np.array(list(operators), str)
+            arrays |= _of_sparse(name, list(operators.values()))
+    return arrays
+
+
 def _of_superoperator(superoperator: Superoperator) -> Arrays:
     arrays = _attributes(core_of(superoperator), "operators", "weights", "dims")
-    if isinstance(superoperator, FlooredGenerator):
+    if named_jumps(superoperator):
+        arrays |= _of_sparse("jump", named_jumps(superoperator))
+    elif isinstance(superoperator, FlooredGenerator):
         arrays["floor"] = np.asarray(floor_of(superoperator))
     for name, rates in gate_rates(superoperator).items():
         arrays[f"{name}_terms"] = rates.terms
@@ -53,7 +81,7 @@ def _of_blockwise_design(design: BlockwiseDesign) -> Arrays:
     return arrays
 
 
-def _of_pair_design(design: PairDesign) -> Arrays:
+def _of_states_and_observables(design: PairDesign | GridDesign) -> Arrays:
     return _attributes(design, "states", "observables", "dims")
 
 
@@ -108,9 +136,8 @@ def _of_fit(fit: Fit) -> Arrays:
         arrays |= details.apparatus._asdict()
     if details.covariance is not None:
         arrays |= _of_covariance(details.covariance)
-    for name, (terms, values) in (details.scan or {}).items():
-        arrays[f"scan_{name}_terms"] = terms
-        arrays[f"scan_{name}"] = values
+    if details.named is not None:
+        arrays |= _of_named_fit(details.named)
     if details.source:
         arrays["source"] = details.source
     if details.qubit_numbers:
@@ -135,7 +162,8 @@ def _of_survey(survey: Survey) -> Arrays:
 _WRITERS: dict[type, Callable[[Any], Arrays]] = {
     Superoperator: _of_superoperator,
     BlockwiseDesign: _of_blockwise_design,
-    PairDesign: _of_pair_design,
+    PairDesign: _of_states_and_observables,
+    GridDesign: _of_states_and_observables,
     CountsDesign: _of_counts_design,
     Dataset: _of_dataset,
     Fit: _of_fit,

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from qsuper._budget.map_covariance import MapCovariance
 from qsuper._designs import brickwork
@@ -17,23 +18,29 @@ from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign, design_from_sides
 from qsuper._designs.dataset import Dataset, placed_on
 from qsuper._designs.design import Design
+from qsuper._designs.grid import GridDesign
 from qsuper._designs.pairs import PairDesign
 from qsuper._designs.settings import Side, parse_bases, parse_preparations
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Details, Fit
 from qsuper._fitting.survey import NativeGate, Survey
 from qsuper._maps.factors import Factors
+from qsuper._maps.operators import Sparse, sparse_operator
 from qsuper._maps.pauli_channel import DEPOLARISATION, Rates, local_terms
 from qsuper._maps.paulis import MAX_QUBITS, qubit_count
 from qsuper._maps.superoperator import Superoperator, checked_dims, from_factors
 from qsuper._models.parameters import FLOOR, SCAN
+from qsuper._noise.dissipators import subsystems
 from qsuper._noise.floored import Floored, FlooredChannel, FlooredGenerator
 from qsuper._noise.table import FLOOR_NOISES, GATE_NOISES, OUTER_NOISE
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Terms
 from qsuper._selection.rank_path import RankTrial
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 
 Saved = Design | Dataset | Superoperator | Fit | Survey
+
+_MOST_OPERATORS = 10_000
 
 
 class _Fields:
@@ -106,7 +113,8 @@ def _floored(core: Superoperator, fields: _Fields) -> Floored:
     dim = core.dim
     stored = fields["floor"]
     qubits = qubit_count(dim) or 0
-    if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (qubits, 3, 3), (1, 3, 3)) or not stored.size:
+    sites = len(subsystems(dim, core.dims))
+    if stored.shape not in ((1, 1, 1), (3 * qubits + 1, 1, 1), (sites, 3, 3), (1, 3, 3)) or not stored.size:
         raise ValueError(f"the array 'floor' cannot have shape {stored.shape} at dimension {dim}.")
     blocks = fields.finite("floor", "c" if stored.shape[-1] == 3 else "f", *stored.shape)
     lowest = np.linalg.eigvalsh(blocks)[:, 0]
@@ -117,13 +125,18 @@ def _floored(core: Superoperator, fields: _Fields) -> Floored:
     return FlooredChannel(core, {OUTER_NOISE.name: Rates(terms, blocks.ravel())})
 
 
-def _terms(fields: _Fields, array: str, part: str, dim: int) -> Array:
+def _terms(fields: _Fields, array: str, part: str, dim: int, named: Terms | None = None) -> Array:
     """Return the numbers of the terms of one block, which must all exist."""
     qubits = qubit_count(dim) or 0
     terms = fields.checked(array, "i", None).astype(int)
-    of_scan = {"hamiltonian": 4**qubits, "origin": 2, "contrast": 2 * qubits}
+    of_scan = {HAMILTONIAN: 4**qubits, "origin": 2, "contrast": 2 * qubits}
     count = of_scan[part] if part in of_scan else FLOOR_NOISES[part].term_count(qubits)
-    checks.require_all(array, terms, (terms >= 0) & (terms < count), f"below {count}")
+    exists = (terms >= 0) & (terms < count)
+    if named is not None and part == JUMPS:
+        exists = (terms >= 0) & (terms < named.sites * FLOOR_NOISES[part].term_count(1))
+    if named is not None and part in (HAMILTONIAN, JUMPS):
+        exists |= np.isin(terms, named.own_numbers(part))
+    checks.require_all(array, terms, exists, "the numbers of terms that exist")
     return terms
 
 
@@ -170,14 +183,14 @@ def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
     return Side(None, np.ascontiguousarray(codes), table, 2 ** len(table))
 
 
-def _covariance(fields: _Fields, dim: int) -> MapCovariance:
+def _covariance(fields: _Fields, dim: int, named: NamedFit | None) -> MapCovariance:
     kraus = fields.checked("scatter_kraus", "c", None, dim, dim)
     floor = {}
     steps = fields.checked("scatter_steps", "c", None, *kraus.shape)
     count = len(steps) or None
-    for name in FLOOR:
+    for name in (HAMILTONIAN, *FLOOR):
         if fields.get(f"scatter_{name}") is not None:
-            terms = _terms(fields, f"scatter_{name}_terms", name, dim)
+            terms = _terms(fields, f"scatter_{name}_terms", name, dim, None if named is None else named.terms)
             floor[name] = Rates(terms, fields.checked(f"scatter_{name}", "f", count, len(terms)))
             count = len(floor[name].values)
     return MapCovariance(
@@ -189,10 +202,39 @@ def _covariance(fields: _Fields, dim: int) -> MapCovariance:
     )
 
 
-def _scan(fields: _Fields, dim: int) -> dict[str, Rates]:
-    names = [name for name in SCAN + FLOOR if fields.get(f"scan_{name}") is not None]
-    terms = {name: _terms(fields, f"scan_{name}_terms", name, dim) for name in names}
-    return {name: Rates(own, fields.checked(f"scan_{name}", "f", len(own))) for name, own in terms.items()}
+def _sparse(fields: _Fields, name: str, dim: int) -> list[Sparse]:
+    places = fields.checked(f"{name}_places", "i", None, 3)
+    entries = fields.finite(f"{name}_entries", "c", len(places))
+    count = checks.integer(f"{name}_count", fields.typed(f"{name}_count", "i"), 0, _MOST_OPERATORS)
+    checks.require_all(f"{name}_places", places, (places >= 0) & (places < [count, dim, dim]), "within the operators")
+    chosen = [places[:, 0] == index for index in range(count)]
+    return [scipy.sparse.csr_array((entries[own], places[own, 1:].T), shape=(dim, dim)) for own in chosen]
+
+
+def _named_operators(fields: _Fields, name: str, dim: int) -> dict[str, Sparse] | None:
+    if fields.get(f"{name}_names") is None:
+        return None
+    operators = [sparse_operator(f"a saved {name}", operator) for operator in _sparse(fields, name, dim)]
+    if not all(operator.nnz for operator in operators):
+        raise ValueError(f"a saved {name} is zero.")
+    return dict(zip(fields.typed(f"{name}_names", "U", len(operators)), operators, strict=True))
+
+
+def _named_fit(fields: _Fields, dim: int) -> NamedFit | None:
+    """Return a generator's coefficients. Version 3 has them only for scans of qubits, and without a covariance."""
+    names = [name for name in (*SCAN, JUMPS) if fields.get(f"scan_{name}") is not None]
+    if not names:
+        return None
+    dims = subsystems(dim, checked_dims(fields.get("scan_dims"), None, dim))
+    terms = Terms(dims, _named_operators(fields, "term", dim) or {}, _named_operators(fields, "jump", dim))
+    blocks = {}
+    for name in names:
+        numbers = _terms(fields, f"scan_{name}_terms", name, dim, terms)
+        blocks[name] = Rates(numbers, fields.checked(f"scan_{name}", "f", len(numbers)))
+    count = len({term.name for term, _ in terms.each(blocks)})
+    if fields.get("scan_covariance") is None:
+        return NamedFit(terms, blocks, np.full((count, count), math.nan))
+    return NamedFit(terms, blocks, fields.checked("scan_covariance", "f", count, count))
 
 
 def _fit(fields: _Fields) -> Fit:
@@ -200,6 +242,7 @@ def _fit(fields: _Fields) -> Fit:
     checks.instance("superoperator", superoperator, Superoperator)
     found = zip(fields.typed("warnings", "U", None, 2), fields.typed("fatal", "b", None), strict=True)
     evidence = fields.typed("rank_evidence", "f", None, 3)
+    named = _named_fit(fields, superoperator.dim)
     return Fit(
         superoperator,
         tuple(Diagnostic(code, message, fatal) for (code, message), fatal in found),
@@ -213,8 +256,8 @@ def _fit(fields: _Fields) -> Fit:
         math.nan if fields.get("error") is None else fields.typed("error", "f"),
         Details(
             None if fields.get("readout") is None else _apparatus(fields, superoperator.dim),
-            None if fields.get("scatter_kraus") is None else _covariance(fields, superoperator.dim),
-            None if fields.get("scan_hamiltonian") is None else _scan(fields, superoperator.dim),
+            None if fields.get("scatter_kraus") is None else _covariance(fields, superoperator.dim, named),
+            named,
             _numbers(fields, superoperator.dim),
             "" if fields.get("source") is None else fields.typed("source", "U"),
         ),
@@ -243,6 +286,8 @@ def _superoperator(fields: _Fields) -> Superoperator:
     core = _core(fields)
     if fields.get(f"{OUTER_NOISE.name}_terms") is not None:
         return _floored_channel(core, fields)
+    if fields.get("jump_count") is not None:
+        return FlooredGenerator(core, None, _sparse(fields, "jump", core.dim))
     return core if fields.get("floor") is None else _floored(core, fields)
 
 
@@ -256,6 +301,10 @@ def _pair_design(fields: _Fields) -> PairDesign:
     design = PairDesign(fields["states"], fields["observables"])
     restore_dims(design, checked_dims(fields.get("dims"), None, design.dim))
     return design
+
+
+def _grid_design(fields: _Fields) -> GridDesign:
+    return GridDesign(fields["states"], fields["observables"], dims=fields.get("dims"))
 
 
 def _blockwise_design(fields: _Fields) -> BlockwiseDesign:
@@ -285,6 +334,7 @@ _READERS: dict[str, Callable[[_Fields], Saved]] = {
     "Superoperator": _superoperator,
     "BlockwiseDesign": _blockwise_design,
     "PairDesign": _pair_design,
+    "GridDesign": _grid_design,
     "CountsDesign": _counts_design,
     "Dataset": _dataset,
     "Fit": _fit,

@@ -1,0 +1,140 @@
+"""How far noise may have moved the coefficients of a generator's named terms."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._diagnostics.spread import positivity_prior
+from qsuper._maps.factors import frobenius_norm
+from qsuper._maps.pauli_channel import Rates
+from qsuper._noise.terms import NamedFit, overlaps
+from qsuper._optimise.curvature import unit_diagonal
+from qsuper._optimise.objective import Iterate
+from qsuper._optimise.preconditioning import ConstrainedInverse
+from qsuper._support.arrays import Array
+
+_NULL = 1e-11  # an eigenvalue of the scaled information that only rounding has lifted from zero
+_INVOLVED = 1e-3  # the least share that a coefficient has in a direction that no value sees, if it has any
+_PRIOR = 1e4  # in reaches; it bounds a coefficient whose slopes are mere rounding
+
+
+class CoefficientSpread(NamedTuple):
+    """The covariance of the coefficients, in the fit's own units."""
+
+    iterate: Iterate
+    changes: dict[str, Array]
+    """For each block, changes whose squares sum to the covariance, (K, terms). Those that no value sees are huge."""
+    reach: dict[str, Array]
+    """For each block, the standard errors from which its coefficients count as unseen."""
+
+    def errors(self, block: str) -> Array:
+        """Return the standard errors of a block's coefficients, which are infinite where they are unseen."""
+        errors = np.linalg.norm(self.changes[block], axis=0)
+        return np.where(errors > self.reach[block], math.inf, errors)
+
+    @property
+    def floor(self) -> dict[str, Rates]:
+        """The changes as a budget takes them."""
+        return {name: Rates(self.iterate.blocks[name].terms, changes) for name, changes in self.changes.items()}
+
+    def _joined(self, by_block: dict[str, Array]) -> Array:
+        return np.concatenate([by_block[name] for name in self.changes], axis=-1)
+
+    def relative_error(self) -> float:
+        """Return the relative Frobenius error of the sum of the terms, leaving out the directions that are unseen."""
+        listed = list(self.iterate.objective.model.terms.each(self.iterate.parameters.rates))
+        gram = overlaps([term for term, _ in listed])
+        values = np.array([value for _, value in listed])
+        changes = self._joined(self.changes)
+        seen = changes[(abs(changes) <= self._joined(self.reach)).all(axis=1)]
+        return math.sqrt(np.sum(seen @ gram * seen) / (values @ gram @ values or 1e-300))
+
+    def named_fit(self, blocks: dict[str, Rates]) -> NamedFit:
+        """Return the fitted blocks with this covariance, in the user's units. Listed terms that they lack are zero."""
+        terms = self.iterate.objective.model.terms
+        blocks = blocks | {name: self.iterate.blocks[name].rates for name in self.changes}
+        changes = self._joined(self.changes) * [term.unit for term, _ in terms.each(blocks)]
+        is_unseen = np.isinf(self._joined({name: self.errors(name) for name in self.changes}))
+        changes[:, is_unseen] = 0
+        return NamedFit(terms, blocks, changes.T @ changes + np.diag(np.where(is_unseen, math.inf, 0)))
+
+
+def rate_reach(iterate: Iterate) -> float:
+    """Return the frequency or rate that the data could not miss: half a turn in all, or ten times the generator."""
+    model = iterate.objective.model
+    if model.is_over_time:
+        return math.pi / model.times.max()
+    if iterate.core_size:
+        return 10 * frobenius_norm(model.summed(iterate.parameters)) / model.dim
+    return 10 * sum(abs(value) * model.speed(term) for term, value in model.terms.each(iterate.parameters.rates))
+
+
+def _beside_whole_core(iterate: Iterate, variance: float) -> Array:
+    basis = iterate.around.basis()
+    matrix = iterate.information(basis)
+    size = len(basis)
+    damping = (
+        basis**2 @ positivity_prior(iterate, variance)[: iterate.core_size] + 1e-16 * matrix.diagonal()[:size].max()
+    )
+    core, scales = unit_diagonal(matrix[:size, :size] + np.diag(damping), 1e-13)
+    across = matrix[:size, size:] / scales[:, None]
+    return matrix[size:, size:] - across.T @ np.linalg.solve(core, across)
+
+
+def _beside_large_core(iterate: Iterate) -> Array:
+    """For each coefficient, the core gets one step with which to make up for it. That takes two passes each."""
+    size = iterate.core_size
+    inverse = ConstrainedInverse(iterate)
+    steps = []
+    images = []
+    for name in iterate.parameters.terms:
+        for place in range(iterate.size)[iterate.places[name]]:
+            pull = iterate.information_times(np.eye(1, iterate.size, place)[0])
+            step = np.zeros(iterate.size)
+            iterate.steps(step)[:] = inverse(iterate.steps(pull))
+            steps.append(step)
+            images.append(iterate.information_times(step))
+    among, scales = unit_diagonal(np.array(steps) @ np.array(images).T, 1e-4)
+    across = np.array(images)[:, size:] / scales[:, None]
+    information = iterate.block_information()
+    reduced = information - across.T @ np.linalg.solve(among, across)
+    # The blocks' information may come from a sample of the rows, so the difference need not be positive.
+    return reduced if np.linalg.eigvalsh(unit_diagonal(reduced, 1e-9)[0])[0] > 0 else information
+
+
+def marginal_information(iterate: Iterate, variance: float, has_matrix: bool, is_generic: bool) -> Array:
+    """Return the information on the blocks when the core may make up for them."""
+    if not iterate.core_size:
+        return iterate.information(np.empty((0, 0)))
+    if has_matrix:
+        return _beside_whole_core(iterate, variance)
+    if is_generic and len(iterate.around.kraus) == 1:  # on a generic design, no H looks like a jump
+        return iterate.block_information()
+    return _beside_large_core(iterate)
+
+
+def coefficient_spread(iterate: Iterate, information: Array, variance: float) -> CoefficientSpread:
+    """Return the covariance of the coefficients, from the information on all the blocks."""
+    model = iterate.objective.model
+    unit_reach = rate_reach(iterate) or 1.0
+    reach = np.full(len(information), math.inf)
+    places = {}
+    for name, block in iterate.parameters.terms.items():
+        first = iterate.places[name].start - iterate.core_size
+        places[name] = slice(first, first + len(block.terms))
+        reach[places[name]] = unit_reach / model.speeds(name, block.terms)
+
+    scaled, scales = unit_diagonal(information + np.diag(variance / (_PRIOR * reach) ** 2), 0.0)
+    eigenvalues, vectors = np.linalg.eigh(scaled)
+    changes = (vectors * np.sqrt(variance / np.maximum(eigenvalues, _NULL))).T / scales
+    for null in np.flatnonzero(eigenvalues < _NULL):
+        direction = np.where(abs(vectors[:, null]) > _INVOLVED, vectors[:, null], 0) / scales
+        in_reaches = abs(direction) / reach
+        if in_reaches.any():
+            changes[null] = 10 * direction / in_reaches[in_reaches > 0].min()
+    return CoefficientSpread(
+        iterate,
+        {name: changes[:, place] for name, place in places.items()},
+        {name: reach[place] for name, place in places.items()},
+    )

@@ -1,0 +1,144 @@
+"""The route for a generator whose terms are all named, from derivatives or over time.
+
+A scan that fixes no general Lindbladian takes it too, with the fewest terms that fit.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from qsuper._designs.counts import CountsDesign
+from qsuper._designs.dataset import Dataset
+from qsuper._designs.design import Design, qubits_in
+from qsuper._diagnostics import findings
+from qsuper._diagnostics.named import judge_named
+from qsuper._diagnostics.verdict import Verdict, unexplained_share
+from qsuper._fitting.mistakes import calibration_findings
+from qsuper._fitting.outcome import Outcome, without_signal
+from qsuper._fitting.problem import Problem, set_up_named
+from qsuper._fitting.user_model import UserModel
+from qsuper._maps.pauli_channel import local_terms
+from qsuper._models.build import first_rows_of
+from qsuper._models.parameters import Parameters
+from qsuper._noise.terms import HAMILTONIAN, Terms
+from qsuper._optimise.constraints import CONSTRAINTS
+from qsuper._optimise.optimiser import SETTLED
+from qsuper._selection.chance import Extension
+from qsuper._selection.mirrors import best_image, near_symmetries
+from qsuper._selection.named import first_guess, free, missing_term, with_extensions, with_readout
+from qsuper._selection.policy import Policy
+from qsuper._selection.search import Fitted, Search
+from qsuper._selection.thresholds import GROSS
+from qsuper._stages.blocks import Blocks
+from qsuper._starts.scan import best_scan
+from qsuper._support.arrays import Array
+
+_FURTHER_TERMS = 3
+
+
+def is_scan(data: Dataset) -> bool:
+    """Whether a series follows fewer quantities than a general H and the qubits' decay have parameters."""
+    design = data.design
+    if data.times is None or not qubits_in(design):
+        return False
+    return _quantities(design) < design.dim**2 - 1 + 3 * (qubits_in(design) or 0)
+
+
+def _quantities(design: Design) -> int:
+    values_in_a_row = math.prod(design.shape[1:]) - isinstance(design, CountsDesign)
+    return len(np.unique(first_rows_of(design))) * values_in_a_row
+
+
+def generator_of_terms(data: Dataset, model: UserModel, rng: np.random.Generator) -> Outcome:
+    """Return the coefficients of the named terms; or with none named, the simplest that fit, which is never ok."""
+    terms = model.terms_for(data.design)
+    problem = set_up_named(data, terms)
+    if not problem.objective.signal:
+        return without_signal(_as_generator(problem))
+    search = Search(problem.objective, rng, Policy(tolerance=5 * SETTLED))
+    if model.hamiltonian is None:
+        fit = simplest_scan(search, problem.bench)
+        return _outcome(problem, fit, _only_a_scan(fit))
+
+    start = first_guess(search.objective, model.numbers(terms)[HAMILTONIAN], problem.bench)
+    if data.times is None:  # the values are linear in the coefficients, so there is one optimum
+        fit = _reweighted(with_extensions(_reweighted(search.descend(start))))
+        return _outcome(problem, fit, judge_named(fit, []))
+    fit, mirrors = _fit_over_time(search, start, model.guess)
+    return _outcome(problem, fit, judge_named(fit, mirrors).after(calibration_findings(problem)))
+
+
+def _as_generator(problem: Problem) -> Problem:
+    return problem._replace(objective=replace(problem.objective, constraint=CONSTRAINTS["lindbladian"]))
+
+
+def _outcome(problem: Problem, fit: Fitted, verdict: Verdict) -> Outcome:
+    """Return the outcome whose core is H."""
+    terms = fit.objective.model.terms
+    core = terms.generator({HAMILTONIAN: fit.parameters.blocks[HAMILTONIAN].rates})
+    return Outcome(_as_generator(problem), fit.parameters.with_core(core), fit.losses, fit.stop, verdict, fit.noise)
+
+
+def _only_a_scan(fit: Fitted) -> Verdict:
+    found = fit.objective.model.terms.listed(HAMILTONIAN, fit.parameters.blocks[HAMILTONIAN].terms)
+    return replace(judge_named(fit, []), error=math.inf, findings=[findings.only_a_scan([term.name for term in found])])
+
+
+def _reweighted(fit: Fitted) -> Fitted:
+    search = fit.search.reweighted(fit)
+    return fit if search is None else search.descend(fit.parameters)
+
+
+def with_guess(start: Parameters, terms: Terms, guess: dict[str, float]) -> Parameters:
+    """Return the start with the coefficients that the user has guessed."""
+    for name, block in start.terms.items():
+        listed = zip(terms.listed(name, block.terms), block.values, strict=True)
+        values = [guess[term.name] / term.unit if term.name in guess else value for term, value in listed]
+        start = start.with_block(name, block._replace(values=np.array(values)))
+    return start
+
+
+def _best_with_mirrors(search: Search, start: Parameters, guess: Array) -> tuple[Fitted, list[Array]]:
+    fit = with_readout(_reweighted(best_scan(search, start, guess)))
+    mirrors = near_symmetries(fit)
+    return best_image(fit, mirrors), mirrors
+
+
+def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -> tuple[Fitted, list[Array]]:
+    """Return the fit, and the mirrors that come close. They are tried before heating, which makes a wrong image fit."""
+    model = copy.copy(search.objective.model)
+    listed = model.terms.listed(HAMILTONIAN, start.blocks[HAMILTONIAN].terms)
+    guessed = np.array([guess.get(term.name, np.nan) for term in listed])
+    model.takes_aliases = not np.isnan(guessed).all()
+    fit, mirrors = _best_with_mirrors(search.on(model=model), with_guess(start, model.terms, guess), guessed)
+    fit = _reweighted(with_extensions(fit))
+    if fit.residual.is_noise or "origin" not in fit.parameters.blocks or unexplained_share(fit) < GROSS:
+        return fit, mirrors
+    again, its_mirrors = _best_with_mirrors(fit.search, fit.parameters, guessed)  # a shift misleads the starts
+    return (again, its_mirrors) if again.loss < again.objective.at(fit.parameters).loss else (fit, mirrors)
+
+
+def simplest_scan(search: Search, bench: Blocks) -> Fitted:
+    """Return a fit by the usual families of terms in turn, and then single terms, while much is left to explain."""
+    x, y, z = local_terms(search.objective.model.dim.bit_length() - 1).reshape(-1, 3).T
+    couplings = np.array([first + second for first, second in combinations(z, 2)], int)
+    fit = best_scan(search, first_guess(search.objective, np.empty(0, int), bench))
+    for terms in (np.r_[z, couplings], x, np.r_[x, y, z]):
+        has_terms = len(fit.parameters.blocks[HAMILTONIAN].terms) > 0
+        if fit.residual.is_verified or (has_terms and unexplained_share(fit) < GROSS):
+            break
+        other = best_scan(search, first_guess(search.objective, terms, bench), tries=3)
+        if search.test(fit, other, Extension(len(terms))) > 1:
+            fit = other
+    fit = with_extensions(with_readout(fit))
+    for _ in range(_FURTHER_TERMS):
+        term = missing_term(fit)
+        if term is None:
+            break
+        old = fit.parameters.blocks[HAMILTONIAN]
+        wider = free(np.r_[old.terms, term], np.r_[old.values, 0])
+        fit = search.descend(fit.parameters.with_block(HAMILTONIAN, wider))
+    return fit

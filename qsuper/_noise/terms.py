@@ -1,0 +1,195 @@
+"""The terms that a generator may have beside its core: L = core + sum_k theta_k L_k, each -i [H_k, .] or D[J_k].
+
+A fit holds the theta in two blocks. The terms of HAMILTONIAN are numbered as the Pauli strings, and those of JUMPS as
+each subsystem's default jumps. The operators that a user names come after those, in the user's order.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from qsuper._maps import operators, paulis
+from qsuper._maps.factors import Factors, lindbladian
+from qsuper._maps.operators import Sparse
+from qsuper._maps.pauli_channel import Rates
+from qsuper._noise import dissipators
+from qsuper._noise.table import GENERATOR_NOISE
+from qsuper._support.arrays import Array
+
+HAMILTONIAN = "hamiltonian"
+JUMPS = GENERATOR_NOISE.name
+_KEPT_DENSE_UP_TO = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """rho -> G rho + rho G^H + J rho J^H, for the drift G and the jump J. A term of H has no jump."""
+
+    name: str
+    operator: Sparse
+    """H or J."""
+    is_jump: bool
+    unit: float = 1.0
+    """The coefficient that a user reads, over the fit's own."""
+
+    @cached_property
+    def drift(self) -> Sparse:
+        return -0.5 * operators.adjoint(self.operator) @ self.operator if self.is_jump else -1j * self.operator
+
+    @property
+    def steps(self) -> tuple[Array, Array]:
+        """Dense steps and partners, (1 or 2, N, N). The term is the Hermitian part of sum step rho partner^H."""
+        return self._kept_steps if self.operator.shape[0] <= _KEPT_DENSE_UP_TO else self._dense_steps()
+
+    @cached_property
+    def _kept_steps(self) -> tuple[Array, Array]:
+        return self._dense_steps()
+
+    def _dense_steps(self) -> tuple[Array, Array]:
+        steps = [2 * self.drift.toarray()]
+        partners = [np.eye(self.operator.shape[0], dtype=complex)]
+        if self.is_jump:
+            steps.append(self.operator.toarray())
+            partners.append(steps[-1])
+        return np.array(steps), np.array(partners)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Looks up a term by its block and number.
+
+    Attributes:
+        dims: The sizes of the subsystems.
+        hamiltonian: The user's terms of H, by name.
+        jumps: The user's jumps, by name. With None, each subsystem has the default ones.
+    """
+
+    dims: tuple[int, ...]
+    hamiltonian: Mapping[str, Sparse] = field(default_factory=dict)
+    jumps: Mapping[str, Sparse] | None = None
+    _known: dict[tuple[str, int], Term] = field(default_factory=dict, repr=False)
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.dims)
+
+    @property
+    def sites(self) -> int:
+        return len(self.dims)
+
+    def own_numbers(self, block: str) -> Array:
+        """Return the numbers of the user's operators in a block."""
+        if block == HAMILTONIAN:
+            return self.dim**2 + np.arange(len(self.hamiltonian))
+        return len(dissipators.JUMPS) * self.sites + np.arange(len(self.jumps or ()))
+
+    def _default_jumps(self, *kinds: int) -> Array:
+        """Return the numbers of these kinds of jump on every subsystem."""
+        return (len(dissipators.JUMPS) * np.arange(self.sites)[:, None] + kinds).ravel()
+
+    @property
+    def usual_jumps(self) -> Array:
+        """The numbers of the jumps that a fit always lists: the user's, or each subsystem's decay and dephasing."""
+        if self.jumps is not None:
+            return self.own_numbers(JUMPS)
+        return self._default_jumps(dissipators.DECAY, dissipators.DEPHASING)
+
+    @property
+    def heating(self) -> Array:
+        """The numbers of the jumps that join the usual ones if they beat chance."""
+        return self._default_jumps(dissipators.HEATING) if self.jumps is None else np.empty(0, int)
+
+    def relaxation(self, numbers: Array) -> Array:
+        """Return what each of these usual or heating jumps adds to each qubit's 1 / T1 and 1 / T2, (2, qubits, K)."""
+        sites, kinds = np.divmod(numbers, len(dissipators.JUMPS))
+        shares = np.where(kinds == dissipators.DEPHASING, [[0], [1]], [[1.0], [0.5]])
+        return dissipators.RATE_UNIT * shares[:, None] * (sites == np.arange(self.sites)[:, None])
+
+    def _looked_up(self, block: str, number: int) -> Term:
+        own = self.own_numbers(block)
+        if len(own) and number >= own[0]:
+            named = self.hamiltonian if block == HAMILTONIAN else self.jumps or {}
+            name = list(named)[number - own[0]]
+            # Entries of about 1 keep the fit free of the user's units. A power of two changes no digit.
+            scale = 2.0 ** round(math.log2(abs(named[name].data).max()))
+            return Term(name, named[name] / scale, block == JUMPS, scale ** (-2 if block == JUMPS else -1))
+        if block == HAMILTONIAN:
+            qubits = self.dim.bit_length() - 1
+            (label,) = paulis.spell(paulis.digits(np.array([number]), 4, qubits), paulis.LETTERS)
+            return Term(label, operators.pauli_string(number, qubits), is_jump=False)
+        site, kind = divmod(number, len(dissipators.JUMPS))
+        name = f"{dissipators.NAMES[kind]} {site}"
+        return Term(name, dissipators.jump_operator(number, self.dims), True, dissipators.RATE_UNIT)
+
+    def term(self, block: str, number: int) -> Term:
+        if (block, number) not in self._known:
+            self._known[block, number] = self._looked_up(block, number)
+        return self._known[block, number]
+
+    def listed(self, block: str, numbers: Array) -> list[Term]:
+        return [self.term(block, number) for number in numbers.tolist()]
+
+    def each(self, rates: Mapping[str, Rates]) -> Iterator[tuple[Term, float]]:
+        """Yield each term of the two blocks with its value, those of H first. Other blocks are passed over."""
+        for block in (HAMILTONIAN, JUMPS):
+            if block in rates:
+                yield from zip(self.listed(block, rates[block].terms), rates[block].values.tolist(), strict=True)
+
+    def generator(self, rates: Mapping[str, Rates]) -> Factors:
+        """Return the sum of the terms, on dense operators."""
+        hamiltonian = np.zeros((self.dim, self.dim), complex)
+        jumps = []
+        weights = []
+        for term, value in self.each(rates):
+            if not term.is_jump:
+                hamiltonian += value / 2 * 1j * term.steps[0][0]
+            elif value > 0:
+                jumps.append(term.steps[0][1])
+                weights.append(value)
+        return lindbladian(hamiltonian, Factors(np.reshape(jumps, (-1, self.dim, self.dim)), np.array(weights)))
+
+
+class NamedFit(NamedTuple):
+    """The named part of a fitted generator.
+
+    Attributes:
+        blocks: The coefficients. A fit with named terms of H also has its shifted origin and its misreading here.
+        covariance: That of the coefficients in the user's units, (K, K). It is infinite on the diagonal where one is
+            unseen, and NaN for a fit that release 1.2 saved.
+    """
+
+    terms: Terms
+    blocks: dict[str, Rates]
+    covariance: Array
+
+    @property
+    def has_hamiltonian(self) -> bool:
+        return HAMILTONIAN in self.blocks
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        return {term.name: term.unit * value for term, value in self.terms.each(self.blocks)}
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        return dict(zip(self.coefficients, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
+
+
+def overlaps(terms: list[Term]) -> Array:
+    """Return the Frobenius inner products of the terms as maps, (K, K), from products of their operators alone."""
+    if not terms:
+        return np.empty((0, 0))
+    dim = terms[0].operator.shape[0]
+    drifts = scipy.sparse.vstack([term.drift.reshape(1, -1) for term in terms]).tocsr()
+    jumps = scipy.sparse.vstack([term.is_jump * term.operator.reshape(1, -1) for term in terms]).tocsr()
+    drift_traces = np.array([term.drift.trace() for term in terms])
+    jump_traces = np.array([term.is_jump * term.operator.trace() for term in terms])
+    of_drifts = dim * (drifts.conj() @ drifts.T).toarray() + np.outer(drift_traces, drift_traces)
+    across = (drifts.conj() @ jumps.T).toarray() * jump_traces.conj()
+    of_jumps = abs((jumps.conj() @ jumps.T).toarray()) ** 2
+    return 2 * (of_drifts + across + across.T).real + of_jumps

@@ -1,0 +1,135 @@
+"""What a fit may need beside its named terms: heating, misreading, a shifted origin, or further terms."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._maps import pauli_basis
+from qsuper._maps.factors import zero_map
+from qsuper._maps.pauli_channel import local_terms
+from qsuper._models.parameters import Parameters
+from qsuper._models.scan import AFTER_ZERO, EVERY_TIME
+from qsuper._noise.kinds import EVERY_PAIR_UP_TO
+from qsuper._noise.pauli_strings import pair_terms
+from qsuper._noise.terms import HAMILTONIAN, JUMPS
+from qsuper._optimise.curvature import unit_diagonal
+from qsuper._optimise.objective import Objective
+from qsuper._selection import chance
+from qsuper._selection.decisions import Larger, if_significant
+from qsuper._selection.search import Fitted
+from qsuper._selection.thresholds import RANK_LEVEL
+from qsuper._stages.blocks import Block, Blocks
+from qsuper._support.arrays import Array
+
+_STEEPEST = 3  # strings that are tested in full, where one pass gives the slopes of all
+
+
+def free(terms: Array, values: Array | None = None) -> Block:
+    """Return a block whose values may have either sign. They are zero by default."""
+    return Block(terms, np.zeros(len(terms)) if values is None else values, -math.inf)
+
+
+def with_hamiltonian(parameters: Parameters, values: Array) -> Parameters:
+    return parameters.with_block(HAMILTONIAN, parameters.blocks[HAMILTONIAN]._replace(values=values))
+
+
+def first_guess(objective: Objective, terms: Array, bench: Blocks) -> Parameters:
+    """Return the parameters with these terms of H at zero. Over time, each jump starts with a small rate."""
+    model = objective.model
+    jumps = model.terms.usual_jumps
+    rates = np.zeros(len(jumps))
+    if model.is_over_time:
+        rates += 0.1 / model.times.max() / model.speeds(JUMPS, jumps)
+    return Parameters(zero_map(model.dim), {HAMILTONIAN: free(terms), JUMPS: Block(jumps, rates), **bench})
+
+
+def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, Block] | None:
+    """Return the block for each qubit's misreading in a scan, unless that is stated or already among the parameters."""
+    model = objective.model
+    experiment = model.experiment
+    if not (model.is_over_time and model.qubits and experiment.on_qubits):
+        return None
+    if parameters.bench or "contrast" in parameters.blocks:
+        return None
+    if isinstance(objective.likelihood, Gaussian):
+        return "contrast", Block(np.arange(2 * model.qubits), np.zeros(2 * model.qubits))
+    return ("bench", experiment.bench.block(tilted=False, mixed=False)) if experiment.operator.readout is None else None
+
+
+def _if_needed(fit: Fitted, name: str, wider: Parameters) -> Fitted:
+    """Return the fit from these wider parameters if that beats chance, or else the fit itself."""
+    added = wider.value_count - fit.parameters.value_count
+    if fit.residual.is_exact or added <= 0:
+        return fit
+    return if_significant(fit.search, fit, Larger(name, wider, chance.Extension(added)))
+
+
+def with_readout(fit: Fitted) -> Fitted:
+    readout = unknown_readout(fit.objective, fit.parameters)
+    return fit if readout is None else _if_needed(fit, "misreading", fit.parameters.with_block(*readout))
+
+
+def _origins(fit: Fitted) -> Iterator[Block]:
+    """Yield the ways in which the origin of the times may be shifted."""
+    model = fit.objective.model
+    if not model.is_over_time or not len(fit.parameters.blocks[HAMILTONIAN].terms):
+        return
+    for kind in (EVERY_TIME, AFTER_ZERO)[: 1 + (model.times.min() == 0)]:
+        # Only the eigenvectors can run time backwards.
+        earliest = model.times[(model.times > 0) | (kind == EVERY_TIME)].min()
+        yield Block(np.array([kind]), np.zeros(1), -model.times.max() / 10 if model.has_jacobian else -earliest)
+
+
+def with_extensions(fit: Fitted) -> Fitted:
+    """Return the settled fit, with a shifted origin and with heating as far as they are needed."""
+    for origin in _origins(fit):
+        fit = _if_needed(fit, "a shifted origin", fit.parameters.with_block("origin", origin))
+    fit = _if_needed(fit, "heating", fit.parameters.with_terms({JUMPS: fit.objective.model.terms.heating}))
+    return fit.search.descend(fit.parameters)
+
+
+def _candidates(fit: Fitted) -> tuple[Array, int]:
+    """Return the Pauli strings that are worth a test as further terms of H, and among how many they were picked."""
+    model = fit.objective.model
+    qubits = model.qubits
+    pairs = combinations(range(qubits), 2) if qubits <= EVERY_PAIR_UP_TO else pairwise(range(qubits))
+    strings = np.setdiff1d(
+        np.r_[local_terms(qubits), pair_terms(pairs, qubits)], fit.parameters.blocks[HAMILTONIAN].terms
+    )
+    if model.is_over_time or len(strings) <= _STEEPEST:
+        return strings, len(strings)
+    identity = np.eye(model.dim, dtype=complex)[None]
+    slopes = pauli_basis.coefficients(fit.iterate.prediction.adjoint(fit.iterate.score)["core"](identity))[0].imag
+    return strings[np.argsort(-abs(slopes[strings]))[:_STEEPEST]], len(strings)
+
+
+def missing_term(fit: Fitted) -> int | None:
+    """Return the string on one or two qubits whose slope stands out most, if any does beyond doubt."""
+    model = fit.objective.model
+    is_on_qubits = model.qubits and (model.experiment.on_qubits or not model.terms.hamiltonian)
+    if not is_on_qubits or fit.residual.is_exact or fit.dof <= 1:
+        return None
+    others, tried = _candidates(fit)
+    count = len(others)
+    if not count:
+        return None
+    named = fit.parameters.blocks[HAMILTONIAN]
+    block = free(np.r_[others, named.terms], np.r_[np.zeros(count), named.values])
+    iterate = fit.objective.at(fit.parameters.with_block(HAMILTONIAN, block))
+
+    # A candidate counts only as far as the other parameters cannot do the same.
+    information = iterate.information(np.empty((0, 0)))
+    per_speed = information.diagonal()[: len(block.terms)] / model.speeds(HAMILTONIAN, block.terms) ** 2
+    information[:count, :count] += 1e-10 * per_speed.max() * np.eye(count)
+    matrix, scales = unit_diagonal(information, 1e-6)
+    across = matrix[count:, :count]
+    share_left = 1 - (across * np.linalg.solve(matrix[count:, count:], across)).sum(axis=0)
+    gains = (iterate.gradient / scales)[:count] ** 2 / np.maximum(share_left, 1e-2)
+
+    best = int(np.argmax(gains))
+    after = max(fit.loss - gains[best], fit.loss / 100)
+    extension = chance.Extension(1, 1.0, RANK_LEVEL / 10 / tried)
+    return int(others[best]) if chance.significance(fit.loss, after, extension, fit.dof - 1, None) > 1 else None
