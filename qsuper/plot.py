@@ -169,7 +169,8 @@ def coefficients(fit: Fit, *, ax: Any = None) -> Any:
         panel.errorbar(values[places], places, xerr=errors[places], fmt="o", ms=3, capsize=3, color=f"C{colour}")
         panel.axvline(0, color="0.6", linewidth=0.8)
         labels = [name if seen else f"{name} (unseen)" for name, seen in zip(names, is_seen, strict=True)]
-        panel.set_yticks(range(len(names)), map(_literal, labels), fontsize="small" if len(names) < 20 else "x-small")
+        size = "small" if len(names) < 20 else "x-small"
+        panel.set_yticks(range(len(names)), map(_literal, labels), fontsize=size, family="monospace")
         panel.set(xlabel=caption, ylim=(len(names) - 0.5, -0.5))
         panel.locator_params(axis="x", nbins=4)
         panel.grid(axis="y", color="0.92")

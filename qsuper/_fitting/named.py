@@ -111,7 +111,7 @@ def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -
     """Return the fit, and the mirrors that come close. They are tried before heating, which makes a wrong image fit."""
     model = copy.copy(search.objective.model)
     listed = model.terms.listed(HAMILTONIAN, start.blocks[HAMILTONIAN].terms)
-    guessed = np.array([guess.get(term.name, np.nan) for term in listed])
+    guessed = np.array([guess.get(term.name, np.nan) / term.unit for term in listed])
     model.takes_aliases = not np.isnan(guessed).all()
     fit, mirrors = _best_with_mirrors(search.on(model=model), with_guess(start, model.terms, guess), guessed)
     fit = _reweighted(with_extensions(fit))

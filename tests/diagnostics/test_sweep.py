@@ -69,15 +69,15 @@ def test_rates_of_a_floor_that_no_value_sees_enter_the_error():
     assert not found.ok and "too_few_data" in found.description
 
 
-@pytest.mark.parametrize("seed", [5225, 5321])
+@pytest.mark.parametrize("seed", [5225, 5321, 10193])
 def test_a_hamiltonian_and_a_floor_that_make_up_for_each_other_enter_the_error(seed):
     """Series on one qubit that lack some observables. Each part alone seems to be known 30 times better."""
     assert 0.3 < trial(seed).ratio < 2
 
 
-@pytest.mark.parametrize("seed", [10193, 70019, 70331])
+@pytest.mark.parametrize("seed", [70019, 70331])
 def test_a_series_whose_fit_sits_in_a_dip_of_the_noise_is_not_ok(seed):
-    """In the last two, H commutes with the one observable that is measured."""
+    """H commutes with the one observable that is measured."""
     found = trial(seed)
     assert "series" in found.description and not found.ok and "too_few_data" in found.description
 

@@ -122,7 +122,7 @@ def test_two_terms_that_the_data_cannot_tell_apart_are_named(rng):
 
 def test_noise_in_a_free_jump_is_no_decay(rng):
     chain = systems.spin_chain(rng, 6, 1, ["decay 0", "dephasing 5"])
-    data = derivatives(rng, chain, 0.1)
+    data = derivatives(rng, chain, 0.05)
     for options in ({}, {"rank": 4, "floor": False}):
         budget = qs.error_budget(qs.recover(data, kind="lindbladian", **options))
         assert (budget.standard_errors.t1[1:] >= budget.t1[1:] / 4).all() and abs(
