@@ -9,10 +9,12 @@ import qsuper as qs
 from benchmarks import numpy_als
 from benchmarks.common import fit_row, noisy_channel, noisy_circuit, row_problem, traced
 from benchmarks.kernels import kernel_jobs
+from benchmarks.open_systems import kerr_cavity, qubit_in_cavity, spin_chain
 from qsuper._support.threads import using_threads
 
 ROUNDS = 3
 KERNELS = kernel_jobs()
+since_1_3 = pytest.mark.skipif(not hasattr(qs, "GridDesign"), reason="earlier releases lack it, or take minutes")
 
 
 def measure(benchmark, job, truth=None, rounds=ROUNDS):
@@ -136,6 +138,41 @@ def test_time_series(benchmark):
     truth, design = qs.random_lindbladian(8, 3, seed=0), qs.BlockwiseDesign.random(8, rank=3, seed=0)
     data = qs.simulate(truth, design, times=np.linspace(0.1, 1, 10), noise=1e-3, seed=0)
     measure(benchmark, lambda: qs.recover(data, rank=3), truth)
+
+
+@since_1_3
+@pytest.mark.parametrize("dim", [32, 64])
+def test_short_series(benchmark, dim):
+    truth, design = qs.random_lindbladian(dim, 3, seed=0), qs.BlockwiseDesign.random(dim, rank=3, seed=0)
+    data = qs.simulate(truth, design, times=[0.02, 0.05, 0.1], noise=1e-5, seed=0)
+    measure(benchmark, lambda: qs.recover(data), truth, rounds=1)
+
+
+@since_1_3
+@pytest.mark.parametrize("build", [kerr_cavity, qubit_in_cavity])
+def test_named_series(benchmark, build):
+    rng = np.random.default_rng(0)
+    system = build(rng)
+    design = qs.GridDesign(system.kets, system.observables)
+    data = qs.Dataset(design, system.measured(rng), sigma=system.noise, times=system.times)
+    assert measure(benchmark, lambda: qs.recover(data, terms=system.terms, jumps=system.jumps)).ok
+
+
+@since_1_3
+@pytest.mark.parametrize("qubits", [6, 8])
+def test_named_derivatives(benchmark, qubits):
+    terms, hamiltonian, jumps = spin_chain(np.random.default_rng(0), qubits)
+    truth = qs.Superoperator.from_lindblad(hamiltonian, jumps)
+    data = qs.simulate(truth, qs.BlockwiseDesign.random(2**qubits, rank=2, seed=0), noise=1e-3, seed=0)
+    measure(benchmark, lambda: qs.recover(data, kind="lindbladian", terms=list(terms)), truth, rounds=1)
+
+
+@since_1_3
+def test_channel_on_a_grid(benchmark):
+    cavity, truth = kerr_cavity(np.random.default_rng(0)), qs.random_channel(20, 1, seed=0)
+    kets = np.linalg.eigh(cavity.observables[:3])[1].swapaxes(1, 2).reshape(-1, 20)
+    data = qs.simulate(truth, qs.GridDesign(kets, cavity.observables), noise=1e-3, seed=0)
+    measure(benchmark, lambda: qs.recover(data, kind="channel"), truth)
 
 
 def test_diamond_norm(benchmark):

@@ -58,6 +58,9 @@ typedef struct { ptrdiff_t pairs, pivot, count, x[8]; } qs_band;
 typedef struct { const void *kets, *tail; const unsigned char *codes; ptrdiff_t dim, heads, kinds; } qs_product;
 #define QS_KET(row, qubit) (4 * ((qubit) * (row)->kinds + (row)->codes[qubit]))
 
+/* A real square matrix in compressed sparse rows. */
+typedef struct { const int *starts, *columns; const void *entries; ptrdiff_t size; } qs_sparse;
+
 #define QS(name) qs_##name##_single
 #define QS_REAL float
 #define QS_CONJUGATE(v) {v[0], -v[1], v[2], -v[3], v[4], -v[5], v[6], -v[7]}

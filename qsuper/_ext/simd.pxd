@@ -27,6 +27,7 @@ cdef extern from "simd.h" nogil:
     #define qs_scale(...) QS_EITHER(scale, __VA_ARGS__)
     #define qs_deviance(...) QS_EITHER(deviance, __VA_ARGS__)
     #define qs_flows(...) QS_EITHER(flows, __VA_ARGS__)
+    #define qs_taylor_term(...) QS_EITHER(taylor_term, __VA_ARGS__)
     """
     ctypedef struct Band "qs_band":
         Py_ssize_t pairs, pivot, count
@@ -36,6 +37,11 @@ cdef extern from "simd.h" nogil:
         const void* tail
         const unsigned char* codes
         Py_ssize_t dim, heads, kinds
+    ctypedef struct Sparse "qs_sparse":
+        const int* starts
+        const int* columns
+        const void* entries
+        Py_ssize_t size
     void prefetch "QS_PREFETCH"(const void* address)
     Py_ssize_t slot_of "QS_SLOT"(Band band)
     bint choose_path "qs_choose_path"()
@@ -61,6 +67,8 @@ cdef extern from "simd.h" nogil:
     void deviance_of_row "qs_deviance"(const void* observed, const void* predicted, void* pull, Py_ssize_t count,
                                        double shots, double lift, double* loss)
     void flows "qs_flows"(const void* weights, const void* entries, void* out, Py_ssize_t count, Py_ssize_t half)
+    void taylor_term "qs_taylor_term"(void* next, const void* term, void* total, const Sparse* matrix, Py_ssize_t width,
+                                      double scale, double* energy)
 
 cdef enum:
     CELL_BYTES = 64

@@ -113,7 +113,10 @@ def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -
     listed = model.terms.listed(HAMILTONIAN, start.blocks[HAMILTONIAN].terms)
     guessed = np.array([guess.get(term.name, np.nan) / term.unit for term in listed])
     model.takes_aliases = not np.isnan(guessed).all()
-    fit, mirrors = _best_with_mirrors(search.on(model=model), with_guess(start, model.terms, guess), guessed)
+    start = with_guess(start, model.terms, guess)
+    if guess:
+        model.require_affordable(start)
+    fit, mirrors = _best_with_mirrors(search.on(model=model), start, guessed)
     fit = _reweighted(with_extensions(fit))
     if fit.residual.is_noise or "origin" not in fit.parameters.blocks or unexplained_share(fit) < GROSS:
         return fit, mirrors

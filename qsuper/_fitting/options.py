@@ -16,6 +16,7 @@ from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._fitting.named import is_scan
 from qsuper._fitting.outcome import Resume
 from qsuper._fitting.user_model import UserModel, checked_model
+from qsuper._models.series import ALWAYS_SPECTRAL
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls
@@ -234,6 +235,21 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
     return factored + (8 * rank + 32) * values
 
 
+def _evolution_bytes(data: Dataset, options: Options) -> int:
+    """Return an estimate of what the times of a series, or the repeats of a gate, add to a fit's memory."""
+    design = data.design
+    moments = design.repeats if data.times is None and isinstance(design, CountsDesign) else data.times
+    if moments is None:
+        return 0
+    count = len(np.unique(moments))
+    if design.dim <= ALWAYS_SPECTRAL or data.times is None:
+        return 40 * count * design.dim**4  # the divided differences between all eigenvalues, at each time
+    if options.model.is_given:
+        return 24 * data.values.size * design.dim.bit_length() * 8  # the slopes in some eight terms for each qubit
+    rows = data.values.size if isinstance(design, PairDesign) else data.values.size // design.shape[-1]
+    return 24 * rows * design.dim**2  # a whole state for each row
+
+
 def require_room(data: Dataset, options: Options) -> None:
     """Refuse a fit that would not fit in memory."""
     rank = options.rank or 3
@@ -242,3 +258,4 @@ def require_room(data: Dataset, options: Options) -> None:
         f"A fit of rank {rank} at dimension {data.design.dim}",
         "Lower the rank, pass refine=False, or use a machine with more memory.",
     )
+    require_memory(_evolution_bytes(data, options), "Following the states", "Use fewer times, repeats or states.")

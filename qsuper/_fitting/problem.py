@@ -27,7 +27,7 @@ from qsuper._models.build import once, repeated, series
 from qsuper._models.once import Named, Once
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
-from qsuper._models.series import Series
+from qsuper._models.series import MODEL_ERROR, Series
 from qsuper._noise.table import detectors_lose_shots
 from qsuper._noise.terms import Terms
 from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
@@ -35,7 +35,6 @@ from qsuper._optimise.objective import Objective
 from qsuper._stages.blocks import Blocks
 from qsuper._support.arrays import Array, is_single
 
-_MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err
 _ABOVE_ROUNDING = 1e-4  # so much relative noise is hundreds of times the rounding of single precision
 
 
@@ -135,7 +134,7 @@ def _values_objective(data: Dataset, kind: str, terms: Terms | None, is_named: b
     if data.times is None:
         single = data.design.dim >= SINGLE_FROM and relative_noise > _ABOVE_ROUNDING
         return Objective(once(data.design, single, terms, Named if is_named else Once), likelihood, CONSTRAINTS[kind])
-    accuracy = _MODEL_ERROR * min(relative_noise or Series.exact_share, 1 / 30)
+    accuracy = MODEL_ERROR * min(relative_noise or Series.exact_share, 1 / 30)
     model = series(data.design, data.times, has_time_each_row(data), accuracy, Scan if is_named else Series, terms)
     return Objective(model, likelihood, CONSTRAINTS[kind])
 
@@ -147,7 +146,7 @@ def _counts_over_time(
     assert data.times is not None
     counts = _as_table(data, filled_values(data))
     likelihood = Multinomial(counts, _marked(_as_table(data, seen_mask(data)), counts, is_lossy), narrow=False)
-    accuracy = _MODEL_ERROR / math.sqrt(likelihood.shots.max())
+    accuracy = MODEL_ERROR / math.sqrt(likelihood.shots.max())
     model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution, terms)
     kept = (model.times > 0) | (evolution is Scan)
     return model.of_rows(kept), likelihood.of_rows(kept)

@@ -1,6 +1,7 @@
 """The two ends of the chain for each kind of design, in plain NumPy and on the kernels."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -8,13 +9,17 @@ import numpy as np
 from qsuper._designs.apparatus import by_row, directions, is_mixed
 from qsuper._designs.design import Design
 from qsuper._designs.hermitians import PauliStrings
+from qsuper._maps import pauli_basis
+from qsuper._maps.bits import excited
 from qsuper._maps.factors import Factors
 from qsuper._maps.hermitian_basis import vectors
+from qsuper._maps.paulis import MATRICES
 from qsuper._measurement.circuits import Circuits
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._measurement.protocol import MeasurementOperator, ValuesOperator
+from qsuper._measurement.protocol import Linearisation, MeasurementOperator, ValuesOperator, distinct
+from qsuper._measurement.readings import Observed, ObservedMatrices, ObservedStrings
 from qsuper._models.bench import Bench
 from qsuper._noise.table import OUTER_NOISE, detector_stages, outer_rates
 from qsuper._stages.blocks import Blocks
@@ -23,6 +28,7 @@ from qsuper._stages.core import FusedCore
 from qsuper._stages.measurements import Bases, Effects, PauliExpectations
 from qsuper._stages.qubitwise import Misreading, OnEachQubit, Table
 from qsuper._support.arrays import Array, products
+from qsuper._support.memory import require_memory
 
 PLAIN_UP_TO = 16
 """Up to this dimension the plain path is affordable for any design, and can give the whole Jacobian."""
@@ -79,6 +85,23 @@ class Experiment(ABC):
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         """Return the exact stages that follow the kernel: the outer noise, and the readout."""
 
+    @property
+    @abstractmethod
+    def observed(self) -> Observed:
+        """The readings: the expectations that come before any misreading of bits, for all rows."""
+
+    def after_readings(self, blocks: Blocks, rows: Array) -> list[Stage]:
+        """Return the stages that turn the readings into the values."""
+        return []
+
+    @abstractmethod
+    def readings(self, rows: Array) -> list[Stage]:
+        """Return the stages that take the readings from states, (rows, N^2). They need `readings_around`."""
+
+    @abstractmethod
+    def readings_around(self, single: bool) -> Callable[[Array, bool], Linearisation] | None:
+        """Return the kernel that gives the readings of a map from its Kraus operators, or None if there is none."""
+
 
 class Expectations(Experiment):
     """Blockwise and pair designs: y = tr(O K(rho)), with states and observables that are known."""
@@ -123,6 +146,23 @@ class Expectations(Experiment):
         if OUTER_NOISE.name not in blocks:
             return []
         return [OUTER_NOISE.on_observables(outer_rates(blocks), self.operator.dim, self._of_rows(rows))]
+
+    @cached_property
+    def observed(self) -> Observed:
+        measured = self.operator.measured
+        shape = (-1, 1) if len(self.operator.shape) == 1 else (1, -1)
+        if isinstance(measured, PauliStrings):
+            return ObservedStrings(measured.x.reshape(shape), measured.z.reshape(shape), measured.dim)
+        if len(self.operator.shape) == 1:
+            matrices, which = distinct(measured.given)
+            return ObservedMatrices(matrices, which.reshape(shape))
+        return ObservedMatrices(measured.given, np.arange(len(measured.given)).reshape(shape))
+
+    def readings(self, rows: Array) -> list[Stage]:
+        return self.ends({}, rows)[2]
+
+    def readings_around(self, single: bool) -> Callable[[Array, bool], Linearisation] | None:
+        return self.operator.around
 
 
 def _circuits(operator: CountsOperator, parities: bool, single: bool, flipped: int | None) -> Circuits:
@@ -199,20 +239,62 @@ class Counts(Experiment):
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         if not self._gives_parities(blocks):
             return self._joint_readout(blocks)
-        assert self.bench is not None
-        axes = self.bench.stated.axes
-        codes = self.operator.measured[rows]
-        stages: list[Stage] = []
+        stages = self.after_readings(blocks, rows)
         if OUTER_NOISE.name in blocks:
-            letters = 1 + abs(axes).argmax(axis=-1).astype(np.uint8)
-            stages.append(OUTER_NOISE.on_parities(outer_rates(blocks), by_row(letters, codes)))
+            stages.insert(0, OUTER_NOISE.on_parities(outer_rates(blocks), self._letters(rows)))
+        return stages
+
+    def _letters(self, rows: Array | slice) -> Array:
+        """Return the Pauli that is nearest to each qubit's axis, (rows, qubits), with X = 1."""
+        assert self.bench is not None
+        letters = 1 + abs(self.bench.stated.axes).argmax(axis=-1).astype(np.uint8)
+        return by_row(letters, self.operator.measured[rows])
+
+    def _strings(self, rows: Array | slice) -> Array:
+        """Return the number of the Pauli string that each parity measures, (rows, N)."""
+        letters = self._letters(rows)
+        return (letters * 4 ** np.arange(letters.shape[1])[::-1]) @ excited(self.operator.dim)
+
+    @property
+    def _measures_strings(self) -> bool:
+        return self.bench is not None and bool(directions(self.bench.stated.axes).max(axis=-1).min() >= 1 - 1e-12)
+
+    @cached_property
+    def observed(self) -> Observed:
+        """The parities of the bits; or without qubits, the outcomes."""
+        measured = self.operator.measured
+        dim = self.operator.dim
+        if self._measures_strings:
+            x, z = pauli_basis.masks(self._strings(slice(None)).ravel(), dim.bit_length() - 1)
+            return ObservedStrings(x.reshape(-1, dim), z.reshape(-1, dim), dim)
+        settings, of_row = np.unique(measured, axis=0, return_inverse=True) if self.bench else distinct(measured)
+        require_memory(48 * len(settings) * dim**3, f"The effects of {len(settings)} bases", "Use fewer bases.")
+        if self.bench is not None:
+            axes = np.tensordot(by_row(directions(self.bench.stated.axes), settings), MATRICES[1:], 1)
+            is_read = excited(dim).T[:, :, None, None]
+            settings = np.array([products(np.where(is_read, own, MATRICES[0])) for own in axes])
+        elif settings.ndim == 3:
+            settings = np.einsum("sio,sjo->soij", settings, settings.conj())
+        which = settings.shape[1] * of_row.reshape(-1, 1) + np.arange(settings.shape[1])
+        return ObservedMatrices(settings.reshape(-1, dim, dim), which)
+
+    def after_readings(self, blocks: Blocks, rows: Array) -> list[Stage]:
+        if self.bench is None:
+            return self._joint_readout(blocks)
         # A qubit's two parities are its expectations of the identity and along its axis.
+        axes = self.bench.stated.axes
         from_parities = np.zeros((*axes.shape[:2], 4, 2))
         from_parities[..., 0, 0] = 1
         from_parities[..., 1:, 1] = directions(axes)
         effects = self.bench.tables(blocks.get("bench"))[1]
-        misreading = Misreading(effects.mapped(lambda table: table @ from_parities), codes)
-        return [*stages, misreading, *self._joint_readout(blocks)]
+        misreading = Misreading(effects.mapped(lambda table: table @ from_parities), self.operator.measured[rows])
+        return [misreading, *self._joint_readout(blocks)]
+
+    def readings(self, rows: Array) -> list[Stage]:
+        return [PauliExpectations(self._strings(rows), self.operator.dim)]
+
+    def readings_around(self, single: bool) -> Callable[[Array, bool], Linearisation] | None:
+        return self._circuits(True, single, None).around if self._measures_strings and self.fuses({}) else None
 
 
 def experiment_of(design: Design) -> Experiment:

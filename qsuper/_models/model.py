@@ -53,8 +53,8 @@ class Model(ABC):
         part.__dict__.pop("states", None)
         return part
 
-    def about(self, reference: Parameters) -> Self:
-        """Return the model that takes weak noise to first order about these parameters, where it must do so."""
+    def about(self, reference: Parameters) -> "Model":
+        """Return the model that takes weak noise, or short times, to first order about these parameters."""
         return self
 
     def reference_error(self, parameters: Parameters) -> float:

@@ -1,13 +1,18 @@
 """The model of a scan: the generator is a sum of named terms, so that it has no core and all parameters are blocks."""
 
 import copy
+from functools import lru_cache, partial
 
 import numpy as np
 
 from qsuper._maps.factors import Factors
+from qsuper._models.experiments import PLAIN_UP_TO, Experiment
+from qsuper._models.flow import Flow, Rows, Setup
 from qsuper._models.parameters import Parameters
-from qsuper._models.series import Series
-from qsuper._stages.blocks import Block, Change
+from qsuper._models.propagator import MOST_FLOPS, require_affordable
+from qsuper._models.series import ALWAYS_SPECTRAL, Series
+from qsuper._noise.terms import JUMPS, Term, Terms
+from qsuper._stages.blocks import Block, Blocks, Change
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.qubitwise import OnEachQubit, Table
@@ -15,6 +20,8 @@ from qsuper._support.arrays import Array
 
 EVERY_TIME, AFTER_ZERO = range(2)
 """The terms of the block "origin": whether the pulse has its ramps at time 0 too."""
+
+_SPECTRAL_FLOPS = 2e10  # the kernel does so many in the time that the slopes by eigenvectors take at N = 16
 
 
 class Origin(Stage):
@@ -59,23 +66,72 @@ class Scan(Series):
     takes_aliases = False
     """Whether H may turn faster than the times resolve, because the user has guessed it."""
 
+    def __init__(self, experiment: Experiment, rows: Array, terms: Terms, times: Array, accuracy: float) -> None:
+        super().__init__(experiment, rows, terms, times, accuracy)
+        self._setup = lru_cache(maxsize=3)(partial(_setup, experiment))
+
+    def about(self, reference: Parameters) -> "Scan":
+        return self
+
     def admits(self, parameters: Parameters) -> bool:
         """A term that turns by more than half a circle between two times is an alias of a slower one."""
         speeds = {False: [0.0], True: [0.0]}
         for term, value in self.terms.each(parameters.rates):
             speeds[term.is_jump].append(abs(value) * self.speed(term))
-        return self.takes_aliases or max(2 * max(speeds[False]), sum(speeds[True]) / 8) * self.finest_gap <= np.pi
+        if not self.takes_aliases and max(2 * max(speeds[False]), sum(speeds[True]) / 8) * self.finest_gap > np.pi:
+            return False
+        return self.dim <= PLAIN_UP_TO or self._flow(parameters).flops <= MOST_FLOPS
 
-    def at(self, parameters: Parameters) -> Chain:
+    def require_affordable(self, parameters: Parameters) -> None:
+        """Refuse a start from which the fit would take hours."""
+        if self.dim > PLAIN_UP_TO:
+            last = float(self.times.max())
+            speed = sum(abs(value) * self.speed(term) for term, value in self.terms.each(parameters.rates))
+            require_affordable(self._flow(parameters).flops, speed * last, last)
+
+    def _shifted(self, blocks: Blocks) -> tuple[Array, Array]:
+        """Return how long each row has evolved, and whether the shift of the origin applies to it."""
+        if "origin" not in blocks:
+            return self.times, np.zeros(len(self.times), bool)
+        is_shifted = (self.times > 0) | (blocks["origin"].terms[0] == EVERY_TIME)
+        return self.times + is_shifted * blocks["origin"].values[0], is_shifted
+
+    def _flow(self, parameters: Parameters) -> Flow:
+        """A term at zero that a scan merely tries does not widen the subspace as the others do."""
+        listed = list(self.terms.each(parameters.rates))
+        terms = tuple(term for term, _ in listed)
+        coefficients = np.array([value for _, value in listed])
+        usual = self.terms.listed(JUMPS, self.terms.usual_jumps)
+        is_active = tuple(bool(value) or term in usual for term, value in listed)
+        blocks = parameters.terms | {
+            name: parameters.blocks[name] for name in ("origin", "contrast") if name in parameters.blocks
+        }
+        rows = Rows(self.experiment.operator.inputs.of_row[self.rows], self.rows, *self._shifted(blocks))
+        speeds = np.array([self.speed(term) for term in terms])
+        return Flow(self._setup(terms, is_active, "contrast" in blocks), coefficients, speeds, blocks, rows)
+
+    def plain(self, parameters: Parameters) -> Chain:
         blocks = parameters.blocks
         moved = copy.copy(self)
+        moved.times, is_shifted = self._shifted(blocks)
         after: list[Stage] = []
         if "origin" in blocks:
-            shifted = (self.times > 0) | (blocks["origin"].terms[0] == EVERY_TIME)
-            moved.times = self.times + shifted * blocks["origin"].values[0]
-            after.append(Origin(self.summed(parameters), shifted))
+            after.append(Origin(self.summed(parameters), is_shifted))
         if "contrast" in blocks:
-            after.append(misread_expectations(blocks["contrast"], self.dim.bit_length() - 1))
-        chain = Series.at(moved, parameters)
+            after.append(misread_expectations(blocks["contrast"], self.qubits))
+        chain = Series.plain(moved, parameters)
         flow = 1 + max(place for place, stage in enumerate(chain.stages) if "core" in stage.names)
         return Chain(chain.start, [*chain.stages[:flow], *after, *chain.stages[flow:]])
+
+    def at(self, parameters: Parameters) -> Chain:
+        """Return the chain on the sparse kernel. Small generators are diagonalised, where that is quicker."""
+        if self.dim <= ALWAYS_SPECTRAL:
+            return self.plain(parameters)
+        flow = self._flow(parameters)
+        if self.dim <= PLAIN_UP_TO and flow.flops > _SPECTRAL_FLOPS:
+            return self.plain(parameters)
+        return Chain(np.empty(0), [flow, *self.experiment.after_readings(parameters.blocks, self.rows)])
+
+
+def _setup(experiment: Experiment, terms: tuple[Term, ...], is_active: tuple[bool, ...], is_misread: bool) -> Setup:
+    return Setup(list(terms), np.array(is_active), experiment.operator.inputs.states, experiment.observed, is_misread)

@@ -1,28 +1,40 @@
 """The model of a time series: the map is a generator, and each row has its own time."""
 
 import math
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
 
-from qsuper._maps.factors import Factors, lindblad_parts
+from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
 from qsuper._maps.hermitian_basis import vectors
 from qsuper._maps.pauli_channel import NO_RATES
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models import taylor
+from qsuper._models.dressed import Dressed, Dressing, node_count
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
+from qsuper._models.flow import Flow, Rows, Setup
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
+from qsuper._models.propagator import propagated_densely
 from qsuper._models.splitting import Splitting, longest_step
 from qsuper._noise.table import generator_rates
-from qsuper._noise.terms import JUMPS, Terms
+from qsuper._noise.terms import Terms, sparse_terms
+from qsuper._stages.blocks import CoreStep
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.spectral import Exponential
+from qsuper._stages.terms import Columns
 from qsuper._support.arrays import Array, dagger
 
 ALWAYS_SPECTRAL = 8
+MODEL_ERROR = 0.1
+"""The share of a value's noise by which an approximate propagation may err."""
 _FEW_STEPS = 80
 _SAMPLED_STATES = 16
+_MOST_DECAY = 0.8  # the fastest rate times the last time, up to which a linear model leads to the optimum
+_MOST_NODES = 40  # at all the times together; beyond that, the exact derivatives cost less
+_SINGLE_SUFFICES = 3e-6
+_OF_NODES = 0.02  # the error of the Gauss nodes
+_FINER = 4  # a linear model's error is the same in every step, so it must be smaller than that of a plain one
 
 
 class Series(Model):
@@ -33,7 +45,8 @@ class Series(Model):
 
     def __init__(self, experiment: Experiment, rows: Array, terms: Terms, times: Array, accuracy: float) -> None:
         super().__init__(experiment, rows, terms)
-        self.times, self.accuracy = times, accuracy
+        self.times = times
+        self.accuracy = accuracy
         self.finest_gap = float(np.diff(np.unique(np.r_[0, times])).min(initial=math.inf))
 
     def of_rows(self, kept: Array) -> Self:
@@ -52,34 +65,62 @@ class Series(Model):
     def _action(self, parameters: Parameters) -> list[Stage]:
         return [Exponential(self.gate(parameters), self.dim**2, self.times)]
 
+    def _split(self, parameters: Parameters, accuracy: float) -> Splitting:
+        """Return the stage that propagates the states. A kernel applies the default jumps of qubits."""
+        used, state_of = self.distinct_states()
+        states = self.experiment.operator.inputs.matrices(used)
+        whole = self.summed(parameters)
+        longest = longest_step(whole, accuracy)
+        if self.qubits and self.terms.jumps is None:
+            rates = generator_rates(parameters.blocks)
+            return Splitting(parameters.core, rates, states, state_of, self.times, longest, accuracy)
+        return Splitting(whole, NO_RATES, states, state_of, self.times, longest, accuracy)
+
     def at(self, parameters: Parameters) -> Chain:
         if self.dim <= ALWAYS_SPECTRAL:
             return self.plain(parameters)
-        whole = self.summed(parameters)
-        longest = longest_step(whole, self.accuracy)
-        if self.dim <= PLAIN_UP_TO and self.times.max() > _FEW_STEPS * longest:
+        if self.dim <= PLAIN_UP_TO and self.times.max() > _FEW_STEPS * longest_step(
+            self.summed(parameters), self.accuracy
+        ):
             return self.plain(parameters)
-        used, state_of = self.distinct_states()
-        rest = self.experiment.operator.inputs.matrices(used), state_of, self.times, longest, self.accuracy
-        rates = generator_rates(parameters.blocks)
-        named = parameters.terms
-        if len(rates.terms) and self.qubits and self.terms.jumps is None:  # a kernel applies each qubit's own
-            del named[JUMPS]
-            whole = self.summed(Parameters(parameters.core, named))
-        else:
-            rates = NO_RATES
-        flow = self._with_terms(Splitting(whole, rates, *rest), named)
-        return Chain(np.empty(0), [flow, *self.experiment.ends(parameters.blocks, self.rows)[2]])
+        flow = self._split(parameters, self.accuracy)
+        outside = {name: block for name, block in parameters.terms.items() if name not in flow.names}
+        measure = self.experiment.ends(parameters.blocks, self.rows)[2]
+        return Chain(np.empty(0), [self._with_terms(flow, outside), *measure])
+
+    def about(self, reference: Parameters) -> "Series":
+        return self.linearised(reference, self.accuracy)
+
+    def linearised(self, reference: Parameters, accuracy: float) -> "Series":
+        """Return the model that is linear about these parameters if the times are short enough, or else this one."""
+        if self.dim <= ALWAYS_SPECTRAL or self.experiment.readings_around(False) is None:
+            return self
+        frequency, decay = fastest_rates(self.summed(reference))
+        nodes = sum(node_count(frequency * time) for time in np.unique(self.times[self.times > 0]))
+        if decay * self.times.max() > _MOST_DECAY or nodes > _MOST_NODES:
+            return self
+        accuracy = max(accuracy, self.accuracy) / _FINER
+        states = self._split(reference, accuracy).outputs()
+        return Linearised(self, reference, Chain(states, self.experiment.readings(self.rows)).values, accuracy)
 
     def exact_values(self, generator: Factors) -> Array:
+        """Return the values, (rows, columns), of any generator to double precision."""
         if self.dim <= PLAIN_UP_TO:
             return self.plain(Parameters(generator)).values
-        (used, state_of), outputs, now = self.distinct_states(), np.empty((len(self.rows), self.dim**2)), 0.0
-        states = self.experiment.operator.inputs.matrices(used)
-        for time in np.unique(self.times).tolist():
-            states, now = taylor.evolved(generator, states, time - now), time
-            outputs[self.times == time] = vectors(states)[state_of[self.times == time]]
-        return Chain(outputs, self.experiment.ends({}, self.rows)[2]).values
+        inputs = self.experiment.operator.inputs
+        terms, coefficients = sparse_terms(generator)
+        if terms:
+            setup = Setup(terms, np.ones(len(terms), bool), inputs.states, self.experiment.observed, False)
+            rows = Rows(inputs.of_row[self.rows], self.rows, self.times, np.zeros(len(self.rows), bool))
+            flow = Flow(setup, coefficients, np.ones(len(terms)), {}, rows)
+            return Chain(np.empty(0), [flow, *self.experiment.after_readings({}, self.rows)]).values
+        used, state_of = self.distinct_states()
+        moments = np.unique(self.times)
+        values = np.empty((len(self.rows), math.prod(self.experiment.operator.shape[1:])))
+        for time, states in zip(moments, propagated_densely(generator, inputs.matrices(used), moments), strict=True):
+            now = self.times == time
+            values[now] = Chain(vectors(states)[state_of[now]], self.experiment.ends({}, self.rows[now])[2]).values
+        return values
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
         """All the rows of some states, since it is the states that take time."""
@@ -95,17 +136,20 @@ class Series(Model):
         return (size / 2 + rates) * self.finest_gap <= 8 * math.pi
 
     def uninformative_values(self) -> Array:
-        return Chain(self.experiment.states(self.rows), self.experiment.ends({}, self.rows)[2]).values
+        rows, places = np.unique(self.rows, return_inverse=True)
+        return Chain(self.experiment.states(rows), self.experiment.ends({}, rows)[2]).values[places]
 
     def pooled(self, residual: Array) -> Array:
         """Drift and memory leave a like residual where one setting is measured at neighbouring times."""
         order = np.lexsort([self.times, self.rows])
-        first, second = order[:-1:2], order[1::2]
+        first = order[:-1:2]
+        second = order[1::2]
         same = self.rows[first] == self.rows[second]
         return (residual[first[same]] + residual[second[same]]) / 2**0.5
 
     def preconditioner(self, core: Factors, values: Array, weights: Array | None) -> Preconditioner:
-        operator, (moments, time_of) = self.experiment.operator, np.unique(self.times, return_inverse=True)
+        operator = self.experiment.operator
+        moments, time_of = np.unique(self.times, return_inverse=True)
         shares = np.bincount(time_of, None if weights is None else weights.mean(axis=1))
         contrasts = np.array([values[time_of == index].var(axis=0).sum() for index in range(len(moments))])
         by_time = shares * np.maximum(contrasts / (contrasts.max() or 1.0), 1e-3) * moments**2
@@ -118,6 +162,69 @@ class Series(Model):
         return _RotatingPreconditioner(sensitivities, basis)
 
 
+class Linearised(Series):
+    """A short series whose readings are exact at a reference, and linear in the generator around it.
+
+    A pass then costs about as much as one of a channel. A search moves the reference along with its fit.
+    """
+
+    def __init__(self, exact: Series, reference: Parameters, readings: Array, accuracy: float) -> None:
+        super().__init__(exact.experiment, exact.rows, exact.terms, exact.times, exact.accuracy)
+        self.finest_gap = exact.finest_gap
+        self.single = accuracy >= _SINGLE_SUFFICES
+        self.exact = exact
+        self._reference = self.summed(reference)
+        around = self.experiment.readings_around(self.single)
+        assert around is not None
+        shape = self.experiment.operator.shape
+        self._dressing = Dressing(self._reference, around, shape, self.rows, self.times, self.single)
+        self._column = cache(partial(_dressed_term, self._dressing, self.terms))
+        self._offset = np.zeros(readings.shape)
+        self._offset = readings - Chain(np.empty(0), self._readings(reference)).values
+        self._values = Chain(readings, self.experiment.after_readings(reference.blocks, self.rows)).values
+        self._preconditioner: Preconditioner | None = None
+
+    def of_rows(self, kept: Array) -> Series:  # type: ignore[override]
+        return self.exact.of_rows(kept)
+
+    def about(self, reference: Parameters) -> Series:
+        return self
+
+    def linearised(self, reference: Parameters, accuracy: float) -> Series:
+        return self.exact.linearised(reference, accuracy)
+
+    def _readings(self, parameters: Parameters) -> list[Stage]:
+        core = Dressed(self._dressing, parameters.core, self._offset)
+        return [core, Columns(parameters.terms, self._column)] if parameters.terms else [core]
+
+    def at(self, parameters: Parameters) -> Chain:
+        after = self.experiment.after_readings(parameters.blocks, self.rows)
+        return Chain(np.empty(0), [*self._readings(parameters), *after])
+
+    def doubtful_part(self, parameters: Parameters, values: Array) -> Array:
+        """Return by about how much these values are wrong. Their change errs by a share that grows with the rates."""
+        generator = self.summed(parameters)
+        decay = lindblad_parts(generator)[1].weights.sum() / self.dim
+        change = distance(generator, self._reference) / self.dim
+        return (_OF_NODES + (decay + change / 2) * self.times.max()) * (values - self._values)
+
+    def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
+        return np.arange(len(self.rows)), chain
+
+    def preconditioner(self, core: Factors, values: Array, weights: Array | None) -> Preconditioner:
+        if self._preconditioner is None:
+            operator = self.experiment.operator
+            shares = np.bincount(
+                self.rows, self.times**2 * (1 if weights is None else weights.mean(axis=1)), operator.shape[0]
+            )
+            self._preconditioner = Preconditioner(operator.input_moments(shares[:, None]))
+        return self._preconditioner
+
+
+def _dressed_term(dressing: Dressing, terms: Terms, block: str, number: int) -> Array:
+    return dressing.forward(CoreStep(*terms.term(block, number).steps))
+
+
 class _RotatingPreconditioner(Preconditioner):
     """For steps whose first entry moves H: each of its terms is seen for as long as it keeps its phase."""
 
@@ -125,9 +232,11 @@ class _RotatingPreconditioner(Preconditioner):
 
     def __init__(self, sensitivities: Array, basis: Array) -> None:
         super().__init__(sensitivities.mean() * np.eye(len(basis), dtype=complex))
-        self._sensitivities, self._basis = sensitivities, basis
+        self._sensitivities = sensitivities
+        self._basis = basis
 
     def divide(self, stack: Array) -> Array:
-        divided, basis = stack / self.mean, self._basis
+        basis = self._basis
+        divided = stack / self.mean
         divided[0] = basis @ (dagger(basis) @ stack[0] @ basis / self._sensitivities) @ dagger(basis)
         return divided

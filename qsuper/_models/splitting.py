@@ -9,6 +9,7 @@ import scipy.sparse
 from qsuper._maps.factors import Factors, drift_operator, lindblad_parts
 from qsuper._maps.hermitian_basis import matrices, vectors
 from qsuper._maps.pauli_channel import Rates
+from qsuper._models.propagator import require_affordable
 from qsuper._models.split_factors import Drift, Jumps, Move, OwnDissipators, SplitFactor
 from qsuper._noise import dissipators
 from qsuper._noise.table import GENERATOR_NOISE
@@ -18,7 +19,8 @@ from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
 
-_SINGLE_SUFFICES = 1e-4  # an accuracy that single precision keeps over a few hundred steps
+_SINGLE_SUFFICES = 1e-5  # for a few dozen steps
+_SINGLE_SUFFICES_FOR_LONG = 1e-4  # an accuracy that single precision keeps over a few hundred steps
 
 
 def _paired(states: Array, dtype: type) -> Array:
@@ -78,12 +80,18 @@ class Splitting(Stage):
         accuracy: float,
     ) -> None:
         self.names = ("core", GENERATOR_NOISE.name) if rates.terms.size else ("core",)
-        self._terms, self._dim, self._state_of = rates.terms, core.dim, state_of
+        self._terms = rates.terms
+        self._dim = core.dim
+        self._state_of = state_of
         self._qubits = (core.dim.bit_length() - 1) * bool(rates.terms.size)
-        self._start = _paired(states, np.complex64 if accuracy >= _SINGLE_SUFFICES else np.complex128)
+        is_short = row_times.max() < 50 * longest
+        single = accuracy >= (_SINGLE_SUFFICES if is_short else _SINGLE_SUFFICES_FOR_LONG)
+        self._start = _paired(states, np.complex64 if single else np.complex128)
         moments, time_of = np.unique(row_times, return_inverse=True)
         self._rows_at = [np.flatnonzero(time_of == index) for index in range(len(moments))]
         hamiltonian, jumps = lindblad_parts(core)
+        steps = moments[-1] / longest
+        require_affordable(8.0 * self._start.size * core.dim * (2 + 4 * jumps.size) * steps, steps, moments[-1])
         drift = drift_operator(hamiltonian, jumps)
         self._intervals: list[list[SplitFactor]] = []
         for gap in np.diff(moments, prepend=0).tolist():
@@ -92,10 +100,10 @@ class Splitting(Stage):
                 [OwnDissipators(self._matrices(rates.values), gap / count)] if self._qubits else []
             )
             kick.append(Jumps(*jumps, gap / count))
-            half, whole = Drift(drift, gap / count / 2), [Drift(drift, gap / count)] if count > 1 else []
+            half = Drift(drift, gap / count / 2)
+            whole = [Drift(drift, gap / count)] if count > 1 else []
             self._intervals.append([half, *kick, *(whole + kick) * (count - 1), half] if gap else [])
-        size = sum(map(len, self._intervals)) * self._start.nbytes
-        require_memory(size, f"Propagating {len(states)} states", "Use a shorter series, or state sigma.")
+        self._factor_count = sum(map(len, self._intervals))
 
     def _matrices(self, rates: Array) -> Array:
         return dissipators.as_matrices(Rates(self._terms, rates), self._qubits)
@@ -103,12 +111,19 @@ class Splitting(Stage):
     @cached_property
     def _history(self) -> list[list[Array]]:
         """For each interval, the states before it and after each of its factors."""
-        history, states = [], self._start
+        require_memory(
+            self._factor_count * self._start.nbytes,
+            "The derivatives of this series",
+            "Use a shorter one, or state sigma.",
+        )
+        history = []
+        states = self._start
         for factors in self._intervals:
             history.append([states])
             for factor in factors:
                 tick()
-                history[-1].append(states := factor.apply(states))
+                states = factor.apply(states)
+                history[-1].append(states)
         return history
 
     def _by_row(self, at_each_time: list[Array]) -> Array:
@@ -119,6 +134,17 @@ class Splitting(Stage):
 
     def apply(self, x: Array) -> Array:
         return self._by_row([states[-1] for states in self._history])
+
+    def outputs(self) -> Array:
+        """Return `apply`, without keeping the states on the way, which only derivatives need."""
+        at_each_time = []
+        states = self._start
+        for factors in self._intervals:
+            for factor in factors:
+                tick()
+                states = factor.apply(states)
+            at_each_time.append(states)
+        return self._by_row(at_each_time)
 
     def dual(self, w: Array) -> Array:
         raise NotImplementedError
@@ -133,7 +159,8 @@ class Splitting(Stage):
             for factor, before, after in zip(factors, states, states[1:], strict=False):
                 tick()
                 moved = factor.apply(moved)
-                if (source := factor.source(move, before, after)) is not None:
+                source = factor.source(move, before, after)
+                if source is not None:
                     moved = moved + source
             at_each_time.append(moved)
         return self._by_row(at_each_time)

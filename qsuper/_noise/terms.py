@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from qsuper._maps import operators, paulis
-from qsuper._maps.factors import Factors, lindbladian
+from qsuper._maps.factors import Factors, lindblad_parts, lindbladian
 from qsuper._maps.operators import Sparse
 from qsuper._maps.pauli_channel import Rates
 from qsuper._noise import dissipators
@@ -193,3 +193,15 @@ def overlaps(terms: list[Term]) -> Array:
     across = (drifts.conj() @ jumps.T).toarray() * jump_traces.conj()
     of_jumps = abs((jumps.conj() @ jumps.T).toarray()) ** 2
     return 2 * (of_drifts + across + across.T).real + of_jumps
+
+
+def sparse_terms(generator: Factors) -> tuple[list[Term], Array]:
+    """Return a generator as terms and their coefficients. There are none if dense products would be quicker."""
+    hamiltonian, jumps = lindblad_parts(generator)
+    terms = []
+    for place, dense in enumerate([hamiltonian, *jumps.operators]):
+        is_entry = abs(dense) > 1e-15 * generator.dim**0.5 * abs(dense).max()
+        terms.append(Term("", scipy.sparse.csr_array(dense * is_entry), is_jump=place > 0))
+    entries = sum(2 * generator.dim * term.drift.nnz + term.is_jump * term.operator.nnz**2 for term in terms)
+    is_quicker = entries < generator.dim**3 * (1 + 2 * jumps.size) / 4
+    return (terms, np.r_[1, jumps.weights]) if is_quicker else ([], np.empty(0))

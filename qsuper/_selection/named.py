@@ -15,14 +15,14 @@ from qsuper._models.scan import AFTER_ZERO, EVERY_TIME
 from qsuper._noise.kinds import EVERY_PAIR_UP_TO
 from qsuper._noise.pauli_strings import pair_terms
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
-from qsuper._optimise.curvature import unit_diagonal
-from qsuper._optimise.objective import Objective
+from qsuper._optimise.curvature import WholeMatrix, unit_diagonal
+from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
 from qsuper._selection.decisions import Larger, if_significant
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import RANK_LEVEL
 from qsuper._stages.blocks import Block, Blocks
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, inner
 
 _STEEPEST = 3  # strings that are tested in full, where one pass gives the slopes of all
 
@@ -59,12 +59,20 @@ def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, 
     return ("bench", experiment.bench.block(tilted=False, mixed=False)) if experiment.operator.readout is None else None
 
 
+def _first_gain(iterate: Iterate) -> float:
+    """Return what the first step of a descent expects to gain."""
+    return -inner(iterate.gradient, WholeMatrix().direction(iterate))
+
+
 def _if_needed(fit: Fitted, name: str, wider: Parameters) -> Fitted:
     """Return the fit from these wider parameters if that beats chance, or else the fit itself."""
     added = wider.value_count - fit.parameters.value_count
     if fit.residual.is_exact or added <= 0:
         return fit
-    return if_significant(fit.search, fit, Larger(name, wider, chance.Extension(added)))
+    extension = chance.Extension(added)
+    if _first_gain(fit.objective.at(wider)) < fit.residual.variance * extension.most_gain / 3:
+        return fit  # a descent may cost far more, since heating takes the states out of a small subspace
+    return if_significant(fit.search, fit, Larger(name, wider, extension))
 
 
 def with_readout(fit: Fitted) -> Fitted:

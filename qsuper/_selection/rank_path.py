@@ -52,6 +52,10 @@ class RankProblem(ABC, Generic[Found]):
     def may_grow(self, candidate: Found) -> bool:
         """Return False where a cheap test shows that a higher rank is not worth fitting."""
 
+    def refit(self, trimmed: Found) -> Found:
+        """Return the optimum below what `reduced` gave."""
+        return self.fit(trimmed.parameters)
+
     def challenge(self, larger: Larger, holder: Found) -> Found:
         return self.fit(larger.start, holder)
 
@@ -118,7 +122,7 @@ def _higher_ranks(
 
 def _refitted(problem: RankProblem[Found], trimmed: Found, tried: list[Found]) -> Found:
     """Return the best optimum that is known at a lower rank, after a descent from the trimmed fit."""
-    tried.append(problem.fit(trimmed.parameters))
+    tried.append(problem.refit(trimmed))
     return min((fit for fit in tried if fit.rank == tried[-1].rank), key=lambda fit: fit.loss)
 
 
@@ -159,7 +163,7 @@ def choose_rank(problem: RankProblem[Found], first: Found, cap: int | None, *, p
     if cap is None or best.rank <= cap:
         higher = [fit for fit in tried if fit.rank == best.rank + 1]
         return RankPath(best, best, decisions, beyond=min(higher, key=lambda fit: fit.loss, default=None))
-    at_cap = [fit for fit in tried if fit.rank == cap] or [problem.fit(problem.reduced(best, cap).parameters)]
+    at_cap = [fit for fit in tried if fit.rank == cap] or [problem.refit(problem.reduced(best, cap))]
     return RankPath(best, min(at_cap, key=lambda fit: fit.loss), decisions, capped=True)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._models.parameters import Parameters
+from qsuper._models.series import MODEL_ERROR, Linearised
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import SETTLED, GiveUp, minimise
 from qsuper._selection import chance
@@ -22,7 +23,18 @@ from qsuper._selection.residual import Residual
 from qsuper._selection.thresholds import FEW_RATES, GROSS, LEAST_EXCESS, MOST_ROOM, RANK_LEVEL, STANDS_OUT
 from qsuper._support.arrays import Array
 
+_DOUBT = 0.5  # of what the parameters absorb from noise; a choice of model is safe with that much
+_MOST_ROUNDS = 15
 _STEPS_TO_GROW = 15  # a new operator starts small and badly aligned, and gains little at first
+
+
+def _doubt(iterate: Iterate) -> float:
+    """Return the loss that the error of a linear model would cause by itself. For any other model it is zero."""
+    model = iterate.objective.model
+    if not isinstance(model, Linearised):
+        return 0.0
+    missed = model.doubtful_part(iterate.parameters, iterate.prediction.values)
+    return iterate.objective.likelihood.energy(missed)
 
 
 @dataclass(eq=False)
@@ -80,10 +92,28 @@ class Fitted(Candidate):
         better = search.descend(self.parameters, tolerance=tolerance)
         return replace(better, losses=self.losses + better.losses[1:])
 
+    def followed(self, allowed: float, give_up: GiveUp | None, tolerance: float) -> "Fitted":
+        """Return the fit once its linear model errs by at most this share of what the parameters absorb from noise.
+
+        Each round propagates the states once, and descends. Where that does not settle, the exact model takes over.
+        """
+        fit = self
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            absorbed = fit.variance * fit.objective.parameter_count(fit.parameters)
+            if fit.residual.is_exact or _doubt(fit.iterate) <= allowed * absorbed:
+                break
+            model = fit.objective.model
+            accuracy = MODEL_ERROR * min(math.sqrt(fit.loss / fit.objective.signal), 1 / 30)
+            search = fit.search.on(model=model.linearised(fit.parameters, accuracy) if rounds_left else model.exact)
+            fit.release()
+            better = search.minimised(search.objective.at(fit.parameters), give_up, tolerance)
+            fit = replace(better, losses=fit.losses + better.losses[1:])
+        return fit
+
     def renewed(self) -> "Fitted":
         """Return the fit with the noise that is known only to first order taken about this core, or as good a one."""
         if self.objective.model.reference_error(self.parameters) <= self.residual.isotropic_error:
-            return self
+            return self.followed(_DOUBT / 10, None, self.search.policy.tolerance)
         return self.continued(self.search.about(self.parameters))
 
     def polished(self) -> "Fitted":
@@ -146,12 +176,26 @@ class Search(RankProblem[Fitted]):
         return self._fitted(self.objective.at(parameters), parameters)
 
     def descend(self, start: Parameters, give_up: GiveUp | None = None, tolerance: float | None = None) -> Fitted:
-        """Return the optimum below a start, with orthogonal operators."""
+        """Return the optimum below a start, with orthogonal operators. A linear model's reference follows it."""
         tolerance = tolerance or self.policy.tolerance
-        last, losses, stop = minimise(self.objective.at(start), tolerance, give_up, is_generic=self.policy.is_generic)
+        first = self.objective.at(start)
+        # A test between two fits is fair only on one reference, so a small step does not move it.
+        allowed = 2 * _doubt(first)
+        fit = self.minimised(first, give_up, tolerance)
+        return fit if _doubt(fit.iterate) <= allowed else fit.followed(max(_DOUBT, 20 * tolerance), give_up, tolerance)
+
+    def minimised(self, first: Iterate, give_up: GiveUp | None, tolerance: float) -> Fitted:
+        last, losses, stop = minimise(first, tolerance, give_up, is_generic=self.policy.is_generic)
         parameters = last.parameters.with_core(last.around.canonical())
         fit = replace(self._fitted(last, parameters), iterate=last.restated(parameters), losses=losses)
         return fit if fit.residual.is_exact else replace(fit, stop=stop)
+
+    def _beside(self, fit: Fitted) -> "Search":
+        """Return the search for a model near a fit. It takes over the fit's linear model, which has followed it."""
+        return self.on(model=fit.objective.model) if isinstance(self.objective.model, Linearised) else self
+
+    def refit(self, trimmed: Fitted) -> Fitted:
+        return self._beside(trimmed).descend(trimmed.parameters)
 
     def _descend_against(self, start: Parameters, holder: Fitted, extension: Extension) -> Fitted:
         """Return the fit of a larger model, which is given up once it cannot become significant."""
@@ -159,18 +203,18 @@ class Search(RankProblem[Fitted]):
         def is_beaten(iterate: Iterate, hope: float) -> bool:
             return iterate.loss > hope and self._ratio(holder, iterate.loss - hope, extension) < 1
 
-        return self.descend(start, is_beaten)
+        return self._beside(holder).descend(start, is_beaten)
 
     def fit(self, start: Parameters, rival: Fitted | None = None) -> Fitted:
         if rival is None:
             return self.descend(start)
         if (self.policy.patience or self.policy.is_lenient) and not self.explains(rival):
-            return self.descend(start)  # it may be built on, or kept, without being significant
+            return self._beside(rival).descend(start)  # it may be built on, or kept, without being significant
         return self._descend_against(start, rival, self._of_operators(rival, start.rank))
 
     def challenge(self, larger: Larger, holder: Fitted) -> Fitted:
         if larger.is_forced:
-            return self.descend(larger.start)
+            return self._beside(holder).descend(larger.start)
         if larger.extension is None:
             return self.fit(larger.start, holder)
         return self._descend_against(larger.start, holder, larger.extension)
@@ -185,7 +229,7 @@ class Search(RankProblem[Fitted]):
 
     def reduced(self, candidate: Fitted, rank: int) -> Fitted:
         core = self.objective.constraint.project(candidate.parameters.core, rank)
-        return self.unfitted(candidate.parameters.with_core(core))
+        return self._beside(candidate).unfitted(candidate.parameters.with_core(core))
 
     def explains(self, candidate: Fitted) -> bool:
         return candidate.residual.is_noise

@@ -48,7 +48,7 @@ def _floor_or_weak_operators(search: Search, start: Parameters) -> tuple[Fitted,
     bare = without_doubtful_operators(whole)
     if is_rough or bare is not whole:
         whole.release()
-        search = search if bare is whole else search.about(bare.parameters)
+        search = whole.search if bare is whole else whole.search.about(bare.parameters)
         bare = search.fit(bare.parameters)
     floored = with_floor(bare)
     if floored.parameters.floor or bare.rank == whole.rank:

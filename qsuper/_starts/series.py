@@ -10,11 +10,13 @@ from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
+from qsuper._measurement.blockwise import BlockwiseOperator
+from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.floors import first_terms
-from qsuper._selection.policy import Wanted
+from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.search import Search
 from qsuper._stages.blocks import Blocks
@@ -35,23 +37,29 @@ def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random
     if wanted.allows_floor:
         parameters = parameters.with_terms(first_terms(whole))
     if isinstance(first.likelihood, Multinomial):  # a state that stands still makes some outcomes impossible
-        blurred = Search(replace(first, likelihood=first.likelihood.blurred(_BLUR)), rng)
+        blurred = Search(replace(first, likelihood=first.likelihood.blurred(_BLUR)), rng).about(parameters)
         parameters = blurred.descend(parameters, tolerance=_TOLERANCE).parameters
     # From half of the series on, the whole is no harder than a stretch.
     ends = [end for end in stretch_ends(times, earliest)[:-1] if end == earliest or end < times.max() / 2]
     parameters = through_stretches(whole, times, ends, parameters, partial(_settled, wanted.cap, rng))[-1]
-    return Start(parameters, design_warning=partial(_coarse_times, whole, _leaps(first)))
+    return Start(parameters, is_generic=is_generic(whole), design_warning=partial(_coarse_times, whole, _leaps(first)))
+
+
+def is_generic(series: Objective) -> bool:
+    """Return whether the design is large and as good as random."""
+    operator = series.model.experiment.operator
+    return isinstance(operator, BlockwiseOperator) and operator.dim > PLAIN_UP_TO and operator.is_generic
 
 
 def _settled(cap: int | None, rng: np.random.Generator, stretch: Objective, start: Parameters) -> Parameters:
     """Return the optimum of a stretch, with more jumps if it needs them."""
     if stretch.dof(start) <= 0:
         return start
-    search = Search(stretch, rng)
-    fit = search.descend(start, tolerance=_TOLERANCE)
+    policy = Policy(is_generic=is_generic(stretch), tolerance=_TOLERANCE)
+    fit = Search(stretch, rng, policy).about(start).descend(start)
     if fit.residual.is_noise:
         return fit.parameters
-    return choose_rank(search, fit, cap, prune=False).chosen.parameters
+    return choose_rank(fit.search, fit, cap, prune=False).chosen.parameters
 
 
 def _leaps(first: Objective) -> bool:

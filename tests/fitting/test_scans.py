@@ -12,7 +12,6 @@ import qsuper as qs
 from qsuper._fitting.problem import set_up_named
 from qsuper._interface.cli import main
 from qsuper._maps.operators import pauli_number
-from qsuper._models import series
 from qsuper._selection.named import first_guess, free, with_hamiltonian
 from qsuper._stages.blocks import Block
 from qsuper._starts.scan import _folded, _through_stretches, peaks
@@ -42,11 +41,11 @@ def codes(fit):
     return [warning.code for warning in fit.warnings]
 
 
-@pytest.mark.parametrize("split", [False, True])
-def test_the_gradient_matches_finite_differences(rng, monkeypatch, split):
-    if split:
-        monkeypatch.setattr(series, "PLAIN_UP_TO", 1)
-        monkeypatch.setattr(series, "ALWAYS_SPECTRAL", 1)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_gradient_matches_finite_differences(rng, monkeypatch, sparse):
+    if sparse:
+        monkeypatch.setattr("qsuper._models.scan.PLAIN_UP_TO", 1)
+        monkeypatch.setattr("qsuper._models.scan.ALWAYS_SPECTRAL", 1)
     design = qs.PairDesign(["X+ Z-", "Y+ X+"], ["XY", "IZ"])
     objective = set_up_named(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
     parameters = first_guess(objective, term_numbers(("ZX", "IY")), {})

@@ -31,6 +31,7 @@ typedef struct { QS_ROW re, im; } QS_CELL;
 #include "pauli.h"
 #include "product.h"
 #include "substitution.h"
+#include "taylor.h"
 #include "transpose.h"
 #include "walsh.h"
 

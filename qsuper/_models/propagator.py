@@ -1,0 +1,147 @@
+"""exp(t L) by Taylor steps: of a sparse generator on the kernel, with derivatives, and of a dense one by products."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qsuper._ext import taylor
+from qsuper._maps.factors import Factors, drift_operator, fastest_rates, lindblad_parts
+from qsuper._maps.operators import Sparse
+from qsuper._support.arrays import Array, aligned_empty, dagger, energy
+from qsuper._support.linalg import times
+from qsuper._support.memory import require_memory
+from qsuper._support.progress import tick
+from qsuper._support.threads import threads_for
+
+_REACH = 8.0  # the most that a step times the generator's norm may be; longer steps lose digits to cancellation
+_TERMS_IN_A_STEP = 25  # roughly, for estimates of the work
+_FLOPS_IN_A_CALL = 4e9  # about a tenth of a second, after which Ctrl-C is heard
+_BYTES_IN_A_CALL = 2**24
+MOST_FLOPS = 2e13
+"""Of one propagation. It takes some minutes, so a fit of many would take hours."""
+
+
+def require_affordable(flops: float, radians: float, last: float) -> None:
+    """Refuse a propagation that would take far too long."""
+    if flops > MOST_FLOPS:
+        raise ValueError(
+            f"Up to the time {last:.3g} the generator turns or decays by about {radians:.1g} radians, which would take "
+            "hours to follow. Check that the times, and the rates or their guesses, are in the same units. If they "
+            "are, move to a frame that rotates with the fastest terms."
+        )
+
+
+class Sources(NamedTuple):
+    """The entries of the matrices M_k whose coefficients get a derivative: each one's k, row, column and value."""
+
+    term_count: int
+    terms: Array
+    rows: Array
+    columns: Array
+    entries: Array
+
+
+NO_SOURCES = Sources(0, np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty(0))
+
+
+def matrix_norm(matrix: Sparse) -> float:
+    """Return a bound on the size of the eigenvalues of a sparse matrix."""
+    return float(abs(matrix).sum(axis=1).max(initial=0))
+
+
+def sparse_flops(matrix: Sparse, lanes: int, last: float) -> float:
+    """Return roughly the work of taking so many states and derivatives to the last time."""
+    steps = matrix_norm(matrix) * last / _REACH
+    return 2.0 * (matrix.nnz + 2 * matrix.shape[0]) * max(lanes, 8) * _TERMS_IN_A_STEP * steps
+
+
+def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
+    """Return states, (S, D), in the first lanes of panels, (panels, D, width), whose other lanes are zero."""
+    count, size = states.shape
+    padded = np.pad(states, ((0, -count % group), (0, 0))).reshape(-1, group, size)
+    panels = aligned_empty((len(padded), size, width), dtype)
+    panels[:] = 0
+    panels[:, :, :group] = padded.swapaxes(1, 2)
+    return panels
+
+
+def _calls(moments: Array, norm: float, most_steps: int, most_times: int) -> Iterator[tuple[Array, Array, bool]]:
+    """Yield the gaps and steps of each call of the kernel, and whether they end at times that were asked for."""
+    gaps = np.diff(moments, prepend=0.0)
+    steps = np.ceil(gaps * norm / _REACH).astype(np.longlong)
+    steps[(gaps > 0) & (steps == 0)] = 1  # the sources act even where the generator is zero
+    first = 0
+    while first < len(gaps):
+        while steps[first] > most_steps:
+            part = gaps[first] * most_steps / steps[first]
+            yield np.array([part]), np.array([most_steps], np.longlong), False
+            gaps[first] -= part
+            steps[first] -= most_steps
+        count = int(np.searchsorted(np.cumsum(steps[first : first + most_times]), most_steps, side="right"))
+        yield gaps[first : first + count], steps[first : first + count], True
+        first += count
+
+
+def propagated(
+    matrix: Sparse, states: Array, moments: Array, tolerance: float, sources: Sources = NO_SOURCES
+) -> Iterator[Array]:
+    """Yield the states, (S, D), and their derivatives at the rising times, a few times at once: (times, S, D, 1 + K).
+
+    With derivatives all is in single precision, and the sources should be scaled to give derivatives of about 1.
+    """
+    count, size = states.shape
+    kinds = 1 + sources.term_count
+    dtype, lanes = (np.float32, 8) if sources.term_count else (np.float64, 4)
+    group = min(max(lanes * (1 if sources.term_count else 4) // kinds, 1), lanes * math.ceil(count / 2 / lanes), count)
+    width = lanes * math.ceil(group * kinds / lanes)
+    norm = matrix_norm(matrix)
+    require_affordable(sparse_flops(matrix, count * kinds, moments[-1]), norm * moments[-1], moments[-1])
+    require_memory(32 * (count + 2 * group) * size * kinds, f"Propagating {count} states", "Use fewer states or terms.")
+
+    panels = _in_panels(states, group, width, dtype)
+    step_flops = 2 * (matrix.nnz + 2 * size) * panels.shape[0] * width * _TERMS_IN_A_STEP
+    arguments = (
+        matrix.indptr.astype(np.intc),
+        matrix.indices.astype(np.intc),
+        (matrix.data * moments[-1]).astype(dtype),  # times in units of the last, so that any fit single precision
+        (sources.rows * width + (1 + sources.terms) * group).astype(np.intc),
+        (sources.columns * width).astype(np.intc),
+        (sources.entries * moments[-1]).astype(dtype),
+        group,
+    )
+    negligible = tolerance**2 * energy(states) / count
+    most_steps = max(int(_FLOPS_IN_A_CALL // step_flops), 1)
+    for gaps, steps, is_wanted in _calls(moments, norm, most_steps, max(_BYTES_IN_A_CALL // panels.nbytes, 1)):
+        tick()
+        out = np.empty((len(gaps), *panels.shape), dtype)
+        threads = threads_for(step_flops * steps.sum())
+        taylor.advance(*arguments, gaps / (moments[-1] or 1.0), steps, negligible, panels, out, threads)
+        if is_wanted:
+            by_kind = out[..., : group * kinds].reshape(len(gaps), -1, size, kinds, group)
+            yield np.moveaxis(by_kind, 4, 2).reshape(len(gaps), -1, size, kinds)[:, :count]
+
+
+def propagated_densely(generator: Factors, states: Array, moments: Array) -> Iterator[Array]:
+    """Yield Hermitian states, (S, N, N), at each of the rising times, to double precision."""
+    hamiltonian, jumps = lindblad_parts(generator)
+    drift = dagger(drift_operator(hamiltonian, jumps))
+    frequency, decay = fastest_rates(generator)
+    rate = frequency + 2 * decay
+    step_flops = 8.0 * states.size * generator.dim * (1 + 2 * jumps.size) * _TERMS_IN_A_STEP
+    require_affordable(step_flops * rate * moments[-1] / _REACH, rate * moments[-1], moments[-1])
+    for gap in np.diff(moments, prepend=0.0):
+        steps = math.ceil(rate * gap / _REACH)
+        for _ in range(steps):
+            term = states
+            for order in range(1, 80):
+                tick()
+                half = times(term, drift)
+                for jump, weight in zip(dagger(jumps.operators), jumps.weights, strict=True):
+                    half += times(dagger(times(term, jump)), weight / 2 * jump)
+                term = (half + dagger(half)) * (gap / steps / order)
+                states = states + term
+                if energy(term) < 1e-30 * len(states):
+                    break
+        yield states

@@ -1,0 +1,48 @@
+"""The kernel for a sparse generator on many states, against SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.linalg import expm, expm_frechet
+
+from qsuper._ext import taylor
+from qsuper._models import propagator
+from qsuper._models.propagator import Sources, propagated
+
+TIMES = np.array([0, 0.01, 0.5, 0.5, 7.0])
+
+
+def damped(rng, size):
+    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.2)
+    return matrix - matrix.T - np.diag(rng.random(size))
+
+
+@pytest.mark.parametrize("short_calls", [False, True])
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (7, 3), (30, 37)])
+def test_states(rng, monkeypatch, short_calls, size, count):
+    if short_calls:
+        monkeypatch.setattr(propagator, "_FLOPS_IN_A_CALL", 1)
+    matrix, states = damped(rng, size), rng.normal(size=(count, size))
+    found = np.concatenate(list(propagated(scipy.sparse.csr_array(matrix), states, TIMES, 1e-13)))
+    assert_allclose(found[..., 0], [states @ expm(time * matrix).T for time in TIMES], atol=1e-10)
+
+
+@pytest.mark.parametrize(("terms", "count"), [(1, 9), (3, 2), (11, 5)])
+def test_derivatives(rng, terms, count):
+    matrix, states = damped(rng, 12), rng.normal(size=(count, 12))
+    changes = np.array([damped(rng, 12) / 10 for _ in range(terms)])
+    sources = Sources(terms, *np.nonzero(changes), changes[changes != 0])
+    found = np.concatenate(list(propagated(scipy.sparse.csr_array(matrix), states, TIMES, 1e-6, sources)))
+    for term, change in enumerate(changes):
+        exact = [states @ expm_frechet(time * matrix, time * change)[1].T for time in TIMES]
+        assert_allclose(found[..., 1 + term], exact, atol=1e-4)
+
+
+@pytest.mark.parametrize(("start", "column", "target"), [(2, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 4)])
+def test_an_index_out_of_range_is_refused(start, column, target):
+    matrix = np.intc([0, start]), np.intc([column]), np.ones(1)
+    sources = np.intc([target]), np.intc([0]), np.ones(1), 1
+    steps = np.ones(1), np.ones(1, np.longlong), 0.0
+    with pytest.raises(ValueError, match="within"):
+        taylor.advance(*matrix, *sources, *steps, np.ones((1, 1, 4)), np.ones((1, 1, 1, 4)), 1)

@@ -1,0 +1,99 @@
+"""Time series above N = 16, from data that SciPy or QuTiP made."""
+
+import numpy as np
+import pytest
+import reference as ref
+import systems
+from numpy.testing import assert_allclose
+
+import qsuper as qs
+from qsuper._support import memory
+
+
+def generator_of(system):
+    hamiltonian = sum(system.values[name] * term for name, term in system.terms.items())
+    jumps = [system.values[name] ** 0.5 * jump for name, jump in system.jumps.items() if system.values[name]]
+    return qs.Superoperator.from_lindblad(hamiltonian, jumps)
+
+
+def measured(rng, system, states, observables, times, noise):
+    values = rng.normal(system.series(states, observables, times), noise)
+    return qs.Dataset(qs.GridDesign(states, observables), values, sigma=noise, times=times)
+
+
+def cavity_beside_buffer():
+    a, b = np.kron(systems.lowering(8), np.eye(3)), np.kron(np.eye(8), systems.lowering(3))
+    terms = {"exchange": a @ a @ b.T + b @ a.T @ a.T, "drive": b + b.T}
+    return systems.System(terms, {"buffer": b, "loss": a}, {"exchange": 1, "drive": -1.5, "buffer": 40, "loss": 0.05})
+
+
+@pytest.mark.parametrize("kind", ["stiff", "dense"])
+def test_predictions_agree_with_qutip(rng, kind):
+    qutip = pytest.importorskip("qutip")
+    truth = generator_of(cavity_beside_buffer()) if kind == "stiff" else qs.random_lindbladian(24, 3, seed=0)
+    kets, observables, times = ref.random_unitary(rng, 24)[:2], ref.random_hermitians(rng, 3, 24), [0, 0.1, 6]
+    hamiltonian, jumps = truth.to_lindblad()
+    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6}
+    solver = qutip.MESolver(qutip.Qobj(hamiltonian), list(map(qutip.Qobj, jumps)), options=options)
+    runs = [solver.run(qutip.Qobj(ket), times, e_ops=list(map(qutip.Qobj, observables))).expect for ket in kets]
+    assert_allclose(qs.predict(truth, qs.GridDesign(kets, observables), times), np.moveaxis(runs, 2, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["cavity", pytest.param("chain", marks=pytest.mark.slow)])
+def test_short_times_without_structure(rng, tmp_path, name):
+    system = systems.kerr_cavity(32) if name == "cavity" else systems.spin_chain(rng, 6)
+    times = [0.005, 0.02, 0.05] if name == "cavity" else [0.03, 0.1, 0.3]
+    truth = generator_of(system)
+    design = qs.BlockwiseDesign.random(truth.dim, rank=4, seed=0)
+    values = rng.normal(system.series(design.states, design.observables, times), 1e-4)
+    qs.save(tmp_path / "fit.npz", qs.recover(qs.Dataset(design, values, sigma=1e-4, times=times)))
+    fit = qs.load(tmp_path / "fit.npz")
+    assert fit.ok and fit.core.rank <= 4
+    assert 0.5 < qs.frobenius_error(fit.superoperator, truth) / fit.error < 2
+
+
+def test_a_cavity_from_wigner_functions(rng):
+    cavity = systems.kerr_cavity(20)
+    data = measured(rng, cavity, *systems.phase_space(rng, 20, 6, 60), [0.05, 0.1, 0.2, 0.5, 1, 2, 4], 0.01)
+    fit = qs.recover(data, terms=cavity.terms, jumps=cavity.jumps)
+    assert fit.ok and abs(systems.scores(fit, cavity.values)).max() < 4
+    assert fit.standard_errors["kerr"] < 0.001
+
+
+def test_a_cavity_beside_a_lossy_buffer(rng):
+    system = cavity_beside_buffer()
+    kets, observables = ref.random_unitary(rng, 24)[:3], ref.random_hermitians(rng, 12, 24)
+    data = measured(rng, system, kets, observables, [0.01, 0.03, 0.1, 0.3, 1, 3], 1e-3)
+    fit = qs.recover(data, terms=system.terms, jumps=system.jumps)
+    assert fit.ok and abs(systems.scores(fit, system.values)).max() < 4
+
+
+def test_one_excitation_on_six_qubits(rng, tmp_path):
+    lowers = [ref.on_site(ref.LOWER, qubit, 6) for qubit in range(6)]
+    terms = {f"g{q}": lowers[q].T @ lowers[q + 1] + lowers[q + 1].T @ lowers[q] for q in range(5)}
+    values = {name: rng.uniform(20, 30) for name in terms}
+    chain = systems.System(terms, systems.local_jumps(6), dict.fromkeys(systems.local_jumps(6), 0.2) | values)
+    labels = [systems.label(6, "Z", qubit) for qubit in range(6)]
+    data = measured(rng, chain, np.eye(64)[[32]], labels, np.linspace(0, 0.5, 101), 0.01)
+    qs.save(tmp_path / "fit.npz", qs.recover(data, terms=terms))
+    fit = qs.load(tmp_path / "fit.npz")
+    assert fit.ok and "unseen" in [warning.code for warning in fit.warnings]
+    assert_allclose([abs(fit.coefficients[name]) for name in terms], list(values.values()), rtol=0.01)
+
+
+def test_times_in_the_wrong_unit_are_refused(rng):
+    cavity = systems.kerr_cavity(32)
+    design = qs.GridDesign(*systems.phase_space(rng, 32, 2, 5))
+    with pytest.raises(ValueError, match="same units"):
+        qs.predict(generator_of(cavity), design, [1e9, 2e9])
+    data = qs.Dataset(design, rng.normal(size=(2, 2, 5)), times=[1e9, 2e9])
+    with pytest.raises(ValueError, match="same units"):
+        qs.recover(data, terms=cavity.terms, jumps=cavity.jumps, guess={"kerr": -0.1})
+
+
+def test_the_memory_of_many_times_is_announced(rng, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**30)
+    design = qs.PairDesign(["X+ Z+ Z+"], ["XII"])
+    data = qs.Dataset(design, rng.normal(size=(10_000, 1)), times=np.arange(10_000.0))
+    with pytest.raises(MemoryError, match="fewer times"):
+        qs.recover(data, terms=["ZII"])
