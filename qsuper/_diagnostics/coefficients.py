@@ -8,7 +8,7 @@ import numpy as np
 from qsuper._diagnostics.spread import positivity_prior
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
-from qsuper._noise.terms import NamedFit, overlaps
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, overlaps
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse
@@ -114,6 +114,18 @@ def marginal_information(iterate: Iterate, variance: float, has_matrix: bool, is
     return _beside_large_core(iterate)
 
 
+def _share_within_bounds(changes: Array, rates: Array, reach: Array) -> Array:
+    """Return for each change of the rates, (K, jumps), the share of it that can happen, (K,).
+
+    Unseen rates that make up for each other can trade no more than they have, since none is negative.
+    """
+    unseen = np.where(abs(changes) > reach, changes, 0)
+    is_trade = (unseen > 0).any(axis=1) & (unseen < 0).any(axis=1)
+    shares = np.ones(len(changes))
+    shares[is_trade] = rates.sum() / abs(unseen[is_trade]).max(axis=1, initial=0)
+    return np.minimum(shares, 1)
+
+
 def coefficient_spread(iterate: Iterate, information: Array, variance: float) -> CoefficientSpread:
     """Return the covariance of the coefficients, from the information on all the blocks."""
     model = iterate.objective.model
@@ -133,6 +145,9 @@ def coefficient_spread(iterate: Iterate, information: Array, variance: float) ->
         in_reaches = abs(direction) / reach
         if in_reaches.any():
             changes[null] = 10 * direction / in_reaches[in_reaches > 0].min()
+    if HAMILTONIAN in places and JUMPS in places:
+        shares = _share_within_bounds(changes[:, places[JUMPS]], iterate.blocks[JUMPS].values, reach[places[JUMPS]])
+        changes[:, places[HAMILTONIAN]] *= shares[:, None]
     return CoefficientSpread(
         iterate,
         {name: changes[:, place] for name, place in places.items()},

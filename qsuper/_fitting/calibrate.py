@@ -15,6 +15,7 @@ from qsuper._models.bench import SLIGHT_TILT, Bench
 from qsuper._models.calibration import NoGate, joint_readout
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
+from qsuper._models.scan import FLIPS_UP_TO
 from qsuper._models.series import ALWAYS_SPECTRAL
 from qsuper._models.simulate import predict
 from qsuper._noise.kinds import DetectorNoise
@@ -173,7 +174,7 @@ def fit_bench(stated: Apparatus, runs: list[Run], *, tilted: bool | None, mixed:
     return Calibration(bench=bench).at(best)
 
 
-def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calibration:
+def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None, is_scan: bool = False) -> Calibration:
     """Return what the circuits with no gate tell. `like` fixes the terms of the bench, which they otherwise choose."""
     runs = runs_without_gate(data, design)
     stated = stated_apparatus(design)
@@ -193,7 +194,7 @@ def calibrate(data: Dataset, design: CountsDesign, like: Blocks | None) -> Calib
     is_plain = design.dim <= (PLAIN_UP_TO if data.times is None else ALWAYS_SPECTRAL)
     if like and is_plain:
         return Calibration(bench=Bench(stated, stated)).at(_fitted(_objective(stated, runs), like))
-    mixed = has_product_states and (is_plain or data.times is None)
+    mixed = has_product_states and (is_plain or data.times is None or (is_scan and design.dim <= FLIPS_UP_TO))
     found = fit_bench(stated, runs, tilted=None, mixed=mixed)
     if found.has_tilts and not is_plain:
         found = _with_tilts_settled(found, stated, runs, mixed)

@@ -34,4 +34,9 @@ def _notes(fit: Fit) -> list[str]:
     details = details_of(fit)
     if details.source == "counts" and fit.kind == "channel" and details.apparatus is None:
         notes.append("With no calibration, the infidelity includes the bench: errors of preparation and readout.")
+    if details.source == "repeats":
+        notes.append(
+            "Repeats measure what accumulates. They miss leakage that the next gate turns back, and slow dephasing "
+            "inflates the infidelity."
+        )
     return notes

@@ -84,7 +84,7 @@ def set_up_named(data: Dataset, terms: Terms | None = None) -> Problem:
     if not isinstance(data.design, CountsDesign):
         return Problem(data, _values_objective(data, "general", terms, is_named=True))
     assert data.times is not None
-    calibration = calibrate(with_changes(data, times=data.times + 1), data.design, None)
+    calibration = calibrate(with_changes(data, times=data.times + 1), data.design, None, is_scan=True)
     data = _with_settled_bench(data, calibration)
     model, likelihood = _counts_over_time(data, detectors_lose_shots(calibration.blocks), terms, Scan)
     objective = _with_calibration(Objective(model, likelihood, Constraint()), calibration)

@@ -72,6 +72,12 @@ class Bench:
         values = is_misreading * np.maximum(centre, 0.01) if start is None else start.rates.dense(centre.size)
         return Block(terms, values[terms], lower[terms], centre[terms], width[terms])
 
+    def of_preparation(self) -> Block:
+        """Return only the flips and the pulses, for a bench whose readout is known."""
+        block = self.block(tilted=False, mixed=True)
+        terms = block.terms[block.terms % self._columns >= FLIP]
+        return Block(terms, np.zeros(len(terms)), 0.0, 0.0, _PREPARATION)
+
     def has_flips(self, block: Block | None) -> bool:
         """Return whether its states may be mixed."""
         return is_mixed(self.stated.states) or (block is not None and FLIP in block.terms)

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 
 from qsuper._maps.bits import excited
+from qsuper._maps.hermitian_basis import matrices
 from qsuper._measurement.readings import Observed, ObservedStrings
 from qsuper._models.propagator import NO_SOURCES, Sources, propagated, sparse_flops
 from qsuper._models.subspace import Subspace
 from qsuper._noise.terms import Term
 from qsuper._stages.blocks import Block, Blocks, Change, Gradient
-from qsuper._stages.chain import Stage
+from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul
 
@@ -82,11 +83,14 @@ class Flow(Stage):
     """y = read(exp(t L) rho), for L = sum_k theta_k L_k. It begins a chain, and takes no x.
 
     Args:
-        blocks: The coefficients of the setup's terms, and last any "origin" and "contrast".
+        blocks: The coefficients of the setup's terms, and last any "origin", "contrast" and "bench".
         speeds: How fast each term moves the states, (K,).
+        prepare: Where a "bench" among the blocks mixes the states, the chain that gives each distinct one.
     """
 
-    def __init__(self, setup: Setup, coefficients: Array, speeds: Array, blocks: Blocks, rows: Rows) -> None:
+    def __init__(
+        self, setup: Setup, coefficients: Array, speeds: Array, blocks: Blocks, rows: Rows, prepare: Chain | None = None
+    ) -> None:
         self.names = tuple(blocks)
         self._setup = setup
         self._blocks = blocks
@@ -95,18 +99,19 @@ class Flow(Stage):
         self._units = speeds * rows.times.max()
         self._used, self._state_of = np.unique(rows.states, return_inverse=True)
         self._moments, self._time_of = np.unique(rows.times, return_inverse=True)
+        self._prepare = prepare
+        subspace = setup.subspace
+        self._starts = subspace.states[self._used] if prepare is None else subspace.restricted(matrices(prepare.values))
 
     @property
     def flops(self) -> float:
         """Roughly the work of the values with their slopes."""
         return sparse_flops(self._matrix, len(self._used) * (1 + len(self._units)), self._moments[-1])
 
-    def _chunks(self, tolerance: float, sources: Sources) -> Iterator[tuple[Array, Array, Array]]:
+    def _chunks(self, starts: Array, tolerance: float, sources: Sources) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the states at a few times, (times, S, D, 1 + K), the rows at those times, and the time of each."""
         first = 0
-        for states in propagated(
-            self._matrix, self._setup.subspace.states[self._used], self._moments, tolerance, sources
-        ):
+        for states in propagated(self._matrix, starts, self._moments, tolerance, sources):
             rows = np.flatnonzero((self._time_of >= first) & (self._time_of < first + len(states)))
             yield states, rows, self._time_of[rows] - first
             first += len(states)
@@ -126,11 +131,25 @@ class Flow(Stage):
         return readings
 
     def apply(self, x: Array) -> Array:
+        return self._readings(self._starts, _EXACT)
+
+    def _readings(self, starts: Array, tolerance: float) -> Array:
         observables = self._setup.observables(self._blocks.get("contrast"))
         values = np.empty((len(self._state_of), self._setup.observed.which.shape[1]))
-        for states, rows, times in self._chunks(_EXACT, NO_SOURCES):
+        for states, rows, times in self._chunks(starts, tolerance, NO_SOURCES):
             values[rows] = self._read(observables, states, rows, times)[0]
         return values
+
+    def _bench_slopes(self) -> Array:
+        """Return the slopes through the prepared states, (terms, rows, columns). The values are linear in those."""
+        assert self._prepare is not None
+        count = len(self._blocks["bench"].terms)
+        slopes = np.zeros((count, len(self._state_of), self._setup.observed.which.shape[1]))
+        for slope, unit in zip(slopes, np.eye(count), strict=True):
+            moved = self._prepare.derivative({"bench": unit})
+            if moved.any():
+                slope[:] = self._readings(self._setup.subspace.restricted(matrices(moved)), _FOR_SLOPES)
+        return slopes
 
     @cached_property
     def _slopes(self) -> dict[str, Array]:
@@ -146,12 +165,14 @@ class Flow(Stage):
         sources = self._setup.subspace.sources
         sources = sources._replace(entries=sources.entries / self._units[sources.terms])
         slopes = np.empty((count + len(others), len(self._state_of), self._setup.observed.which.shape[1]))
-        for states, rows, times in self._chunks(_FOR_SLOPES, sources):
+        for states, rows, times in self._chunks(self._starts, _FOR_SLOPES, sources):
             slopes[:count, rows] = self._read(observables, states, rows, times)[1:] * self._units[:, None, None]
             for place, other in enumerate(others, count):
                 slopes[place, rows] = self._read(other, states[..., :1].astype(float), rows, times)[0]
         if "origin" in self._blocks:
             slopes[count] *= self._rows.is_shifted[:, None]
+        if self._prepare is not None:
+            slopes = np.concatenate([slopes, self._bench_slopes()])
         ends = np.cumsum([len(block.terms) for block in self._blocks.values()])
         return dict(zip(self._blocks, np.split(slopes, ends[:-1]), strict=True))
 

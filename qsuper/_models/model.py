@@ -152,6 +152,10 @@ class Model(ABC):
         The size of the signal is measured from them.
         """
 
+    def runs(self, residual: Array) -> Array:
+        """Return the residuals of each value at every three times that follow each other, (runs, 3)."""
+        return np.empty((0, 3))
+
     @abstractmethod
     def pooled(self, residual: Array) -> Array:
         """Return sums of residuals that a fault of the model would move together, each with one value's variance."""

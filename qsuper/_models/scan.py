@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from qsuper._maps.factors import Factors
-from qsuper._models.experiments import PLAIN_UP_TO, Experiment
+from qsuper._models.experiments import PLAIN_UP_TO, Counts, Experiment
 from qsuper._models.flow import Flow, Rows, Setup
 from qsuper._models.parameters import Parameters
 from qsuper._models.propagator import MOST_FLOPS, require_affordable
@@ -20,6 +20,9 @@ from qsuper._support.arrays import Array
 
 EVERY_TIME, AFTER_ZERO = range(2)
 """The terms of the block "origin": whether the pulse has its ramps at time 0 too."""
+
+FLIPS_UP_TO = 64
+"""The dimension up to which preparation may have flips. Those reach every level, so no small subspace is left."""
 
 _SPECTRAL_FLOPS = 2e10  # the kernel does so many in the time that the slopes by eigenvectors take at N = 16
 
@@ -70,6 +73,10 @@ class Scan(Series):
         super().__init__(experiment, rows, terms, times, accuracy)
         self._setup = lru_cache(maxsize=3)(partial(_setup, experiment))
 
+    @property
+    def has_product_states(self) -> bool:
+        return isinstance(self.experiment, Counts) and self.experiment.operator.state_table is not None
+
     def about(self, reference: Parameters) -> "Scan":
         return self
 
@@ -108,7 +115,14 @@ class Scan(Series):
         }
         rows = Rows(self.experiment.operator.inputs.of_row[self.rows], self.rows, *self._shifted(blocks))
         speeds = np.array([self.speed(term) for term in terms])
-        return Flow(self._setup(terms, is_active, "contrast" in blocks), coefficients, speeds, blocks, rows)
+        is_mixed = "bench" in parameters.blocks and self.experiment.flips(parameters.blocks) is not None
+        is_mixed = is_mixed and self.has_product_states
+        setup = self._setup(terms, is_active, "contrast" in blocks, is_mixed)
+        if not is_mixed:
+            return Flow(setup, coefficients, speeds, blocks, rows)
+        one_for_each_state = self.rows[np.unique(rows.states, return_index=True)[1]]
+        prepare = Chain(*self.experiment.ends(parameters.blocks, one_for_each_state)[:2])
+        return Flow(setup, coefficients, speeds, blocks | {"bench": parameters.blocks["bench"]}, rows, prepare)
 
     def plain(self, parameters: Parameters) -> Chain:
         blocks = parameters.blocks
@@ -133,5 +147,13 @@ class Scan(Series):
         return Chain(np.empty(0), [flow, *self.experiment.after_readings(parameters.blocks, self.rows)])
 
 
-def _setup(experiment: Experiment, terms: tuple[Term, ...], is_active: tuple[bool, ...], is_misread: bool) -> Setup:
-    return Setup(list(terms), np.array(is_active), experiment.operator.inputs.states, experiment.observed, is_misread)
+def _setup(
+    experiment: Experiment, terms: tuple[Term, ...], is_active: tuple[bool, ...], is_misread: bool, is_mixed: bool
+) -> Setup:
+    inputs = experiment.operator.inputs
+    states = inputs.states
+    if is_mixed:  # a state in which any qubit may be flipped has these entries at most
+        differences = np.bitwise_xor.outer(*2 * [np.arange(experiment.operator.dim)])
+        is_coherent = (abs(inputs.matrices(np.arange(len(states)))) > 1e-14).any(axis=0)
+        states = np.isin(differences, differences[is_coherent])[None].astype(complex)
+    return Setup(list(terms), np.array(is_active), states, experiment.observed, is_misread)

@@ -139,6 +139,12 @@ class Series(Model):
         rows, places = np.unique(self.rows, return_inverse=True)
         return Chain(self.experiment.states(rows), self.experiment.ends({}, rows)[2]).values[places]
 
+    def runs(self, residual: Array) -> Array:
+        order = np.lexsort([self.times, self.rows])
+        triples = np.column_stack([order[:-2], order[1:-1], order[2:]])
+        triples = triples[self.rows[triples[:, 0]] == self.rows[triples[:, 2]]]
+        return residual[triples].swapaxes(1, 2).reshape(-1, 3)
+
     def pooled(self, residual: Array) -> Array:
         """Drift and memory leave a like residual where one setting is measured at neighbouring times."""
         order = np.lexsort([self.times, self.rows])

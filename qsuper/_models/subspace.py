@@ -120,6 +120,10 @@ class Subspace:
             self.sources.rows * len(self.entries) + self.sources.columns, return_inverse=True
         )
 
+    def restricted(self, matrices: Array) -> Array:
+        """Return Hermitian matrices, (S, N, N), as packed states, (S, D)."""
+        return packed(matrices[:, self.levels][:, :, self.levels])[:, self.entries]
+
     def matrix(self, coefficients: Array) -> Sparse:
         """Return the sum of the terms with these coefficients, (D, D)."""
         size = len(self.entries)

@@ -11,7 +11,7 @@ from qsuper._maps import pauli_basis
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import local_terms
 from qsuper._models.parameters import Parameters
-from qsuper._models.scan import AFTER_ZERO, EVERY_TIME
+from qsuper._models.scan import AFTER_ZERO, EVERY_TIME, FLIPS_UP_TO
 from qsuper._noise.kinds import EVERY_PAIR_UP_TO
 from qsuper._noise.pauli_strings import pair_terms
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
@@ -47,7 +47,7 @@ def first_guess(objective: Objective, terms: Array, bench: Blocks) -> Parameters
 
 
 def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, Block] | None:
-    """Return the block for each qubit's misreading in a scan, unless that is stated or already among the parameters."""
+    """Return the block for the errors of a scan's bench that are neither stated nor among the parameters yet."""
     model = objective.model
     experiment = model.experiment
     if not (model.is_over_time and model.qubits and experiment.on_qubits):
@@ -56,7 +56,10 @@ def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, 
         return None
     if isinstance(objective.likelihood, Gaussian):
         return "contrast", Block(np.arange(2 * model.qubits), np.zeros(2 * model.qubits))
-    return ("bench", experiment.bench.block(tilted=False, mixed=False)) if experiment.operator.readout is None else None
+    has_flips = model.has_product_states and model.dim <= FLIPS_UP_TO
+    if experiment.operator.readout is None:
+        return "bench", experiment.bench.block(tilted=False, mixed=has_flips)
+    return ("bench", experiment.bench.of_preparation()) if has_flips else None
 
 
 def _first_gain(iterate: Iterate) -> float:
@@ -77,7 +80,7 @@ def _if_needed(fit: Fitted, name: str, wider: Parameters) -> Fitted:
 
 def with_readout(fit: Fitted) -> Fitted:
     readout = unknown_readout(fit.objective, fit.parameters)
-    return fit if readout is None else _if_needed(fit, "misreading", fit.parameters.with_block(*readout))
+    return fit if readout is None else _if_needed(fit, "the bench", fit.parameters.with_block(*readout))
 
 
 def _origins(fit: Fitted) -> Iterator[Block]:

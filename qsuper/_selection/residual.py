@@ -9,8 +9,8 @@ from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.parametrisations import Isometry
 from qsuper._selection import chance
-from qsuper._selection.thresholds import SWAMPED
-from qsuper._support.arrays import energy
+from qsuper._selection.thresholds import ALARM_LEVEL, LEAST_EXCESS, SWAMPED
+from qsuper._support.arrays import Array, energy
 
 _ROUNDING = 1e-13
 
@@ -88,12 +88,26 @@ def _without_dead_operators(iterate: Iterate) -> Parameters:
     return parameters.with_core(parameters.core.take(slice(max(alive, 1))))
 
 
+def _is_smooth(runs: Array, spare_share: float) -> bool:
+    """Return whether the last residual of each run follows from the two before it, as in a trend or a missed tone."""
+    dof = len(runs) * spare_share - 2
+    if dof < 1:
+        return False
+    earlier = runs[:, :2]
+    last = runs[:, 2]
+    left = energy(last - earlier @ np.linalg.lstsq(earlier, last)[0])
+    beats_chance = chance.significance(energy(last), left, chance.Extension(2, 1.0, ALARM_LEVEL), dof, None) > 1
+    return beats_chance and energy(last) > LEAST_EXCESS * left
+
+
 def _has_pattern(iterate: Iterate, dof: float) -> bool:
     """Return whether residuals that a fault of the model would move together do move together."""
     likelihood = iterate.objective.likelihood
     residual = likelihood.residual(iterate.prediction.values)
     if iterate.weights.diagonal is not None:
         residual = residual * np.sqrt(iterate.weights.diagonal)
+    if _is_smooth(iterate.objective.model.runs(residual), dof / residual.size):
+        return True
     pooled = iterate.objective.model.pooled(residual)
     variance = energy(residual) / dof * likelihood.count / residual.size
     return pooled.size > 0 and energy(pooled) > pooled.size * variance * chance.variance_limit(pooled.size, dof)

@@ -99,11 +99,13 @@ class Fitted(Candidate):
         """
         fit = self
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            absorbed = fit.variance * fit.objective.parameter_count(fit.parameters)
-            if fit.residual.is_exact or _doubt(fit.iterate) <= allowed * absorbed:
-                break
             model = fit.objective.model
-            accuracy = MODEL_ERROR * min(math.sqrt(fit.loss / fit.objective.signal), 1 / 30)
+            if not isinstance(model, Linearised) or fit.residual.is_exact:
+                break
+            absorbed = fit.variance * fit.objective.parameter_count(fit.parameters)
+            if _doubt(fit.iterate) <= allowed * absorbed:
+                break
+            accuracy = MODEL_ERROR * min(math.sqrt(max(fit.loss, 0) / fit.objective.signal), 1 / 30)
             search = fit.search.on(model=model.linearised(fit.parameters, accuracy) if rounds_left else model.exact)
             fit.release()
             better = search.minimised(search.objective.at(fit.parameters), give_up, tolerance)

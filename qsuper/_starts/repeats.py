@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
@@ -19,7 +20,7 @@ from qsuper._selection.thresholds import CLEARLY, SWAMPED
 from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
 from qsuper._starts.stretches import GROWTH, stretch_ends, through_stretches
-from qsuper._support.arrays import complex_normal
+from qsuper._support.arrays import complex_normal, dagger
 
 _BLUR = 0.3
 _TRIES = 12
@@ -28,6 +29,21 @@ _TRIES = 12
 def _settled(objective: Objective, parameters: Parameters) -> Parameters:
     iterate = minimise(objective.at(parameters), ROUGH).iterate
     return iterate.parameters.with_core(iterate.around.canonical())
+
+
+def _best_root(objective: Objective, parameters: Parameters) -> Parameters:
+    """Return the optimum from the best root of the shortest circuits. Their k repeats leave phases open by 2 pi / k."""
+    shortest = int(objective.model.repeats.min())
+    if shortest <= 1:
+        return _settled(objective, parameters)
+    basis = scipy.linalg.schur(parameters.core.operators[0], output="complex")[1]
+    factors = np.exp(2j * np.pi * np.arange(shortest) / shortest)
+    for ket in 2 * list(basis.T[:, :, None]):
+        core = parameters.core
+        moved = ket @ (dagger(ket) @ core.operators)
+        roots = [parameters.with_core(Factors(core.operators + (z - 1) * moved, core.weights)) for z in factors]
+        parameters = min(roots, key=lambda root: objective.at(root).loss)
+    return _settled(objective, parameters)
 
 
 def _frame(short: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Parameters:
@@ -80,6 +96,6 @@ def repeats_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.rando
     is_enough = np.cumsum(rows) * (whole.likelihood.values.shape[1] - 1) >= 3 * whole.model.dim**2
     ends = stretch_ends(repeats, lengths[is_enough].min(initial=lengths[-1]))
     frame = _frame(whole.of_rows(repeats <= ends[0]), bench, wanted, rng)
-    fits = through_stretches(whole, repeats, ends[1:], frame, _settled)
+    fits = through_stretches(whole, repeats, ends[1:], frame, _best_root)
     ambiguity = _ambiguity(whole, ends, fits)
     return Start(fits[-1], design_warning=lambda core, failed: ambiguity)

@@ -151,3 +151,14 @@ def test_a_few_rates_do_not_stand_in_for_many(seed):
     budget = qs.error_budget(qs.recover(qs.simulate(truth, design, shots=1000, seed=seed)), target)
     for label, chance in zip(paulis.to_labels()[1:], chances, strict=True):
         assert abs(budget.pauli[label] - chance) < 3.5 * budget.standard_errors.pauli[label]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ladder_of_ten_and_eleven_finds_the_right_root(seed):
+    unitary = ref.random_unitary(np.random.default_rng(seed), 2)
+    gate = qs.Superoperator([unitary, ref.Z @ unitary], [0.998, 0.002])
+    preparations, bases = hardware.all_settings(1)
+    design = qs.CountsDesign(3 * list(preparations), 3 * list(bases), repeats=np.repeat([0, 10, 11], len(bases)))
+    fit = qs.recover(qs.simulate(gate, design, shots=1000, seed=seed))
+    assert fit.ok and qs.frobenius_error(fit.superoperator, gate) < 3 * fit.error < 0.1
+    assert "Repeats measure what accumulates" in str(qs.error_budget(fit, unitary))

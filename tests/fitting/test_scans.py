@@ -22,11 +22,17 @@ CROSS_RESONANCE = 3 * ["Z+ Z+"] + 3 * ["Z- Z+"], 2 * ["ZX", "ZY", "ZZ"]
 DRIVE = {"ZX": 1.5, "ZY": 0.1, "ZZ": 0.05, "IX": -0.7, "IY": 0.2, "IZ": 0.1}
 
 
-def scan(rng, terms, settings, times, shift=0.0, misread=False):
+def scan(rng, terms, settings, times, shift=0.0, misread=False, flip=0.0):
     qubits = len(settings[1][0])
     hamiltonian = np.tensordot(list(terms.values()), ref.paulis(list(terms)), 1)
     matrix = hardware.generator_matrix(hamiltonian, [ref.on_site(j, q, qubits) for j in DECAY for q in range(qubits)])
     readout, states = hardware.misreading(rng, qubits) if misread else None, hardware.prepared(settings[0])
+    for qubit in range(qubits):
+        kept = [
+            ref.on_site(pauli, qubit, qubits) @ states @ ref.on_site(pauli, qubit, qubits)
+            for pauli in ref.paulis("XYZ")
+        ]
+        states = (1 - 1.5 * flip) * states + flip / 2 * sum(kept)  # the Bloch vector shrinks by 1 - 2 flip
     tables = [
         hardware.chances(hardware.applied(expm((t + shift) * matrix), states), settings[1], readout) for t in times
     ]
@@ -177,7 +183,7 @@ def test_a_missing_term_and_an_unseen_one_are_named(rng):
 
 
 def test_the_command_and_an_interval(rng, tmp_path, capsys):
-    qs.save(tmp_path / "scan.csv", data := scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 26)))
+    qs.save(tmp_path / "scan.csv", data := scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 26), misread=True))
     assert main(["fit", str(tmp_path / "scan.csv"), "--terms", "Z"]) == 0 and "h of Z " in capsys.readouterr().out
     fit = qs.recover(data, terms=["Z"])
     interval = qs.bootstrap(data, fit, lambda generator: qs.error_budget(generator).t1[0], samples=10)
@@ -226,3 +232,56 @@ def test_a_guess_chooses_among_aliases(rng):
     expected = {"w": 6.6, "down": 1 / 50, "phase": (1 / 30 - 1 / 100) / 2}
     assert qs.recover(data, **model, guess={"w": 6.5}).coefficients == pytest.approx(expected, rel=0.1)
     assert qs.recover(data, **model).coefficients["w"] == pytest.approx(6.6 - 2 * np.pi, abs=0.01)
+
+
+def test_flips_in_preparation_leave_t1_alone(rng):
+    data = scan(rng, {"Z": 0.1}, T1_AND_RAMSEY, np.linspace(0, 100, 201), misread=True, flip=0.04)
+    fit = qs.recover(data, terms=["Z"])
+    budget = qs.error_budget(fit)
+    assert fit.ok and abs(budget.t1[0] - 50) < 4 * budget.standard_errors.t1[0] < 5
+
+
+def test_flips_in_preparation_invent_no_zz(rng):
+    drive = DRIVE | {"ZZ": 0.0}
+    fit = qs.recover(
+        scan(rng, drive, CROSS_RESONANCE, np.linspace(0, 4, 81), misread=True, flip=0.02), terms=list(drive)
+    )
+    assert fit.ok and all(abs(fit.coefficients[name] - drive[name]) < 4 * fit.standard_errors[name] for name in drive)
+
+
+def test_flips_on_the_sparse_kernel_have_the_values_and_slopes_of_the_plain_chain(rng):
+    design = qs.CountsDesign(["Z- Z+ X+ Z+", "Z+ Z+ Y+ Z-", "Z- Z+ X+ Z+"], ["ZZXZ", "XZYZ", "ZYZZ"])
+    objective = set_up_named(qs.Dataset(design, rng.integers(1, 9, (2, 3, 16)), times=[0.5, 2])).objective
+    bench = objective.model.experiment.bench.block(tilted=False, mixed=True)
+    blocks = {"bench": bench._replace(values=rng.uniform(0, 0.05, len(bench.terms)))}
+    parameters = with_hamiltonian(first_guess(objective, term_numbers(["ZZII", "IIZX"]), blocks), np.array([0.3, 0.5]))
+    sparse, plain = objective.model.at(parameters), objective.model.plain(parameters)
+    change = {"bench": rng.normal(size=len(bench.terms))}
+    assert not sparse.is_plain
+    np.testing.assert_allclose(sparse.values, plain.values, atol=1e-10)
+    np.testing.assert_allclose(sparse.derivative(change), plain.derivative(change), atol=1e-4)
+
+
+def test_a_rabi_frequency_has_the_error_of_its_size(rng):
+    fits = [
+        qs.recover(scan(rng, {"X": 3}, (["Z+"], ["Z"]), np.linspace(0, 3, 41), misread=True), terms=["X"])
+        for _ in range(8)
+    ]
+    scores = [(abs(fit.coefficients["X"]) - 3) / fit.standard_errors["X"] for fit in fits]
+    assert 0.3 < np.mean(np.square(scores)) ** 0.5 < 2
+    assert all("the sign of X" in str(fit.warnings[-1]) for fit in fits)
+
+
+@pytest.mark.filterwarnings("ignore::qsuper.FitWarning")
+@pytest.mark.parametrize("second", [2.0, 2.3])
+def test_a_second_tone_is_no_noise(rng, second):
+    times = np.linspace(0, 30, 61)
+    values = rng.normal(np.exp(-times / 20) * (np.cos(2 * times) + np.cos(second * times)) / 2, 0.01)
+    fit = qs.recover(qs.Dataset(qs.PairDesign(["X+"], ["X"]), values[:, None], times=times), terms=["Z"])
+    assert fit.ok == (second == 2.0)
+
+
+def test_a_scan_of_zeros_is_not_ok():
+    data = qs.Dataset(qs.PairDesign(["X+"], ["X"]), np.zeros((11, 1)), times=np.arange(11))
+    with pytest.warns(qs.FitWarning, match="Every value is zero"):
+        qs.recover(data, terms=["Z"])
