@@ -185,3 +185,128 @@ def test_too_many_cells_are_refused_before_they_are_allocated(read):
 def test_a_plan_that_load_would_refuse_is_not_written(tmp_path, capsys):
     assert main(["plan", "--qubits", "12", "--compact", "-o", str(tmp_path / "plan.csv")]) == 2
     assert "limit" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+GATE = "prep,basis,{},0,1\nZ+,Z,{},99,1\nZ-,Z,{},2,98\nX+,X,{},97,3\n"
+
+
+@pytest.mark.parametrize("heading", ["T", "wait", "pulse_length_ns", "Wait time (us)", "drive duration"])
+def test_a_setting_of_the_run_is_no_delay(read, heading):
+    with pytest.warns(UserWarning, match="line 2: the column .* holds '35' in every row.*name it delay"):
+        assert read(GATE.format(heading, 35, 35.0, 35)).times is None
+    with pytest.raises(ValueError, match="line 2: .*'35.1' and other values"):
+        read(GATE.format(heading, 35.1, 35.2, 34.9))
+    with pytest.raises(ValueError, match="line 2: .*'35.1' and other values"):
+        read(f"prep,basis,{heading},0,1\nZ-,Z,35.1,10,90\nZ-,Z,35.4,12,88\n")
+    assert read(f"prep,basis,{heading},0,1\nZ-,Z,1,10,90\nZ-,Z,50,60,40\n").times.tolist() == [1, 50]
+
+
+@pytest.mark.parametrize("heading", ["time", "delay (us)", "evolution time"])
+def test_one_delay_under_a_plain_heading(read, heading):
+    assert set(read(GATE.format(heading, 35, 35, 35)).times) == {35}
+
+
+def test_a_gates_length_beside_its_calibration(read):
+    with pytest.warns(UserWarning, match="taken as a note"):
+        data = read("prep,basis,role,pulse_length,0,1\n0,Z,cal,0,99,1\n0,Z,gate,35,2,98\n")
+    assert data.times is None and data.calibration is not None
+
+
+def test_the_delay_is_found_beside_a_temperature(read):
+    table = "prep,basis,T,{},0,1\nZ-,Z,35,1,10,90\nZ-,Z,{},50,60,40\n"
+    for heading, second in (("delay", 35), ("delay", 36), ("time", 35), ("wait", 35)):
+        assert read(table.format(heading, second)).times.tolist() == [1, 50]
+    with pytest.raises(ValueError, match="Name the column of the delays"):
+        read(table.format("time", 36))
+
+
+@pytest.mark.parametrize(("heading", "ticks"), [("time", 1), ("time", 1000), ("t", 1), ("time_ns", 10**9)])
+def test_a_unix_clock_is_no_delay(read, heading, ticks):
+    with pytest.warns(UserWarning, match="line 2: .*Unix clock"):
+        assert read(GATE.format(heading, *((1766000000 + step) * ticks for step in range(3)))).times is None
+
+
+def test_long_delays_are_no_clock(read):
+    assert read(GATE.format("time", 1.5e9, 2e9, 3e9)).times.tolist() == [1.5e9, 2e9, 3e9]
+    assert set(read(GATE.format("time_ns", 2e9, 2e9, 2e9)).times) == {2e9}
+
+
+def test_a_scan_that_lost_its_delays_is_not_summed(read):
+    assert read(GATE.format("delay", "", "", "")).times is None
+    with pytest.raises(ValueError, match="line 1: the column 'delay' is empty"):
+        read("prep,basis,delay,0,1\nZ-,Z,,10,90\nZ-,Z,,60,40\n")
+
+
+def scan_of(delimiter, *times):
+    rows = [("prep", "basis", "delay", "0", "1"), *(("Z-", "Z", time, "10", "90") for time in times)]
+    return "\n".join(map(delimiter.join, rows))
+
+
+@pytest.mark.parametrize(("delimiter", "first"), [(";", "500"), (";", "0"), (";", "0,5"), ("\t", "500"), ("|", "500")])
+def test_a_point_that_may_mark_thousands(read, delimiter, first):
+    with pytest.raises(ValueError, match="line 3: the time is '1.500'.*Write 1500 or 1.5000"):
+        read(scan_of(delimiter, first, "1.500", "12.000"))
+
+
+@pytest.mark.parametrize(("delimiter", "first"), [(";", "0.500"), (";", "1.25"), ("\t", "1.000"), (",", "1")])
+def test_a_point_that_is_a_decimal_one(read, delimiter, first):
+    assert read(scan_of(delimiter, first, "1.500", "12.000")).times.tolist() == [float(first), 1.5, 12]
+
+
+SCAN = "prep,basis,delay,0,1\n{}\nZ-,Z,1,10,90\nZ-,Z,50,60,40\n"
+
+
+@pytest.mark.parametrize("row", [",,us,,", "-,-,[µs],counts,counts", ",,(dt),,", "---,---,---,---,---"])
+def test_a_row_under_the_header(read, row):
+    data = read(SCAN.format(row))
+    assert (data.times.tolist(), data.values.sum()) == ([1, 50], 200)
+
+
+def test_each_table_keeps_its_row_of_units(read):
+    with pytest.warns(UserWarning, match="converted to us"):
+        assert read(SCAN.format(",,ns,,") + SCAN.format(",,us,,")).times.tolist() == [0.001, 0.05, 1, 50]
+    with pytest.raises(ValueError, match="cannot be converted"):
+        read(SCAN.format(",,ns,,") + SCAN.format(""))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SCAN.format(",,mK,,"), "a delay needs"),
+        (SCAN.format(",,us,%,%"), "plain counts"),
+        (SCAN.format(",,us,,").replace("delay", "delay_ns"), "'us' here and 'ns' in its heading"),
+        (SCAN.format(",,5,70,130"), "basis is ''"),
+    ],
+)
+def test_a_row_of_units_that_does_not_fit(read, text, message):
+    with pytest.raises(ValueError, match=f"line 2: .*{message}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TEXT + "Total,,,1672\n",
+        WIDE + ",SUM:,1407,12,250,3\n",
+        f"```csv\n{TEXT}```\n",
+        f"~~~\r\n{WIDE}~~~",
+        "".join(f"| {line.replace(',', ' | ')} |\n" for line in WIDE.replace("\n", "\n:--,--:\n", 1).splitlines()),
+    ],
+)
+def test_totals_and_fences_are_skipped(read, text):
+    assert read(text).values.tolist() == EXPECTED
+
+
+def test_a_note_that_says_total_keeps_its_row(read):
+    assert read("note,prep,basis,0,1\ntotal,0,Z,5,1\n").values.tolist() == [[5, 1]]
+
+
+def test_pasted_json(read):
+    record = '{"counts": {"0": 9}, "metadata": {"clbits": [0], "p_idx": [0], "m_idx": [0]}}'
+    assert read(f"```json\n[{record}]\n```\n").values.sum() == 9
+
+
+@pytest.mark.parametrize("qubits", [15, 40])
+def test_a_table_that_is_too_wide_names_the_limit(read, qubits):
+    with pytest.raises(ValueError, match=f"line 2: the setting has {qubits} qubits, and the limit is 1 to 14"):
+        read(f"prep,basis,{'0' * qubits},{'1' * qubits}\n{'0' * qubits},{'Z' * qubits},5,6\n")

@@ -121,8 +121,9 @@ def power_of_ten(unit: str) -> int | None:
 
 def outcome_heading(cell: str) -> str | None:
     """Return the digits in the name of an outcome's column, such as 01, n01, count_01 or 0x1; None for other names."""
+    # Names beyond the limit on qubits count too, so that such a table is refused for its size.
     match = re.fullmatch(
-        r"(?:COUNTS?|N)?_?(?:(?:0B)?([0-9]{1,14})(?:[.,]0+)?|0X([0-9A-F]{1,4}))|([-+]{1,14}|[HV]{1,14})", _compact(cell)
+        r"(?:COUNTS?|N)?_?(?:(?:0B)?([0-9]{1,999})(?:[.,]0+)?|0X([0-9A-F]{1,99}))|([-+]+|[HV]+)", _compact(cell)
     )
     if match is None:
         return None

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from qsuper._designs.dataset import Dataset
-from qsuper._interface.files import cells
+from qsuper._interface.files import cells, margins
+from qsuper._interface.files.delays import with_delay
 from qsuper._interface.files.disk import read_text
 from qsuper._interface.files.header import Header, find_header, is_bookkeeping, names_in, rows_of
 from qsuper._interface.files.tally import Tally, checked_count
@@ -49,6 +50,8 @@ class _Table:
         """A number for each distinct combination of cells in the other columns."""
         self._entries: list[Array] = []
         """For each row, its place in the flattened table of counts, its shots, and the number of its remarks."""
+        self.unit = margins.unit_of_time(header)
+        """The unit of the times from here on, in rows that name none."""
         self.unknown_roles: dict[str, None] = {}
         self.blanks: dict[int, int] = {}
         """For each setting with a blank count, the first such line."""
@@ -90,12 +93,9 @@ class _Table:
         raise ValueError(f"the header must name each of this setting's {dim} outcomes once; it has {brief(digits)}")
 
     def forget_notes(self, first: list[str]) -> None:
-        """Stop reading a column named role or time if the first row shows that it holds only notes."""
+        """Stop reading a column named role if the first row shows that it holds only notes."""
         if "role" in self._places and cells.cleaned(first[self._places["role"]]).lower() not in cells.ROLES:
             del self._places["role"]
-        if "time" in self._places and re.search(r"\d[:/]\d|\d-\d\d?-\d", first[self._places["time"]]):
-            del self._places["time"]  # a date, or the time of day
-            self._places.pop("unit", None)
 
     def parse(self, rows: list[list[str]]) -> tuple[Array, Array, Array, Array]:
         """Return the settings, the outcomes, the counts, and the shots with the remarks, of some rows.
@@ -105,8 +105,9 @@ class _Table:
         """
         columns = list(zip(*rows, strict=True))
         named = {name: columns[place] for name, place in self._places.items()}
-        labels = [named.get(name, repeat("")) for name in ("prep", "basis", "role", "time", "unit")]
-        settings = _parsed(self._setting, *labels, named.get("repeats", repeat(None)))
+        labels = [named.get(name, repeat("")) for name in ("prep", "basis", "role", "time")]
+        units = (cell.strip() or self.unit for cell in named["unit"]) if "unit" in named else repeat(self.unit)
+        settings = _parsed(self._setting, *labels, units, named.get("repeats", repeat(None)))
         if self.header.outcomes:
             outcomes = self._outcome_columns()[None]
             counts = np.transpose([_parsed(self._count, columns[place]) for place in self.header.outcomes])
@@ -136,7 +137,7 @@ class _Table:
         for row in np.flatnonzero((counts == _BLANK).any(axis=1)).tolist():
             self.blanks.setdefault(int(settings[row, 0]), lines[row])
         self.tally.add(settings, outcomes, np.maximum(counts, 0))
-        if self._others or "shots" in self._places:
+        if self._others or self._places.keys() & {"shots", "time"}:
             cell = settings[:, 0] * 2**self.tally.qubits + outcomes[:, 0]
             self._entries.append(np.column_stack([cell, extras]))
 
@@ -154,6 +155,14 @@ class _Table:
         stated = sums.reshape(counts.shape).max(axis=1)
         is_blank = np.isin(np.arange(len(stated)), list(self.blanks))
         return np.where((stated > 0) & ~is_blank, stated, counts.sum(axis=1))
+
+    def lacks_its_times(self) -> bool:
+        """Return whether the column of the delay is blank, though only it could tell some rows apart."""
+        settings: list[Any] = list(self.tally.rows)
+        if "time" not in self._places or any(setting.time is not None for setting, _ in settings):
+            return False
+        entries = np.concatenate(self._entries)
+        return len(np.unique(entries, axis=0)) < len(entries)
 
     def mixed_columns(self) -> dict[str, str]:
         """Return the names of the columns in which rows of one setting differ, each with two such cells as text."""
@@ -173,18 +182,28 @@ class _Table:
         return found
 
     def regular(self, row: list[str]) -> list[str] | None:
-        """Return the row with as many cells as the header, or None if it holds no counts."""
+        """Return the row with as many cells as the header, or None if it is to be skipped."""
         names = self.header.names
-        places = self.header.places
-        if not any(map(cells.cleaned, row)) or self._is_comment(row):
+        if not any(map(cells.cleaned, row)) or self._is_comment(row) or margins.is_rule(row):
+            return None
+        padded = (row + [""] * len(names))[: len(names)]
+        if margins.is_total(self.header, padded):
             return None
         if len(row) <= self._last_needed or any(map(cells.cleaned, row[len(names) :])):
             raise ValueError(f"the row has {len(row)} fields where the header has {len(names)}; check its delimiters")
         if "\n" in "".join(row) and any(cell.count(self.header.delimiter) >= 3 for cell in row):
             raise ValueError("a quoted field runs on over other rows; close its quotation mark")
-        if "basis" in row[places["basis"]].lower() and names_in(row)[: len(names)] == names:
-            return None  # two files joined end to end
-        return (row + [""] * len(names))[: len(names)]
+        return padded
+
+    def unit_below(self, row: list[str]) -> str | None:
+        """Return the unit of the times below a row of units or a repeated header; None for any other row."""
+        header = self.header
+        if "basis" in row[header.places["basis"]].lower() and names_in(row) == header.names:
+            return margins.unit_of_time(header)  # two files joined end to end
+        if not margins.is_units(header, row):
+            return None
+        margins.require_whole_counts(header, row)
+        return margins.unit_of_time(header, row)
 
     def _is_comment(self, row: list[str]) -> bool:
         """Return whether the row is a comment. A spreadsheet's error code also starts with #, and is refused."""
@@ -211,20 +230,34 @@ def _add_with_care(path: Path, table: _Table, rows: list[list[str]], first_line:
     kept: list[list[str]] = []
     lines: list[int] = []
     line = first_line
-    try:
-        for row in rows:
-            line += _lines_spanned(row)
+    for row in rows:
+        line += _lines_spanned(row)
+        try:
             regular = table.regular(row)
-            if regular is not None:
-                if not (table.tally.rows or kept):
-                    table.forget_notes(regular)
-                kept.append(regular)
-                lines.append(line)
-        if kept and not _add_if_valid(table, kept, lines):
-            for regular, line in zip(kept, lines, strict=True):
-                table.add([regular], [line])
-    except ValueError as error:
-        raise ValueError(f"{path}, line {line}: {error}.") from None
+            unit = None if regular is None else table.unit_below(regular)
+        except ValueError as error:
+            raise ValueError(f"{path}, line {line}: {error}.") from None
+        if unit is not None:
+            _add_or_refuse(path, table, kept, lines)  # the rows above keep their unit
+            kept, lines = [], []
+            table.unit = unit
+        elif regular is not None:
+            if not (table.tally.rows or kept):
+                table.forget_notes(regular)
+            kept.append(regular)
+            lines.append(line)
+    _add_or_refuse(path, table, kept, lines)
+
+
+def _add_or_refuse(path: Path, table: _Table, rows: list[list[str]], lines: Sequence[int]) -> None:
+    """Add rows that hold counts. An error names its line."""
+    if not rows or _add_if_valid(table, rows, lines):
+        return
+    for row, line in zip(rows, lines, strict=True):
+        try:
+            table.add([row], [line])
+        except ValueError as error:
+            raise ValueError(f"{path}, line {line}: {error}.") from None
 
 
 def _add_if_valid(table: _Table, rows: list[list[str]], lines: Sequence[int]) -> bool:
@@ -276,6 +309,12 @@ def _check_whole(path: Path, table: _Table) -> None:
         raise ValueError(
             f"{path}, line {table.header.line + 1}: no counts follow the header. Fill in the count column."
         )
+    if table.lacks_its_times():
+        heading = table.header.names[table.header.places["time"]]
+        raise ValueError(
+            f"{path}, line {table.header.line}: the column {heading!r} is empty, and some settings have several rows. "
+            "Fill in the delays, or remove the column to sum those rows."
+        )
     mixed = table.mixed_columns()
     name = next((name for name in mixed if not is_bookkeeping(name)), None)
     if name:
@@ -303,9 +342,11 @@ def read_counts(path: Path, readout: Any) -> Dataset:
     # A StringIO would take four bytes for each character.
     encoded = io.BytesIO(read_text(path).encode(errors="replace"))
     lines = io.TextIOWrapper(encoded, "utf-8", newline="")
-    header = find_header(path, lines)
+    header = with_delay(path, find_header(path, lines), lines)
+    lines.seek(0)
+    below_header = islice(lines, header.line, None)
     table = _Table(header)
-    reader = rows_of(lines, header.delimiter)
+    reader = rows_of(below_header, header.delimiter)
     rows_at_once = max(_CELLS_AT_ONCE // len(header.names), 64)
     lines_done = header.line
     try:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import stat
 import uuid
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from qsuper._support.memory import require_memory
 MAX_TEXT_BYTES = 2**28
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
+_FENCE = r"(?<![^\r\n])[ \t]*(?:`{3,}|~{3,}) ?\w*[ \t,;]*(?![^\r\n])"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,6 +42,11 @@ def _encoding(raw: bytes) -> str | None:
     return None
 
 
+def _without_fences(text: str) -> str:
+    """Return the text without the code fences that it was pasted with. Their lines stay, to keep the numbering."""
+    return re.sub(_FENCE, "", text) if "```" in text or "~~~" in text else text
+
+
 def read_text(path: Path) -> str:
     """Return the text of a file, in whichever of the usual encodings it was saved."""
     limit = f"the limit for a text file, {MAX_TEXT_BYTES // 2**20} MiB. Leave out rows of zero counts, or use .npz."
@@ -53,14 +60,14 @@ def read_text(path: Path) -> str:
         raise ValueError(f"{path}: it is still being written, or is not a regular file. Save it in full first.")
     encoding = _encoding(raw)
     try:
-        return raw.decode(encoding or "utf-8")
+        return _without_fences(raw.decode(encoding or "utf-8"))
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(
                 f"{path}: byte {error.start} is not valid {encoding}. Save the file again as UTF-8."
             ) from None
     # Every field that is read is ASCII, so the code page can only affect titles and notes.
-    return raw.decode("cp1252", "replace")
+    return _without_fences(raw.decode("cp1252", "replace"))
 
 
 def require_writable(path: Path) -> None:

@@ -14,7 +14,7 @@ _DELIMITERS = ",;\t|"
 _TITLE_LINES = 100
 
 _GAP = r"[ _\-.]*"
-_UNIT = r"(?:[ _/(\[]+(?:in[ _])?(?:[pnum\u03bc]?s(?:ecs?)?|dt|\w*seconds?)[)\]]?)?"
+_UNIT = r"(?:[ _/(\[]+(?:in[ _])?([pnum\u03bc]?s(?:ecs?)?|dt|[a-z]*seconds?)[)\]]?)?"
 _KIND_OF_TIME = rf"(?:delays?|wait(?:ing)?|idle|(?:free{_GAP})?(?:evolution|precession)|pulse|drive|ramsey)"
 _TIME = (
     rf"t|times?|delays?|wait|tau|\u03c4|(?:t|time){_GAP}{_KIND_OF_TIME}"
@@ -28,7 +28,6 @@ _MEANINGS = {
     "shots": "shots",
     "role": "role",
     "repeats": rf"(?:(?:n|num|number of|gate){_GAP})?repeats",
-    "time": f"(?:{_TIME}){_UNIT}",
     "unit": f"(?:(?:{_TIME}){_GAP})?units?",
 }
 _BOOKKEEPING = (
@@ -42,7 +41,7 @@ class Header(NamedTuple):
     delimiter: str
     names: list[str]
     places: dict[str, int]
-    """The column of each meaning."""
+    """The column of each meaning. That of the time is added once its cells have been seen."""
     outcomes: dict[int, str]
     """In a table with a column for each outcome, the digits of each by its place."""
 
@@ -60,12 +59,32 @@ def is_bookkeeping(name: str) -> bool:
     return re.fullmatch(_BOOKKEEPING, name) is not None
 
 
+def time_columns(names: list[str]) -> list[int]:
+    """Return the places of the columns that are headed like a time."""
+    return [place for place, name in enumerate(names) if re.fullmatch(f"(?:{_TIME}){_UNIT}", name)]
+
+
+def unit_in(name: str) -> str:
+    """Return the unit in the heading of a time, or ""."""
+    match = re.fullmatch(f"(?:{_TIME}){_UNIT}", name)
+    return (match[1] or "") if match else ""
+
+
+def may_be_a_clock(name: str) -> bool:
+    """Return whether this heading of a time is also given to the moment at which a row was measured."""
+    return re.fullmatch(f"(?:t|times?){_UNIT}", name) is not None
+
+
+def may_be_a_setting(name: str) -> bool:
+    """Return whether this heading of a time also fits a temperature, a gate's length or a pause between shots."""
+    return re.fullmatch(f"t{_UNIT}|.*(?:wait|pulse|drive).*", name) is not None
+
+
 def _places(names: list[str]) -> dict[str, list[int]]:
-    """Return the columns that have each meaning, the likeliest first. A meaning that none has is left out."""
+    """Return the columns that have each meaning. A meaning that none has is left out."""
     found = {}
     for meaning, pattern in _MEANINGS.items():
         found[meaning] = [place for place, name in enumerate(names) if re.fullmatch(pattern, name)]
-    found["time"].sort(key=lambda place: names[place].startswith("time"))  # beside a delay, that is a clock
     return {meaning: places for meaning, places in found.items() if places}
 
 
@@ -80,10 +99,7 @@ def _chosen_places(path: Path, line: int, places: dict[str, list[int]]) -> dict[
     for name in (*_COLUMNS, "repeats"):
         if len(places.get(name, ())) > 1:
             raise ValueError(f"{path}, line {line}: the column {name!r} appears twice. Rename one.")
-    chosen = {meaning: candidates[0] for meaning, candidates in places.items()}
-    if "time" not in chosen:
-        chosen.pop("unit", None)
-    return chosen
+    return {meaning: candidates[0] for meaning, candidates in places.items()}
 
 
 def find_header(path: Path, lines: Iterator[str]) -> Header:

@@ -60,7 +60,7 @@ class Tally:
                 "and unequal input and output sizes are not supported"
             )
         if not 1 <= measured <= MAX_QUBITS:
-            raise ValueError(f"the setting has {measured} qubits, and the limit is 1 to {MAX_QUBITS}")
+            raise ValueError(f"the setting has {measured} qubits, and the limit is 1 to {MAX_QUBITS}; use fewer qubits")
         if self.qubits not in (0, measured):
             raise ValueError(f"the setting has {measured} qubits, but earlier settings have {self.qubits}")
         row = len(self.rows)
