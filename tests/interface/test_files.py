@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference as ref
+import systems
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -56,7 +57,10 @@ def test_save_and_load_keep_everything(tmp_path_factory, seed):
     [(1, name) for name in ("map", "blockwise", "blocks", "pairs", "counts", "series", "fit")]
     + [(2, name) for name in ("counts", "design", "fit", "lindbladian", "scan")]
     + [(3, name) for name in ("repeats", "fit", "scan-fit", "survey")]
-    + [(3, f"{name}-fit") for name in ("six-qubit", "large-generator", "large-calibrated")],
+    + [(3, f"{name}-fit") for name in ("six-qubit", "large-generator", "large-calibrated")]
+    + [(4, name) for name in ("map", "blockwise", "blocks", "pairs", "design", "fit", "survey")]
+    + [(4, name) for name in ("counts", "calibrated-counts", "repeats", "scan", "series", "grid-series")]
+    + [(4, f"{name}-fit") for name in ("named", "calibrated", "repeats", "scan", "generator")],
 )
 def test_released_files_open_whole(version, name):
     path = FIXTURES / f"v{version}-{name}.npz"
@@ -66,6 +70,27 @@ def test_released_files_open_whole(version, name):
         for key in set(stored) - {"qsuper_format", "superoperator.names", "names"}:
             kept = loaded[key] if key in loaded else loaded["superoperator.pauli_rates"][:, None, None]
             np.testing.assert_array_equal(kept, stored[key])
+
+
+def test_a_saved_grid_and_its_named_fit_keep_their_meaning():
+    cavity = systems.kerr_cavity(3)
+    data = qs.load(FIXTURES / "v4-grid-series.npz")
+    fit = qs.load(FIXTURES / "v4-named-fit.npz")
+    exact = cavity.series(data.design.states, data.design.observables, data.times)
+    assert isinstance(data.design, qs.GridDesign) and data.times.tolist() == [0.1, 0.3, 1, 3]
+    assert abs(data.values - exact).max() < 5e-3
+    assert fit.ok and list(fit.coefficients) == list(cavity.values)
+    assert abs(systems.scores(fit, cavity.values)).max() < 4
+    assert abs(qs.predict(fit.superoperator, data.design, times=data.times) - exact).max() < 5e-3
+
+
+def test_a_saved_fit_of_calibrated_counts_keeps_its_meaning():
+    data = qs.load(FIXTURES / "v4-calibrated-counts.npz")
+    fit = qs.load(FIXTURES / "v4-calibrated-fit.npz")
+    chances = qs.predict(fit.superoperator, fit.calibrated(data.design))
+    expected = chances * data.values.sum(axis=1, keepdims=True)
+    assert fit.ok and data.calibration is not None
+    assert np.mean((data.values - expected) ** 2 / expected) < 1.2
 
 
 def test_bad_archives(tmp_path):
