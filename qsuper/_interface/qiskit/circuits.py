@@ -18,6 +18,7 @@ from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.labelled import settings_of
 from qsuper._interface.qiskit.placement import Placement
+from qsuper._interface.qiskit.providers import warn_of_recompiling
 from qsuper._interface.qiskit.records import INDEX, QUBITS
 from qsuper._maps import paulis
 from qsuper._support.arrays import Array, dagger
@@ -182,14 +183,14 @@ def _counts_surroundings(design: CountsDesign, placement: Placement, inputs: lis
             yield _Surroundings(before, after, outputs)
 
 
-def _repeated(placement: Placement, fence: list[int], repeats: int) -> Any:
-    """Return the gate so many times, between barriers on `fence` that keep a transpiler from merging them."""
+def _repeated(placement: Placement, inputs: list[int], repeats: int) -> Any:
+    """Return the gate so many times, between barriers that keep a transpiler from merging them."""
     once = placement.gate.copy_empty_like(vars_mode="captures")  # a variable may be declared only once
     whole = once.copy()
     for step in placement.gate.data:
         once.append(step, copy=False)
-    once.barrier(fence)
-    whole.barrier(fence)
+    placement.fence(once, inputs, placement.outputs)
+    placement.fence(whole, inputs, placement.outputs)
     for _ in range(repeats):
         whole.compose(once, inplace=True, inline_captures=True)
     return whole
@@ -224,8 +225,7 @@ def build_circuits(
         )
     template, bits = _template(placement)
     inputs = placement.outputs if calibrates else placement.inputs
-    fence = sorted({*inputs, *placement.outputs})
-    repeated_gate = cache(partial(_repeated, placement, fence))
+    repeated_gate = cache(partial(_repeated, placement, inputs))
     if isinstance(design, CountsDesign):
         labels = settings_of(design, calibrates)
         surroundings = _counts_surroundings(design, placement, inputs)
@@ -245,7 +245,7 @@ def build_circuits(
         middle = repeated_gate(0 if calibrates else repeats)
         for piece in (*before, middle, *after):
             whole.compose(piece, range(piece.num_qubits), piece.clbits, inplace=True, inline_captures=True)
-        whole.barrier(sorted(read))
+        placement.fence(whole, read)
         whole.measure(read, bits)
         circuits.append(whole)
     return circuits
@@ -273,4 +273,5 @@ def qiskit_circuits(design: Design, circuit: Any, *, backend: Any = None, qubits
     """
     placement = Placement(circuit, qubits_of(design), backend, qubits)
     warn_of_entangling(design)
+    warn_of_recompiling(backend, stacklevel=2)
     return build_circuits(design, placement)

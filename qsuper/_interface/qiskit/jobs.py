@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qsuper._interface.qiskit.providers import check_options, warn_of_recompiling
 from qsuper._interface.qiskit.records import INDEX
 from qsuper._interface.qiskit.results import circuit_results, count_table, in_order
 from qsuper._support.arrays import Array
@@ -30,6 +31,8 @@ class Runner:
             self.backend = found() if callable(found) else found
         elif type(given).__name__ == "IBMBackend":  # it runs nothing itself
             self._given = require("qiskit_ibm_runtime").SamplerV2(given)
+        check_options(given)
+        warn_of_recompiling(self.backend, stacklevel=3)
 
     def _most_shots(self) -> int:
         """Return the most shots of one circuit in one job.
@@ -89,6 +92,8 @@ def collect(runner: Runner, circuits: list[Any], shots: int, table: Array, progr
                 job = runner.submit([circuits[row] for row in rows], count)
                 replies = list(circuit_results("results", job.result()))
                 replies = in_order(replies, rows.tolist())
+                # Not every provider returns the metadata, which tell the design's bits from the gate's own.
+                replies = [(counts, circuits[row].metadata) for (counts, _), row in zip(replies, rows, strict=True)]
                 table[:, rows] += count_table(replies, table.shape[2], len(table))
             except (Exception, KeyboardInterrupt) as error:
                 if isinstance(error, KeyboardInterrupt) or not table.any():

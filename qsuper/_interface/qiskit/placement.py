@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from qsuper._interface.qiskit.providers import transpiler_options
 from qsuper._interface.qiskit.timing import in_ticks
 from qsuper._maps import paulis
 from qsuper._support import checks
@@ -173,7 +174,18 @@ class Placement:
 
     @property
     def groups(self) -> list[list[int]]:
-        return [self.inputs[first : first + self.count] for first in range(0, len(self.inputs), self.count)]
+        return self._by_group(self.inputs)
+
+    def _by_group(self, qubits: list[int]) -> list[list[int]]:
+        return [qubits[first : first + self.count] for first in range(0, len(qubits), self.count)]
+
+    def fence(self, circuit: Any, *places: list[int]) -> None:
+        """Add a barrier for each group, on its share of these lists of physical qubits.
+
+        One barrier across the groups would make each of them wait, and decay, until the slowest is done.
+        """
+        for shares in zip(*map(self._by_group, places), strict=True):
+            circuit.barrier(sorted(set().union(*shares)))
 
     def on_every_group(self, piece: Any) -> Any:
         """Return a circuit with one copy of the piece for each group, side by side."""
@@ -199,7 +211,7 @@ class Placement:
             whole = qiskit.QuantumCircuit(qiskit.QuantumRegister(self.width, "q"), piece.clbits, *piece.cregs)
             wide.append(whole.compose(in_ticks(piece, self._backend), places, piece.clbits))
         if self._backend is not None:
-            options = {"optimization_level": int(optimise), "layout_method": "trivial", "seed_transpiler": 0}
+            options = transpiler_options(self._backend, optimise)
             wide = qiskit.transpile(wide, self._backend, num_processes=1, **options)
         return [(circuit, self._moves(circuit)) for circuit in wide]
 
