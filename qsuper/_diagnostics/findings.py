@@ -243,3 +243,12 @@ def dead_qubits(numbers: list[int]) -> Diagnostic:
 
 def failed(index: int, error: BaseException) -> Diagnostic:
     return Diagnostic("failed", f"Dataset {index} could not be fitted: {type(error).__name__}: {error}")
+
+
+def dead_gate(name: str, fidelity: float, is_idle: bool) -> Diagnostic:
+    action = "does next to nothing" if is_idle else "acts as another gate"
+    return Diagnostic(
+        "dead_gate",
+        f"The gate {action}: its process fidelity with {name} is {fidelity:.2f}. Its pulse may be missing or "
+        "miscalibrated. Recalibrate it, or avoid this pair of qubits.",
+    )

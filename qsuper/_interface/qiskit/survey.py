@@ -1,18 +1,27 @@
 """Every two-qubit gate of a chip, measured in a few parallel layers."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
+from qsuper._diagnostics import findings
 from qsuper._fitting.batch import require_running
+from qsuper._fitting.fit import Fit
 from qsuper._fitting.survey import Edge, NativeGate, Survey, fit_survey
 from qsuper._interface.qiskit.jobs import Runner
 from qsuper._interface.qiskit.placement import Placement
 from qsuper._interface.qiskit.run import carry_counts, run_placed
 from qsuper._maps import paulis
+from qsuper._maps.metrics import process_fidelity
 from qsuper._support import checks
 from qsuper._support.optional import require
+
+_LEAST_SHARE = 0.6  # of its best fidelity, that a gate must have with its target; one that does not entangle has 0.5
+_LEAST_COHERENT = 0.25  # the best fidelity below which a map is mere noise, and resembles no gate at all
 
 
 def _working_qubits(target: Any, qubits: Any) -> set[int]:
@@ -77,6 +86,18 @@ def _placed(layer: list[Edge], gates: dict[Edge, Any], backend: Any) -> Placemen
     return Placement.of_groups(circuits, 2, backend, layer)
 
 
+def _held_against(gate: NativeGate, fit: Fit) -> Fit:
+    """Return the fit, which is no longer ok if its map is plainly another operation than the gate."""
+    if not fit.ok:
+        return fit
+    best = np.linalg.eigvalsh(fit.superoperator.to_choi())[-1] / 4  # no unitary has a higher fidelity with the map
+    fidelity = process_fidelity(fit.superoperator, gate.unitary)
+    if best < _LEAST_COHERENT or fidelity >= _LEAST_SHARE * best:
+        return fit
+    is_idle = process_fidelity(fit.superoperator, np.eye(4)) >= _LEAST_SHARE * best
+    return replace(fit, warnings=(*fit.warnings, findings.dead_gate(gate.name, fidelity, is_idle)))
+
+
 def qiskit_survey(
     backend: Any,
     *,
@@ -121,7 +142,8 @@ def qiskit_survey(
                 reason = " ".join([f"{type(error).__name__}: {error}.", *notes])
                 warnings.warn(f"The gates {checks.brief(layer)} were not measured. {reason}", stacklevel=2)
         native = {edge: NativeGate(gates[edge].name, gates[edge].to_matrix()) for edge in data}
-        return fit_survey(native, data, executor, progress)
+        survey = fit_survey(native, data, executor, progress)
+        return replace(survey, fits={edge: _held_against(native[edge], fit) for edge, fit in survey.fits.items()})
     except BaseException as error:
         unfinished = zip(layer, getattr(error, "dataset", None) or (), strict=False)
         carry_counts(error, data | dict(unfinished))
