@@ -1,12 +1,13 @@
 """Live results of qiskit-experiments."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from qsuper._interface.qiskit.bases import Placed
 from qsuper._interface.qiskit.records import Context, read_records
 from qsuper._interface.qiskit.results import circuit_results
-from qsuper._interface.qiskit.saved import records_in
+from qsuper._interface.qiskit.saved import job_ids_in, records_in
 
 
 def _basis(experiment: Any, role: str) -> Placed | None:
@@ -62,6 +63,15 @@ def _records(value: Any) -> list[Any]:
     return [{"counts": counts, "metadata": metadata} for counts, metadata in circuit_results("experiment_data", value)]
 
 
+def _job_ids(value: Any) -> list[str]:
+    """Return the jobs that each ExperimentData submitted, whether they finished or not."""
+    if isinstance(value, list | tuple):
+        return [job_id for part in value for job_id in _job_ids(part)]
+    if isinstance(value, Mapping):
+        return job_ids_in("experiment_data", value)
+    return list(getattr(value, "job_ids", ()))
+
+
 def from_qiskit(experiment_data: Any, *, preparation_basis: str | None = None, readout: Any = None) -> Any:
     """The counts of a finished ProcessTomography as a Dataset, in the experiment's own bases.
 
@@ -82,4 +92,5 @@ def from_qiskit(experiment_data: Any, *, preparation_basis: str | None = None, r
         )
     experiment = experiments[0] if experiments else None
     records = _records(experiment_data)
-    return read_records("experiment_data", records, lambda path: _context(experiment, path, preparation_basis, readout))
+    context_of = partial(_context, experiment, preparation_basis=preparation_basis, readout=readout)
+    return read_records("experiment_data", records, context_of, _job_ids(experiment_data))

@@ -23,6 +23,12 @@ INDEX = "qsuper_index"
 """The key, in a circuit's metadata, of its place among the circuits."""
 QUBITS = "qsuper_qubits"
 """The key, in a circuit's metadata, of the physical qubits of all its groups."""
+IQ_POINTS = (
+    "it holds IQ points and no counts. Classify them with a discriminator, or run with meas_level=2 "
+    "(for a Sampler, meas_type='classified')"
+)
+_MITIGATED = "qsuper_mitigated"
+"""The key that marks the metadata of both parts of a MitigatedProcessTomography."""
 _KINDS = {"qsuper": "qsuper", "p_idx": "tomography", "state_label": "readout"}
 """The kind of experiment that each key in a circuit's metadata shows."""
 _OWN_KEYS = {"p_idx", "m_idx", "clbits", "cond_clbits", "qsuper", "state_label", INDEX}
@@ -110,6 +116,8 @@ def _parts(metadata: Any, clbits: Sequence[int], path: tuple[int, ...]) -> Itera
         bits = clbits
         if share is not None:
             bits = [clbits[bit] for bit in _indices("composite_clbits", share, len(clbits))]
+        if metadata.get("experiment_type") == "MitigatedProcessTomography" and isinstance(own, Mapping):
+            own = {**own, _MITIGATED: True}
         yield from _parts(own, bits, (*path, place))
 
 
@@ -191,6 +199,16 @@ def _setting(kind: str, metadata: Mapping[str, Any]) -> tuple[Any, int, int]:
     return setting, len(setting.preparation.split()), len(setting.basis)
 
 
+def _counts_in(record: Mapping[str, Any]) -> Any:
+    """Return the counts of a circuit's record, and refuse by its cause one that cannot have any."""
+    if record.get("success") is False:
+        raise ValueError(f"it failed, with the status {checks.brief(record.get('status'))}. Run it again")
+    counts = record.get("data", record).get("counts")
+    if counts is None and record.get("meas_level") in (0, 1):
+        raise ValueError(IQ_POINTS)
+    return counts
+
+
 def _experiments(source: str, records: Sequence[Any]) -> dict[tuple[int, ...], _Experiment]:
     """Return the experiments among the records, each by its path within a batch or parallel experiment."""
     found: dict[tuple[int, ...], _Experiment] = {}
@@ -206,7 +224,7 @@ def _experiments(source: str, records: Sequence[Any]) -> dict[tuple[int, ...], _
                 if not path and kind in ("other", "readout"):
                     raise _missing_key("p_idx")
                 experiment = found.setdefault(path, _Experiment(kind))
-                experiment.add(own, clbits, body.get("counts"))
+                experiment.add(own, clbits, None if kind == "other" else _counts_in(record))
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"{source}, circuit {index}: {error}.") from None
     return found
@@ -248,16 +266,11 @@ def _tomography(source: str, tally: Tally, context: Context) -> Dataset:
     return labelled_dataset(source, settings, tally.counts, context.readout)
 
 
-def _calibration(tally: Tally, own: Sequence[int] | None, wanted: Sequence[int] | None, qubits: int) -> Dataset | None:
+def _calibration(tally: Tally, own: Sequence[int], wanted: Sequence[int], qubits: int) -> Dataset | None:
     """Return a readout experiment's counts on the `wanted` qubits of a tomography, or None unless it covers them.
 
-    `own` are the readout experiment's qubits. Where either list is unknown, equally many are taken to be the same.
+    `own` are the readout experiment's qubits.
     """
-    if own is None or wanted is None or len(own) != tally.qubits:
-        if tally.qubits != qubits:
-            return None
-        own = range(qubits)
-        wanted = range(qubits)
     if not set(wanted) <= set(own) or len(wanted) != qubits or not tally.counts.any():
         return None
     places = [list(own).index(qubit) for qubit in wanted]
@@ -271,16 +284,34 @@ def _calibration(tally: Tally, own: Sequence[int] | None, wanted: Sequence[int] 
     return Dataset(CountsDesign(labels, ["Z" * qubits] * len(labels)), counts)
 
 
-def read_records(source: str, records: Sequence[Any], context_of: Any) -> Dataset | list[Dataset]:
+def _warn_of_lost_jobs(source: str, records: Sequence[Any], job_ids: Sequence[str]) -> None:
+    """Warn of the jobs that left no record. An ExperimentData only logs their failure."""
+    delivered = {str(record["job_id"]) for record in records if "job_id" in record}
+    lost = [job_id for job_id in job_ids if job_id not in delivered]
+    if delivered and lost:
+        warnings.warn(
+            f"{source}: the jobs {checks.brief(lost)} failed or were cancelled, so only the {len(records)} circuits "
+            "of the other jobs were read. Run the experiment again for all its settings.",
+            stacklevel=4,
+        )
+
+
+def read_records(
+    source: str, records: Sequence[Any], context_of: Any, job_ids: Sequence[str]
+) -> Dataset | list[Dataset]:
     """Return the dataset of the tomography among the records, or a list if there are several.
 
-    `context_of(path)` gives the Context of the experiment at a path.
+    `context_of(path)` gives the Context of the experiment at a path. `job_ids` are the jobs known to be submitted.
     """
+    if not records and job_ids:
+        raise ValueError(f"{source}: found no circuit results, as the jobs {checks.brief(job_ids)} failed. Run again.")
     if not records:
         raise ValueError(f"{source}: found no circuit results. It must hold experiment_data.data() or a Result's dict.")
     experiments = _experiments(source, records)
+    _warn_of_lost_jobs(source, records, job_ids)
     datasets = []
     used = set()
+    unplaced = set()
     for path, experiment in sorted(experiments.items()):
         if experiment.kind not in ("tomography", "qsuper"):
             continue
@@ -296,16 +327,31 @@ def read_records(source: str, records: Sequence[Any], context_of: Any) -> Datase
             qubits = context.qubits
         for other_path, other in experiments.items():
             is_sibling = other_path[:-1] == path[:-1]
-            if other.kind == "readout" and is_sibling and data.calibration is None:
-                calibration = _calibration(other.tally, context_of(other_path).qubits, qubits, tally.qubits)
-                data = with_changes(data, calibration=calibration)
-                if calibration is not None:
-                    used.add(other_path)
+            if other.kind != "readout" or not is_sibling or data.calibration is not None:
+                continue
+            own = context_of(other_path).qubits
+            if own is not None and qubits is not None and len(own) == other.tally.qubits:
+                calibration = _calibration(other.tally, own, qubits, tally.qubits)
+            elif other.tally.qubits == 1 and _MITIGATED in other.remarks[0]:
+                calibration = _calibration(other.tally, [0], [0], tally.qubits)  # both parts have the same one qubit
+            else:
+                unplaced.add(other_path)
+                continue
+            data = with_changes(data, calibration=calibration)
+            if calibration is not None:
+                used.add(other_path)
         datasets.append(placed_on(data, qubits))
         used.add(path)
     if not datasets:
         raise ValueError(f"{source}: none of its experiments is a ProcessTomography.")
-    ignored = sorted(set(experiments) - used)
+    if unplaced:
+        warnings.warn(
+            f"{source}: bare records do not tell which qubits the readout circuits measured, or in what order, so "
+            "they were left out of the calibration. Pass or save the whole ExperimentData, or give readout=; "
+            "otherwise readout errors count against the gate.",
+            stacklevel=3,
+        )
+    ignored = sorted(set(experiments) - used - unplaced)
     if ignored:
         warnings.warn(
             f"{source}: the experiments at {ignored} are no process tomography, and were left out.", stacklevel=3

@@ -1,5 +1,6 @@
 """From the results of a design's circuits to a dataset."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
 from typing import Any
@@ -13,7 +14,8 @@ from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._interface.labelled import Setting, settings_of
 from qsuper._interface.qiskit.circuits import measured_labels
-from qsuper._interface.qiskit.records import INDEX, QUBITS, outcome_counts
+from qsuper._interface.qiskit.records import INDEX, IQ_POINTS, QUBITS, outcome_counts
+from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.optional import require
 
@@ -29,6 +31,22 @@ def _is_collection(results: Any) -> bool:
     return is_iterable or hasattr(results, "_pub_results")
 
 
+def _backend_reply(name: str, results: Any, index: int) -> Reply:
+    """Return the reply to one circuit of a backend's Result."""
+    result = results.results[index]
+    if result is None or not result.success:  # Braket gives None for a task that failed
+        status = getattr(result, "status", None)
+        raise ValueError(f"{name}: circuit {index} failed, with the status {status!r}. Run it again.")
+    data = results.data(index)
+    if "counts" not in data and result.meas_level < 2:
+        raise ValueError(f"{name}, circuit {index}: {IQ_POINTS}.")
+    header = getattr(result, "header", None) or {}  # Braket's has none
+    if "counts" in data and not header.get("memory_slots"):
+        # Without the number of bits, get_counts would drop the leading zeros of hexadecimal outcomes.
+        return data["counts"], header.get("metadata")
+    return results.get_counts(index), header.get("metadata")
+
+
 def circuit_results(name: str, results: Any) -> Iterator[Reply]:
     """Yield the counts and the metadata of each circuit, from jobs, results, count dictionaries or lists of those."""
     if isinstance(results, Mapping) and "results" in results:
@@ -38,12 +56,12 @@ def circuit_results(name: str, results: Any) -> Iterator[Reply]:
     elif hasattr(results, "join_data"):
         if results.data.shape:
             raise ValueError(f"{name}: {SWEEP}.")
+        if not all(hasattr(register, "get_counts") for register in results.data.values()):
+            raise ValueError(f"{name}: {IQ_POINTS}.")
         yield results.join_data().get_counts(), results.metadata.get("circuit_metadata")
     elif hasattr(results, "results") and hasattr(results, "get_counts"):
-        for index, result in enumerate(results.results):
-            if not result.success:
-                raise ValueError(f"{name}: circuit {index} failed, with the status {result.status!r}.")
-            yield results.get_counts(index), (result.header or {}).get("metadata")
+        for index in range(len(results.results)):
+            yield _backend_reply(name, results, index)
     elif callable(getattr(results, "result", None)):
         yield from circuit_results(name, results.result())
     elif hasattr(results, "get_counts"):
@@ -59,14 +77,26 @@ def _own_bits(counts: Any, metadata: Any, qubits: int) -> list[int]:
     """Return the classical bits that hold the design's outcome. They come after any that the gate uses itself."""
     if isinstance(metadata, Mapping) and len(metadata.get("clbits", ())) == qubits:
         return list(metadata["clbits"])
-    first = 0
+    firsts = set()
     for key in counts:
-        if not isinstance(key, str) or key.startswith("0x"):
+        if not isinstance(key, str):
+            continue
+        if re.fullmatch("0x[0-9a-fA-F]+", key):
+            if int(key, 16) >> qubits:
+                raise ValueError(
+                    f"the outcome {key!r} has more than the design's {qubits} bits, and hexadecimal does not show "
+                    "which of them are the gate's own. Pass the job's result itself, or its get_counts()"
+                )
+            firsts.add(0)
             continue
         first = len(key.replace(" ", "")) - qubits
+        firsts.add(first)
         last_register = key.split()[0] if key.strip() else ""  # Qiskit writes it leftmost
         if first and len(last_register) != qubits:
             raise ValueError(f"the outcome {key!r} must have {qubits} bits")
+    if len(firsts) > 1:
+        raise ValueError(f"the outcomes {checks.brief(list(counts))} differ in length. Write each with all its bits")
+    first = max(firsts, default=0)
     return list(range(first, first + qubits))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from qsuper._interface.files.archive import read_npy
 from qsuper._interface.files.disk import MAX_TEXT_BYTES, read_text
-from qsuper._interface.qiskit.records import Context, read_records
+from qsuper._interface.qiskit.records import IQ_POINTS, Context, read_records
 from qsuper._interface.qiskit.results import SWEEP
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -69,7 +69,10 @@ def _pub_record(result: Mapping[str, Any]) -> dict[str, Any]:
     data = _unwrapped(result["data"])
     if data.get("shape"):
         raise ValueError(SWEEP)
-    registers = [_unwrapped(data["fields"][name]) for name in reversed(data["field_names"])]
+    fields = [data["fields"][name] for name in reversed(data["field_names"])]
+    if any(isinstance(field, Mapping) and field.get("__type__") == "ndarray" for field in fields):
+        raise ValueError(IQ_POINTS)
+    registers = [_unwrapped(field) for field in fields]
     bits = np.hstack([_register_bits(register) for register in registers])
     counts = Counter((row + ord("0")).tobytes().decode() for row in bits)
     return {"counts": counts, "metadata": _unwrapped(result["metadata"]).get("circuit_metadata")}
@@ -167,10 +170,24 @@ def _definition(run: Mapping[str, Any]) -> Any:
     return config.get("args"), options
 
 
+def _runs(saved: Any) -> list[Any]:
+    """Return each saved ExperimentData."""
+    parts = [_unwrapped(part) for part in saved] if isinstance(saved, list) else [saved]
+    return [part for part in parts if isinstance(part, Mapping) and "_result_data" in part]
+
+
+def job_ids_in(source: str, value: Any) -> list[str]:
+    """Return the jobs that each saved ExperimentData submitted, whether they finished or not."""
+    try:
+        entries = [_unwrapped(run.get("_db_data", {})) for run in _runs(_unwrapped(value))]
+        return [str(job_id) for entry in entries for job_id in _unwrapped(entry.get("job_ids", ()))]
+    except _MALFORMED as error:
+        raise ValueError(f"{source}: its jobs are not as ExperimentEncoder writes them ({error!r}).") from None
+
+
 def _first_run(saved: Any) -> Any:
     """Return the first saved ExperimentData, or None. Any others must repeat its experiment."""
-    parts = [_unwrapped(part) for part in saved] if isinstance(saved, list) else [saved]
-    runs = [part for part in parts if isinstance(part, Mapping) and "_result_data" in part]
+    runs = _runs(saved)
     if len(runs) > 1 and any(_definition(run) != _definition(runs[0]) for run in runs):
         raise ValueError("it lists experiments with different gates, qubits or bases. Save each in a file of its own")
     return runs[0] if runs else None
@@ -194,4 +211,4 @@ def read_json(path: Path, preparation_basis: str | None, readout: Any) -> Any:
         except ValueError as error:
             raise ValueError(f"{path}: {error}.") from None
 
-    return read_records(str(path), records_in(str(path), saved), context_of)
+    return read_records(str(path), records_in(str(path), saved), context_of, job_ids_in(str(path), saved))
