@@ -27,7 +27,8 @@ _SHOWN = 10
 _LEAST_CONTRAST = 0.2  # of a qubit that works; a perfect one has 1
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 _HADAMARDS = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
-_REVERSERS = {"cz": np.eye(4), "cx": _HADAMARDS}  # conjugation by these gives the gate of the other direction
+# Conjugation by these gives the error of the other direction.
+_REVERSERS = {"cz": np.eye(4), "cx": _HADAMARDS, "ecr": _HADAMARDS}
 
 
 class NativeGate(NamedTuple):
@@ -65,7 +66,7 @@ class Survey:
     def noise_model(self) -> Any:
         """Return a noise model for Aer: the error of each gate whose fit is ok, and the readout of its qubits.
 
-        The other direction of a CZ or a CX is taken to be the same pulse.
+        The other direction of a CZ, a CX or an ECR is taken to be the same pulse.
         """
         noise = require("qiskit_aer.noise")
         info = require("qiskit.quantum_info")

@@ -62,9 +62,9 @@ def unknown_readout(objective: Objective, parameters: Parameters) -> tuple[str, 
     return ("bench", experiment.bench.of_preparation()) if has_flips else None
 
 
-def _first_gain(iterate: Iterate) -> float:
-    """Return what the first step of a descent expects to gain."""
-    return -inner(iterate.gradient, WholeMatrix().direction(iterate))
+def _hoped_loss(iterate: Iterate) -> float:
+    """Return the loss that the first step of a descent expects to reach."""
+    return iterate.loss + inner(iterate.gradient, WholeMatrix().direction(iterate))
 
 
 def _if_needed(fit: Fitted, name: str, wider: Parameters) -> Fitted:
@@ -73,7 +73,7 @@ def _if_needed(fit: Fitted, name: str, wider: Parameters) -> Fitted:
     if fit.residual.is_exact or added <= 0:
         return fit
     extension = chance.Extension(added)
-    if _first_gain(fit.objective.at(wider)) < fit.residual.variance * extension.most_gain / 3:
+    if fit.loss - _hoped_loss(fit.objective.at(wider)) < fit.residual.variance * extension.most_gain / 3:
         return fit  # a descent may cost far more, since heating takes the states out of a small subspace
     return if_significant(fit.search, fit, Larger(name, wider, extension))
 

@@ -110,8 +110,11 @@ def _careful_fit(search: Search, start: Parameters) -> Fitted:
     return fit.polished() if affords_matrix(fit.iterate) else fit
 
 
-def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted]:
-    """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates."""
+def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | None:
+    """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates.
+
+    It is None if an operator shows only as a rate. Set free, that operator would be mostly noise.
+    """
     terms = {name: block.terms for name, block in few_rates.floor.items()}
     count = sum(map(len, terms.values()))
     whole = canonical(whole_map(search.objective, few_rates))
@@ -126,6 +129,8 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted]:
             "the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left))
         )
         if if_significant(search, fewer, again) is not fewer:
+            if search.significance(fewer, best) <= 1:
+                return None
             break
         best = fewer
     return choose_rank(search, best.polished(), None, prune=best.rank <= few_rates.rank)
@@ -157,7 +162,7 @@ def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
     dropped = _other_rates(fit, len(needed))
     if isinstance(fit.objective.model, Once) and not is_generator(fit.objective):  # a generator's rates have names
         plain = _as_operators(search, few_rates)
-        if _will_do(plain.best, fit, dropped) and with_floor(plain.best, dropped.level) is plain.best:
+        if plain and _will_do(plain.best, fit, dropped) and with_floor(plain.best, dropped.level) is plain.best:
             return plain
     fewer = search.fit(few_rates)
     return path.ending_in(fewer) if _will_do(fewer, fit, dropped) else path

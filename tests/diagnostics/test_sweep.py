@@ -17,14 +17,13 @@ def relative_to_noise(fit, truth):
 
 
 NOT_OK = dict.fromkeys(MODELS, ()) | {
-    "toffoli, noisy target": (1, 5),
+    "toffoli, noisy target": (1,),
     "amplitude damping": (5,),
     "weak errors": (0,),
     "correlated dephasing": (0, 5),
     "leaky qutrits": (5,),
     "lossy cavity": (0, 5),
-    "decaying chain": (0, 5),
-    "pure dephasing": (5,),
+    "decaying chain": (0,),
 }
 """The designs that fall short: the first have few observables, and the last has no generic basis."""
 

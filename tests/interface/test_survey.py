@@ -47,7 +47,7 @@ def test_every_gate_gets_its_budget(name, tmp_path):
     learnt = model._local_quantum_errors[name]
     truth = TURN.compose(noise.depolarizing_error(0.03, 2)).to_quantumchannel()
     assert abs(learnt[1, 2].to_quantumchannel().data - truth.data).max() < 0.025
-    if name == "cx":
+    if name != "cz":
         (hadamards := QuantumCircuit(2)).h([0, 1])
         hadamards.swap(0, 1)
         turn = SuperOp(Operator(hadamards))
