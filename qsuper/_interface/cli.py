@@ -92,7 +92,7 @@ def _run_plan(arguments: argparse.Namespace) -> bool:
 
 def _add_demo(commands: Any) -> argparse.ArgumentParser:
     """Add the command `demo`, and return its parser."""
-    demo = commands.add_parser("demo", help="simulate and recover a channel and a Lindbladian")
+    demo = commands.add_parser("demo", help="simulate and recover a channel, a Lindbladian and a spin chain")
     demo.add_argument("--qubits", type=int, default=6, choices=range(2, 11), metavar="N", help="2 to 10 (default 6)")
     demo.set_defaults(run=lambda arguments: run_demo(arguments.qubits, arguments.seed))
     return demo

@@ -20,7 +20,7 @@ NOT_OK = dict.fromkeys(MODELS, ()) | {
     "toffoli, noisy target": (1,),
     "amplitude damping": (5,),
     "weak errors": (0,),
-    "correlated dephasing": (0, 5),
+    "correlated dephasing": (0, 1, 5),
     "leaky qutrits": (5,),
     "lossy cavity": (0, 5),
     "decaying chain": (0,),
