@@ -144,7 +144,7 @@ def test_time_series(benchmark):
 @pytest.mark.parametrize("dim", [32, 64])
 def test_short_series(benchmark, dim):
     truth, design = qs.random_lindbladian(dim, 3, seed=0), qs.BlockwiseDesign.random(dim, rank=3, seed=0)
-    data = qs.simulate(truth, design, times=[0.02, 0.05, 0.1], noise=1e-5, seed=0)
+    data = qs.simulate(truth, design, times=[0.02, 0.05, 0.1], noise=1e-4, seed=0)
     measure(benchmark, lambda: qs.recover(data), truth, rounds=1)
 
 
