@@ -16,6 +16,7 @@ from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._fitting.named import is_scan
 from qsuper._fitting.outcome import Resume
 from qsuper._fitting.user_model import UserModel, checked_model
+from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.series import ALWAYS_SPECTRAL
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._paper.methods import METHODS
@@ -238,12 +239,13 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
 def _evolution_bytes(data: Dataset, options: Options) -> int:
     """Return an estimate of what the times of a series, or the repeats of a gate, add to a fit's memory."""
     design = data.design
-    moments = design.repeats if data.times is None and isinstance(design, CountsDesign) else data.times
-    if moments is None:
+    differences = 40 * design.dim**4  # between all the eigenvalues, at one time or length
+    if data.times is None:
+        if isinstance(design, CountsDesign) and design.repeats.max() > 1 and design.dim <= PLAIN_UP_TO:
+            return differences * len(np.unique(design.repeats))
         return 0
-    count = len(np.unique(moments))
-    if design.dim <= ALWAYS_SPECTRAL or data.times is None:
-        return 40 * count * design.dim**4  # the divided differences between all eigenvalues, at each time
+    if design.dim <= ALWAYS_SPECTRAL:
+        return differences * len(np.unique(data.times))
     if options.model.is_given:
         return 24 * data.values.size * design.dim.bit_length() * 8  # the slopes in some eight terms for each qubit
     rows = data.values.size if isinstance(design, PairDesign) else data.values.size // design.shape[-1]

@@ -97,3 +97,9 @@ def test_the_memory_of_many_times_is_announced(rng, monkeypatch):
     data = qs.Dataset(design, rng.normal(size=(10_000, 1)), times=np.arange(10_000.0))
     with pytest.raises(MemoryError, match="fewer times"):
         qs.recover(data, terms=["ZII"])
+
+
+def test_a_gate_that_is_applied_once_needs_no_memory_for_times(monkeypatch):
+    data = qs.simulate(qs.random_channel(64, 1, seed=0), qs.CountsDesign.random(64, rank=1, seed=0), shots=1000, seed=0)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**28)
+    assert qs.recover(data, rank=1).ok
