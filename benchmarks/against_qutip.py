@@ -78,7 +78,8 @@ def by_dynamiqs(system, values):
             system.times,
             method=dq.method.Tsit5(**TOLERANCES),
             gradient=dq.gradient.Forward(),
-            options=dq.Options(t0=0.0, progress_meter=False),
+            t0=0.0,
+            progress_meter=False,
         )
         outputs = jax.numpy.einsum("mij,stji->tsm", system.observables, result.states.to_jax())
         return (outputs.real - values).ravel()
