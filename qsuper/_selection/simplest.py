@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import canonical
 from qsuper._models.once import Once
 from qsuper._models.parameters import Parameters
@@ -113,7 +114,8 @@ def _careful_fit(search: Search, start: Parameters) -> Fitted:
 def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | None:
     """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates.
 
-    It is None if an operator shows only as a rate. Set free, that operator would be mostly noise.
+    It is None if an operator shows only as a rate. Set free, that operator would be mostly noise, except on counts,
+    where the rare outcomes pin it down.
     """
     terms = {name: block.terms for name, block in few_rates.floor.items()}
     count = sum(map(len, terms.values()))
@@ -129,7 +131,7 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
             "the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left))
         )
         if if_significant(search, fewer, again) is not fewer:
-            if search.significance(fewer, best) <= 1:
+            if isinstance(search.objective.likelihood, Gaussian) and search.significance(fewer, best) <= 1:
                 return None
             break
         best = fewer
