@@ -114,8 +114,8 @@ def _careful_fit(search: Search, start: Parameters) -> Fitted:
 def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | None:
     """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates.
 
-    It is None if an operator shows only as a rate. Set free, that operator would be mostly noise, except on counts,
-    where the rare outcomes pin it down.
+    It is None if a small set of values shows an operator only as a rate. Set free, that operator would be mostly noise,
+    and bias the fidelity.
     """
     terms = {name: block.terms for name, block in few_rates.floor.items()}
     count = sum(map(len, terms.values()))
@@ -131,7 +131,8 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
             "the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left))
         )
         if if_significant(search, fewer, again) is not fewer:
-            if isinstance(search.objective.likelihood, Gaussian) and search.significance(fewer, best) <= 1:
+            has_few_values = isinstance(search.objective.likelihood, Gaussian) and affords_matrix(best.iterate)
+            if has_few_values and search.significance(fewer, best) <= 1:
                 return None
             break
         best = fewer
