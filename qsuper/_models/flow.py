@@ -1,5 +1,6 @@
 """The readings of a time series whose generator is a sum of sparse terms, with their slopes in all its parameters."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,11 +17,12 @@ from qsuper._noise.terms import Term
 from qsuper._stages.blocks import Block, Blocks, Change, Gradient
 from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array
-from qsuper._support.linalg import matmul
+from qsuper._support.linalg import SparseRows, matmul
 
 _EXACT = 1e-13
 _FOR_SLOPES = 1e-5
 _DENSE_FROM = 0.05  # the share of entries from which BLAS beats a sparse product
+_SPARSE_OVERHEAD = 1000  # entries that take as long as a call of SciPy's product
 
 
 class Rows(NamedTuple):
@@ -32,11 +34,19 @@ class Rows(NamedTuple):
     is_shifted: Array
 
 
+def _quickest_form(observables: Any) -> Any:
+    """Return a sparse matrix as an array if it is small or full, since BLAS is then quicker."""
+    if not scipy.sparse.issparse(observables):
+        return observables
+    is_sparse = observables.nnz + _SPARSE_OVERHEAD < _DENSE_FROM * math.prod(observables.shape)
+    return observables if is_sparse else observables.toarray()
+
+
 class Setup:
     """A subspace with its observables. Misread Pauli strings also need those that are left when letters are dropped."""
 
     def __init__(
-        self, terms: list[Term], is_active: Array, states: Array, observed: Observed, is_misread: bool
+        self, terms: list[Term], is_weak: Array, order: int, states: Array, observed: Observed, is_misread: bool
     ) -> None:
         self.observed = observed
         read = observed
@@ -44,8 +54,8 @@ class Setup:
             assert isinstance(observed, ObservedStrings)
             read, self._owners, self._dropped = observed.with_parts()
         self._part_of = read.which
-        self.subspace = Subspace(terms, is_active, states, read)
-        self._rows = read.rows(self.subspace.levels, self.subspace.entries)
+        self.subspace = Subspace(terms, is_weak, order, states, read)
+        self._rows = _quickest_form(read.rows(self.subspace.levels, self.subspace.entries))
 
     def observables(self, contrast: Block | None, moved: int | None = None) -> Any:
         """Return the observables as they are read, (M, D), or their slope in the term `moved` of the misreading.
@@ -71,11 +81,8 @@ class Setup:
 def _product(observables: Any, states: Array) -> Array:
     """Return the readings, (M, times, states, kinds), of states (times, states, D, kinds)."""
     flat = np.moveaxis(states, 2, 0).reshape(states.shape[2], -1)
-    observables = observables.astype(flat.dtype)
-    if scipy.sparse.issparse(observables) and observables.nnz < _DENSE_FROM * np.prod(observables.shape):
-        product = observables @ flat
-    else:
-        product = matmul(observables.toarray() if scipy.sparse.issparse(observables) else observables, flat)
+    observables = observables.astype(flat.dtype, copy=False)
+    product = observables @ flat if scipy.sparse.issparse(observables) else matmul(observables, flat)
     return np.asarray(product).reshape(-1, *states.shape[:2], states.shape[3])
 
 
@@ -95,7 +102,7 @@ class Flow(Stage):
         self._setup = setup
         self._blocks = blocks
         self._rows = rows
-        self._matrix = setup.subspace.matrix(coefficients)
+        self._coefficients = coefficients
         self._units = speeds * rows.times.max()
         self._used, self._state_of = np.unique(rows.states, return_inverse=True)
         self._moments, self._time_of = np.unique(rows.times, return_inverse=True)
@@ -103,10 +110,17 @@ class Flow(Stage):
         subspace = setup.subspace
         self._starts = subspace.states[self._used] if prepare is None else subspace.restricted(matrices(prepare.values))
 
+    @cached_property
+    def _matrix(self) -> SparseRows:
+        return self._setup.subspace.matrix(self._coefficients)
+
     @property
     def flops(self) -> float:
         """Roughly the work of the values with their slopes."""
-        return sparse_flops(self._matrix, len(self._used) * (1 + len(self._units)), self._moments[-1])
+        subspace = self._setup.subspace
+        lanes = len(self._used) * (1 + len(self._units))
+        radians = float(abs(self._coefficients) @ subspace.norms) * self._moments[-1]
+        return sparse_flops(subspace.entry_count, len(subspace.entries), lanes, radians)
 
     def _chunks(self, starts: Array, tolerance: float, sources: Sources) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the states at a few times, (times, S, D, 1 + K), the rows at those times, and the time of each."""
@@ -157,7 +171,10 @@ class Flow(Stage):
         contrast = self._blocks.get("contrast")
         observables = self._setup.observables(contrast)
         # The slopes in the origin and in the misreading are readings of the states themselves.
-        others = [observables @ self._matrix] if "origin" in self._blocks else []
+        others = []
+        if "origin" in self._blocks:
+            size = observables.shape[1]
+            others.append(observables @ scipy.sparse.csr_array(tuple(self._matrix), shape=(size, size)))
         if contrast is not None:
             others += [self._setup.observables(contrast, term) for term in contrast.terms.tolist()]
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from qsuper._ext import taylor
 from qsuper._maps.factors import Factors, drift_operator, fastest_rates, lindblad_parts
-from qsuper._maps.operators import Sparse
 from qsuper._support.arrays import Array, aligned_empty, dagger, energy
-from qsuper._support.linalg import times
+from qsuper._support.linalg import SparseRows, times
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
 from qsuper._support.threads import threads_for
@@ -46,24 +45,24 @@ class Sources(NamedTuple):
 NO_SOURCES = Sources(0, np.empty(0, int), np.empty(0, int), np.empty(0, int), np.empty(0))
 
 
-def matrix_norm(matrix: Sparse) -> float:
+def matrix_norm(matrix: SparseRows) -> float:
     """Return a bound on the size of the eigenvalues of a sparse matrix."""
-    return float(abs(matrix).sum(axis=1).max(initial=0))
+    running_sums = np.append(0, np.cumsum(abs(matrix.entries)))
+    return float(np.diff(running_sums[matrix.starts]).max())
 
 
-def sparse_flops(matrix: Sparse, lanes: int, last: float) -> float:
-    """Return roughly the work of taking so many states and derivatives to the last time."""
-    steps = matrix_norm(matrix) * last / _REACH
-    return 2.0 * (matrix.nnz + 2 * matrix.shape[0]) * max(lanes, 8) * _TERMS_IN_A_STEP * steps
+def sparse_flops(entries: int, size: int, lanes: int, radians: float) -> float:
+    """Return roughly the work of turning so many states and derivatives, by a matrix with so many entries."""
+    return 2.0 * (entries + 2 * size) * max(lanes, 8) * _TERMS_IN_A_STEP * radians / _REACH
 
 
 def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
     """Return states, (S, D), in the first lanes of panels, (panels, D, width), whose other lanes are zero."""
     count, size = states.shape
-    padded = np.pad(states, ((0, -count % group), (0, 0))).reshape(-1, group, size)
-    panels = aligned_empty((len(padded), size, width), dtype)
+    panels = aligned_empty((math.ceil(count / group), size, width), dtype)
     panels[:] = 0
-    panels[:, :, :group] = padded.swapaxes(1, 2)
+    panel_of, lane_of = np.divmod(np.arange(count), group)
+    panels[panel_of, :, lane_of] = states
     return panels
 
 
@@ -85,7 +84,7 @@ def _calls(moments: Array, norm: float, most_steps: int, most_times: int) -> Ite
 
 
 def propagated(
-    matrix: Sparse, states: Array, moments: Array, tolerance: float, sources: Sources = NO_SOURCES
+    matrix: SparseRows, states: Array, moments: Array, tolerance: float, sources: Sources = NO_SOURCES
 ) -> Iterator[Array]:
     """Yield the states, (S, D), and their derivatives at the rising times, a few times at once: (times, S, D, 1 + K).
 
@@ -97,15 +96,16 @@ def propagated(
     group = min(max(lanes * (1 if sources.term_count else 4) // kinds, 1), lanes * math.ceil(count / 2 / lanes), count)
     width = lanes * math.ceil(group * kinds / lanes)
     norm = matrix_norm(matrix)
-    require_affordable(sparse_flops(matrix, count * kinds, moments[-1]), norm * moments[-1], moments[-1])
+    radians = norm * moments[-1]
+    require_affordable(sparse_flops(len(matrix.entries), size, count * kinds, radians), radians, moments[-1])
     require_memory(32 * (count + 2 * group) * size * kinds, f"Propagating {count} states", "Use fewer states or terms.")
 
     panels = _in_panels(states, group, width, dtype)
-    step_flops = 2 * (matrix.nnz + 2 * size) * panels.shape[0] * width * _TERMS_IN_A_STEP
+    step_flops = 2 * (len(matrix.entries) + 2 * size) * panels.shape[0] * width * _TERMS_IN_A_STEP
     arguments = (
-        matrix.indptr.astype(np.intc),
-        matrix.indices.astype(np.intc),
-        (matrix.data * moments[-1]).astype(dtype),  # times in units of the last, so that any fit single precision
+        matrix.starts.astype(np.intc),
+        matrix.columns.astype(np.intc),
+        (matrix.entries * moments[-1]).astype(dtype),  # times in units of the last, so that any fit single precision
         (sources.rows * width + (1 + sources.terms) * group).astype(np.intc),
         (sources.columns * width).astype(np.intc),
         (sources.entries * moments[-1]).astype(dtype),

@@ -2,6 +2,7 @@
 
 import copy
 from functools import lru_cache, partial
+from itertools import compress
 
 import numpy as np
 
@@ -103,13 +104,24 @@ class Scan(Series):
         is_shifted = (self.times > 0) | (blocks["origin"].terms[0] == EVERY_TIME)
         return self.times + is_shifted * blocks["origin"].values[0], is_shifted
 
+    def _order(self, weak: list[tuple[Term, float]]) -> int:
+        """Return how often these jumps must be followed, so that one more is too rare to show in the values."""
+        events = sum(2 * value * abs(term.drift.data).max() for term, value in weak if value) * self.times.max()
+        order = 1
+        chance_of_more = events**2 / 2
+        while chance_of_more > self.accuracy / 10 and order < self.dim:
+            order += 1
+            chance_of_more *= events / (order + 1)
+        return order
+
     def _flow(self, parameters: Parameters) -> Flow:
-        """A term at zero that a scan merely tries does not widen the subspace as the others do."""
+        """Return the stage of the kernel. Heating, and terms at zero, widen its subspace only as far as they act."""
         listed = list(self.terms.each(parameters.rates))
         terms = tuple(term for term, _ in listed)
         coefficients = np.array([value for _, value in listed])
         usual = self.terms.listed(JUMPS, self.terms.usual_jumps)
-        is_active = tuple(bool(value) or term in usual for term, value in listed)
+        is_weak = tuple(term not in usual if term.is_jump else not value for term, value in listed)
+        order = self._order(list(compress(listed, is_weak)))
         blocks = parameters.terms | {
             name: parameters.blocks[name] for name in ("origin", "contrast") if name in parameters.blocks
         }
@@ -117,7 +129,7 @@ class Scan(Series):
         speeds = np.array([self.speed(term) for term in terms])
         is_mixed = "bench" in parameters.blocks and self.experiment.flips(parameters.blocks) is not None
         is_mixed = is_mixed and self.has_product_states
-        setup = self._setup(terms, is_active, "contrast" in blocks, is_mixed)
+        setup = self._setup(terms, is_weak, order, "contrast" in blocks, is_mixed)
         if not is_mixed:
             return Flow(setup, coefficients, speeds, blocks, rows)
         one_for_each_state = self.rows[np.unique(rows.states, return_index=True)[1]]
@@ -148,7 +160,12 @@ class Scan(Series):
 
 
 def _setup(
-    experiment: Experiment, terms: tuple[Term, ...], is_active: tuple[bool, ...], is_misread: bool, is_mixed: bool
+    experiment: Experiment,
+    terms: tuple[Term, ...],
+    is_weak: tuple[bool, ...],
+    order: int,
+    is_misread: bool,
+    is_mixed: bool,
 ) -> Setup:
     inputs = experiment.operator.inputs
     states = inputs.states
@@ -156,4 +173,4 @@ def _setup(
         differences = np.bitwise_xor.outer(*2 * [np.arange(experiment.operator.dim)])
         is_coherent = (abs(inputs.matrices(np.arange(len(states)))) > 1e-14).any(axis=0)
         states = np.isin(differences, differences[is_coherent])[None].astype(complex)
-    return Setup(list(terms), np.array(is_active), states, experiment.observed, is_misread)
+    return Setup(list(terms), np.array(is_weak, bool), order, states, experiment.observed, is_misread)

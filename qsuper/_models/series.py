@@ -110,7 +110,7 @@ class Series(Model):
         inputs = self.experiment.operator.inputs
         terms, coefficients = sparse_terms(generator)
         if terms:
-            setup = Setup(terms, np.ones(len(terms), bool), inputs.states, self.experiment.observed, False)
+            setup = Setup(terms, np.zeros(len(terms), bool), 0, inputs.states, self.experiment.observed, False)
             rows = Rows(inputs.of_row[self.rows], self.rows, self.times, np.zeros(len(self.rows), bool))
             flow = Flow(setup, coefficients, np.ones(len(terms)), {}, rows)
             return Chain(np.empty(0), [flow, *self.experiment.after_readings({}, self.rows)]).values

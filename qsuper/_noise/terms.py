@@ -147,7 +147,8 @@ class Terms:
         weights = []
         for term, value in self.each(rates):
             if not term.is_jump:
-                hamiltonian += value / 2 * 1j * term.steps[0][0]
+                rows = np.arange(self.dim).repeat(np.diff(term.operator.indptr))
+                hamiltonian[rows, term.operator.indices] += value * term.operator.data
             elif value > 0:
                 jumps.append(term.steps[0][1])
                 weights.append(value)

@@ -9,8 +9,14 @@ from scipy.linalg import expm, expm_frechet
 from qsuper._ext import taylor
 from qsuper._models import propagator
 from qsuper._models.propagator import Sources, propagated
+from qsuper._support.linalg import SparseRows
 
 TIMES = np.array([0, 0.01, 0.5, 0.5, 7.0])
+
+
+def compressed(matrix):
+    sparse = scipy.sparse.csr_array(matrix)
+    return SparseRows(sparse.data, sparse.indices, sparse.indptr)
 
 
 def damped(rng, size):
@@ -24,7 +30,7 @@ def test_states(rng, monkeypatch, short_calls, size, count):
     if short_calls:
         monkeypatch.setattr(propagator, "_FLOPS_IN_A_CALL", 1)
     matrix, states = damped(rng, size), rng.normal(size=(count, size))
-    found = np.concatenate(list(propagated(scipy.sparse.csr_array(matrix), states, TIMES, 1e-13)))
+    found = np.concatenate(list(propagated(compressed(matrix), states, TIMES, 1e-13)))
     assert_allclose(found[..., 0], [states @ expm(time * matrix).T for time in TIMES], atol=1e-10)
 
 
@@ -33,7 +39,7 @@ def test_derivatives(rng, terms, count):
     matrix, states = damped(rng, 12), rng.normal(size=(count, 12))
     changes = np.array([damped(rng, 12) / 10 for _ in range(terms)])
     sources = Sources(terms, *np.nonzero(changes), changes[changes != 0])
-    found = np.concatenate(list(propagated(scipy.sparse.csr_array(matrix), states, TIMES, 1e-6, sources)))
+    found = np.concatenate(list(propagated(compressed(matrix), states, TIMES, 1e-6, sources)))
     for term, change in enumerate(changes):
         exact = [states @ expm_frechet(time * matrix, time * change)[1].T for time in TIMES]
         assert_allclose(found[..., 1 + term], exact, atol=1e-4)
