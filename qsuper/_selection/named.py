@@ -10,6 +10,7 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps import pauli_basis
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import local_terms
+from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import AFTER_ZERO, EVERY_TIME, FLIPS_UP_TO
 from qsuper._noise.kinds import EVERY_PAIR_UP_TO
@@ -67,14 +68,18 @@ def _hoped_loss(iterate: Iterate) -> float:
     return iterate.loss + inner(iterate.gradient, WholeMatrix().direction(iterate))
 
 
-def _if_needed(fit: Fitted, name: str, wider: Parameters) -> Fitted:
-    """Return the fit from these wider parameters if that beats chance, or else the fit itself."""
+def _if_needed(fit: Fitted, name: str, wider: Parameters, least_hope: float = 0.0) -> Fitted:
+    """Return the fit from these wider parameters if that beats chance, or else the fit itself.
+
+    They are tried only if the first step hopes to gain a good part of what chance allows, and `least_hope`.
+    """
     added = wider.value_count - fit.parameters.value_count
     if fit.residual.is_exact or added <= 0:
         return fit
     extension = chance.Extension(added)
-    if fit.loss - _hoped_loss(fit.objective.at(wider)) < fit.residual.variance * extension.most_gain / 3:
-        return fit  # a descent may cost far more, since heating takes the states out of a small subspace
+    hope = fit.loss - _hoped_loss(fit.objective.at(wider))
+    if hope < max(fit.residual.variance * extension.most_gain / 3, least_hope):
+        return fit
     return if_significant(fit.search, fit, Larger(name, wider, extension))
 
 
@@ -94,11 +99,19 @@ def _origins(fit: Fitted) -> Iterator[Block]:
         yield Block(np.array([kind]), np.zeros(1), -model.times.max() / 10 if model.has_jacobian else -earliest)
 
 
+def _with_heating(fit: Fitted) -> Fitted:
+    """Heating takes the states out of a small subspace. A large scan pays for that only if it may explain the data."""
+    model = fit.objective.model
+    is_costly = model.is_over_time and model.dim > PLAIN_UP_TO
+    misfit = fit.loss - fit.residual.dof * (fit.residual.stated or fit.residual.variance)
+    return _if_needed(fit, "heating", fit.parameters.with_terms({JUMPS: model.terms.heating}), is_costly * misfit / 2)
+
+
 def with_extensions(fit: Fitted) -> Fitted:
     """Return the settled fit, with a shifted origin and with heating as far as they are needed."""
     for origin in _origins(fit):
         fit = _if_needed(fit, "a shifted origin", fit.parameters.with_block("origin", origin))
-    fit = _if_needed(fit, "heating", fit.parameters.with_terms({JUMPS: fit.objective.model.terms.heating}))
+    fit = _with_heating(fit)
     return fit.search.descend(fit.parameters)
 
 

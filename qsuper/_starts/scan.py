@@ -8,18 +8,20 @@ import numpy as np
 
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._models.parameters import Parameters
-from qsuper._noise.terms import HAMILTONIAN
+from qsuper._noise.terms import HAMILTONIAN, JUMPS
 from qsuper._optimise.objective import Objective
-from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
+from qsuper._optimise.optimiser import NEARLY_SETTLED, GiveUp, minimise
 from qsuper._selection import chance
 from qsuper._selection.named import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
+from qsuper._stages.blocks import Block
 from qsuper._starts.stretches import stretch_ends, through_stretches
 from qsuper._support.arrays import Array, dagger, energy, interleaved
 
 _PEAKS = 3
 _BLUR = 0.05
 _FOLDED_UP_TO = 64  # the dimension
+_MOVE = 0.15  # of the frequency in the traces: about how far a term moves in one stretch
 _GROWTH = 2  # a scan has few settings, which fix a frequency less well than a whole design does
 
 
@@ -52,19 +54,28 @@ def _speeds(objective: Objective, parameters: Parameters) -> Array:
     return objective.model.speeds(HAMILTONIAN, parameters.blocks[HAMILTONIAN].terms)
 
 
-def _through_stretches(
-    objective: Objective, start: Parameters, frequency: float, centre: Array | float = 0
-) -> Parameters:
-    """A prior as wide as the traces' frequency keeps a term that the first times hardly see from leaping away."""
+def _held_near(block: Block, widths: Array) -> Block:
+    return block._replace(centre=block.values, width=widths)
+
+
+def _through_stretches(objective: Objective, start: Parameters, frequency: float) -> Parameters:
+    """Priors hold each term where it is until a stretch sees it, as a far coupling is when an excitation arrives.
+
+    Unheld, it would leap away, and a huge rate would stand in for every term that is still too small.
+    """
     times = objective.model.times
-    widths = frequency / 2 / _noise(objective) / _speeds(objective, start)
+    noise = _noise(objective)
+    jumps = start.blocks[JUMPS]
+    held_jumps = _held_near(jumps, 1 / times.max() / noise / objective.model.speeds(JUMPS, jumps.terms))
+    widths = _MOVE * frequency / noise / _speeds(objective, start)
 
     def settled(stretch: Objective, first: Parameters) -> Parameters:
         """Only H is handed on, since short times tell the rates too poorly."""
         if stretch.likelihood.count < first.value_count:
             return first
-        held = first.with_block(HAMILTONIAN, first.blocks[HAMILTONIAN]._replace(centre=centre, width=widths))
-        return with_hamiltonian(first, minimise(stretch.at(held), ROUGH).iterate.blocks[HAMILTONIAN].values)
+        held = first.with_block(HAMILTONIAN, _held_near(first.blocks[HAMILTONIAN], widths))
+        optimum = minimise(stretch.at(held.with_block(JUMPS, held_jumps)), NEARLY_SETTLED)
+        return with_hamiltonian(first, optimum.iterate.blocks[HAMILTONIAN].values)
 
     ends = stretch_ends(times, times[times > 0].min(), _GROWTH)
     return through_stretches(objective, times, ends[:-1], start, settled)[-1]
@@ -132,7 +143,7 @@ def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Paramet
         elif attempt == 1 and model.has_jacobian:
             yield _from_the_spectrum(objective, first, frequencies)
         else:
-            yield _through_stretches(objective, first, frequency, np.nan_to_num(guess))
+            yield _through_stretches(objective, first, frequency)
 
 
 def best_scan(search: Search, start: Parameters, guess: Array | None = None, tries: int = 10) -> Fitted:

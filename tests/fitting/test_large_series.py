@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference as ref
+import scipy.sparse
 import systems
 from numpy.testing import assert_allclose
 
@@ -68,17 +69,53 @@ def test_a_cavity_beside_a_lossy_buffer(rng):
     assert fit.ok and abs(systems.scores(fit, system.values)).max() < 4
 
 
-def test_one_excitation_on_six_qubits(rng, tmp_path):
-    lowers = [ref.on_site(ref.LOWER, qubit, 6) for qubit in range(6)]
-    terms = {f"g{q}": lowers[q].T @ lowers[q + 1] + lowers[q + 1].T @ lowers[q] for q in range(5)}
-    values = {name: rng.uniform(20, 30) for name in terms}
-    chain = systems.System(terms, systems.local_jumps(6), dict.fromkeys(systems.local_jumps(6), 0.2) | values)
-    labels = [systems.label(6, "Z", qubit) for qubit in range(6)]
-    data = measured(rng, chain, np.eye(64)[[32]], labels, np.linspace(0, 0.5, 101), 0.01)
+def hopping_scan(rng, qubits, heating=0.0):
+    """Return the terms, their coefficients and each qubit's Z, while one excitation hops along detuned qubits."""
+    lowers = [scipy.sparse.csr_array(ref.on_site(ref.LOWER, qubit, qubits)) for qubit in range(qubits)]
+    terms = {f"g{q}": lowers[q].T @ lowers[q + 1] + lowers[q + 1].T @ lowers[q] for q in range(qubits - 1)}
+    values = {name: rng.uniform(20, 40) for name in terms}
+    for qubit in range(1, qubits):
+        terms[f"d{qubit}"] = lowers[qubit].T @ lowers[qubit]
+        values[f"d{qubit}"] = rng.uniform(-5, 5)
+    jumps = systems.local_jumps(qubits) | {"heating 2": lowers[2].T.toarray()}
+    levels = np.arange(2**qubits) if heating else np.r_[0, 2 ** np.arange(qubits)]
+
+    def on_levels(operators):
+        return {name: scipy.sparse.csr_array(one)[levels][:, levels].toarray() for name, one in operators.items()}
+
+    rates = dict.fromkeys(jumps, 0.2) | {"heating 2": heating}
+    chain = systems.System(on_levels(terms), on_levels(jumps), values | rates)
+    spins = [np.diag(1 - 2 * (lower.T @ lower).diagonal()[levels]) for lower in lowers]
+    times = np.linspace(0, 0.5, 101)
+    exact = chain.series(1.0 * (levels == 2 ** (qubits - 1))[None], np.array(spins), times)
+    design = qs.GridDesign(["Z-" + " Z+" * (qubits - 1)], [systems.label(qubits, "Z", q) for q in range(qubits)])
+    return terms, values, qs.Dataset(design, rng.normal(exact, 0.01), sigma=0.01, times=times)
+
+
+@pytest.mark.parametrize(("qubits", "seed"), [(6, 0), (6, 1), (6, 2), (6, 3), (6, 4), (8, 5)])
+def test_one_excitation_hops_along_a_chain(tmp_path, qubits, seed):
+    terms, values, data = hopping_scan(np.random.default_rng(seed), qubits)
     qs.save(tmp_path / "fit.npz", qs.recover(data, terms=terms))
     fit = qs.load(tmp_path / "fit.npz")
     assert fit.ok and "unseen" in [warning.code for warning in fit.warnings]
-    assert_allclose([abs(fit.coefficients[name]) for name in terms], list(values.values()), rtol=0.01)
+    couplings = [name for name in terms if name.startswith("g")]
+    assert_allclose(
+        [abs(fit.coefficients[name]) for name in couplings], [values[name] for name in couplings], rtol=0.01
+    )
+
+
+def test_heating_is_found_beyond_the_subspace_of_one_excitation(rng):
+    terms, _, data = hopping_scan(rng, 5, heating=0.3)
+    fit = qs.recover(data, terms=terms)
+    heating = sum(value for name, value in fit.coefficients.items() if name.startswith("heating"))
+    assert fit.ok and heating == pytest.approx(0.3, rel=0.3)
+
+
+def test_a_chain_that_lacks_its_detunings_is_not_mended_by_heating():
+    terms, _, data = hopping_scan(np.random.default_rng(0), 8)
+    with pytest.warns(qs.FitWarning):
+        fit = qs.recover(data, terms={name: term for name, term in terms.items() if name.startswith("g")})
+    assert not fit.ok and not any(name.startswith("heating") for name in fit.coefficients)
 
 
 def test_times_in_the_wrong_unit_are_refused(rng):
