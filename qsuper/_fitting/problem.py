@@ -27,7 +27,7 @@ from qsuper._models.build import once, repeated, series
 from qsuper._models.once import Named, Once
 from qsuper._models.parameters import Parameters
 from qsuper._models.scan import Scan
-from qsuper._models.series import MODEL_ERROR, Series
+from qsuper._models.series import Series, accuracy_for
 from qsuper._noise.table import detectors_lose_shots
 from qsuper._noise.terms import Terms
 from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
@@ -134,7 +134,7 @@ def _values_objective(data: Dataset, kind: str, terms: Terms | None, is_named: b
     if data.times is None:
         single = data.design.dim >= SINGLE_FROM and relative_noise > _ABOVE_ROUNDING
         return Objective(once(data.design, single, terms, Named if is_named else Once), likelihood, CONSTRAINTS[kind])
-    accuracy = MODEL_ERROR * min(relative_noise or Series.exact_share, 1 / 30)
+    accuracy = accuracy_for(relative_noise or Series.exact_share)
     model = series(data.design, data.times, has_time_each_row(data), accuracy, Scan if is_named else Series, terms)
     return Objective(model, likelihood, CONSTRAINTS[kind])
 
@@ -146,7 +146,7 @@ def _counts_over_time(
     assert data.times is not None
     counts = _as_table(data, filled_values(data))
     likelihood = Multinomial(counts, _marked(_as_table(data, seen_mask(data)), counts, is_lossy), narrow=False)
-    accuracy = MODEL_ERROR / math.sqrt(likelihood.shots.max())
+    accuracy = accuracy_for(1 / math.sqrt(likelihood.shots.max()))
     model = series(data.design, data.times, has_time_each_row(data), accuracy, evolution, terms)
     kept = (model.times > 0) | (evolution is Scan)
     return model.of_rows(kept), likelihood.of_rows(kept)

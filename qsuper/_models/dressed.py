@@ -14,7 +14,7 @@ import scipy.linalg
 
 from qsuper._maps.factors import Factors, drift_operator, lindblad_parts
 from qsuper._measurement.protocol import Linearisation
-from qsuper._stages.blocks import Change, CoreStep, Gradient
+from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul, times
@@ -25,18 +25,13 @@ def node_count(radians: float) -> int:
     return 2 + int(radians / 3)
 
 
-def _is_identity(kraus: Array) -> Array:
-    """Return for each operator whether it is a multiple of the identity, beside which a step moves the drift."""
-    traces = abs(np.einsum("aii->a", kraus)) ** 2 / kraus.shape[-1]
-    return traces > (1 - 1e-12) * np.linalg.norm(kraus, axis=(1, 2)) ** 2
-
-
 class _Time:
     """One time of the series, with the rows that have it and their rows in the design."""
 
     def __init__(self, drift: Array, frequency: float, time: float, rows: Array, settings: Array) -> None:
         self.rows = rows
         self.settings = settings
+        self.has_repeats = np.bincount(settings).max() > 1
         nodes, weights = np.polynomial.legendre.leggauss(node_count(frequency * time))
         flows = scipy.linalg.expm(np.multiply.outer(time * (nodes + 1) / 2, drift))
         self._roots = np.sqrt(time * weights / 2)[:, None, None]
@@ -104,28 +99,28 @@ class Dressing:
         return self._latest.at_each_time
 
     def forward(self, step: CoreStep) -> Array:
-        is_identity = _is_identity(step.kraus)
-        drift = np.tensordot(step.kraus[is_identity, 0, 0].conj(), step.steps[is_identity], 1)
+        is_drift = is_identity(step.kraus)
+        drift = np.tensordot(step.kraus[is_drift, 0, 0].conj(), step.steps[is_drift], 1)
         readings = np.zeros((self._row_count, int(np.prod(self._shape[1:]))))
-        for time, linear in zip(self._times, self._at(step.kraus[~is_identity]), strict=True):
-            table = linear.forward(time.steps(drift, step.steps[~is_identity]))
+        for time, linear in zip(self._times, self._at(step.kraus[~is_drift]), strict=True):
+            table = linear.forward(time.steps(drift, step.steps[~is_drift]))
             readings[time.rows] = table.reshape(self._shape[0], -1)[time.settings]
         return readings
 
     def adjoint(self, weights: Array, kraus: Array) -> Array:
         """Return the gradient of sum(weights * readings) in the steps beside these operators, (r, N, N)."""
-        is_identity = _is_identity(kraus)
-        total = np.zeros((1 + np.count_nonzero(~is_identity), *kraus.shape[1:]), complex)
-        for time, linear in zip(self._times, self._at(kraus[~is_identity]), strict=True):
+        is_drift = is_identity(kraus)
+        total = np.zeros((1 + np.count_nonzero(~is_drift), *kraus.shape[1:]), complex)
+        for time, linear in zip(self._times, self._at(kraus[~is_drift]), strict=True):
             table = np.zeros((self._shape[0], weights.shape[1]))
-            if len(np.unique(time.settings)) == len(time.settings):
-                table[time.settings] = weights[time.rows]
-            else:
+            if time.has_repeats:
                 np.add.at(table, time.settings, weights[time.rows])
+            else:
+                table[time.settings] = weights[time.rows]
             total += time.steps_adjoint(linear.adjoint(table.reshape(self._shape)))
         gradient = np.empty(kraus.shape, complex)
-        gradient[is_identity] = kraus[is_identity, :1, :1] * total[0]
-        gradient[~is_identity] = total[1:]
+        gradient[is_drift] = kraus[is_drift, :1, :1] * total[0]
+        gradient[~is_drift] = total[1:]
         return gradient
 
 

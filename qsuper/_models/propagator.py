@@ -1,4 +1,4 @@
-"""exp(t L) by Taylor steps: of a sparse generator on the kernel, with derivatives, and of a dense one by products."""
+"""exp(t L) of a sparse generator, with its derivatives, by Taylor steps on the kernel."""
 
 import math
 from collections.abc import Iterator
@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._ext import taylor
-from qsuper._maps.factors import Factors, drift_operator, fastest_rates, lindblad_parts
-from qsuper._support.arrays import Array, aligned_empty, dagger, energy
-from qsuper._support.linalg import SparseRows, times
+from qsuper._support.arrays import Array, aligned_empty, energy
+from qsuper._support.linalg import SparseRows
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
 from qsuper._support.threads import threads_for
@@ -121,27 +120,3 @@ def propagated(
         if is_wanted:
             by_kind = out[..., : group * kinds].reshape(len(gaps), -1, size, kinds, group)
             yield np.moveaxis(by_kind, 4, 2).reshape(len(gaps), -1, size, kinds)[:, :count]
-
-
-def propagated_densely(generator: Factors, states: Array, moments: Array) -> Iterator[Array]:
-    """Yield Hermitian states, (S, N, N), at each of the rising times, to double precision."""
-    hamiltonian, jumps = lindblad_parts(generator)
-    drift = dagger(drift_operator(hamiltonian, jumps))
-    frequency, decay = fastest_rates(generator)
-    rate = frequency + 2 * decay
-    step_flops = 8.0 * states.size * generator.dim * (1 + 2 * jumps.size) * _TERMS_IN_A_STEP
-    require_affordable(step_flops * rate * moments[-1] / _REACH, rate * moments[-1], moments[-1])
-    for gap in np.diff(moments, prepend=0.0):
-        steps = math.ceil(rate * gap / _REACH)
-        for _ in range(steps):
-            term = states
-            for order in range(1, 80):
-                tick()
-                half = times(term, drift)
-                for jump, weight in zip(dagger(jumps.operators), jumps.weights, strict=True):
-                    half += times(dagger(times(term, jump)), weight / 2 * jump)
-                term = (half + dagger(half)) * (gap / steps / order)
-                states = states + term
-                if energy(term) < 1e-30 * len(states):
-                    break
-        yield states

@@ -1,40 +1,45 @@
 """The model of a time series: the map is a generator, and each row has its own time."""
 
 import math
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Self
 
 import numpy as np
 
 from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
-from qsuper._maps.hermitian_basis import vectors
-from qsuper._maps.pauli_channel import NO_RATES
 from qsuper._measurement.preconditioner import Preconditioner
+from qsuper._models.action import SparseJumps, are_sparse
 from qsuper._models.dressed import Dressed, Dressing, node_count
+from qsuper._models.evolution import Evolution, Floor, Generator
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.flow import Flow, Rows, Setup
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
-from qsuper._models.propagator import propagated_densely
-from qsuper._models.splitting import Splitting, longest_step
-from qsuper._noise.table import generator_rates
-from qsuper._noise.terms import Terms, sparse_terms
+from qsuper._models.propagator import require_affordable
+from qsuper._noise.terms import JUMPS, Terms, sparse_terms
 from qsuper._stages.blocks import CoreStep
 from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.measurements import from_shared_states
 from qsuper._stages.spectral import Exponential
 from qsuper._stages.terms import Columns
 from qsuper._support.arrays import Array, dagger
 
 ALWAYS_SPECTRAL = 8
-MODEL_ERROR = 0.1
-"""The share of a value's noise by which an approximate propagation may err."""
-_FEW_STEPS = 80
+_MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err
+_SPECTRAL_FLOPS = 30  # times N^6: products do so many in the time that the eigenvectors take
+_EXACT = 1e-13
+_ENTRIES_IN_A_BATCH = 2**23  # of the states of all its rows
 _SAMPLED_STATES = 16
 _MOST_DECAY = 0.8  # the fastest rate times the last time, up to which a linear model leads to the optimum
 _MOST_NODES = 40  # at all the times together; beyond that, the exact derivatives cost less
 _SINGLE_SUFFICES = 3e-6
 _OF_NODES = 0.02  # the error of the Gauss nodes
 _FINER = 4  # a linear model's error is the same in every step, so it must be smaller than that of a plain one
+
+
+def accuracy_for(relative_noise: float) -> float:
+    """Return the relative error that a propagation may have beside so much noise."""
+    return _MODEL_ERROR * min(relative_noise, 1 / 30)
 
 
 class Series(Model):
@@ -48,6 +53,7 @@ class Series(Model):
         self.times = times
         self.accuracy = accuracy
         self.finest_gap = float(np.diff(np.unique(np.r_[0, times])).min(initial=math.inf))
+        self._sparse_jumps = lru_cache(maxsize=2)(partial(_sparse_jumps, terms))
 
     def of_rows(self, kept: Array) -> Self:
         part = super().of_rows(kept)
@@ -65,28 +71,36 @@ class Series(Model):
     def _action(self, parameters: Parameters) -> list[Stage]:
         return [Exponential(self.gate(parameters), self.dim**2, self.times)]
 
-    def _split(self, parameters: Parameters, accuracy: float) -> Splitting:
-        """Return the stage that propagates the states. A kernel applies the default jumps of qubits."""
+    def _generator(self, parameters: Parameters) -> Generator:
+        """Return the generator. The jumps among its terms are kept apart from the core, if they are sparse."""
+        rates = parameters.rates
+        jumps = self._sparse_jumps(tuple(rates[JUMPS].terms.tolist())) if JUMPS in rates else None
+        if jumps is None:
+            return Generator(self.summed(parameters), None, self.times.max())
+        others = {name: block for name, block in parameters.blocks.items() if name != JUMPS}
+        core = self.summed(Parameters(parameters.core, others))
+        return Generator(core, Floor(jumps, rates[JUMPS].values), self.times.max())
+
+    def _evolved(self, generator: Generator, measure: list[Stage], accuracy: float, keeps: bool) -> list[Stage]:
+        """Return the stage that gives each state once at each of its times, and then this measurement of the rows."""
         used, state_of = self.distinct_states()
+        moments, time_of = np.unique(self.times, return_inverse=True)
+        keys, picks = np.unique(len(used) * time_of + state_of, return_inverse=True)
         states = self.experiment.operator.inputs.matrices(used)
-        whole = self.summed(parameters)
-        longest = longest_step(whole, accuracy)
-        if self.qubits and self.terms.jumps is None:
-            rates = generator_rates(parameters.blocks)
-            return Splitting(parameters.core, rates, states, state_of, self.times, longest, accuracy)
-        return Splitting(whole, NO_RATES, states, state_of, self.times, longest, accuracy)
+        evolution = Evolution(generator, states, keys % len(used), moments[keys // len(used)], accuracy, keeps)
+        return [evolution, *from_shared_states(measure, picks, self.dim)]
 
     def at(self, parameters: Parameters) -> Chain:
+        """Return the chain that propagates the states. Small generators are diagonalised, where that is quicker."""
         if self.dim <= ALWAYS_SPECTRAL:
             return self.plain(parameters)
-        if self.dim <= PLAIN_UP_TO and self.times.max() > _FEW_STEPS * longest_step(
-            self.summed(parameters), self.accuracy
-        ):
+        generator = self._generator(parameters)
+        if self.dim <= PLAIN_UP_TO and generator.flops * len(self.distinct_states()[0]) > _SPECTRAL_FLOPS * self.dim**6:
             return self.plain(parameters)
-        flow = self._split(parameters, self.accuracy)
-        outside = {name: block for name, block in parameters.terms.items() if name not in flow.names}
         measure = self.experiment.ends(parameters.blocks, self.rows)[2]
-        return Chain(np.empty(0), [self._with_terms(flow, outside), *measure])
+        evolution, *measure = self._evolved(generator, measure, self.accuracy, keeps=True)
+        outside = {name: block for name, block in parameters.terms.items() if name not in evolution.names}
+        return Chain(np.empty(0), [self._with_terms(evolution, outside), *measure])
 
     def about(self, reference: Parameters) -> "Series":
         return self.linearised(reference, self.accuracy)
@@ -100,8 +114,8 @@ class Series(Model):
         if decay * self.times.max() > _MOST_DECAY or nodes > _MOST_NODES:
             return self
         accuracy = max(accuracy, self.accuracy) / _FINER
-        states = self._split(reference, accuracy).outputs()
-        return Linearised(self, reference, Chain(states, self.experiment.readings(self.rows)).values, accuracy)
+        stages = self._evolved(self._generator(reference), self.experiment.readings(self.rows), accuracy, keeps=False)
+        return Linearised(self, reference, Chain(np.empty(0), stages).values, accuracy)
 
     def exact_values(self, generator: Factors) -> Array:
         """Return the values, (rows, columns), of any generator to double precision."""
@@ -114,12 +128,15 @@ class Series(Model):
             rows = Rows(inputs.of_row[self.rows], self.rows, self.times, np.zeros(len(self.rows), bool))
             flow = Flow(setup, coefficients, np.ones(len(terms)), {}, rows)
             return Chain(np.empty(0), [flow, *self.experiment.after_readings({}, self.rows)]).values
+        dense = Generator(generator, None, self.times.max())
         used, state_of = self.distinct_states()
-        moments = np.unique(self.times)
+        require_affordable(dense.flops * len(used), dense.radians, self.times.max())
         values = np.empty((len(self.rows), math.prod(self.experiment.operator.shape[1:])))
-        for time, states in zip(moments, propagated_densely(generator, inputs.matrices(used), moments), strict=True):
-            now = self.times == time
-            values[now] = Chain(vectors(states)[state_of[now]], self.experiment.ends({}, self.rows[now])[2]).values
+        batch_of = state_of // max(_ENTRIES_IN_A_BATCH * len(used) // (len(self.rows) * self.dim**2), 1)
+        for batch in range(batch_of.max() + 1):
+            part = self.of_rows(batch_of == batch)
+            stages = part._evolved(dense, self.experiment.ends({}, part.rows)[2], _EXACT, keeps=False)
+            values[batch_of == batch] = Chain(np.empty(0), stages).values
         return values
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
@@ -225,6 +242,11 @@ class Linearised(Series):
             )
             self._preconditioner = Preconditioner(operator.input_moments(shares[:, None]))
         return self._preconditioner
+
+
+def _sparse_jumps(terms: Terms, numbers: tuple[int, ...]) -> SparseJumps | None:
+    jumps = terms.listed(JUMPS, np.array(numbers, int))
+    return SparseJumps(jumps) if are_sparse(jumps) else None
 
 
 def _dressed_term(dressing: Dressing, terms: Terms, block: str, number: int) -> Array:

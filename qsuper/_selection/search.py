@@ -10,7 +10,7 @@ import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._models.parameters import Parameters
-from qsuper._models.series import MODEL_ERROR, Linearised
+from qsuper._models.series import Linearised, accuracy_for
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import SETTLED, GiveUp, minimise
 from qsuper._selection import chance
@@ -105,7 +105,7 @@ class Fitted(Candidate):
             absorbed = fit.variance * fit.objective.parameter_count(fit.parameters)
             if _doubt(fit.iterate) <= allowed * absorbed:
                 break
-            accuracy = MODEL_ERROR * min(math.sqrt(max(fit.loss, 0) / fit.objective.signal), 1 / 30)
+            accuracy = accuracy_for(math.sqrt(max(fit.loss, 0) / fit.objective.signal))
             search = fit.search.on(model=model.linearised(fit.parameters, accuracy) if rounds_left else model.exact)
             fit.release()
             better = search.minimised(search.objective.at(fit.parameters), give_up, tolerance)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qsuper._maps.pauli_channel import Rates
 from qsuper._support.arrays import Array
 
@@ -34,6 +36,12 @@ class CoreStep(NamedTuple):
 
     steps: Array
     kraus: Array
+
+
+def is_identity(kraus: Array) -> Array:
+    """Return for each operator whether it is a multiple of the identity, beside which a step moves the drift."""
+    traces = abs(np.einsum("aii->a", kraus)) ** 2 / kraus.shape[-1]
+    return traces > (1 - 1e-12) * np.linalg.norm(kraus, axis=(1, 2)) ** 2
 
 
 Change = Mapping[str, Any]

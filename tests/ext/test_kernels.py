@@ -14,7 +14,6 @@ from qsuper._ext import (
     dense,
     deviance,
     hermitian,
-    local,
     matmul,
     normal,
     outcomes,
@@ -307,19 +306,6 @@ def test_product_flip_slopes(threads, dtype, qubits, rows):
     close(slopes, np.einsum("mi,qbij,mj->mqb", weights, generators, table), dtype)
 
 
-@pytest.mark.parametrize(("qubits", "qubit", "count"), [(1, 0, 1), (3, 0, 5), (3, 1, 2), (3, 2, 9)])
-def test_local_maps(threads, dtype, qubits, qubit, count):
-    rng, dim, real = np.random.default_rng(9), 2**qubits, np.finfo(dtype).dtype
-    matrix, (states, out) = ref.normal(rng, 4, 4).astype(dtype), ref.normal(rng, 2, dim, dim, count).astype(dtype)
-    split = states.reshape(*2 * (2**qubit, 2, dim // 2 ** (qubit + 1)), count)
-    expected = out + np.einsum("abij,xiyzjwk->xayzbwk", matrix.reshape(2, 2, 2, 2), split).reshape(out.shape)
-    local.add_image(matrix.view(real), qubit, states.view(real), out.view(real), threads)
-    close(out, expected, dtype)
-    gathered = np.empty((dim // 2, 4, dim // 2 * count), dtype)
-    local.gather(qubit, states.view(real), gathered.view(real), threads)
-    close(gathered, split.transpose(0, 2, 1, 4, 3, 5, 6).reshape(gathered.shape), dtype)
-
-
 @pytest.mark.parametrize(
     ("qubits", "height", "width", "rows"), [(1, 2, 4, 1), (3, 2, 1, 5), (3, 4, 4, 7), (4, 2, 4, 3)]
 )
@@ -410,9 +396,6 @@ def test_inconsistent_arguments_are_refused(threads):
         (product.unprepare, codes, table[:1], tails, panels, square.view(float)),
         (deviance.by_row, values, values, np.ones(1), 0, np.ones(2), values),
         (deviance.by_row, values, np.ones((1, 2)), np.ones(1), 0, np.ones(1), values),
-        (local.add_image, np.ones((4, 8)), 2, np.ones((4, 4, 2)), np.ones((4, 4, 2))),
-        (local.add_image, np.ones((4, 8)), 0, np.ones((4, 4, 2)), np.ones((4, 4, 4))),
-        (local.gather, 0, np.ones((4, 4, 2)), np.ones((2, 4, 2))),
         (outcomes.turn, codes, table, panels),
         (outcomes.read, codes + 6, table, panels, panels, np.ones((1, 4))),
         (outcomes.read, codes, table, panels, panels, values),

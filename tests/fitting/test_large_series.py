@@ -1,5 +1,8 @@
 """Time series above N = 16, from data that SciPy or QuTiP made."""
 
+from concurrent.futures import CancelledError
+from unittest import mock
+
 import numpy as np
 import pytest
 import reference as ref
@@ -8,7 +11,7 @@ import systems
 from numpy.testing import assert_allclose
 
 import qsuper as qs
-from qsuper._support import memory
+from qsuper._support import memory, progress
 
 
 def generator_of(system):
@@ -140,3 +143,25 @@ def test_a_gate_that_is_applied_once_needs_no_memory_for_times(monkeypatch):
     data = qs.simulate(qs.random_channel(64, 1, seed=0), qs.CountsDesign.random(64, rank=1, seed=0), shots=1000, seed=0)
     monkeypatch.setattr(memory, "available_bytes", lambda: 2**28)
     assert qs.recover(data, rank=1).ok
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_propagation_can_be_stopped_on_its_way(rng, is_sparse):
+    truth = generator_of(systems.kerr_cavity(64)) if is_sparse else qs.random_lindbladian(64, 3, seed=0)
+    design = qs.GridDesign(ref.random_unitary(rng, 64), ref.random_hermitians(rng, 1, 64))
+    third_time = mock.Mock(is_set=mock.Mock(side_effect=[False, False, True]))
+    with progress.stopped_by(third_time), pytest.raises(CancelledError):
+        qs.predict(truth, design, [5])
+
+
+@pytest.mark.slow
+def test_long_times_without_structure(rng):
+    """The decay is too strong for the linear model, so every step propagates the states."""
+    truth = qs.random_lindbladian(20, 3, seed=0)
+    hamiltonian, (jump,) = truth.to_lindblad()
+    system = systems.System({"H": hamiltonian}, {"J": jump}, {"H": 1, "J": 1})
+    times = np.array([0.05, 0.2, 0.5, 1.5]) / np.linalg.norm(jump, 2) ** 2
+    observables = ref.random_hermitians(rng, 100, 20) / 20**0.5
+    fit = qs.recover(measured(rng, system, qs.BlockwiseDesign(observables).states, observables, times, 1e-4))
+    assert fit.ok and fit.core.rank == 3
+    assert 0.5 < qs.frobenius_error(fit.superoperator, truth) / fit.error < 2

@@ -15,15 +15,15 @@ from qsuper._models import series
 TIMES = np.array([0.7, 0, 0.1, 3.0, 0.7])
 
 
-def always_split(monkeypatch):
+def never_diagonalise(monkeypatch):
     monkeypatch.setattr(series, "PLAIN_UP_TO", 1)
     monkeypatch.setattr(series, "ALWAYS_SPECTRAL", 1)
 
 
-@pytest.fixture(params=["spectral", "split"])
+@pytest.fixture(params=["spectral", "chebyshev"])
 def method(request, monkeypatch):
-    if request.param == "split":
-        always_split(monkeypatch)
+    if request.param == "chebyshev":
+        never_diagonalise(monkeypatch)
     return request.param
 
 
@@ -51,7 +51,7 @@ def test_values_derivative_and_adjoint(rng, method, name, qubits):
     core = qs.Superoperator.from_lindblad(
         ref.random_hermitians(rng, 1, dim)[0] / dim**0.5, 0.2 / dim * ref.normal(rng, 1, dim, dim)
     )
-    spread = {"shots": 10**7} if name == "counts" else {"noise": 1e-4}
+    spread = {"shots": 10**9} if name == "counts" else {"noise": 1e-6}
     iterate = iterate_of(qs.simulate(core, design, times=TIMES, seed=0, **spread), "lindbladian", factors_of(core), rng)
     whole, chain = (
         from_factors(iterate.objective.model.summed(iterate.parameters)),
@@ -59,7 +59,7 @@ def test_values_derivative_and_adjoint(rng, method, name, qubits):
     )
     assert_allclose(qs.predict(whole, design, TIMES), exact := expected(whole, design), atol=1e-10)
     if name == "blockwise":
-        assert_allclose(chain.values, exact.reshape(chain.values.shape), atol=1e-4 if method == "split" else 1e-10)
+        assert_allclose(chain.values, exact.reshape(chain.values.shape), atol=1e-6 if method == "chebyshev" else 1e-10)
     direction, weights = direction_from(iterate, rng), rng.normal(size=chain.values.shape)
     ahead, behind = (iterate.moved(sign * 1e-7 * direction).prediction.values for sign in (1, -1))
     image = chain.derivative(iterate.change(direction))
@@ -79,8 +79,8 @@ def test_a_defective_generator(rng):
 
 
 @pytest.mark.slow
-def test_a_fit_by_splitting(monkeypatch):
-    always_split(monkeypatch)
+def test_a_fit_by_the_chebyshev_series(monkeypatch):
+    never_diagonalise(monkeypatch)
     truth = qs.Superoperator.from_lindblad(0.3 * np.kron(ref.X, ref.Z), [0.2 * np.kron(ref.LOWER, ref.EYE)])
     data = qs.simulate(truth, qs.CountsDesign.random(4, rank=1, seed=0), times=[0.5, 2, 6], shots=1000, seed=0)
     fit = qs.recover(data)
