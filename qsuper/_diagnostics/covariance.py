@@ -72,12 +72,39 @@ class Covariance:
         has_quick_jacobian = iterate.prediction.is_plain or isinstance(fit.objective.likelihood, Gaussian)
         is_quick = iterate.size <= _QUICK_MATRIX or (iterate.blocks and has_quick_jacobian)
         if fit.objective.model.needs_matrix or (affords_matrix(iterate) and is_quick):
-            return matrix_spread(iterate, self.variance, rng)
+            return self._matrix_spread()
         is_ample = policy.is_generic and fit.dof > 3 * fit.objective.parameter_count(fit.parameters)
         spread = probed_spread(iterate, self.variance, rng, thorough=not is_ample)
         if math.isinf(spread.gain) and affords_matrix(iterate):  # a probe also fails on very uneven information
-            return matrix_spread(iterate, self.variance, rng)
+            return self._matrix_spread()
         return spread
+
+    @cached_property
+    def _widest(self) -> Iterate:
+        """The fit's point with a floor that was too weak to keep. It may be there, so it widens the bars."""
+        fit = self.fit
+        model = fit.objective.model
+        is_cheap = model.experiment.on_qubits or model.has_jacobian
+        if not is_cheap or (fit.search.policy.is_generic and not fit.iterate.blocks):
+            return fit.iterate
+        wider = fit.parameters.with_terms(first_terms(fit.objective))
+        return fit.objective.at(wider) if wider.value_count > fit.parameters.value_count else fit.iterate
+
+    def _matrix_spread(self) -> Spread:
+        if self.fit.objective.model.has_jacobian:
+            self.fit.iterate.take_slopes_from(self._widest)
+        return matrix_spread(self.fit.iterate, self.variance, self.fit.search.rng)
+
+    def _with_terms(self, terms: dict[str, Array], width: float = math.inf) -> Iterate:
+        """Return the fit's point with these further rates at zero. One Jacobian serves all such models."""
+        fit = self.fit
+        wider = fit.parameters.with_terms(terms, width)
+        if wider.value_count == fit.parameters.value_count:
+            return fit.iterate
+        iterate = fit.objective.at(wider)
+        if self.spread.root is not None and fit.objective.model.has_jacobian and self._widest is not fit.iterate:
+            iterate.take_slopes_from(self._widest)
+        return iterate
 
     @cached_property
     def error(self) -> float:
@@ -106,23 +133,16 @@ class Covariance:
         fit = self.fit
         if not is_generator(fit.objective) or not fit.objective.signal:
             return None
-        wider = fit.parameters.with_terms({JUMPS: fit.objective.model.terms.usual_jumps})
-        if not wider.terms:
-            return None
-        return self.spread_at(
-            fit.objective.at(wider) if wider.value_count > fit.parameters.value_count else fit.iterate
-        )
+        iterate = self._with_terms({JUMPS: fit.objective.model.terms.usual_jumps})
+        return self.spread_at(iterate) if iterate.parameters.terms else None
 
     def _with_unseen_floor(self, error: float) -> Iterate:
-        """Return the fit's point with a floor that was too weak to keep. It may be there, so it widens the bars."""
+        """Return the widest model, with a prior that keeps its further rates within the error."""
         fit = self.fit
-        model = fit.objective.model
-        is_cheap = model.experiment.on_qubits or model.has_jacobian
-        if not is_cheap or (fit.search.policy.is_generic and not fit.iterate.blocks):
+        if self._widest is fit.iterate:
             return fit.iterate
-        unit = frobenius_norm(fit.parameters.core) / model.dim if is_generator(fit.objective) else 1.0
-        wider = fit.parameters.with_terms(first_terms(fit.objective), error * unit / math.sqrt(self.variance))
-        return fit.objective.at(wider) if wider.value_count > fit.parameters.value_count else fit.iterate
+        unit = frobenius_norm(fit.parameters.core) / fit.objective.model.dim if is_generator(fit.objective) else 1.0
+        return self._with_terms(first_terms(fit.objective), error * unit / math.sqrt(self.variance))
 
     def of_map(self, error: float) -> MapCovariance | None:
         """Return the changes of the map that a budget reads its error bars from. `error` is the verdict's."""

@@ -246,7 +246,7 @@ class Iterate:
 
     def forget_values(self) -> None:
         """Free the arrays that are as large as the data. They are computed again if they are needed."""
-        for name in ("prediction", "_misfit", "weights"):
+        for name in ("prediction", "_misfit", "weights", "_gram"):
             self.__dict__.pop(name, None)
 
     @cached_property
@@ -323,13 +323,24 @@ class Iterate:
                 slopes.append(known[name, term])
         return slopes
 
+    @cached_property
+    def _gram(self) -> Array:
+        """J^T W J of the whole Jacobian, (size, size)."""
+        chain = self.prediction if self.prediction.is_plain else self.objective.model.plain(self.parameters)
+        return self.weights.gram(self.jacobian(chain))
+
+    def take_slopes_from(self, wider: "Iterate") -> None:
+        """Take the whole Jacobian's part in the information from the same map in a model with further terms."""
+        places = [np.arange(self.core_size)]
+        for name, block in self.blocks.items():
+            is_same = block.terms[:, None] == wider.blocks[name].terms
+            places.append(wider.places[name].start + np.nonzero(is_same)[1])
+        self.__dict__["_gram"] = wider._gram[np.ix_(*2 * [np.concatenate(places)])]
+
     def information(self, basis: Array) -> Array:
         """Return the Fisher information as a matrix, on the rows of a basis for the core's steps, then the blocks."""
-        model = self.objective.model
-        if model.has_jacobian:
-            chain = self.prediction if self.prediction.is_plain else model.plain(self.parameters)
-            matrix = self.weights.gram(self.jacobian(chain))
-            matrix = in_basis(matrix, basis)  # its columns
+        if self.objective.model.has_jacobian:
+            matrix = in_basis(self._gram, basis)  # its columns
             matrix = in_basis(matrix.T, basis)  # and its rows
         else:
             key = b"whole" + self._of_blocks("terms").tobytes()

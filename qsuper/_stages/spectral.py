@@ -9,7 +9,7 @@ import scipy.linalg
 
 from qsuper._stages.blocks import Change, Gradient
 from qsuper._stages.chain import Chain, Stage
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, dagger, interleaved
 from qsuper._support.linalg import matmul, times
 
 _WORST_CONDITION = 1e5  # of the eigenvectors; a worse one means a nearly defective matrix
@@ -17,10 +17,21 @@ _NUDGE = 1e-7  # the size of the random change that makes a defective matrix dia
 _CHUNK = 2**18  # complex numbers in the work arrays of a Jacobian
 
 
+def _from_reals(reals: Array, matrix: Array) -> Array:
+    """Return reals @ matrix for a complex matrix, by a real product."""
+    return times(np.asarray(reals, float), interleaved(matrix)).view(complex)
+
+
+def _real_part(stack: Array, matrix: Array) -> Array:
+    """Return Re(stack @ matrix) of complex factors, by a real product."""
+    return times(interleaved(stack), interleaved(dagger(matrix)).T)
+
+
 class MatrixFunction(Stage):
     """y = f(M, t) x, for the matrix M = V diag(z) V^-1 of the gate's stages and each row's own t.
 
     The derivative is V (F o V^-1 dM V) V^-1 x, where F holds the divided differences of f between the eigenvalues.
+    M is real, so its eigenvalues come in conjugate pairs. The outer sum doubles the upper one of each.
     """
 
     def __init__(self, gate: Sequence[Stage], size: int, row_times: Array) -> None:
@@ -34,7 +45,10 @@ class MatrixFunction(Stage):
             # A slightly different matrix serves for the derivatives, and the values take the slow way.
             nudge = np.random.default_rng(0).standard_normal((size, size)) / size
             self._decompose(self._matrix + _NUDGE / (self._times[-1] or 1) * nudge)
-        self._factors = self._function(self._eigenvalues, self._times[:, None])  # (times, N^2)
+        self._is_upper = self._eigenvalues.imag >= 0
+        self._upper_vectors = (self._vectors * (1 + (self._eigenvalues.imag > 0)))[:, self._is_upper]
+        self._upper_inverse = self._inverse[self._is_upper]
+        self._factors = self._function(self._eigenvalues[self._is_upper], self._times[:, None])  # (times, upper)
 
     @abstractmethod
     def _function(self, z: Array, t: Array) -> Array:
@@ -63,11 +77,11 @@ class MatrixFunction(Stage):
 
     def _states_in_eigenbasis(self, x: Array) -> Array:
         """Return V^-1 x for each row, (rows, N^2)."""
-        return times(x.astype(complex), self._inverse.T)
+        return _from_reals(x, self._inverse.T)
 
     def _effects_in_eigenbasis(self, w: Array) -> Array:
-        """Return w V for each row, (..., rows, N^2)."""
-        return times(w.astype(complex), self._vectors)
+        """Return w V for each row, (..., rows, upper)."""
+        return _from_reals(w, self._upper_vectors)
 
     @cached_property
     def _rows_at(self) -> list[Array]:
@@ -78,82 +92,86 @@ class MatrixFunction(Stage):
 
     @cached_property
     def _differences(self) -> Array:
-        """The divided differences F[t, i, j] = (f(z_i, t) - f(z_j, t)) / (z_i - z_j), (times, N^2, N^2)."""
+        """The divided differences F[t, i, j] = (f(z_i, t) - f(z_j, t)) / (z_i - z_j), (times, upper, N^2)."""
         z = self._eigenvalues
-        gaps = z[:, None] - z
+        upper = z[self._is_upper]
+        gaps = upper[:, None] - z
         divisors = np.where(abs(gaps) < 1e-300, 1, gaps)
-        differences = (self._factors[:, :, None] - self._factors[:, None]) / divisors
+        differences = (self._factors[:, :, None] - self._function(z, self._times[:, None, None])) * (1 / divisors)
         # Between close eigenvalues the quotient is lost in rounding, and the slope at their midpoint takes its place.
         time, first, second = np.nonzero(abs(gaps) * self._times[:, None, None] < 1e-5)
-        differences[time, first, second] = self._slope((z[first] + z[second]) / 2, self._times[time])
+        differences[time, first, second] = self._slope((upper[first] + z[second]) / 2, self._times[time])
         return differences
 
     def apply(self, x: Array) -> Array:
         """Return f(M, t) x for each row, (rows, N^2)."""
         if not self._is_defective:
-            evolved = self._states_in_eigenbasis(x) * self._factors[self._time_of]
-            return np.ascontiguousarray(times(evolved, self._vectors.T).real)
+            evolved = _from_reals(x, self._upper_inverse.T) * self._factors[self._time_of]
+            return _real_part(evolved, self._upper_vectors.T)
         y = np.empty_like(x)
         for time, rows in zip(self._times, self._rows_at, strict=True):
             y[rows] = x[rows] @ self._of_matrix(time).T
         return y
 
     def dual(self, w: Array) -> Array:
-        evolved = self._effects_in_eigenbasis(w) * self._factors[self._time_of]
-        return np.ascontiguousarray(times(evolved, self._inverse).real)
+        return _real_part(self._effects_in_eigenbasis(w) * self._factors[self._time_of], self._upper_inverse)
 
     def derivative(self, change: Change, x: Array) -> Array:
         """Return V (F o V^-1 dM V) V^-1 x for each row, (rows, N^2), where dM is the change of the gate's matrix."""
-        matrix_change = self._gate.derivative(change).T.astype(complex)
-        in_eigenbasis = matmul(matmul(self._inverse, matrix_change), self._vectors)
-        moved = self._states_in_eigenbasis(x)
+        in_eigenbasis = matmul(self._upper_inverse, _from_reals(self._gate.derivative(change).T, self._vectors))
+        states = self._states_in_eigenbasis(x)
+        moved = np.empty((len(x), len(in_eigenbasis)), complex)
         for differences, rows in zip(self._differences, self._rows_at, strict=True):
-            moved[rows] = matmul(moved[rows], (differences * in_eigenbasis).T)
-        return np.ascontiguousarray(times(moved, self._vectors.T).real)
+            moved[rows] = matmul(states[rows], (differences * in_eigenbasis).T)
+        return _real_part(moved, self._upper_vectors.T)
 
     def adjoint(self, w: Array, x: Array) -> Gradient:
         """Return the gradient of sum(w * y): first in the entries of M, and from there through the gate's stages."""
         effects = self._effects_in_eigenbasis(w)
         states = self._states_in_eigenbasis(x)
-        in_eigenbasis = np.zeros_like(self._vectors)
+        in_eigenbasis = np.zeros(self._upper_inverse.shape, complex)
         for differences, rows in zip(self._differences, self._rows_at, strict=True):
             in_eigenbasis += differences * matmul(effects[rows].T, states[rows])
-        in_entries = matmul(matmul(self._vectors, in_eigenbasis.T), self._inverse)
-        return self._gate.adjoint(np.ascontiguousarray(in_entries.real))
+        return self._gate.adjoint(_real_part(matmul(self._vectors, in_eigenbasis.T), self._upper_inverse))
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
         """Return the slopes of w . y in each of the gate's blocks, (sets, rows, parameters)."""
         parts = self._gate.jacobian(kraus)
         if not parts:
             return {}
-        # V^-1 dM V for every parameter, (N^2, N^2, parameters).
-        of_matrix = np.concatenate(list(parts.values()), axis=2, dtype=complex)
-        in_eigenbasis = matmul(self._inverse, of_matrix.reshape(len(of_matrix), -1)).reshape(of_matrix.shape)
-        in_eigenbasis = matmul(self._vectors.T[None], in_eigenbasis)
+        # V^-1 dM V for every parameter.
+        of_matrix = np.concatenate(list(parts.values()), axis=2)
+        size, _, parameters = of_matrix.shape
+        halfway = _from_reals(of_matrix.reshape(size, -1).T, self._upper_inverse.T).reshape(size, -1)
+        in_eigenbasis = matmul(halfway.T, self._vectors).reshape(parameters, -1, size)
 
         slopes = self._slopes_along(in_eigenbasis, w, x)
         boundaries = np.cumsum([part.shape[2] for part in parts.values()])[:-1]
         return dict(zip(parts, np.split(slopes, boundaries, axis=2), strict=True))
 
     def _slopes_along(self, changes: Array, w: Array, x: Array) -> Array:
-        """Return the slopes of w . y, (sets, rows, parameters), along changes V^-1 dM V, (N^2, N^2, parameters)."""
-        size, _, parameters = changes.shape
+        """Return the slopes of w . y, (sets, rows, parameters), along changes V^-1 dM V, (parameters, upper, N^2)."""
+        parameters, upper, size = changes.shape
         sets = len(w)
         states = self._states_in_eigenbasis(x)
-        effects = np.broadcast_to(self._effects_in_eigenbasis(w), (sets, *x.shape)).swapaxes(0, 1)
-        slopes = np.empty((sets, len(x), parameters))
-        batch = max(64, _CHUNK // (size * max(size, parameters)))
+        effects = self._effects_in_eigenbasis(w)
+        # Only the real part is wanted. That of a * b is the product of conj(a) and b, each as two real numbers.
+        effects = np.broadcast_to(effects.conj(), (sets, len(x), upper)).swapaxes(0, 1)
+        changes = changes.view(float)
+        slopes = np.empty((len(x), sets, parameters))
+        batch = max(64, _CHUNK // (upper * max(size, parameters)))
         for first in range(0, len(x), batch):
             rows = slice(first, first + batch)
-            weighted = self._differences[self._time_of[rows]]
-            weighted *= states[rows, None]
+            weighted = (self._differences[self._time_of[rows]] * states[rows, None]).conj()
             if sets == 1:  # with one effect for each row, it is one large product
                 weighted *= effects[rows].swapaxes(1, 2)
-                slopes[0, rows] = matmul(weighted.reshape(-1, size**2), changes.reshape(size**2, -1)).real
+                flat = interleaved(weighted).reshape(len(weighted), -1)
+                slopes[rows, 0] = matmul(flat, changes.reshape(parameters, -1).T)
             else:
-                moved = matmul(weighted.swapaxes(0, 1), changes).swapaxes(0, 1)
-                slopes[:, rows] = matmul(effects[rows], moved).real.swapaxes(0, 1)
-        return slopes
+                both_parts = np.concatenate([weighted, 1j * weighted]).view(float).swapaxes(0, 1)
+                moved = matmul(both_parts, changes.transpose(1, 2, 0)).reshape(2 * upper, -1, parameters)
+                slopes[rows] = matmul(interleaved(effects[rows]), moved.swapaxes(0, 1))
+        return slopes.swapaxes(0, 1)
 
 
 class Exponential(MatrixFunction):
