@@ -16,6 +16,7 @@ from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._fitting.named import is_scan
 from qsuper._fitting.outcome import Resume
 from qsuper._fitting.user_model import UserModel, checked_model
+from qsuper._measurement.operators import operator_of
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.series import ALWAYS_SPECTRAL
 from qsuper._optimise.constraints import CONSTRAINTS
@@ -249,6 +250,8 @@ def _evolution_bytes(data: Dataset, options: Options) -> int:
     if options.model.is_given:
         return 24 * data.values.size * design.dim.bit_length() * 8  # the slopes in some eight terms for each qubit
     rows = data.values.size if isinstance(design, PairDesign) else data.values.size // design.shape[-1]
+    if isinstance(design, PairDesign) and isinstance(parsed_observables(design), PauliStrings):
+        rows = min(rows, len(np.unique(data.times)) * len(operator_of(design).inputs.states))  # they share their states
     return 24 * rows * design.dim**2  # a whole state for each row
 
 

@@ -30,7 +30,7 @@ _SPECTRAL_FLOPS = 30  # times N^6: products do so many in the time that the eige
 _EXACT = 1e-13
 _ENTRIES_IN_A_BATCH = 2**23  # of the states of all its rows
 _SAMPLED_STATES = 16
-_MOST_DECAY = 0.8  # the fastest rate times the last time, up to which a linear model leads to the optimum
+_MOST_DECAY = 1.25  # the mean rate times the last time, up to which a linear model is nearly as good
 _MOST_NODES = 40  # at all the times together; beyond that, the exact derivatives cost less
 _SINGLE_SUFFICES = 3e-6
 _OF_NODES = 0.02  # the error of the Gauss nodes
@@ -109,9 +109,10 @@ class Series(Model):
         """Return the model that is linear about these parameters if the times are short enough, or else this one."""
         if self.dim <= ALWAYS_SPECTRAL or self.experiment.readings_around(False) is None:
             return self
-        frequency, decay = fastest_rates(self.summed(reference))
+        generator = self.summed(reference)
+        frequency, _ = fastest_rates(generator)
         nodes = sum(node_count(frequency * time) for time in np.unique(self.times[self.times > 0]))
-        if decay * self.times.max() > _MOST_DECAY or nodes > _MOST_NODES:
+        if _mean_decay(generator) * self.times.max() > _MOST_DECAY or nodes > _MOST_NODES:
             return self
         accuracy = max(accuracy, self.accuracy) / _FINER
         stages = self._evolved(self._generator(reference), self.experiment.readings(self.rows), accuracy, keeps=False)
@@ -227,9 +228,8 @@ class Linearised(Series):
     def doubtful_part(self, parameters: Parameters, values: Array) -> Array:
         """Return by about how much these values are wrong. Their change errs by a share that grows with the rates."""
         generator = self.summed(parameters)
-        decay = lindblad_parts(generator)[1].weights.sum() / self.dim
         change = distance(generator, self._reference) / self.dim
-        return (_OF_NODES + (decay + change / 2) * self.times.max()) * (values - self._values)
+        return (_OF_NODES + (_mean_decay(generator) + change / 2) * self.times.max()) * (values - self._values)
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
         return np.arange(len(self.rows)), chain
@@ -242,6 +242,11 @@ class Linearised(Series):
             )
             self._preconditioner = Preconditioner(operator.input_moments(shares[:, None]))
         return self._preconditioner
+
+
+def _mean_decay(generator: Factors) -> float:
+    """Return the rate of jumps in the fully mixed state."""
+    return float(lindblad_parts(generator)[1].weights.sum()) / generator.dim
 
 
 def _sparse_jumps(terms: Terms, numbers: tuple[int, ...]) -> SparseJumps | None:

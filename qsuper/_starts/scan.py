@@ -10,7 +10,7 @@ from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
 from qsuper._optimise.objective import Objective
-from qsuper._optimise.optimiser import NEARLY_SETTLED, GiveUp, minimise
+from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
 from qsuper._selection import chance
 from qsuper._selection.named import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
@@ -74,7 +74,7 @@ def _through_stretches(objective: Objective, start: Parameters, frequency: float
         if stretch.likelihood.count < first.value_count:
             return first
         held = first.with_block(HAMILTONIAN, _held_near(first.blocks[HAMILTONIAN], widths))
-        optimum = minimise(stretch.at(held.with_block(JUMPS, held_jumps)), NEARLY_SETTLED)
+        optimum = minimise(stretch.at(held.with_block(JUMPS, held_jumps)), ROUGH)
         return with_hamiltonian(first, optimum.iterate.blocks[HAMILTONIAN].values)
 
     ends = stretch_ends(times, times[times > 0].min(), _GROWTH)

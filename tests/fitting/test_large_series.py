@@ -154,13 +154,13 @@ def test_a_propagation_can_be_stopped_on_its_way(rng, is_sparse):
         qs.predict(truth, design, [5])
 
 
-@pytest.mark.slow
-def test_long_times_without_structure(rng):
-    """The decay is too strong for the linear model, so every step propagates the states."""
+@pytest.mark.parametrize("decay", [1.1, pytest.param(2, marks=pytest.mark.slow)])
+def test_long_times_without_structure(rng, decay):
+    """The stronger decay is too much for the linear model, so every step propagates the states."""
     truth = qs.random_lindbladian(20, 3, seed=0)
     hamiltonian, (jump,) = truth.to_lindblad()
     system = systems.System({"H": hamiltonian}, {"J": jump}, {"H": 1, "J": 1})
-    times = np.array([0.05, 0.2, 0.5, 1.5]) / np.linalg.norm(jump, 2) ** 2
+    times = np.array([0.05, 0.15, 0.4, 1]) * decay * 20 / np.linalg.norm(jump) ** 2
     observables = ref.random_hermitians(rng, 100, 20) / 20**0.5
     fit = qs.recover(measured(rng, system, qs.BlockwiseDesign(observables).states, observables, times, 1e-4))
     assert fit.ok and fit.core.rank == 3
