@@ -1,7 +1,8 @@
-"""Time and memory against N, the kernels' share of the machine's peak, Pauli pairs, and a batch."""
+"""Time and memory against N, the kernels' share of the machine's peak, Pauli pairs, time series, and a batch."""
 
 import argparse
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 import qsuper as qs
 from benchmarks.common import NOISE, fit_row, pauli_labels, row_problem, seconds, table, traced
 from benchmarks.kernels import kernel_jobs
+from benchmarks.open_systems import hopping_chain, spin_chain
 from qsuper._support.threads import using_threads
 
 
@@ -70,6 +72,47 @@ def counts(largest):
     print(table(["qubits", "circuits", "shots", "seconds", "peak MiB", "error"], rows))
 
 
+def series_row(name, data, truth, **options):
+    took, _, mebibytes, error = measured(partial(qs.recover, data, **options), truth, 512)
+    return [name, truth.dim, took, mebibytes, error]
+
+
+def short_series():
+    """Yield the rows for blockwise designs at three short times, with no structure given."""
+    _, hamiltonian, jumps = spin_chain(np.random.default_rng(0), 6)
+    cases = [("random, one jump", qs.random_lindbladian(dim, 3, seed=0), 0.1) for dim in (32, 64, 128)]
+    for name, truth, last in [
+        *cases,
+        ("six spins that decay", qs.Superoperator.from_lindblad(hamiltonian, jumps), 0.3),
+    ]:
+        design = qs.BlockwiseDesign.random(truth.dim, rank=3, seed=0)
+        data = qs.simulate(truth, design, times=last * np.array([0.2, 0.5, 1]), noise=NOISE, seed=0)
+        yield series_row(name, data, truth)
+
+
+def hopping_series(largest):
+    """Yield the rows for named couplings. The data leave their signs open, so the error is that of their sizes."""
+    for qubits in range(6, largest + 1, 2):
+        chain = hopping_chain(np.random.default_rng(0), qubits)
+        hamiltonian = sum(chain.values[name] * term for name, term in chain.terms.items())
+        truth = qs.Superoperator.from_lindblad(
+            hamiltonian, [chain.values[k] ** 0.5 * j for k, j in chain.jumps.items()]
+        )
+        design = qs.GridDesign(chain.kets, [("I" * qubit + "Z").ljust(qubits, "I") for qubit in range(qubits)])
+        job = partial(
+            qs.recover, qs.simulate(truth, design, times=chain.times, noise=chain.noise, seed=0), terms=chain.terms
+        )
+        fit, mebibytes = traced(job)
+        assert fit.ok
+        error = max(abs(abs(fit.coefficients[name]) / chain.values[name] - 1) for name in chain.terms)
+        yield ["one excitation, named terms", truth.dim, f"{seconds(job, 3):.3g}", f"{mebibytes:.0f}", f"{error:.1e}"]
+
+
+def series(largest):
+    warnings.simplefilter("ignore", qs.FitWarning)  # of those signs
+    print(table(["system", "N", "seconds", "peak MiB", "error"], [*short_series(), *hopping_series(largest)]))
+
+
 def shares():
     source = np.ones(2**25)
     target = source.copy()
@@ -113,11 +156,12 @@ def batch(rounds=3):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["readme", "sizes", "counts", "shares", "pairs", "batch"])
+    parser.add_argument("parts", nargs="*", default=["readme", "sizes", "counts", "series", "shares", "pairs", "batch"])
     parser.add_argument("--qubits", type=int, default=10, help="the largest size")
     parser.add_argument("--plot", default="docs/images/scaling.png")
     arguments = parser.parse_args()
     parts = {"sizes": lambda: sizes(arguments.qubits, arguments.plot), "shares": shares, "pairs": pairs, "batch": batch}
     parts |= {"readme": readme_call, "counts": partial(counts, min(arguments.qubits, 8))}
+    parts["series"] = partial(series, arguments.qubits)
     for part in arguments.parts:
         parts[part]()
