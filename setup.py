@@ -1,4 +1,14 @@
-"""Build the kernels. The QSUPER_* switches are described in docs/architecture.md."""
+"""Build the kernels.
+
+QSUPER_OPENMP=0       Without OpenMP, as happens anyway where the compiler lacks it. Fits then use one core.
+QSUPER_PLAIN_C=1      As plain C11, with no vector extensions, built-ins or C99 complex types. It is slower, and MSVC
+                      always gets it. The C macro of the same name does the same for simd.h.
+QSUPER_CHECKED=1      With bounds checks, and the address and undefined-behaviour sanitizers.
+QSUPER_BLAS=openblas  Link the scipy-openblas32 wheel that is pinned below, for development only. Install it first,
+                      build with --no-build-isolation, and keep it installed.
+
+At run time, QSUPER_PORTABLE=1 skips the AVX2 and AVX-512 loops, and QSUPER_AVX512=0 only the latter.
+"""
 
 import multiprocessing
 import os

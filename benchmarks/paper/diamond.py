@@ -1,4 +1,8 @@
-"""The quantity that the paper reports as the diamond error, beside the diamond norm itself."""
+"""The quantity that the paper reports as the diamond error, beside the diamond norm itself.
+
+On five errors at N = 8, their quantity is 1.2 to 1.6 times the Frobenius error, where the paper has 1.3. The diamond
+norm is 2.1 to 2.4 times it.
+"""
 
 import cvxpy
 import numpy as np

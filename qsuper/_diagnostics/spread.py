@@ -2,6 +2,8 @@
 
 F is the Fisher information of all the parameters, and B takes a change of them to the change of the map's matrix.
 Positivity keeps each weak operator and each rate from moving far beyond its own size, which enters F as a prior.
+
+A random plan leaves some rates unseen. Each then has a prior of their sum over the root of their number.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Intervals for any function of a fitted map."""
+"""Intervals for any function of a fitted map.
+
+A channel's rate that the fit puts at zero is free to rise in the refits, since it may only have been too weak to show.
+"""
 
 import math
 import warnings

@@ -1,4 +1,10 @@
-"""Where the fits of a batch run: on threads, in other processes, or on whichever suits this machine."""
+"""Where the fits of a batch run: on threads, in other processes, or on whichever suits this machine.
+
+A local batch forks on Linux if it has more than six datasets, the first of under 200,000 values. The workers need no
+`__main__` guard, and end with the batch. It uses threads if other threads are running, MPI or JAX is imported, or the
+process is a daemon; and for the rest of a batch whose worker died. Each worker has three datasets read ahead. On Dask,
+large data go straight to the workers, and workers that join later are used too.
+"""
 
 import math
 import sys

@@ -1,4 +1,10 @@
-"""The diamond norm from the factors, with bounds on both sides. docs/method.md has the derivation."""
+"""The diamond norm from the factors, with bounds on both sides.
+
+For orthogonal operators with weights S, the norm is the largest trace norm of G^1/2 S G^1/2 over the states rho, where
+G_ab = tr(rho A_a^H A_b). Any rho gives a lower bound. Any Y >= +-S gives an upper one, the top eigenvalue of
+sum Y_ba A_a^H A_b, and the gradient at rho supplies such a Y. L-BFGS on a factor of rho closes the gap. A little of the
+identity in rho keeps G invertible, and a difference is orthogonalised first so that nearby maps do not cancel.
+"""
 
 import warnings
 from typing import Any, Literal, overload

@@ -1,4 +1,8 @@
-"""Pauli observables, from their bit masks."""
+"""Pauli observables, from their bit masks.
+
+X -> sum_m P_m X P_m is diagonal in the Pauli basis, with eigenvalues from a Walsh-Hadamard transform of how often each
+string is measured. That gives the normal matrix. All expectations that share an X mask also come from one transform.
+"""
 
 import math
 from collections.abc import Callable

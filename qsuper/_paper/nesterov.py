@@ -1,4 +1,8 @@
-"""Nesterov-ALS, the paper's Algorithm 2: the one loop of its four methods. Without momentum it is Algorithm 1."""
+"""Nesterov-ALS, the paper's Algorithm 2: the one loop of its four methods. Without momentum it is Algorithm 1.
+
+It restarts when the loss grows by `eta`, applies momentum to U alone, and stops when a step without momentum changes
+the loss by less than `tolerance`.
+"""
 
 import math
 from dataclasses import dataclass

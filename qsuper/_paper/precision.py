@@ -1,4 +1,10 @@
-"""Which shortcuts an iteration on block rows may take. Each, once dropped, stays dropped."""
+"""Which shortcuts an iteration on block rows may take. Each, once dropped, stays dropped.
+
+From N r = 64 up, the early steps are cheaper than the last. They begin in single precision, scaled so that any units
+fit, until a step gains under 1e-10 of the signal or three fail to lower the loss. And while U is within 10% of where it
+was factorised, L-BFGS corrects the last V with that Cholesky factor. It always ends on a new factorisation, in double
+precision unless the matrix is well conditioned and the residual lies far above the rounding of single precision.
+"""
 
 import math
 

@@ -1,4 +1,9 @@
-"""Whether a fit needs a floor, and which of its terms. The table of noise says what there is to choose from."""
+"""Whether a fit needs a floor, and which of its terms. The table of noise says what there is to choose from.
+
+Positivity holds a needless rate near zero, so further terms can join untested. Errors before the core must gain more
+than needless ones usually do. Expectation values so precise that they show the floor at second order get no further
+terms, since they can find the weak operators themselves.
+"""
 
 import math
 from collections.abc import Iterator

@@ -2,6 +2,18 @@
 
 Designs and datasets are read through the public constructors, so they are checked as any other input is. What a fit
 learnt is checked for its type and shape alone: no fit promises that an estimate is plausible.
+
+A Lindbladian's floor is `floor`, or `jump_*` if its jumps were named. A channel's has up to three parts, each with
+`_terms` and `_rates`. A term is a qubit for `decay`, and otherwise a Pauli string's number in IXYZ order, with 0 for
+global depolarisation. Version 2 kept each qubit's three rates and the global one in `floor`. A calibrated design stores
+the Bloch vectors of each qubit in its two tables, and indices into them in `preparations` and `bases`.
+
+term_*, jump_*: Sparse operators, as `_count`, `_entries` and `_places` (operator, row, column). A fit adds `_names`.
+scan_hamiltonian, scan_dissipators, scan_origin, scan_contrast: A Lindbladian's coefficients in the fit's own units,
+    each with its numbers in `_terms`. Named operators are numbered after the built-in ones.
+scan_covariance, scan_dims: The covariance of `fit.coefficients`, and the sizes of the subsystems.
+scatter_*: Changes of the map whose squares sum to its covariance. They give the budget's error bars.
+source: "values", "counts" or "repeats".
 """
 
 import math
