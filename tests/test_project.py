@@ -77,12 +77,23 @@ def test_docstring_examples():
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
 
 
+def words_and_numbers(output):
+    """Return the words of an output, and its numbers. The solver's line tells of one machine, and is left out."""
+    output = re.sub(r"solver .*", "", output)
+    number = r"-?\d+\.?\d*(?:e-?\d+)?"
+    return re.sub(number, "#", output).split(), [float(found) for found in re.findall(number, output)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_code_and_links_in_the_manual(page, tmp_path, monkeypatch):
+def test_code_and_links_in_the_manual(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        printed = capsys.readouterr().out
+        if language == "text" and printed:
+            words, numbers = words_and_numbers(code)
+            assert words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.02)), printed
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for line in re.findall(r"^qsuper (.*)", code, re.MULTILINE):

@@ -89,6 +89,18 @@ def _weak_variance(covariance: MapCovariance) -> float:
     return covariance.isotropic * (len(covariance.kraus) - 1) / covariance.kraus.shape[-1] ** 2
 
 
+def _noise_in_weak_operators(covariance: MapCovariance) -> float:
+    """Return the weight that noise has given the core's weak operators. None can have more than all of its own."""
+    dim = covariance.kraus.shape[-1]
+    rows = covariance.kraus.reshape(len(covariance.kraus), -1)
+    squared_norms = np.maximum(np.linalg.norm(rows, axis=1) ** 2, 1e-300)
+    steps = covariance.steps.reshape(-1, *rows.shape) / 2
+    span = np.linalg.qr(rows.T)[0]
+    outside = (abs(steps) ** 2).sum(axis=(0, 2)) - (abs(steps @ span.conj()) ** 2).sum(axis=(0, 2))
+    noise = np.minimum(outside + covariance.isotropic * dim**2 / squared_norms, squared_norms)
+    return float(np.delete(noise, np.argmax(squared_norms)).sum()) / dim
+
+
 def standard_errors(budget: GateBudget, covariance: MapCovariance, target: Array) -> GateBudget:
     """Return a budget that holds the standard error of each figure."""
     covariance = _undone(covariance, target)
@@ -123,7 +135,7 @@ def standard_errors(budget: GateBudget, covariance: MapCovariance, target: Array
 def _errors_of_totals(
     budget: GateBudget, covariance: MapCovariance, floor: _FloorChanges, leading: _LeadingChanges, turn: Array
 ) -> GateBudget:
-    """Return the standard errors that need no qubits. Only noise in the rotation is taken beyond first order."""
+    """Return the standard errors that need no qubits. Only noise that can but add is taken beyond first order."""
     kraus = covariance.kraus
     dim = len(turn)
     leading_weight = 1 - budget.incoherent
@@ -137,10 +149,12 @@ def _errors_of_totals(
     # Noise in the rotation can only add to the infidelity, by the sum of its variances.
     added = leading_weight * (np.sum(abs(leading.turns) ** 2) / dim + leading.turn_variance * (dim**2 - 1))
     from_rotation = added**2 + 4 * max(budget.coherent, 0) * leading.turn_variance
+    # So can noise in a weak operator, though the fit takes back half or more by shrinking it.
+    from_weak = _weak_variance(covariance) + (_noise_in_weak_operators(covariance) / 2) ** 2
     from_lost_trace = covariance.isotropic * len(kraus) / dim**2 if abs(budget.leakage) > ROUNDING else 0.0
     return GateBudget(
-        infidelity=float(deviation(infidelity, _weak_variance(covariance) + from_rotation)),
-        incoherent=float(deviation(incoherent, _weak_variance(covariance))),
+        infidelity=float(deviation(infidelity, from_weak + from_rotation)),
+        incoherent=float(deviation(incoherent, from_weak)),
         coherent=float(deviation(infidelity - incoherent, from_rotation)),
         hamiltonian=PauliTable(NOTHING),
         pauli=PauliTable(NOTHING),

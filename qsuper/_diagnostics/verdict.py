@@ -1,6 +1,7 @@
-"""The verdict asks three things of every fit. Is the residual noise? Do the data fix the map? Did it converge?
+"""The verdict asks three things of a fit. Is the residual noise? Do the data fix the map? Did it converge?
 
-Each answer is a list of findings. A fit is ok if none of them is fatal.
+Each answer is a list of findings. A fit is ok if none of them is fatal. A fit with named terms is judged in named.py
+instead, where any residual above the noise is fatal.
 """
 
 import math
@@ -75,7 +76,9 @@ def judge(path: RankPath[Fitted], checks: Checks, residual_findings: list[Diagno
     if weakness is not None:
         found = [weakness, *(finding for finding in found if finding.code not in findings.VAGUE)]
 
-    named = None if covariance.of_rates is None else covariance.of_rates.named_fit({})
+    # Where no floor was allowed, the core holds the decay, and rates of zero would mislead.
+    rates = covariance.of_rates if fit.search.policy.wanted.allows_floor else None
+    named = None if rates is None else rates.named_fit({})
     return Verdict(error, found + convergence_findings(fit.stop), covariance.of_map(error), named)
 
 

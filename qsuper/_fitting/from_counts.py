@@ -1,4 +1,12 @@
-"""The route from counts to a gate, by maximum likelihood. The gate may be applied once, or repeated."""
+"""The route from counts to a gate, by maximum likelihood. The gate may be applied once, or repeated.
+
+Where counts lie far above shot noise, more is known to be missing, and an operator need only beat the median gain of a
+needless one. From six qubits up, none is tried if the residual matches shot noise.
+
+A learnt bench can hide each rate, so there the floor is fitted from the start, and a gate comes out as a unitary only
+if the sum of the rates does not show either. A repeated gate always keeps its whole floor, since repeats measure each
+rate too well for any to be dropped.
+"""
 
 import math
 from dataclasses import replace

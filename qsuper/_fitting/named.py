@@ -39,7 +39,7 @@ from qsuper._support.arrays import Array
 _FURTHER_TERMS = 3
 
 
-def is_scan(data: Dataset) -> bool:
+def has_few_settings(data: Dataset) -> bool:
     """Whether a series follows fewer quantities than a general H and the qubits' decay have parameters."""
     design = data.design
     if data.times is None or not qubits_in(design):

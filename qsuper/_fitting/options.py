@@ -13,7 +13,7 @@ from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.grid import GridDesign
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
 from qsuper._designs.pairs import PairDesign, parsed_states
-from qsuper._fitting.named import is_scan
+from qsuper._fitting.named import has_few_settings
 from qsuper._fitting.outcome import Resume
 from qsuper._fitting.user_model import UserModel, checked_model
 from qsuper._measurement.operators import operator_of
@@ -159,14 +159,14 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
     if options.rank is not None and options.rank < CONSTRAINTS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
-    if options.model.guess and kind != "lindbladian":
-        raise ValueError(f"guess is for the terms and jumps of a Lindbladian; got {checks.brief(options.model.guess)}.")
-    if options.model.jumps is not None and (options.floor is False or not options.refine):
+    if options.model.guess and options.model.hamiltonian is None:
+        raise ValueError(f"guess needs terms; got {checks.brief(options.model.guess)}. Name the terms of H too.")
+    if options.model.jumps is not None and (options.floor not in (None, options.wanted.floor) or not options.refine):
         raise ValueError("jumps are fitted in the floor's place, on all the raw values. Leave floor and refine out.")
     if options.model.hamiltonian is not None:
         if options.rank is not None or options.floor is False:
             raise ValueError("terms fix the model, with its jumps. Leave rank and floor at 'auto'.")
-    elif options.rank is not None or not is_scan(data):
+    elif options.rank is not None or not has_few_settings(data):
         _require_enough_values(data, options.rank or CONSTRAINTS[kind].smallest, kind)
     return kind
 

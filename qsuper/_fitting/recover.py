@@ -13,7 +13,7 @@ from qsuper._diagnostics.findings import Diagnostic
 from qsuper._fitting.fit import Details, Fit, FitWarning, numbered
 from qsuper._fitting.from_counts import gate_from_counts
 from qsuper._fitting.from_values import map_from_values
-from qsuper._fitting.named import generator_of_terms, is_scan
+from qsuper._fitting.named import generator_of_terms, has_few_settings
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
 from qsuper._fitting.outcome import Outcome, resumed, without_signal
 from qsuper._fitting.over_time import generator_over_time
@@ -45,7 +45,8 @@ def recover(
     """Find the map of low rank behind a dataset. A fit that is not ok also raises a FitWarning.
 
     Args:
-        rank: The most operators to use, or "auto". A Lindbladian's rank is its number of jumps plus 2.
+        rank: The most operators in the core, or "auto". A Lindbladian's rank is its number of jumps plus 2. `fit.rank`
+            also counts those of a floor.
         kind: "channel" (completely positive and trace preserving), "lindbladian" or "general".
             "auto" means channel for counts, Lindbladian for a time series, and otherwise general.
         method: "auto", or the paper's "als-n2", "als-p", "als-n" or "als-i".
@@ -56,12 +57,13 @@ def recover(
         progress: Whether to show a bar; by default, for a long fit on a terminal or in a notebook.
         floor: Whether to fit weak noise on every qubit beside the part of low rank, which is called the core.
             `rank` then limits only that. "auto" does so if the rank is "auto" too and the floor beats chance.
-        terms: What a Lindbladian's H is a sum of: Pauli labels, or Hermitian operators by name. The generator then has
-            nothing else but its jumps, and `ok` and `error` speak of that model. An operator is a Pauli label, an
-            array, a sparse matrix, a Qobj, or Qiskit's SparsePauliOp or Operator.
-        jumps: Operators J by name, each of which adds rate * D[J]. By default each subsystem decays and dephases.
-            Without `terms`, H and any further jumps are found at low rank, and are in `fit.core`.
-        guess: Starting values by name, which choose among aliases and signs.
+        terms: What a Lindbladian's H is a sum of: Pauli labels, or Hermitian operators by name. An operator is a Pauli
+            label, an array, a sparse matrix, a Qobj, or Qiskit's SparsePauliOp or Operator. `ok` and `error` speak of
+            these terms and the jumps. Readout errors and a shifted time origin join a series if they beat chance.
+            A series that has too few settings for a general H needs terms, or it is not ok.
+        jumps: Operators J by name, each of which adds rate * D[J]. By default each subsystem decays and dephases, and
+            heats if that beats chance. Without `terms`, H and any further jumps are found, and are in `fit.core`.
+        guess: For a series with `terms`, starting values by name, which choose among aliases and signs.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
             start="spectral" or the paper's "random", and tolerance=1e-4 on the relative change of the loss
             (1e-2 for "als-i"; a retry uses at most 1e-4).
@@ -133,7 +135,8 @@ def _follow_route(data: Dataset, kind: str, options: Options, rng: np.random.Gen
     terms = options.model.terms_for(data.design)
     if options.resume is not None:
         return resumed(set_up(data, kind, options.resume.parameters.bench, terms), options.resume)
-    if options.model.hamiltonian is not None or (options.rank is None and options.floor is not False and is_scan(data)):
+    needs_terms = options.rank is None and options.floor is not False and has_few_settings(data)
+    if options.model.hamiltonian is not None or needs_terms:
         return generator_of_terms(data, options.model, rng)
     problem = set_up(data, kind, terms=terms)
     if not problem.objective.signal:

@@ -31,7 +31,7 @@ from qsuper._support.arrays import Array, products
 from qsuper._support.memory import require_memory
 
 PLAIN_UP_TO = 16
-"""Up to this dimension the plain path is affordable for any design, and can give the whole Jacobian."""
+"""Up to this dimension the plain path is affordable for any design, and for a gate gives the whole Jacobian."""
 
 Ends = tuple[Array, list[Stage], list[Stage]]
 """The start of a chain, the stages that prepare its states, and those that measure them."""

@@ -1,4 +1,4 @@
-"""The floor of a generator: a dissipator on each subsystem, as a positive 3 x 3 matrix over X, Y and Z.
+"""The floor of a generator: rates of nine jumps on each subsystem, which sum to a 3 x 3 matrix over X, Y and Z.
 
 On a ladder of more levels, such as a transmon or a cavity, those are a + a^H and its like.
 """
@@ -16,7 +16,7 @@ from qsuper._noise.kinds import FloorNoise, Rule, Setting
 from qsuper._support.arrays import Array
 
 _LADDERS = np.array([[1, 1j, 0], [1, -1j, 0], [0, 1, 1j], [0, 1, -1j], [1j, 0, 1], [-1j, 0, 1]]) / 2**0.5
-JUMPS = np.vstack([_LADDERS[:2], np.eye(3)[::-1], _LADDERS[2:]])
+JUMP_AXES = np.vstack([_LADDERS[:2], np.eye(3)[::-1], _LADDERS[2:]])
 """The jumps that a fit may give a subsystem. The term of jump k on subsystem q has the number 9 q + k."""
 
 NAMES = (
@@ -27,19 +27,19 @@ NAMES = (
 DECAY, HEATING, DEPHASING = range(3)
 
 RATE_UNIT = 2.0
-"""A user's rate over that of a term. Their decay is the lowering operator, which is that of JUMPS over sqrt(2)."""
+"""A user's rate over that of a term. Their decay is the lowering operator, which is that of JUMP_AXES over sqrt(2)."""
 
 
 class Dissipators(FloorNoise):
     name = "dissipators"
 
     def term_count(self, qubits: int) -> int:
-        return len(JUMPS) * (qubits or 1)
+        return len(JUMP_AXES) * (qubits or 1)
 
     def offers(self, setting: Setting) -> dict[Rule, Array]:
         if not setting.is_generator:
             return {}
-        terms = np.arange(setting.sites * len(JUMPS)).reshape(setting.sites, -1)
+        terms = np.arange(setting.sites * len(JUMP_AXES)).reshape(setting.sites, -1)
         if setting.named_jumps is not None:  # they replace all the others, and are numbered after them
             return {Rule.FIRST: terms.size + np.arange(setting.named_jumps)} if setting.named_jumps else {}
         return {Rule.FIRST: terms[:, :3].ravel(), Rule.IF_SIGNIFICANT: terms[:, 3:].ravel()}
@@ -65,19 +65,19 @@ def local_operator(mixture: Array, site: int, dims: tuple[int, ...]) -> Sparse:
 
 @lru_cache(maxsize=512)
 def jump_operator(term: int, dims: tuple[int, ...]) -> Sparse:
-    site, kind = divmod(term, len(JUMPS))
-    return local_operator(JUMPS[kind], site, dims)
+    site, kind = divmod(term, len(JUMP_AXES))
+    return local_operator(JUMP_AXES[kind], site, dims)
 
 
 def as_matrices(rates: Rates, count: int) -> Array:
     """Return the dissipators of `count` subsystems, (count, 3, 3). Terms beyond theirs are left out."""
-    by_site = rates.dense(count * len(JUMPS))[: count * len(JUMPS)].reshape(count, -1)
-    return np.einsum("qt,tk,tl->qkl", by_site, JUMPS, JUMPS.conj())
+    by_site = rates.dense(count * len(JUMP_AXES))[: count * len(JUMP_AXES)].reshape(count, -1)
+    return np.einsum("qt,tk,tl->qkl", by_site, JUMP_AXES, JUMP_AXES.conj())
 
 
 def rates_along(matrices: Array, terms: Array) -> Array:
     """Return the adjoint of `as_matrices`. For decay, heating and dephasing, which are orthogonal, it inverts it."""
-    return np.einsum("tk,qkl,tl->qt", JUMPS.conj(), matrices, JUMPS).real.ravel()[terms]
+    return np.einsum("tk,qkl,tl->qt", JUMP_AXES.conj(), matrices, JUMP_AXES).real.ravel()[terms]
 
 
 def generator(matrices: Array, dims: tuple[int, ...]) -> Factors:

@@ -86,11 +86,11 @@ class Terms:
         """Return the numbers of the user's operators in a block."""
         if block == HAMILTONIAN:
             return self.dim**2 + np.arange(len(self.hamiltonian))
-        return len(dissipators.JUMPS) * self.sites + np.arange(len(self.jumps or ()))
+        return len(dissipators.JUMP_AXES) * self.sites + np.arange(len(self.jumps or ()))
 
     def _default_jumps(self, *kinds: int) -> Array:
         """Return the numbers of these kinds of jump on every subsystem."""
-        return (len(dissipators.JUMPS) * np.arange(self.sites)[:, None] + kinds).ravel()
+        return (len(dissipators.JUMP_AXES) * np.arange(self.sites)[:, None] + kinds).ravel()
 
     @property
     def usual_jumps(self) -> Array:
@@ -106,7 +106,7 @@ class Terms:
 
     def relaxation(self, numbers: Array) -> Array:
         """Return what each of these usual or heating jumps adds to each qubit's 1 / T1 and 1 / T2, (2, qubits, K)."""
-        sites, kinds = np.divmod(numbers, len(dissipators.JUMPS))
+        sites, kinds = np.divmod(numbers, len(dissipators.JUMP_AXES))
         shares = np.where(kinds == dissipators.DEPHASING, [[0], [1]], [[1.0], [0.5]])
         return dissipators.RATE_UNIT * shares[:, None] * (sites == np.arange(self.sites)[:, None])
 
@@ -122,7 +122,7 @@ class Terms:
             qubits = self.dim.bit_length() - 1
             (label,) = paulis.spell(paulis.digits(np.array([number]), 4, qubits), paulis.LETTERS)
             return Term(label, operators.pauli_string(number, qubits), is_jump=False)
-        site, kind = divmod(number, len(dissipators.JUMPS))
+        site, kind = divmod(number, len(dissipators.JUMP_AXES))
         name = f"{dissipators.NAMES[kind]} {site}"
         return Term(name, dissipators.jump_operator(number, self.dims), True, dissipators.RATE_UNIT)
 

@@ -1,11 +1,6 @@
 """From a start to the optimum on all the raw values, at the rank and with the floor that the data ask for.
 
-Where counts lie far above shot noise, more is known to be missing, and an operator need only beat the median gain of a
-needless one. From six qubits up, none is tried if the residual matches shot noise.
-
-A learnt bench can hide each rate, so there the floor is fitted from the start, and a gate comes out as a unitary only
-if the sum of the rates does not show either. A repeated gate always keeps its whole floor, since repeats measure each
-rate too well for any to be dropped.
+`choose_model` tries the floor, then further operators, then the floor again, and last whether a few rates will do.
 """
 
 from collections.abc import Callable

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from qsuper._likelihoods.gaussian import Gaussian
-from qsuper._maps.factors import canonical
+from qsuper._maps.factors import Factors, canonical
 from qsuper._models.once import Once
 from qsuper._models.parameters import Parameters
 from qsuper._noise.table import FLOOR_NOISES
@@ -21,7 +20,9 @@ from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import DECISIVE, FEW_RATES, RANK_LEVEL, UNITARY_LEVEL
 from qsuper._stages.blocks import Block
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, dagger
+
+_MOST_NOISE = 0.1  # the share of weak operators that may be noise; about half of it biases their weight
 
 
 def _other_rates(fit: Fitted, kept: int) -> chance.Extension:
@@ -111,17 +112,26 @@ def _careful_fit(search: Search, start: Parameters) -> Fitted:
     return fit.polished() if affords_matrix(fit.iterate) else fit
 
 
+def _weight_outside(core: Factors, span: Factors) -> float:
+    """Return the weight of a core's operators that lies outside the span of others. Both sets are orthonormal."""
+    shares_inside = (abs(core.rows @ dagger(span.rows)) ** 2).sum(axis=1)
+    return float(abs(core.weights) @ (1 - shares_inside))
+
+
 def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | None:
     """Return the choice of rank for a map with no floor, which starts with one operator for each of the few rates.
 
-    It is None if a small set of values shows an operator only as a rate. Set free, that operator would be mostly noise,
-    and bias the fidelity.
+    It is None if the data fix those operators only as rates. Set free, they would fill with noise, which adds to their
+    weight and so to the infidelity.
     """
     terms = {name: block.terms for name, block in few_rates.floor.items()}
     count = sum(map(len, terms.values()))
     whole = canonical(whole_map(search.objective, few_rates))
     core = search.objective.constraint.project(whole, min(few_rates.rank + count, search.largest))
     best = _careful_fit(search, few_rates.with_core(core).with_floor({}))
+    of_rates = abs(whole.weights[few_rates.rank :]).sum()
+    if count and _weight_outside(canonical(best.parameters.core), whole) > _MOST_NOISE * of_rates:
+        return None
     while best.rank > few_rates.rank:
         # An operator that is known beforehand shows far sooner than one that must be found, so the rates test it.
         fewer = _careful_fit(search, search.reduced(best, best.rank - 1).parameters)
@@ -131,9 +141,6 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
             "the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left))
         )
         if if_significant(search, fewer, again) is not fewer:
-            has_few_values = isinstance(search.objective.likelihood, Gaussian) and affords_matrix(best.iterate)
-            if has_few_values and search.significance(fewer, best) <= 1:
-                return None
             break
         best = fewer
     return choose_rank(search, best.polished(), None, prune=best.rank <= few_rates.rank)

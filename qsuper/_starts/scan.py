@@ -124,7 +124,7 @@ def _lags(fits: list[Fitted]) -> GiveUp | None:
 
 
 def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Parameters]:
-    """Yield a slow start, one from the spectrum, and then random ones. All keep the coefficients that were guessed."""
+    """Yield a slow start, up to N = 8 one from the spectrum, and then random ones. All begin with the guesses."""
     objective = search.objective
     if isinstance(objective.likelihood, Multinomial):  # a wrong start makes some outcomes impossible
         objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))

@@ -130,6 +130,11 @@ def test_noise_in_a_free_jump_is_no_decay(rng):
         ) < 0.3
 
 
+def test_rates_that_the_core_holds_are_not_listed_as_zero(rng):
+    fit = qs.recover(derivatives(rng, systems.spin_chain(rng, 2, noisy=["decay 0"]), 1e-4), kind="lindbladian", rank=3)
+    assert fit.ok and not fit.coefficients and np.isfinite(qs.error_budget(fit).t1[0])
+
+
 def test_a_bound_on_t1_comes_from_its_own_standard_error(rng):
     chain = systems.spin_chain(rng, 6, 1e-4, ["decay 0"])
     printed = str(qs.error_budget(qs.recover(derivatives(rng, chain, 0.03), kind="lindbladian")))
@@ -172,6 +177,8 @@ def test_the_overlaps_of_terms_are_those_of_their_matrices(rng):
         ({"terms": {"decay 0": "X"}}, "'decay 0' is used twice"),
         ({"terms": ["Z"], "guess": {"drive": 1}}, "'drive'.*no term"),
         ({"terms": ["Z"], "guess": {"decay 0": -1}}, "at least 0"),
+        ({"jumps": {"loss": ref.LOWER}, "guess": {"loss": 1}, "kind": "lindbladian"}, "guess needs terms"),
+        ({"jumps": {}, "floor": True, "kind": "lindbladian"}, "Leave floor"),
         ({"terms": [ref.Z]}, "dictionary"),
         ({"jumps": [ref.LOWER]}, "dictionary"),
         ({"jumps": {"loss": qutip.basis(2, 0)}}, "'loss'.*operator"),

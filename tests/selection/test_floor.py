@@ -145,3 +145,17 @@ def test_noise_on_one_qubit_keeps_its_rank(seed):
     truth = qs.Superoperator(errors @ devices.MODELS["toffoli"][0].operators[0], [0.97, 0.01, 0.01, 0.01])
     data = qs.simulate(truth, qs.BlockwiseDesign.random(8, rank=4, seed=seed), noise=1e-5, seed=seed)
     assert qs.recover(qs.Dataset(data.design, data.values), kind="channel").rank == 4
+
+
+@pytest.mark.parametrize("is_pauli", [True, False])
+@pytest.mark.parametrize(("qubits", "shots"), [(4, 2000), (6, 20_000)])
+def test_noise_in_a_weak_operator_does_not_pass_for_infidelity(qubits, shots, is_pauli):
+    dim = 2**qubits
+    gate, other = (qs.random_channel(dim, rank=1, seed=seed).to_kraus()[0] for seed in (0, 1))
+    flipped = np.kron([[0, 1], [1, 0]], np.eye(dim // 2)) @ gate
+    device = qs.Superoperator([gate, flipped if is_pauli else other], [0.98, 0.02])
+    fit = qs.recover(qs.simulate(device, qs.CountsDesign.random(dim, rank=3, seed=0), shots=shots, seed=0))
+    budget = qs.error_budget(fit, gate)
+    missed = abs(budget.infidelity - 1 + qs.process_fidelity(device, gate))
+    assert fit.ok and fit.rank == 2
+    assert missed < 2 * budget.standard_errors.infidelity < (0.004 if is_pauli else 0.01)
