@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps import expansion
 from qsuper._maps.factors import Factors, frobenius_norm, identity_map
 from qsuper._models.parameters import Parameters
@@ -45,18 +46,29 @@ def first_terms(objective: Objective) -> dict[str, Array]:
     return groups[0].terms if groups else {}
 
 
+def _blur(fit: Fitted) -> Array:
+    """Return about how any floor moves the values: it flips the bits of counts, and depolarises other values."""
+    values = fit.values
+    model = fit.objective.model
+    if isinstance(fit.objective.likelihood, Multinomial) and model.qubits:
+        direction = -model.qubits * values
+        for qubit in range(model.qubits):
+            direction += values.reshape(-1, 2, 2**qubit)[:, ::-1].reshape(values.shape)
+        return direction
+    # A generator's values are the slopes of those of the prepared states.
+    states = model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else values
+    return np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")
+
+
 def _is_plainly_needless(fit: Fitted) -> bool:
-    """Any floor moves the values towards those of a depolarised state. On a generic design one pass tests that."""
+    """Return whether the values ask for no blur at all. On a generic design that takes just one pass."""
     if not (fit.search.policy.is_generic and fit.residual.is_noise):
         return False
     if fit.parameters.bench or fit.objective.model.is_over_time:  # misreadings can hide a floor
         return False
     values = fit.values
     weigh = fit.iterate.weights.weigh
-    model = fit.objective.model
-    # A generator's values are the slopes of those of the prepared states.
-    states = model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else values
-    direction = np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")
+    direction = _blur(fit)
     if not fit.objective.constraint.is_physical:  # a general core can shrink by itself
         shrinkage = inner(direction, weigh(values)) / (inner(values, weigh(values)) or math.inf)
         add_multiple(direction, -shrinkage, values)

@@ -43,7 +43,10 @@ def without_overfit(objective: Objective, parameters: Parameters, rng: np.random
     if not (parameters.floor and is_large_gate and isinstance(objective.likelihood, Multinomial)):
         return objective
     iterate = objective.at(parameters)
-    slopes = iterate.prediction.adjoint(iterate.weights.weigh(_blur_from_noise(iterate, rng)))
+    blur = _blur_from_noise(iterate, rng)
+    # An outcome that the gate all but forbids is at least as likely as the blur makes it.
+    weights = objective.likelihood.weights(iterate.prediction.values + np.maximum(blur, 0))
+    slopes = iterate.prediction.adjoint(weights.weigh(blur))
     pulls = {name: Rates(block.terms, -slopes[name]) for name, block in parameters.blocks.items()}
     pulled = replace(objective, pulls=pulls)
     shift = pulled.at(parameters).loss_of_pulls - iterate.loss_of_pulls

@@ -159,3 +159,14 @@ def test_noise_in_a_weak_operator_does_not_pass_for_infidelity(qubits, shots, is
     missed = abs(budget.infidelity - 1 + qs.process_fidelity(device, gate))
     assert fit.ok and fit.rank == 2
     assert missed < 2 * budget.standard_errors.infidelity < (0.004 if is_pauli else 0.01)
+
+
+@pytest.mark.parametrize("floor", ["auto", True])
+@pytest.mark.parametrize("readout", [None, 6 * [[[0.99, 0.02], [0.01, 0.98]]]])
+def test_the_dephasing_of_six_idle_qubits(readout, floor):
+    """Most outcomes never occur, and noise in the core can pass for the few flips."""
+    flips = [ref.on_site(ref.Z, qubit, 6) for qubit in range(6)]
+    idle = qs.Superoperator([np.eye(64), *flips], [0.988, *6 * [0.002]])
+    design = qs.CountsDesign.random(64, rank=2, readout=readout, seed=0)
+    fit = qs.recover(qs.simulate(idle, design, shots=1000, seed=0), floor=floor)
+    assert fit.ok and qs.error_budget(fit, np.eye(64)).incoherent == pytest.approx(0.012, rel=0.15)
