@@ -44,7 +44,7 @@ def _misfit_findings(fit: Fitted) -> list[Diagnostic]:
     is_noise = residual.is_noise or (residual.stated is None and not residual.has_pattern)
     if term is None and is_noise:
         return []
-    return [findings.missing_terms(None if term is None else fit.objective.model.terms.term(HAMILTONIAN, term).name)]
+    return [findings.missing_terms(None if term is None else fit.objective.model.terms.term(*term).name)]
 
 
 def _unseen_rates(fit: Fitted, spread: CoefficientSpread) -> list[str]:

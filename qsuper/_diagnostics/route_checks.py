@@ -110,10 +110,21 @@ class SeriesChecks(Checks):
 
     def unseen_error(self, path: RankPath[Fitted], covariance: Covariance) -> float:
         matters = limits.HARMLESS < covariance.error < math.inf
-        return math.inf if matters and levels_off(path.chosen, covariance.spread, covariance.variance) else 0.0
+        if matters and levels_off(path.chosen, covariance.spread, covariance.variance):
+            return math.inf
+        return _beyond_shot_noise(path.chosen, covariance)
 
     def caveats(self, fit: Fitted) -> list[Diagnostic]:
         return [] if fit.residual.is_exact or _sees_decay(fit) else [findings.times_too_short()]
+
+
+def _beyond_shot_noise(fit: Fitted, covariance: Covariance) -> float:
+    """Return the relative size of what counts show beyond the fit, if they see it as well as its parameters."""
+    residual = fit.residual
+    if isinstance(fit.objective.likelihood, Gaussian) or residual.matches_stated:  # a sigma may just be wrong
+        return 0.0
+    absorbed = covariance.variance * fit.objective.parameter_count(fit.parameters)
+    return covariance.error * math.sqrt((fit.loss - residual.dof) / absorbed)
 
 
 def _sees_decay(fit: Fitted) -> bool:

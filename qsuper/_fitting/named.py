@@ -28,7 +28,7 @@ from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.chance import Extension
 from qsuper._selection.mirrors import best_image, near_symmetries
-from qsuper._selection.named import first_guess, free, missing_term, with_extensions, with_readout
+from qsuper._selection.named import first_guess, missing_term, with_extensions, with_readout, with_zeros
 from qsuper._selection.policy import Policy
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import GROSS
@@ -141,7 +141,6 @@ def simplest_scan(search: Search, bench: Blocks) -> Fitted:
         term = missing_term(fit)
         if term is None:
             break
-        old = fit.parameters.blocks[HAMILTONIAN]
-        wider = free(np.r_[old.terms, term], np.r_[old.values, 0])
-        fit = search.descend(fit.parameters.with_block(HAMILTONIAN, wider))
+        block, number = term
+        fit = search.descend(with_zeros(fit.parameters, block, np.array([number])))
     return fit

@@ -22,13 +22,14 @@ def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] |
         dims = objective.model.terms.dims  # those of the user's operators
     core = from_factors(Factors(operators * dim**0.5, weights / dim), dims)
     terms = objective.model.terms
+    listed = terms.each(parameters.floor_rates)
+    jumps = [value**0.5 * term.operator for term, value in listed if term.name in terms.own_jumps]
     if is_generator(objective) and terms.jumps:
-        jumps = [value**0.5 * term.operator for term, value in terms.each(parameters.floor_rates)]
         return FlooredGenerator(core, None, jumps)
     if not any(block.values.any() for block in parameters.floor.values()):
         return core
     if is_generator(objective):
-        return FlooredGenerator(core, dissipators.as_matrices(generator_rates(parameters.blocks), terms.sites))
+        return FlooredGenerator(core, dissipators.as_matrices(generator_rates(parameters.blocks), terms.sites), jumps)
     return FlooredChannel(core, parameters.floor_rates)
 
 

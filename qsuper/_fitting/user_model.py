@@ -9,6 +9,7 @@ from qsuper._designs.design import Design
 from qsuper._maps import operators, paulis
 from qsuper._maps.operators import Sparse
 from qsuper._noise.dissipators import subsystems
+from qsuper._noise.table import further_jumps
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, Terms
 from qsuper._support import checks
 from qsuper._support.arrays import Array
@@ -43,7 +44,8 @@ class UserModel(NamedTuple):
                     f"terms must have a letter for each of the {qubits} qubits; got {self.hamiltonian[0]!r}. "
                     "Fill it up with I."
                 )
-        terms = Terms(subsystems(design.dim, self.dims or design.dims), own, self.jumps)
+        dims = subsystems(design.dim, self.dims or design.dims)
+        terms = Terms(dims, own, self.jumps, further_jumps(dims) if self.jumps is None else {})
         self._require_distinct_names(terms)
         return terms
 

@@ -14,6 +14,7 @@ from qsuper._models.once import Once
 from qsuper._models.repeats import Repeats
 from qsuper._models.series import Series
 from qsuper._noise.dissipators import subsystems
+from qsuper._noise.table import further_jumps
 from qsuper._noise.terms import Terms
 from qsuper._support.arrays import Array
 
@@ -40,7 +41,8 @@ def first_rows_of(design: Design) -> Array:
 
 
 def default_terms(design: Design) -> Terms:
-    return Terms(subsystems(design.dim, design.dims))
+    dims = subsystems(design.dim, design.dims)
+    return Terms(dims, further=further_jumps(dims))
 
 
 def once(design: Design, single: bool = False, terms: Terms | None = None, kind: type[Once] = Once) -> Once:

@@ -68,7 +68,7 @@ class Floored(Superoperator):
 
 
 class FlooredGenerator(Floored):
-    """core + a dissipator on each subsystem, given as matrices (subsystems, 3, 3), or + the jumps that a user named."""
+    """core + a dissipator on each subsystem, given as matrices (subsystems, 3, 3), + any jumps that have names."""
 
     _matrices: Array | None
     _jumps: tuple[Sparse, ...]
@@ -152,7 +152,7 @@ def floor_of(superoperator: Superoperator) -> Floor | None:
 
 
 def named_jumps(superoperator: Superoperator) -> tuple[Sparse, ...]:
-    """Return the jumps of a generator that its user named, each times the root of its rate."""
+    """Return the jumps of a generator that have names, each times the root of its rate."""
     return superoperator._jumps if isinstance(superoperator, FlooredGenerator) else ()
 
 

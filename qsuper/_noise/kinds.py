@@ -56,6 +56,17 @@ class Noise(ABC):
     """That of its block of parameters, and of its arrays in a saved file."""
 
 
+class JumpNoise(Noise):
+    """Further jumps of a Lindbladian whose user has named none. They join its floor if together they beat chance.
+
+    A fit with named terms keeps to its model, and reports such a jump as missing.
+    """
+
+    @abstractmethod
+    def jumps(self, dims: tuple[int, ...]) -> dict[str, Any]:
+        """Return the jumps by name, as dense or sparse matrices on the whole system. There may be none."""
+
+
 class FloorNoise(Noise):
     """Noise that is part of the map."""
 

@@ -30,6 +30,14 @@ class QubitJump(InnerNoise):
     """J, a traceless 2 x 2 matrix whose largest singular value is 1."""
     rule = Rule.IF_SIGNIFICANT
 
+    def __init__(self) -> None:
+        jump = self.jump
+        if jump.shape != (2, 2) or abs(np.trace(jump)) + abs(np.linalg.norm(jump, 2) - 1) > 1e-9:
+            raise ValueError(
+                f"The jump of {self.name!r} must be 2 x 2 and traceless, with a largest singular value of 1; got "
+                f"{jump.tolist()}. For a Lindbladian, subclass JumpNoise instead."
+            )
+
     def term_count(self, qubits: int) -> int:
         return qubits
 

@@ -1,14 +1,17 @@
 """The one list of the kinds of noise, and the questions that other layers put to it."""
 
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from qsuper._maps.factors import Factors
+from qsuper._maps.operators import Sparse, sparse_operator
 from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._noise.decay import Decay
 from qsuper._noise.dissipators import Dissipators
+from qsuper._noise.joint_dephasing import JointDephasing
 from qsuper._noise.joint_misreading import JointMisreading
-from qsuper._noise.kinds import DetectorNoise, FloorNoise, GateNoise, InnerNoise, Noise, Place, Rule, Setting
+from qsuper._noise.kinds import DetectorNoise, FloorNoise, GateNoise, InnerNoise, JumpNoise, Noise, Place, Rule, Setting
 from qsuper._noise.lost_shots import LostShots
 from qsuper._noise.pauli_after import PauliAfter
 from qsuper._noise.pauli_before import PauliBefore
@@ -26,6 +29,7 @@ TABLE: tuple[Noise, ...] = (
     PauliBefore(),
     Decay(),
     GENERATOR_NOISE,
+    JointDephasing(),
     JointMisreading(),
     LostShots(),
 )
@@ -64,6 +68,15 @@ def floor_groups(setting: Setting) -> list[Group]:
         elif terms:
             groups.append(Group(rule, terms))
     return groups
+
+
+@lru_cache(maxsize=8)
+def further_jumps(dims: tuple[int, ...]) -> dict[str, dict[str, Sparse]]:
+    """Return each kind's jumps for a Lindbladian on these subsystems, by name."""
+    return {
+        noise.name: {name: sparse_operator(name, jump) for name, jump in noise.jumps(dims).items()}
+        for noise in _of_type(JumpNoise)  # type: ignore[type-abstract]
+    }
 
 
 def around_core(core: Stage, blocks: Blocks, dim: int) -> list[Stage]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -67,11 +68,13 @@ class Terms:
         dims: The sizes of the subsystems.
         hamiltonian: The user's terms of H, by name.
         jumps: The user's jumps, by name. With None, each subsystem has the default ones.
+        further: Beside the default jumps, those of each further kind of noise. They are numbered as a user's are.
     """
 
     dims: tuple[int, ...]
     hamiltonian: Mapping[str, Sparse] = field(default_factory=dict)
     jumps: Mapping[str, Sparse] | None = None
+    further: Mapping[str, Mapping[str, Sparse]] = field(default_factory=dict)
     _known: dict[tuple[str, int], Term] = field(default_factory=dict, repr=False)
 
     @property
@@ -82,11 +85,23 @@ class Terms:
     def sites(self) -> int:
         return len(self.dims)
 
+    @cached_property
+    def own_jumps(self) -> Mapping[str, Sparse]:
+        """The jumps that are numbered after the default ones."""
+        further = {name: jump for jumps in self.further.values() for name, jump in jumps.items()}
+        return further if self.jumps is None else self.jumps
+
+    @property
+    def further_groups(self) -> list[Array]:
+        """The numbers of each further kind's jumps."""
+        ends = np.cumsum([0, *map(len, self.further.values())])
+        return [self.own_numbers(JUMPS)[first:end] for first, end in pairwise(ends)]
+
     def own_numbers(self, block: str) -> Array:
         """Return the numbers of the user's operators in a block."""
         if block == HAMILTONIAN:
             return self.dim**2 + np.arange(len(self.hamiltonian))
-        return len(dissipators.JUMP_AXES) * self.sites + np.arange(len(self.jumps or ()))
+        return len(dissipators.JUMP_AXES) * self.sites + np.arange(len(self.own_jumps))
 
     def _default_jumps(self, *kinds: int) -> Array:
         """Return the numbers of these kinds of jump on every subsystem."""
@@ -113,7 +128,7 @@ class Terms:
     def _looked_up(self, block: str, number: int) -> Term:
         own = self.own_numbers(block)
         if len(own) and number >= own[0]:
-            named = self.hamiltonian if block == HAMILTONIAN else self.jumps or {}
+            named = self.hamiltonian if block == HAMILTONIAN else self.own_jumps
             name = list(named)[number - own[0]]
             # Entries of about 1 keep the fit free of the user's units. A power of two changes no digit.
             scale = 2.0 ** round(math.log2(abs(named[name].data).max()))

@@ -16,6 +16,7 @@ from qsuper._maps.factors import Factors, frobenius_norm, identity_map
 from qsuper._models.parameters import Parameters
 from qsuper._noise.kinds import Rule, Setting
 from qsuper._noise.table import Group, floor_groups, inner_map, outer_rates
+from qsuper._noise.terms import JUMPS
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
@@ -37,7 +38,8 @@ def groups_for(objective: Objective) -> list[Group]:
     if not is_generator(objective):
         return floor_groups(Setting(model.dim, model.qubits or 1, False, resolves_qubits))
     named_jumps = None if model.terms.jumps is None else len(model.terms.jumps)
-    return floor_groups(Setting(model.dim, model.terms.sites, True, resolves_qubits, named_jumps))
+    groups = floor_groups(Setting(model.dim, model.terms.sites, True, resolves_qubits, named_jumps))
+    return groups + [Group(Rule.IF_SIGNIFICANT, {JUMPS: numbers}) for numbers in model.terms.further_groups]
 
 
 def first_terms(objective: Objective) -> dict[str, Array]:
@@ -99,7 +101,8 @@ def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
         if not (size and added and _may_widen(fit)):
             continue
         if is_generator(fit.objective):
-            if fit.search.policy.is_generic and fit.residual.is_verified:
+            is_costly = fit.search.policy.is_generic and added > fit.objective.model.terms.sites
+            if is_costly and fit.residual.is_verified:
                 continue
             wider = fit.parameters.with_terms(group.terms)
         elif group.rule is Rule.IF_SIGNIFICANT or fit.search.policy.is_noisy or size**2 < fit.residual.isotropic_error:

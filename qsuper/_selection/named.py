@@ -130,30 +130,46 @@ def _candidates(fit: Fitted) -> tuple[Array, int]:
     return strings[np.argsort(-abs(slopes[strings]))[:_STEEPEST]], len(strings)
 
 
-def missing_term(fit: Fitted) -> int | None:
-    """Return the string on one or two qubits whose slope stands out most, if any does beyond doubt."""
+def _gains(iterate: Iterate, places: Array) -> Array:
+    """Return what each of these coordinates would gain alone, as far as the other parameters cannot do the same."""
+    model = iterate.objective.model
+    information = iterate.information(np.empty((0, 0)))
+    of_terms = iterate.blocks[HAMILTONIAN].terms
+    per_speed = information.diagonal()[: len(of_terms)] / model.speeds(HAMILTONIAN, of_terms) ** 2
+    information[places, places] += 1e-10 * per_speed.max()
+    matrix, scales = unit_diagonal(information, 1e-6)
+    others = np.setdiff1d(np.arange(iterate.size), places)
+    across = matrix[np.ix_(others, places)]
+    share_left = 1 - (across * np.linalg.solve(matrix[np.ix_(others, others)], across)).sum(axis=0)
+    slopes = (iterate.gradient / scales)[places]
+    is_allowed = (slopes < 0) | (iterate.lowest[places] < 0)  # a rate cannot fall below zero
+    return is_allowed * slopes**2 / np.maximum(share_left, 1e-2)
+
+
+def with_zeros(parameters: Parameters, block: str, numbers: Array) -> Parameters:
+    """Return the same generator in a model that has these further terms in a block, each at zero."""
+    if block == JUMPS:
+        return parameters.with_terms({JUMPS: numbers})
+    old = parameters.blocks[block]
+    return parameters.with_block(block, free(np.r_[old.terms, numbers], np.r_[old.values, np.zeros(len(numbers))]))
+
+
+def missing_term(fit: Fitted) -> tuple[str, int] | None:
+    """Return the block and number of the Pauli string or the jump that stands out most, if any does clearly."""
     model = fit.objective.model
     is_on_qubits = model.qubits and (model.experiment.on_qubits or not model.terms.hamiltonian)
     if not is_on_qubits or fit.residual.is_exact or fit.dof <= 1:
         return None
-    others, tried = _candidates(fit)
-    count = len(others)
-    if not count:
+    strings, tried = _candidates(fit)
+    if not len(strings):
         return None
-    named = fit.parameters.blocks[HAMILTONIAN]
-    block = free(np.r_[others, named.terms], np.r_[np.zeros(count), named.values])
-    iterate = fit.objective.at(fit.parameters.with_block(HAMILTONIAN, block))
-
-    # A candidate counts only as far as the other parameters cannot do the same.
-    information = iterate.information(np.empty((0, 0)))
-    per_speed = information.diagonal()[: len(block.terms)] / model.speeds(HAMILTONIAN, block.terms) ** 2
-    information[:count, :count] += 1e-10 * per_speed.max() * np.eye(count)
-    matrix, scales = unit_diagonal(information, 1e-6)
-    across = matrix[count:, :count]
-    share_left = 1 - (across * np.linalg.solve(matrix[count:, count:], across)).sum(axis=0)
-    gains = (iterate.gradient / scales)[:count] ** 2 / np.maximum(share_left, 1e-2)
+    jumps = np.setdiff1d(model.terms.own_numbers(JUMPS), fit.parameters.blocks[JUMPS].terms)
+    iterate = fit.objective.at(with_zeros(with_zeros(fit.parameters, HAMILTONIAN, strings), JUMPS, jumps))
+    candidates = [(HAMILTONIAN, int(number)) for number in strings] + [(JUMPS, int(number)) for number in jumps]
+    places = [iterate.places[block].start + list(iterate.blocks[block].terms).index(at) for block, at in candidates]
+    gains = _gains(iterate, np.array(places))
 
     best = int(np.argmax(gains))
     after = max(fit.loss - gains[best], fit.loss / 100)
-    extension = chance.Extension(1, 1.0, RANK_LEVEL / 10 / tried)
-    return int(others[best]) if chance.significance(fit.loss, after, extension, fit.dof - 1, None) > 1 else None
+    extension = chance.Extension(1, 1.0, RANK_LEVEL / 10 / (tried + len(jumps)))
+    return candidates[best] if chance.significance(fit.loss, after, extension, fit.dof - 1, None) > 1 else None

@@ -126,6 +126,8 @@ def _lags(fits: list[Fitted]) -> GiveUp | None:
 def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Parameters]:
     """Yield a slow start, up to N = 8 one from the spectrum, and then random ones. All begin with the guesses."""
     objective = search.objective
+    if not objective.model.has_jacobian:  # a few terms show on a few states
+        objective = objective.of_rows(objective.model.sampled_rows())
     if isinstance(objective.likelihood, Multinomial):  # a wrong start makes some outcomes impossible
         objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))
     model = objective.model

@@ -52,10 +52,13 @@ def _of_sparse(name: str, operators: Sequence[Sparse]) -> Arrays:
 
 def _of_named_fit(named: NamedFit) -> Arrays:
     arrays: Arrays = {"scan_covariance": named.covariance, "scan_dims": named.terms.dims}
-    for name, (terms, values) in named.blocks.items():
-        arrays[f"scan_{name}_terms"] = terms
+    for name, (numbers, values) in named.blocks.items():
+        arrays[f"scan_{name}_terms"] = numbers
         arrays[f"scan_{name}"] = values
-    for name, operators in (("term", named.terms.hamiltonian), ("jump", named.terms.jumps)):
+    terms = named.terms
+    has_further = terms.jumps is None and any(term.name in terms.own_jumps for term, _ in terms.each(named.blocks))
+    further = terms.own_jumps if has_further else None
+    for name, operators in (("term", terms.hamiltonian), ("jump", terms.jumps), ("further", further)):
         if operators is not None:
             arrays[f"{name}_names"] = np.array(list(operators), str)
             arrays |= _of_sparse(name, list(operators.values()))
@@ -66,7 +69,7 @@ def _of_superoperator(superoperator: Superoperator) -> Arrays:
     arrays = _attributes(core_of(superoperator), "operators", "weights", "dims")
     if named_jumps(superoperator):
         arrays |= _of_sparse("jump", named_jumps(superoperator))
-    elif isinstance(superoperator, FlooredGenerator):
+    if isinstance(superoperator, FlooredGenerator) and floor_of(superoperator) is not None:
         arrays["floor"] = np.asarray(floor_of(superoperator))
     for name, rates in gate_rates(superoperator).items():
         arrays[f"{name}_terms"] = rates.terms

@@ -3,12 +3,13 @@
 Designs and datasets are read through the public constructors, so they are checked as any other input is. What a fit
 learnt is checked for its type and shape alone: no fit promises that an estimate is plausible.
 
-A Lindbladian's floor is `floor`, or `jump_*` if its jumps were named. A channel's has up to three parts, each with
+A Lindbladian's floor is `floor`, and `jump_*` for jumps with names. A channel's has up to three parts, each with
 `_terms` and `_rates`. A term is a qubit for `decay`, and otherwise a Pauli string's number in IXYZ order, with 0 for
 global depolarisation. Version 2 kept each qubit's three rates and the global one in `floor`. A calibrated design stores
 the Bloch vectors of each qubit in its two tables, and indices into them in `preparations` and `bases`.
 
-term_*, jump_*: Sparse operators, as `_count`, `_entries` and `_places` (operator, row, column). A fit adds `_names`.
+term_*, jump_*, further_*: Sparse operators, as `_count`, `_entries` and `_places` (operator, row, column). A fit adds
+    `_names`. The further ones are jumps that qsuper added to the default ones.
 scan_hamiltonian, scan_dissipators, scan_origin, scan_contrast: A Lindbladian's coefficients in the fit's own units,
     each with its numbers in `_terms`. Named operators are numbered after the built-in ones.
 scan_covariance, scan_dims: The covariance of `fit.coefficients`, and the sizes of the subsystems.
@@ -120,7 +121,7 @@ def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
     return circuit
 
 
-def _floored(core: Superoperator, fields: _Fields) -> Floored:
+def _floored(core: Superoperator, fields: _Fields, jumps: list[Sparse]) -> Floored:
     """A generator's floor; or in version 2 a channel's, which had only each qubit's rates and a global one."""
     dim = core.dim
     stored = fields["floor"]
@@ -132,7 +133,7 @@ def _floored(core: Superoperator, fields: _Fields) -> Floored:
     lowest = np.linalg.eigvalsh(blocks)[:, 0]
     checks.require_all("floor", lowest, lowest >= -1e-12 * abs(blocks).max(), "positive")
     if stored.shape[-1] == 3:
-        return FlooredGenerator(core, blocks)
+        return FlooredGenerator(core, blocks, jumps)
     terms = np.r_[local_terms(len(blocks) // 3), DEPOLARISATION]
     return FlooredChannel(core, {OUTER_NOISE.name: Rates(terms, blocks.ravel())})
 
@@ -238,7 +239,8 @@ def _named_fit(fields: _Fields, dim: int) -> NamedFit | None:
     if not names:
         return None
     dims = subsystems(dim, checked_dims(fields.get("scan_dims"), None, dim))
-    terms = Terms(dims, _named_operators(fields, "term", dim) or {}, _named_operators(fields, "jump", dim))
+    hamiltonian, jumps, further = (_named_operators(fields, name, dim) for name in ("term", "jump", "further"))
+    terms = Terms(dims, hamiltonian or {}, jumps, {"saved": further} if further else {})
     blocks = {}
     for name in names:
         numbers = _terms(fields, f"scan_{name}_terms", name, dim, terms)
@@ -298,9 +300,10 @@ def _superoperator(fields: _Fields) -> Superoperator:
     core = _core(fields)
     if fields.get(f"{OUTER_NOISE.name}_terms") is not None:
         return _floored_channel(core, fields)
-    if fields.get("jump_count") is not None:
-        return FlooredGenerator(core, None, _sparse(fields, "jump", core.dim))
-    return core if fields.get("floor") is None else _floored(core, fields)
+    jumps = [] if fields.get("jump_count") is None else _sparse(fields, "jump", core.dim)
+    if fields.get("floor") is not None:
+        return _floored(core, fields, jumps)
+    return FlooredGenerator(core, None, jumps) if jumps else core
 
 
 def _counts_design(fields: _Fields) -> CountsDesign:
