@@ -219,8 +219,8 @@ def blind_to(labels: list[str]) -> Diagnostic:
 def exchangeable(labels: list[str]) -> Diagnostic:
     return Diagnostic(
         "too_few_data",
-        f"The terms {labels} fit as well with their values exchanged, since the data do not show which way a qubit "
-        "turns. Measure it along a second axis.",
+        f"The terms {labels} fit as well with other values, as when the data do not show which way a qubit turns. "
+        "Measure along a second axis, or from further states.",
     )
 
 

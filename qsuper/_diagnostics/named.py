@@ -12,7 +12,6 @@ from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.verdict import Verdict, convergence_findings
 from qsuper._models.parameters import BENCH
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
-from qsuper._selection.mirrors import tied_images
 from qsuper._selection.named import missing_term, unknown_readout
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import ALLOWANCE, SWAMPED
@@ -59,12 +58,12 @@ def _unseen_rates(fit: Fitted, spread: CoefficientSpread) -> list[str]:
     return [f"T{1 + time} of qubit {qubit}" for time, qubit in np.argwhere(is_unseen)]
 
 
-def judge_named(fit: Fitted, mirrors: list[Array]) -> Verdict:
-    """Return the verdict, with the coefficients. `mirrors` lead to the images of H that may fit as well."""
+def judge_named(fit: Fitted, images: Array | None = None) -> Verdict:
+    """Return the verdict, with the coefficients. `images`, (count, terms), are other H that fit as well."""
     spread = _spread(fit)
     values = fit.parameters.blocks[HAMILTONIAN].values
     bars = spread.errors(HAMILTONIAN) if len(values) else np.empty(0)
-    images = tied_images(fit, mirrors)
+    images = values[None] if images is None else images
     is_moved = np.any(abs(images - values) > ALLOWANCE * bars, axis=0)
     is_resized = np.any(abs(abs(images) - abs(values)) > ALLOWANCE * bars, axis=0)
 

@@ -7,6 +7,7 @@ import copy
 import math
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from qsuper._noise.terms import HAMILTONIAN, Terms
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.chance import Extension
-from qsuper._selection.mirrors import best_image, near_symmetries
+from qsuper._selection.mirrors import best_image, near_symmetries, tied_images
 from qsuper._selection.named import first_guess, missing_term, with_extensions, with_readout, with_zeros
 from qsuper._selection.policy import Policy
 from qsuper._selection.search import Fitted, Search
@@ -66,9 +67,10 @@ def generator_of_terms(data: Dataset, model: UserModel, rng: np.random.Generator
     start = first_guess(search.objective, model.numbers(terms)[HAMILTONIAN], problem.bench)
     if data.times is None:  # the values are linear in the coefficients, so there is one optimum
         fit = _reweighted(with_extensions(_reweighted(search.descend(start))))
-        return _outcome(problem, fit, judge_named(fit, []))
-    fit, mirrors = _fit_over_time(search, start, model.guess)
-    return _outcome(problem, fit, judge_named(fit, mirrors).after(calibration_findings(problem)))
+        return _outcome(problem, fit, judge_named(fit))
+    fit, mirrors, rivals = _fit_over_time(search, start, model.guess)
+    verdict = judge_named(fit, tied_images(fit, mirrors, rivals))
+    return _outcome(problem, fit, verdict.after(calibration_findings(problem)))
 
 
 def _as_generator(problem: Problem) -> Problem:
@@ -84,7 +86,7 @@ def _outcome(problem: Problem, fit: Fitted, verdict: Verdict) -> Outcome:
 
 def _only_a_scan(fit: Fitted) -> Verdict:
     found = fit.objective.model.terms.listed(HAMILTONIAN, fit.parameters.blocks[HAMILTONIAN].terms)
-    return replace(judge_named(fit, []), error=math.inf, findings=[findings.only_a_scan([term.name for term in found])])
+    return replace(judge_named(fit), error=math.inf, findings=[findings.only_a_scan([term.name for term in found])])
 
 
 def _reweighted(fit: Fitted) -> Fitted:
@@ -101,14 +103,23 @@ def with_guess(start: Parameters, terms: Terms, guess: dict[str, float]) -> Para
     return start
 
 
-def _best_with_mirrors(search: Search, start: Parameters, guess: Array) -> tuple[Fitted, list[Array]]:
-    fit = with_readout(_reweighted(best_scan(search, start, guess)))
+class _Optima(NamedTuple):
+    """The best fit, the mirrors that come close to it, and the coefficients of H in other optima that do."""
+
+    fit: Fitted
+    mirrors: list[Array]
+    rivals: list[Array]
+
+
+def _optima(search: Search, start: Parameters, guess: Array) -> _Optima:
+    fit, rivals = best_scan(search, start, guess)
+    fit = with_readout(_reweighted(fit))
     mirrors = near_symmetries(fit)
-    return best_image(fit, mirrors), mirrors
+    return _Optima(best_image(fit, mirrors), mirrors, rivals)
 
 
-def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -> tuple[Fitted, list[Array]]:
-    """Return the fit, and the mirrors that come close. They are tried before heating, which makes a wrong image fit."""
+def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -> _Optima:
+    """Return the fit and what comes close. Mirrors are tried before heating, which makes a wrong image fit."""
     model = copy.copy(search.objective.model)
     listed = model.terms.listed(HAMILTONIAN, start.blocks[HAMILTONIAN].terms)
     guessed = np.array([guess.get(term.name, np.nan) / term.unit for term in listed])
@@ -116,24 +127,25 @@ def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -
     start = with_guess(start, model.terms, guess)
     if guess:
         model.require_affordable(start)
-    fit, mirrors = _best_with_mirrors(search.on(model=model), start, guessed)
-    fit = _reweighted(with_extensions(fit))
-    if fit.residual.is_noise or "origin" not in fit.parameters.blocks or unexplained_share(fit) < GROSS:
-        return fit, mirrors
-    again, its_mirrors = _best_with_mirrors(fit.search, fit.parameters, guessed)  # a shift misleads the starts
-    return (again, its_mirrors) if again.loss < again.objective.at(fit.parameters).loss else (fit, mirrors)
+    found = _optima(search.on(model=model), start, guessed)
+    fit = _reweighted(with_extensions(found.fit))
+    if "origin" in fit.parameters.blocks and not fit.residual.is_noise and unexplained_share(fit) >= GROSS:
+        again = _optima(fit.search, fit.parameters, guessed)  # a shift misleads the starts
+        if again.fit.loss < again.fit.objective.at(fit.parameters).loss:
+            return again
+    return found._replace(fit=fit)
 
 
 def simplest_scan(search: Search, bench: Blocks) -> Fitted:
     """Return a fit by the usual families of terms in turn, and then single terms, while much is left to explain."""
     x, y, z = local_terms(search.objective.model.dim.bit_length() - 1).reshape(-1, 3).T
     couplings = np.array([first + second for first, second in combinations(z, 2)], int)
-    fit = best_scan(search, first_guess(search.objective, np.empty(0, int), bench))
+    fit, _ = best_scan(search, first_guess(search.objective, np.empty(0, int), bench))
     for terms in (np.r_[z, couplings], x, np.r_[x, y, z]):
         has_terms = len(fit.parameters.blocks[HAMILTONIAN].terms) > 0
         if fit.residual.is_verified or (has_terms and unexplained_share(fit) < GROSS):
             break
-        other = best_scan(search, first_guess(search.objective, terms, bench), tries=3)
+        other, _ = best_scan(search, first_guess(search.objective, terms, bench), tries=3)
         if search.test(fit, other, Extension(len(terms))) > 1:
             fit = other
     fit = with_extensions(with_readout(fit))

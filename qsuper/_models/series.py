@@ -90,12 +90,16 @@ class Series(Model):
         evolution = Evolution(generator, states, keys % len(used), moments[keys // len(used)], accuracy, keeps)
         return [evolution, *from_shared_states(measure, picks, self.dim)]
 
+    def _is_quicker_diagonalised(self, generator: Generator) -> bool:
+        flops = generator.flops * len(self.distinct_states()[0])
+        return self.dim <= PLAIN_UP_TO and flops > _SPECTRAL_FLOPS * self.dim**6
+
     def at(self, parameters: Parameters) -> Chain:
         """Return the chain that propagates the states. Small generators are diagonalised, where that is quicker."""
         if self.dim <= ALWAYS_SPECTRAL:
             return self.plain(parameters)
         generator = self._generator(parameters)
-        if self.dim <= PLAIN_UP_TO and generator.flops * len(self.distinct_states()[0]) > _SPECTRAL_FLOPS * self.dim**6:
+        if self._is_quicker_diagonalised(generator):
             return self.plain(parameters)
         measure = self.experiment.ends(parameters.blocks, self.rows)[2]
         evolution, *measure = self._evolved(generator, measure, self.accuracy, keeps=True)
@@ -120,16 +124,18 @@ class Series(Model):
 
     def exact_values(self, generator: Factors) -> Array:
         """Return the values, (rows, columns), of any generator to double precision."""
-        if self.dim <= PLAIN_UP_TO:
+        if self.dim <= ALWAYS_SPECTRAL:
             return self.plain(Parameters(generator)).values
         inputs = self.experiment.operator.inputs
         terms, coefficients = sparse_terms(generator)
-        if terms:
+        if terms and self.dim > PLAIN_UP_TO:
             setup = Setup(terms, np.zeros(len(terms), bool), 0, inputs.states, self.experiment.observed, False)
             rows = Rows(inputs.of_row[self.rows], self.rows, self.times, np.zeros(len(self.rows), bool))
             flow = Flow(setup, coefficients, np.ones(len(terms)), {}, rows)
             return Chain(np.empty(0), [flow, *self.experiment.after_readings({}, self.rows)]).values
         dense = Generator(generator, None, self.times.max())
+        if self._is_quicker_diagonalised(dense):
+            return self.plain(Parameters(generator)).values
         used, state_of = self.distinct_states()
         require_affordable(dense.flops * len(used), dense.radians, self.times.max())
         values = np.empty((len(self.rows), math.prod(self.experiment.operator.shape[1:])))

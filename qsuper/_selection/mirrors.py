@@ -31,6 +31,19 @@ def _sign_changes(letters: Array) -> Iterator[Array]:
         yield np.diag(1.0 - 2 * changed)
 
 
+def _sign_changes_by_form(fit: Fitted) -> Iterator[Array]:
+    """Of all the diagonal terms, the other real ones, or the rest, and of any two of those sets.
+
+    On any system, reversing time and turning the phases of the levels gives such images.
+    """
+    terms = fit.objective.model.terms.listed(HAMILTONIAN, fit.parameters.blocks[HAMILTONIAN].terms)
+    is_diagonal = np.array([np.count_nonzero(term.operator.diagonal()) == term.operator.nnz for term in terms], bool)
+    is_complex = np.array([term.operator.data.imag.any() for term in terms], bool)
+    for changed in (is_diagonal, is_complex, ~is_diagonal & ~is_complex):
+        yield np.diag(1.0 - 2 * changed)
+        yield np.diag(2.0 * changed - 1)
+
+
 def _exchanges(letters: Array) -> Iterator[Array]:
     """A qubit may turn the other way for just one state of its neighbour. Then IX and ZX, say, change places."""
     place_of = {tuple(row): place for place, row in enumerate(letters)}
@@ -78,7 +91,8 @@ def _letters(fit: Fitted) -> Array:
 def near_symmetries(fit: Fitted) -> list[Array]:
     """Return the mirrors that leave the fit nearly as good."""
     letters = _letters(fit)
-    distinct = {mirror.tobytes(): mirror for mirror in (*_sign_changes(letters), *_exchanges(letters))}
+    every = (*_sign_changes(letters), *_sign_changes_by_form(fit), *_exchanges(letters))
+    distinct = {mirror.tobytes(): mirror for mirror in every}
     mirrors = [mirror for mirror in distinct.values() if (mirror != np.eye(len(letters))).any()]
     times = fit.objective.model.times
     early = fit.objective.of_rows(times <= np.quantile(times, 0.25))  # early times dismiss most, cheaply
@@ -97,8 +111,10 @@ def best_image(fit: Fitted, mirrors: list[Array]) -> Fitted:
     return fit
 
 
-def tied_images(fit: Fitted, mirrors: list[Array]) -> Array:
-    """Return the coefficients of each image that fits as well, (images, terms)."""
-    images = [fit.search.descend(_mirrored(fit.parameters, mirror)) for mirror in mirrors]
+def tied_images(fit: Fitted, mirrors: list[Array], rivals: list[Array]) -> Array:
+    """Return the coefficients of each image, or other optimum, that fits as well, (images, terms)."""
+    starts = [_mirrored(fit.parameters, mirror) for mirror in mirrors]
+    starts += [with_hamiltonian(fit.parameters, values) for values in rivals]
+    images = [fit.search.descend(start) for start in starts]
     tied = [image.parameters.blocks[HAMILTONIAN].values for image in images if image.loss <= fit.loss + _slack(fit)]
     return np.reshape(tied, (len(tied), len(fit.parameters.blocks[HAMILTONIAN].terms)))

@@ -21,6 +21,10 @@ from qsuper._support.arrays import Array, dagger, energy, interleaved
 _PEAKS = 3
 _BLUR = 0.05
 _FOLDED_UP_TO = 64  # the dimension
+_MIRRORED_DIM = 4  # up to this dimension, or this many terms, the mirrors cover the other optima
+_MIRRORED_TERMS = 3
+_CONFIRMATIONS = 5
+_FEW_TRACES = 10  # for each term
 _MOVE = 0.15  # of the frequency in the traces: about how far a term moves in one stretch
 _GROWTH = 2  # a scan has few settings, which fix a frequency less well than a whole design does
 
@@ -110,12 +114,16 @@ def _folded(objective: Objective, parameters: Parameters) -> Parameters | None:
     return with_hamiltonian(parameters, values)
 
 
-def _preferred(fits: list[Fitted], centre: Array) -> Fitted:
-    """Among those that fit alike, which are aliases, return the nearest to the user's guess, or else the slowest."""
-    best = min(fits, key=lambda fit: fit.loss)
-    alike = [fit for fit in fits if fit.loss - best.loss <= best.residual.variance * chance.Extension(1).most_gain]
-    speeds = _speeds(best.objective, best.parameters)
-    return min(alike, key=lambda fit: energy(speeds * (fit.parameters.blocks[HAMILTONIAN].values - centre)))
+def _alike(fits: list[Fitted]) -> list[Fitted]:
+    """Return those of the sorted fits that chance does not tell from the first."""
+    slack = fits[0].residual.variance * chance.Extension(1).most_gain
+    return [fit for fit in fits if fit.loss - fits[0].loss <= slack]
+
+
+def _preferred(aliases: list[Fitted], centre: Array) -> Fitted:
+    """Return the fit that is nearest to the user's guess, or else the slowest."""
+    speeds = _speeds(aliases[0].objective, aliases[0].parameters)
+    return min(aliases, key=lambda fit: energy(speeds * (fit.parameters.blocks[HAMILTONIAN].values - centre)))
 
 
 def _lags(fits: list[Fitted]) -> GiveUp | None:
@@ -123,13 +131,18 @@ def _lags(fits: list[Fitted]) -> GiveUp | None:
     return (lambda iterate, hope: iterate.loss - hope > 1.05 * fits[0].loss) if fits else None
 
 
-def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Parameters]:
-    """Yield a slow start, up to N = 8 one from the spectrum, and then random ones. All begin with the guesses."""
-    objective = search.objective
+def _for_starts(objective: Objective) -> Objective:
+    """Return an objective that is quicker, and has no pole."""
     if not objective.model.has_jacobian:  # a few terms show on a few states
         objective = objective.of_rows(objective.model.sampled_rows())
     if isinstance(objective.likelihood, Multinomial):  # a wrong start makes some outcomes impossible
         objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))
+    return objective
+
+
+def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Parameters]:
+    """Yield a slow start, up to N = 8 one from the spectrum, and then random ones. All begin with the guesses."""
+    objective = _for_starts(search.objective)
     model = objective.model
     frequencies = peaks(objective)
     fastest = 1.5 / model.finest_gap
@@ -148,20 +161,46 @@ def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Paramet
             yield _through_stretches(objective, first, frequency)
 
 
-def best_scan(search: Search, start: Parameters, guess: Array | None = None, tries: int = 10) -> Fitted:
-    """Return the best optimum from several starts, which are tried until one explains the data or two agree.
+def _confirmations(objective: Objective, guess: Array) -> int:
+    """Return how many starts must reach an optimum that explains the data.
 
+    With few traces, one term can make up for the wrong sign of another, and leave a residual that passes for noise.
+    """
+    traces = objective.likelihood.count / len(np.unique(objective.model.times))
+    if objective.model.dim <= _MIRRORED_DIM or len(guess) <= _MIRRORED_TERMS or traces > _FEW_TRACES * len(guess):
+        return 1
+    return _CONFIRMATIONS if np.isnan(guess).any() else 2
+
+
+def _is_alias(rival: Fitted, fit: Fitted) -> bool:
+    """Return whether two fits differ by a term that turns by more than half a circle between two times."""
+    change = rival.parameters.blocks[HAMILTONIAN].values - fit.parameters.blocks[HAMILTONIAN].values
+    speeds = abs(change) * _speeds(fit.objective, fit.parameters)
+    return bool(speeds.max(initial=0) * _usual_gap(fit.objective) > np.pi / 2)
+
+
+def best_scan(
+    search: Search, start: Parameters, guess: Array | None = None, tries: int = 10
+) -> tuple[Fitted, list[Array]]:
+    """Return the best optimum from several starts, and the coefficients of H in others that fit alike.
+
+    Starts are tried until the best explains the data and is confirmed, or until two agree on one that does not.
     `guess` holds the user's coefficients of H, and NaN where they gave none.
     """
     count = len(start.blocks[HAMILTONIAN].terms)
     guess = np.full(count, np.nan) if guess is None else guess
+    needed = _confirmations(search.objective, guess)
     fits: list[Fitted] = []
-    for attempt, first in enumerate(itertools.islice(_starts(search, start, guess), tries if count else 1)):
+    starts = itertools.islice(_starts(search, start, guess), tries + needed - 1 if count else 1)
+    for attempt, first in enumerate(starts):
         found = [search.descend(first, _lags(fits), NEARLY_SETTLED)]
         slow = _folded(search.objective, found[0].parameters) if np.isnan(guess).all() else None
         if slow is not None and search.objective.at(slow).loss < 2 * found[0].loss:
             found.append(search.descend(slow, tolerance=NEARLY_SETTLED))
         fits = sorted(fits + found, key=lambda fit: fit.loss)
-        if fits[0].residual.is_verified or (attempt > 1 and fits[1].loss <= 1.05 * fits[0].loss):
+        is_done = fits[0].residual.is_verified or (attempt > 1 and fits[1].loss <= 1.05 * fits[0].loss)
+        if is_done and len(_alike(fits)) >= needed:
             break
-    return _preferred(fits, np.nan_to_num(guess))
+    best = _preferred(_alike(fits), np.nan_to_num(guess))
+    rivals = [fit for fit in _alike(fits) if needed > 1 and fit is not best and not _is_alias(fit, best)]
+    return best, [fit.parameters.blocks[HAMILTONIAN].values for fit in rivals]

@@ -121,6 +121,31 @@ def test_a_chain_that_lacks_its_detunings_is_not_mended_by_heating():
     assert not fit.ok and not any(name.startswith("heating") for name in fit.coefficients)
 
 
+@pytest.mark.parametrize("seed", [5, 9, 19])
+def test_a_wrong_sign_that_another_term_makes_up_for(seed):
+    """The last qubit is seen late and faintly, so the wrong sign of its bond leaves little more than noise."""
+    rng = np.random.default_rng(seed)
+    x, y, z = ([ref.on_site(pauli, qubit, 4) for qubit in range(4)] for pauli in (ref.X, ref.Y, ref.Z))
+    terms = {f"z{q}": z[q] for q in range(4)} | {f"g{q}": (x[q] @ x[q + 1] + y[q] @ y[q + 1]) / 2 for q in range(3)}
+    jumps = {f"loss {q}": ref.on_site(ref.LOWER, q, 4) for q in range(4)}
+    values = {name: rng.uniform(0.3, 1.5) * rng.choice([-1, 1]) for name in terms} | dict.fromkeys(jumps, 0.3)
+    states = np.array([np.eye(16)[8], np.eye(16)[10], (np.eye(16)[0] + np.eye(16)[8]) / 2**0.5])
+    data = measured(rng, systems.System(terms, jumps, values), states, np.array(x + y + z), np.linspace(0, 6, 25), 0.01)
+    fit = qs.recover(data, terms=terms, jumps=jumps)
+    assert fit.ok and abs(systems.scores(fit, values)).max() < 4
+
+
+def test_signs_that_change_together_are_reported(rng):
+    """From Fock states, reversing the detuning and the interaction of two bosonic sites changes no value."""
+    a, b = np.kron(systems.lowering(3), np.eye(3)), np.kron(np.eye(3), systems.lowering(3))
+    terms = {"w": b.T @ b, "U": (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b) / 2, "J": a.T @ b + b.T @ a}
+    dimer = systems.System(terms, {"a": a, "b": b}, {"w": -0.5, "U": 1.2, "J": 0.8, "a": 0.1, "b": 0.1})
+    observables = np.array([a.T @ a, b.T @ b, 1j * (a.T @ b - b.T @ a)])
+    data = measured(rng, dimer, np.eye(9)[[6, 4, 3]], observables, np.linspace(0.2, 6, 20), 0.01)
+    (warning,) = qs.recover(data, terms=terms, jumps=dimer.jumps).warnings
+    assert "the sign of w, the sign of U." in warning.message
+
+
 def test_times_in_the_wrong_unit_are_refused(rng):
     cavity = systems.kerr_cavity(32)
     design = qs.GridDesign(*systems.phase_space(rng, 32, 2, 5))
