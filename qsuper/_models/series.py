@@ -146,13 +146,13 @@ class Series(Model):
             values[batch_of == batch] = Chain(np.empty(0), stages).values
         return values
 
-    def sampled_rows(self) -> Array:
-        """Return all the rows of some states, since it is the states that take time."""
+    def sampled_rows(self, states: int) -> Array:
+        """Return all the rows of at least so many states, since it is the states that take time."""
         used, state_of = self.distinct_states()
-        return np.flatnonzero(state_of % max(len(used) // _SAMPLED_STATES, 1) == 0)
+        return np.flatnonzero(state_of % max(len(used) // states, 1) == 0)
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
-        rows = self.sampled_rows()
+        rows = self.sampled_rows(_SAMPLED_STATES)
         return rows, self.of_rows(rows).at(parameters)
 
     def admits(self, parameters: Parameters) -> bool:

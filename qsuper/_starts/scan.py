@@ -1,6 +1,7 @@
 """The best of a scan's many local optima."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -25,6 +26,8 @@ _MIRRORED_DIM = 4  # up to this dimension, or this many terms, the mirrors cover
 _MIRRORED_TERMS = 3
 _CONFIRMATIONS = 5
 _FEW_TRACES = 10  # for each term
+_AMPLE_TRACES = 100  # for each term
+_LEAST_STATES = 4
 _MOVE = 0.15  # of the frequency in the traces: about how far a term moves in one stretch
 _GROWTH = 2  # a scan has few settings, which fix a frequency less well than a whole design does
 
@@ -131,10 +134,17 @@ def _lags(fits: list[Fitted]) -> GiveUp | None:
     return (lambda iterate, hope: iterate.loss - hope > 1.05 * fits[0].loss) if fits else None
 
 
-def _for_starts(objective: Objective) -> Objective:
+def _traces(objective: Objective) -> float:
+    """Return how many quantities are followed over time."""
+    return objective.likelihood.count / len(np.unique(objective.model.times))
+
+
+def _for_starts(objective: Objective, term_count: int) -> Objective:
     """Return an objective that is quicker, and has no pole."""
-    if not objective.model.has_jacobian:  # a few terms show on a few states
-        objective = objective.of_rows(objective.model.sampled_rows())
+    model = objective.model
+    if not model.has_jacobian:  # a few terms show on a few states
+        ample = len(model.distinct_states()[0]) * _AMPLE_TRACES * term_count / _traces(objective)
+        objective = objective.of_rows(model.sampled_rows(max(math.ceil(ample), _LEAST_STATES)))
     if isinstance(objective.likelihood, Multinomial):  # a wrong start makes some outcomes impossible
         objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))
     return objective
@@ -142,7 +152,7 @@ def _for_starts(objective: Objective) -> Objective:
 
 def _starts(search: Search, start: Parameters, guess: Array) -> Iterator[Parameters]:
     """Yield a slow start, up to N = 8 one from the spectrum, and then random ones. All begin with the guesses."""
-    objective = _for_starts(search.objective)
+    objective = _for_starts(search.objective, len(guess))
     model = objective.model
     frequencies = peaks(objective)
     fastest = 1.5 / model.finest_gap
@@ -166,8 +176,8 @@ def _confirmations(objective: Objective, guess: Array) -> int:
 
     With few traces, one term can make up for the wrong sign of another, and leave a residual that passes for noise.
     """
-    traces = objective.likelihood.count / len(np.unique(objective.model.times))
-    if objective.model.dim <= _MIRRORED_DIM or len(guess) <= _MIRRORED_TERMS or traces > _FEW_TRACES * len(guess):
+    is_mirrored = objective.model.dim <= _MIRRORED_DIM or len(guess) <= _MIRRORED_TERMS
+    if is_mirrored or _traces(objective) > _FEW_TRACES * len(guess):
         return 1
     return _CONFIRMATIONS if np.isnan(guess).any() else 2
 
@@ -199,7 +209,7 @@ def best_scan(
             found.append(search.descend(slow, tolerance=NEARLY_SETTLED))
         fits = sorted(fits + found, key=lambda fit: fit.loss)
         is_done = fits[0].residual.is_verified or (attempt > 1 and fits[1].loss <= 1.05 * fits[0].loss)
-        if is_done and len(_alike(fits)) >= needed:
+        if is_done and (len(_alike(fits)) >= needed or not fits[0].residual.is_noise):
             break
     best = _preferred(_alike(fits), np.nan_to_num(guess))
     rivals = [fit for fit in _alike(fits) if needed > 1 and fit is not best and not _is_alias(fit, best)]

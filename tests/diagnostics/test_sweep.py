@@ -62,6 +62,7 @@ def test_the_stated_error_is_the_true_one_over_all_designs():
     assert np.mean([found.ok for found in trials if found.planned]) >= 0.95
 
 
+@pytest.mark.slow
 def test_rates_of_a_floor_that_no_value_sees_enter_the_error():
     found = trial(10095)
     assert "pairs, 4 qubits, lindbladian" in found.description

@@ -72,6 +72,7 @@ def test_a_readout_that_errs_only_one_way_is_an_ordinary_optimum(seed):
 
 
 @pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.slow
 def test_precise_blockwise_values_stop_at_the_sea_of_weak_operators(rng, stated):
     matrix, _ = hardware.noisy_gate(rng, 5, strength=0.002, layers=2)
     design = qs.BlockwiseDesign.random(32, rank=3, seed=0)

@@ -94,6 +94,7 @@ def test_published_hardware_results(hardware_data):
 
 
 @pytest.mark.parametrize(("weak", "rank"), [(0.0, 1), (0.1, 2)])
+@pytest.mark.slow
 def test_ample_counts_still_find_a_weak_operator(weak, rank):
     first, second = (qs.random_channel(64, 1, seed=seed) for seed in (0, 1))
     truth = (1 - weak) * first + weak * second

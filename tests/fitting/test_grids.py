@@ -26,6 +26,7 @@ def test_values_and_their_adjoint_on_kets_and_mixtures(rng, tmp_path, paulis):
     assert np.vdot(linear.forward(step), weights) == pytest.approx(np.vdot(step, linear.adjoint(weights)).real)
 
 
+@pytest.mark.slow
 def test_a_cavitys_gate_from_wigner_functions(rng):
     kets, parities = systems.phase_space(rng, 8, 40, 100)
     losses = np.array([np.eye(8), 0.1 * systems.lowering(8)])

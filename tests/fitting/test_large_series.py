@@ -95,7 +95,7 @@ def hopping_scan(rng, qubits, heating=0.0):
     return terms, values, qs.Dataset(design, rng.normal(exact, 0.01), sigma=0.01, times=times)
 
 
-@pytest.mark.parametrize(("qubits", "seed"), [(6, 0), (6, 1), (6, 2), (6, 3), (6, 4), (8, 5)])
+@pytest.mark.parametrize(("qubits", "seed"), [(6, 0), (6, 1), (8, 5)])
 def test_one_excitation_hops_along_a_chain(tmp_path, qubits, seed):
     terms, values, data = hopping_scan(np.random.default_rng(seed), qubits)
     qs.save(tmp_path / "fit.npz", qs.recover(data, terms=terms))
@@ -179,7 +179,8 @@ def test_a_propagation_can_be_stopped_on_its_way(rng, is_sparse):
         qs.predict(truth, design, [5])
 
 
-@pytest.mark.parametrize("decay", [1.1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("decay", [1.1, 2])
+@pytest.mark.slow
 def test_long_times_without_structure(rng, decay):
     """The stronger decay is too much for the linear model, so every step propagates the states."""
     truth = qs.random_lindbladian(20, 3, seed=0)

@@ -118,7 +118,7 @@ def test_signs_that_can_only_change_together_are_left_open(rng):
 def test_terms_that_may_change_places_are_not_ok(rng):
     """One axis shows the size of the target's two frequencies, and not their signs."""
     terms, times = {"ZX": 170, "IX": -90}, np.linspace(0, 0.02, 40)  # too short for decay to tell
-    with pytest.warns(qs.FitWarning, match="exchanged"):
+    with pytest.warns(qs.FitWarning, match="other values"):
         qs.recover(scan(rng, terms, (["Z+ Z+", "Z- Z+"], ["ZZ", "ZZ"]), times), terms=list(terms))
     assert qs.recover(scan(rng, terms, CROSS_RESONANCE, times), terms=list(terms)).ok
 

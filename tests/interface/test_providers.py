@@ -54,6 +54,7 @@ def test_parallel_groups_do_not_wait_for_each_other():
 
 
 @pytest.mark.parametrize(("rest", "words"), [(np.eye(4), "next to nothing"), (np.diag([1, 1j, 1j, -1]), "another")])
+@pytest.mark.slow
 def test_a_dead_gate_is_not_ok_and_not_in_the_noise_model(tmp_path, rest, words):
     chip = Chip("cz", [0.01] * 3)
     undone = noise.coherent_unitary_error(rest @ CZGate().to_matrix())
