@@ -24,7 +24,7 @@ from qsuper._selection.decisions import Climb, Larger, if_significant, try_large
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import RANK_LEVEL
 from qsuper._support.arrays import Array, inner
-from qsuper._support.linalg import add_multiple
+from qsuper._support.linalg import add_multiple, times
 
 
 def is_generator(objective: Objective) -> bool:
@@ -53,10 +53,8 @@ def _blur(fit: Fitted) -> Array:
     values = fit.values
     model = fit.objective.model
     if isinstance(fit.objective.likelihood, Multinomial) and model.qubits:
-        direction = -model.qubits * values
-        for qubit in range(model.qubits):
-            direction += values.reshape(-1, 2, 2**qubit)[:, ::-1].reshape(values.shape)
-        return direction
+        distances = np.bitwise_count(np.bitwise_xor.outer(*2 * [np.arange(model.dim)]))
+        return times(values, ((distances == 1) - model.qubits * np.eye(model.dim)).astype(values.dtype))
     # A generator's values are the slopes of those of the prepared states.
     states = model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else values
     return np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")

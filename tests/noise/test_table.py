@@ -135,5 +135,5 @@ def test_joint_dephasing_joins_the_floor_or_is_reported_as_missing(rng, tmp_path
     assert abs(fit.coefficients[name] - rate) < 3 * fit.standard_errors[name] < rate
     assert f"rate of the {name}" in str(qs.error_budget(fit))
     with pytest.warns(qs.FitWarning, match=name):
-        few = qs.GridDesign(design.states[:22], design.observables)
-        qs.recover(qs.Dataset(few, values[:, :22], sigma=noise, times=times), terms=list(chain.terms))
+        few = qs.GridDesign(design.states[::3], design.observables)
+        qs.recover(qs.Dataset(few, values[:, ::3], sigma=noise, times=times), terms=list(chain.terms))
