@@ -1,4 +1,10 @@
-"""Compiled kernels. Each checks its shapes, then works without the GIL on the threads it is given."""
+"""Compiled kernels. Each checks its shapes, then works without the GIL on the threads it is given.
+
+A kernel takes const inputs, an `out` array and a thread count, and checks every shape and index with guards.pxd. BLAS
+sits behind blas.pxd. A SIMD loop is written once, in loops/, and reached through simd.pxd. simd.h compiles it for both
+precisions, with AVX2, without it, and as plain C, by the macros that loops/precision.h explains. The busiest loops of
+single precision also have an AVX-512 form, in loops/x86.h.
+"""
 
 from importlib.util import find_spec
 
