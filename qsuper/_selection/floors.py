@@ -22,7 +22,7 @@ from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
 from qsuper._selection.decisions import Climb, Larger, if_significant, try_larger
 from qsuper._selection.search import Fitted
-from qsuper._selection.thresholds import RANK_LEVEL
+from qsuper._selection.thresholds import RANK_LEVEL, SUSPECT
 from qsuper._support.arrays import Array, inner
 from qsuper._support.linalg import add_multiple, times
 
@@ -112,9 +112,15 @@ def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
         yield Larger(str(group), wider, chance.of_rates(added, level), is_forced=group.rule is Rule.WITH_FLOOR)
 
 
+def _stands_in_for_operators(fit: Fitted) -> bool:
+    """Return whether a channel's floor is most of the map and still explains little, as when the rank is high."""
+    is_large = not is_generator(fit.objective) and floor_size(fit.objective, fit.parameters) > 1 / 2
+    return is_large and fit.residual.excess > SUSPECT
+
+
 def with_further_terms(fit: Fitted) -> Fitted:
     """Return the fit with the other groups of terms, as far as its floor calls for them."""
-    if not fit.parameters.floor:
+    if not fit.parameters.floor or _stands_in_for_operators(fit):
         return fit
     search = fit.search.about(fit.parameters)
     if search.objective.model is not fit.objective.model:
