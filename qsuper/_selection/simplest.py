@@ -129,9 +129,6 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
     whole = canonical(whole_map(search.objective, few_rates))
     core = search.objective.constraint.project(whole, min(few_rates.rank + count, search.largest))
     best = _careful_fit(search, few_rates.with_core(core).with_floor({}))
-    of_rates = abs(whole.weights[few_rates.rank :]).sum()
-    if count and _weight_outside(canonical(best.parameters.core), whole) > _MOST_NOISE * of_rates:
-        return None
     while best.rank > few_rates.rank:
         # An operator that is known beforehand shows far sooner than one that must be found, so the rates test it.
         fewer = _careful_fit(search, search.reduced(best, best.rank - 1).parameters)
@@ -143,6 +140,9 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
         if if_significant(search, fewer, again) is not fewer:
             break
         best = fewer
+    of_rates = abs(whole.weights[few_rates.rank :]).sum()
+    if best.rank > few_rates.rank and _weight_outside(canonical(best.parameters.core), whole) > _MOST_NOISE * of_rates:
+        return None
     return choose_rank(search, best.polished(), None, prune=best.rank <= few_rates.rank)
 
 

@@ -209,7 +209,8 @@ def best_scan(
             found.append(search.descend(slow, tolerance=NEARLY_SETTLED))
         fits = sorted(fits + found, key=lambda fit: fit.loss)
         is_done = fits[0].residual.is_verified or (attempt > 1 and fits[1].loss <= 1.05 * fits[0].loss)
-        if is_done and (len(_alike(fits)) >= needed or not fits[0].residual.is_noise):
+        is_small_misfit = search.objective.model.has_jacobian and not fits[0].residual.is_noise  # it will not be ok
+        if is_done and (len(_alike(fits)) >= needed or is_small_misfit):
             break
     best = _preferred(_alike(fits), np.nan_to_num(guess))
     rivals = [fit for fit in _alike(fits) if needed > 1 and fit is not best and not _is_alias(fit, best)]
