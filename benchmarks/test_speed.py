@@ -14,7 +14,6 @@ from qsuper._support.threads import using_threads
 
 ROUNDS = 3
 KERNELS = kernel_jobs()
-since_1_3 = pytest.mark.skipif(not hasattr(qs, "GridDesign"), reason="earlier releases lack it, or take minutes")
 
 
 def measure(benchmark, job, truth=None, rounds=ROUNDS):
@@ -140,7 +139,6 @@ def test_time_series(benchmark):
     measure(benchmark, lambda: qs.recover(data, rank=3), truth)
 
 
-@since_1_3
 @pytest.mark.parametrize("dim", [32, 64])
 def test_short_series(benchmark, dim):
     truth, design = qs.random_lindbladian(dim, 3, seed=0), qs.BlockwiseDesign.random(dim, rank=3, seed=0)
@@ -148,7 +146,6 @@ def test_short_series(benchmark, dim):
     measure(benchmark, lambda: qs.recover(data), truth, rounds=1)
 
 
-@since_1_3
 @pytest.mark.parametrize("build", [kerr_cavity, qubit_in_cavity])
 def test_named_series(benchmark, build):
     rng = np.random.default_rng(0)
@@ -158,7 +155,6 @@ def test_named_series(benchmark, build):
     assert measure(benchmark, lambda: qs.recover(data, terms=system.terms, jumps=system.jumps)).ok
 
 
-@since_1_3
 @pytest.mark.parametrize("qubits", [6, 8])
 def test_named_derivatives(benchmark, qubits):
     terms, hamiltonian, jumps = spin_chain(np.random.default_rng(0), qubits)
@@ -167,7 +163,6 @@ def test_named_derivatives(benchmark, qubits):
     measure(benchmark, lambda: qs.recover(data, kind="lindbladian", terms=list(terms)), truth, rounds=1)
 
 
-@since_1_3
 def test_channel_on_a_grid(benchmark):
     cavity, truth = kerr_cavity(np.random.default_rng(0)), qs.random_channel(20, 1, seed=0)
     kets = np.linalg.eigh(cavity.observables[:3])[1].swapaxes(1, 2).reshape(-1, 20)

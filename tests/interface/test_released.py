@@ -25,7 +25,7 @@ def accepts_every_call(old, new):
     return all(default is not None or kind.startswith("VAR") for name, kind, default in new if name not in old_names)
 
 
-@pytest.mark.parametrize("release", ["1.0", "1.1", "1.2"])
+@pytest.mark.parametrize("release", ["1.0", "1.1", "1.2", "1.3"])
 def test_a_released_interface_is_kept(release):
     released, today = json.loads((FIXTURES / f"interface-{release}.json").read_text()), surface.describe()
     assert len(released) > 100
@@ -34,7 +34,7 @@ def test_a_released_interface_is_kept(release):
     ] == []
 
 
-@pytest.mark.parametrize("release", ["1.1", "1.2"])
+@pytest.mark.parametrize("release", ["1.1", "1.2", "1.3"])
 def test_a_seed_gives_the_design_that_it_gave_in_a_release(release):
     released = json.loads((FIXTURES / f"designs-{release}.json").read_text())
     today = surface.designs()
