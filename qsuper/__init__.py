@@ -12,6 +12,7 @@ from qsuper._fitting.bootstrap import Interval, bootstrap
 from qsuper._fitting.error_budget import error_budget
 from qsuper._fitting.fit import Fit, FitWarning
 from qsuper._fitting.recover import recover
+from qsuper._fitting.simulate import predict, simulate
 from qsuper._fitting.survey import Survey
 from qsuper._interface.files.access import load, save
 from qsuper._interface.qiskit.circuits import qiskit_circuits
@@ -25,7 +26,6 @@ from qsuper._maps.metrics import average_gate_fidelity, frobenius_error, process
 from qsuper._maps.paulis import pauli_eigenstates
 from qsuper._maps.random_maps import random_channel, random_lindbladian
 from qsuper._maps.superoperator import Superoperator
-from qsuper._models.simulate import predict, simulate
 from qsuper._selection.rank_path import RankTrial
 from qsuper._version import __version__
 

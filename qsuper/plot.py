@@ -8,14 +8,14 @@ import numpy as np
 from qsuper._budget.gate import GateBudget
 from qsuper._designs.counts import CountsDesign, is_repeated
 from qsuper._designs.dataset import Dataset, filled_values, qubit_numbers, seen_mask
+from qsuper._dynamics.traces import liveliest_traces
 from qsuper._fitting import error_budget as budget
 from qsuper._fitting.fit import Fit, details_of, renumbered
+from qsuper._fitting.simulate import predicted
 from qsuper._fitting.survey import Survey
 from qsuper._maps import paulis
 from qsuper._maps.operators import largest_products
 from qsuper._maps.superoperator import Superoperator, as_superoperator, require_same_dim
-from qsuper._models.simulate import predicted
-from qsuper._models.traces import liveliest_traces
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.graph_layout import positions

@@ -37,6 +37,7 @@ LAYERS = [
     "_diagnostics",
     "_paper",
     "_starts",
+    "_dynamics",
     "_fitting",
     "plot",
     "_interface",

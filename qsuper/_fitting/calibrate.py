@@ -9,15 +9,15 @@ from qsuper._designs.apparatus import Apparatus, directions
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign, preparation_side, select_rows, stated_apparatus, with_readout_matrices
 from qsuper._designs.dataset import Dataset, filled_values, has_time_each_row, seen_mask
+from qsuper._dynamics.scan import FLIPS_UP_TO
+from qsuper._dynamics.series import ALWAYS_SPECTRAL
+from qsuper._fitting.simulate import predict
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._maps.factors import zero_map
 from qsuper._models.bench import SLIGHT_TILT, Bench
 from qsuper._models.calibration import NoGate, joint_readout
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
-from qsuper._models.scan import FLIPS_UP_TO
-from qsuper._models.series import ALWAYS_SPECTRAL
-from qsuper._models.simulate import predict
 from qsuper._noise.kinds import DetectorNoise
 from qsuper._noise.table import DETECTOR_NOISES, detector_stages
 from qsuper._optimise.constraints import Constraint

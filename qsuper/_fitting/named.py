@@ -15,8 +15,11 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design, qubits_in
 from qsuper._diagnostics import findings
-from qsuper._diagnostics.named import judge_named
 from qsuper._diagnostics.verdict import Verdict, unexplained_share
+from qsuper._dynamics.mirrors import best_image, near_symmetries, tied_images
+from qsuper._dynamics.named import first_guess, missing_term, with_extensions, with_readout, with_zeros
+from qsuper._dynamics.named_verdict import judge_named
+from qsuper._dynamics.scan_start import best_scan
 from qsuper._fitting.mistakes import calibration_findings
 from qsuper._fitting.outcome import Outcome, without_signal
 from qsuper._fitting.problem import Problem, set_up_named
@@ -28,13 +31,10 @@ from qsuper._noise.terms import HAMILTONIAN, Terms
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.chance import Extension
-from qsuper._selection.mirrors import best_image, near_symmetries, tied_images
-from qsuper._selection.named import first_guess, missing_term, with_extensions, with_readout, with_zeros
 from qsuper._selection.policy import Policy
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import GROSS
 from qsuper._stages.blocks import Blocks
-from qsuper._starts.scan import best_scan
 from qsuper._support.arrays import Array
 
 _FURTHER_TERMS = 3

@@ -13,12 +13,12 @@ from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.grid import GridDesign
 from qsuper._designs.hermitians import HermitianMatrices, PauliStrings
 from qsuper._designs.pairs import PairDesign, parsed_states
+from qsuper._dynamics.series import ALWAYS_SPECTRAL
 from qsuper._fitting.named import has_few_settings
 from qsuper._fitting.outcome import Resume
 from qsuper._fitting.user_model import UserModel, checked_model
 from qsuper._measurement.operators import operator_of
 from qsuper._models.experiments import PLAIN_UP_TO
-from qsuper._models.series import ALWAYS_SPECTRAL
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._paper.methods import METHODS
 from qsuper._paper.nesterov import Controls

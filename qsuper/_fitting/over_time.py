@@ -6,6 +6,7 @@ import numpy as np
 
 from qsuper._diagnostics.route_checks import SeriesChecks
 from qsuper._diagnostics.verdict import judge
+from qsuper._dynamics.series_start import series_start
 from qsuper._fitting.mistakes import calibration_findings, likely_mistake
 from qsuper._fitting.options import Options
 from qsuper._fitting.outcome import Outcome, outcome_of
@@ -15,7 +16,6 @@ from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, SETTLED
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.search import Search
 from qsuper._selection.select import choose_model, finished, with_settled_weights
-from qsuper._starts.series import series_start
 from qsuper._starts.start import Start
 
 

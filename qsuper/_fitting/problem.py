@@ -17,17 +17,18 @@ from qsuper._designs.dataset import (
     with_changes,
     with_learnt_design,
 )
+from qsuper._dynamics.build import series
+from qsuper._dynamics.scan import Scan
+from qsuper._dynamics.series import Series, accuracy_for
 from qsuper._fitting.calibrate import Calibration, calibrate
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
 from qsuper._measurement.preconditioner import SINGLE_FROM
-from qsuper._models.build import once, repeated, series
+from qsuper._models.build import once, repeated
 from qsuper._models.once import Named, Once
 from qsuper._models.parameters import Parameters
-from qsuper._models.scan import Scan
-from qsuper._models.series import Series, accuracy_for
 from qsuper._noise.table import detectors_lose_shots
 from qsuper._noise.terms import Terms
 from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel

@@ -14,11 +14,11 @@ from qsuper._fitting.fit import Fit, details_of
 from qsuper._fitting.outcome import Resume
 from qsuper._fitting.problem import set_up
 from qsuper._fitting.results import as_map, as_parameters
+from qsuper._fitting.simulate import draw_with_loss, predict, predicted
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import draw_counts
 from qsuper._maps.superoperator import Superoperator
 from qsuper._models.parameters import Parameters
-from qsuper._models.simulate import draw_with_loss, predict, predicted
 from qsuper._optimise.curvature import information_at
 from qsuper._optimise.optimiser import affords_matrix
 from qsuper._selection.floors import with_floor, with_further_terms

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qsuper._designs.dataset import seen_mask
+from qsuper._dynamics.series_start import series_start
 from qsuper._fitting.problem import Problem
 from qsuper._maps.factors import Factors, zero_map
 from qsuper._measurement.blockwise import BlockwiseOperator
@@ -18,7 +19,6 @@ from qsuper._selection.search import Search
 from qsuper._selection.thresholds import AMPLE_DOF, GROSS, LEAST_EXCESS
 from qsuper._starts.blockwise import blockwise_start
 from qsuper._starts.repeats import repeats_start
-from qsuper._starts.series import series_start
 from qsuper._starts.start import Start
 from qsuper._starts.unstructured import blurred_start, spectral_start
 

@@ -15,9 +15,9 @@ from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.error_budget import error_budget
 from qsuper._fitting.fit import Fit, details_of, no_fit
 from qsuper._fitting.options import checked_options
+from qsuper._fitting.simulate import predict
 from qsuper._maps.bits import excited
 from qsuper._maps.superoperator import Superoperator, factors_of
-from qsuper._models.simulate import predict
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.optional import require
 

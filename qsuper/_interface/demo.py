@@ -5,11 +5,11 @@ import numpy as np
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._fitting.fit import Fit
 from qsuper._fitting.recover import recover
+from qsuper._fitting.simulate import simulate
 from qsuper._maps.metrics import frobenius_error
 from qsuper._maps.paulis import MATRICES
 from qsuper._maps.random_maps import random_channel, random_lindbladian
 from qsuper._maps.superoperator import Superoperator
-from qsuper._models.simulate import simulate
 from qsuper._support.arrays import Array
 
 _RANK = 3

@@ -12,7 +12,6 @@ from qsuper._measurement.protocol import distinct
 from qsuper._models.experiments import experiment_of
 from qsuper._models.once import Once
 from qsuper._models.repeats import Repeats
-from qsuper._models.series import Series
 from qsuper._noise.dissipators import subsystems
 from qsuper._noise.table import further_jumps
 from qsuper._noise.terms import Terms
@@ -51,21 +50,3 @@ def once(design: Design, single: bool = False, terms: Terms | None = None, kind:
 
 def repeated(design: CountsDesign) -> Repeats:
     return Repeats(experiment_of(design), rows_of(design), default_terms(design), design.repeats)
-
-
-def series(
-    design: Design,
-    times: Array,
-    each_row: bool,
-    accuracy: float = 0.0,
-    kind: type[Series] = Series,
-    terms: Terms | None = None,
-) -> Series:
-    """Return the model with one time for each row of the design, or else with all its rows at each time in turn."""
-    rows = first_rows_of(design)
-    if not each_row:
-        row_times = np.repeat(times, len(rows))
-        return kind(
-            experiment_of(design), np.tile(rows, len(times)), terms or default_terms(design), row_times, accuracy
-        )
-    return kind(experiment_of(design), rows, terms or default_terms(design), times, accuracy)

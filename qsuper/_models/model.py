@@ -38,6 +38,8 @@ class Model(ABC):
     needs_matrix = False
     """Whether nothing short of the whole information describes its curvature."""
     is_over_time = False
+    is_linearised = False
+    """Whether it stands in for an `exact` model near a reference. It then has `doubtful_part` and `moved_to`."""
 
     def __init__(self, experiment: Experiment, rows: Array, terms: Terms) -> None:
         self.experiment = experiment

@@ -10,7 +10,6 @@ import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._models.parameters import Parameters
-from qsuper._models.series import Linearised, accuracy_for
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import SETTLED, GiveUp, minimise
 from qsuper._selection import chance
@@ -31,10 +30,9 @@ _STEPS_TO_GROW = 15  # a new operator starts small and badly aligned, and gains 
 def _doubt(iterate: Iterate) -> float:
     """Return the loss that the error of a linear model would cause by itself. For any other model it is zero."""
     model = iterate.objective.model
-    if not isinstance(model, Linearised):
+    if not model.is_linearised:
         return 0.0
-    missed = model.doubtful_part(iterate.parameters, iterate.prediction.values)
-    return iterate.objective.likelihood.energy(missed)
+    return iterate.objective.likelihood.energy(model.doubtful_part(iterate.parameters, iterate.prediction.values))
 
 
 @dataclass(eq=False)
@@ -100,13 +98,13 @@ class Fitted(Candidate):
         fit = self
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             model = fit.objective.model
-            if not isinstance(model, Linearised) or fit.residual.is_exact:
+            if not model.is_linearised or fit.residual.is_exact:
                 break
             absorbed = fit.variance * fit.objective.parameter_count(fit.parameters)
             if _doubt(fit.iterate) <= allowed * absorbed:
                 break
-            accuracy = accuracy_for(math.sqrt(max(fit.loss, 0) / fit.objective.signal))
-            search = fit.search.on(model=model.linearised(fit.parameters, accuracy) if rounds_left else model.exact)
+            relative_noise = math.sqrt(max(fit.loss, 0) / fit.objective.signal)
+            search = fit.search.on(model=model.moved_to(fit.parameters, relative_noise) if rounds_left else model.exact)
             fit.release()
             better = search.minimised(search.objective.at(fit.parameters), give_up, tolerance)
             fit = replace(better, losses=fit.losses + better.losses[1:])
@@ -194,7 +192,7 @@ class Search(RankProblem[Fitted]):
 
     def _beside(self, fit: Fitted) -> "Search":
         """Return the search for a model near a fit. It takes over the fit's linear model, which has followed it."""
-        return self.on(model=fit.objective.model) if isinstance(self.objective.model, Linearised) else self
+        return self.on(model=fit.objective.model) if self.objective.model.is_linearised else self
 
     def refit(self, trimmed: Fitted) -> Fitted:
         return self._beside(trimmed).descend(trimmed.parameters)

@@ -6,9 +6,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.linalg import expm, expm_frechet
 
+from qsuper._dynamics import propagator
+from qsuper._dynamics.propagator import Sources, propagated
 from qsuper._ext import taylor
-from qsuper._models import propagator
-from qsuper._models.propagator import Sources, propagated
 from qsuper._support.linalg import SparseRows
 
 TIMES = np.array([0, 0.01, 0.5, 0.5, 7.0])

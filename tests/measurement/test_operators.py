@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import qsuper as qs
+from qsuper._fitting.simulate import predict
 from qsuper._measurement.blockwise import ByRows, ByStates
 from qsuper._measurement.operators import operator_of
-from qsuper._models.simulate import predict
 from qsuper._support.linalg import NormalEquations, exceeds_spectrum
 
 SEEDS = st.integers(0, 2**32 - 1)

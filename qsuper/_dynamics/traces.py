@@ -9,10 +9,9 @@ from qsuper._designs.counts import CountsDesign, measurement_side, preparation_s
 from qsuper._designs.dataset import Dataset, filled_values, has_time_each_row, seen_mask
 from qsuper._designs.design import Design, parsed_observables
 from qsuper._designs.hermitians import PauliStrings
+from qsuper._dynamics.build import series, series_values
+from qsuper._dynamics.series import Series
 from qsuper._maps.superoperator import Superoperator
-from qsuper._models.build import series
-from qsuper._models.series import Series
-from qsuper._models.simulate import series_values
 from qsuper._noise.terms import NamedFit
 from qsuper._support.arrays import Array
 

@@ -6,12 +6,12 @@ from itertools import compress
 
 import numpy as np
 
+from qsuper._dynamics.flow import Flow, Rows, Setup
+from qsuper._dynamics.propagator import MOST_FLOPS, require_affordable
+from qsuper._dynamics.series import ALWAYS_SPECTRAL, Series
 from qsuper._maps.factors import Factors
 from qsuper._models.experiments import PLAIN_UP_TO, Counts, Experiment
-from qsuper._models.flow import Flow, Rows, Setup
 from qsuper._models.parameters import Parameters
-from qsuper._models.propagator import MOST_FLOPS, require_affordable
-from qsuper._models.series import ALWAYS_SPECTRAL, Series
 from qsuper._noise.terms import JUMPS, Term, Terms
 from qsuper._stages.blocks import Block, Blocks, Change
 from qsuper._stages.chain import Chain, Stage

@@ -10,9 +10,9 @@ from qsuper._diagnostics.coefficients import CoefficientSpread, rate_reach
 from qsuper._diagnostics.covariance import Covariance
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.verdict import Verdict, convergence_findings
+from qsuper._dynamics.named import missing_term, unknown_readout
 from qsuper._models.parameters import BENCH
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
-from qsuper._selection.named import missing_term, unknown_readout
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import ALLOWANCE, SWAMPED
 from qsuper._support.arrays import Array

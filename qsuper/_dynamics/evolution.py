@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from qsuper._dynamics.action import Action, SparseJumps, drift_gradient, jump_gradients, paired, unpaired
+from qsuper._dynamics.chebyshev import Spectrum, pulled_back, terms_of
+from qsuper._dynamics.propagator import require_affordable
 from qsuper._maps.factors import Factors, drift_operator, dual_on_identity, lindblad_parts
 from qsuper._maps.hermitian_basis import matrices, vectors
-from qsuper._models.action import Action, SparseJumps, drift_gradient, jump_gradients, paired, unpaired
-from qsuper._models.chebyshev import Spectrum, pulled_back, terms_of
-from qsuper._models.propagator import require_affordable
 from qsuper._noise.terms import JUMPS
 from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage

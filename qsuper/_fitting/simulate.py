@@ -15,12 +15,12 @@ from qsuper._designs.dataset import (
     times_each_row,
 )
 from qsuper._designs.design import Design
+from qsuper._dynamics.build import series, series_values
 from qsuper._likelihoods.multinomial import draw_counts
-from qsuper._maps.factors import dual_on_identity, frobenius_norm, zero_map
+from qsuper._maps.factors import dual_on_identity, frobenius_norm
 from qsuper._maps.superoperator import Superoperator, as_superoperator, factors_of, parts_of
-from qsuper._models.build import once, repeated, rows_of, series
+from qsuper._models.build import once, repeated, rows_of
 from qsuper._models.parameters import Parameters
-from qsuper._models.scan import Scan
 from qsuper._noise.table import OUTER_NOISE
 from qsuper._noise.terms import NamedFit
 from qsuper._stages.blocks import Block
@@ -56,25 +56,6 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
     each_row = times is not None and times_each_row(design, times)
     return _values(superoperator, design, times, each_row)
-
-
-def series_values(
-    superoperator: Superoperator,
-    scan: NamedFit | None,
-    design: Design,
-    times: Array,
-    each_row: bool,
-    rows: Any = slice(None),
-) -> Array:
-    """Return the values, (rows, columns), that a generator gives in these rows of a time series.
-
-    Beside its generator, a fitted scan may have a shifted origin and misread expectations.
-    """
-    with using_threads():
-        if scan is None or scan.blocks.keys().isdisjoint(("origin", "contrast")):
-            return series(design, times, each_row).of_rows(rows).exact_values(factors_of(superoperator))
-        parameters = Parameters(zero_map(design.dim), {name: Block(*rates) for name, rates in scan.blocks.items()})
-        return series(design, times, each_row, 1e-5, Scan, scan.terms).of_rows(rows).at(parameters).values
 
 
 def predicted(superoperator: Superoperator, design: Design, data: Dataset, scan: NamedFit | None = None) -> Array:

@@ -6,13 +6,13 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
+from qsuper._dynamics.scan import AFTER_ZERO, EVERY_TIME, FLIPS_UP_TO
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps import pauli_basis
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import local_terms
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
-from qsuper._models.scan import AFTER_ZERO, EVERY_TIME, FLIPS_UP_TO
 from qsuper._noise.kinds import EVERY_PAIR_UP_TO
 from qsuper._noise.pauli_strings import pair_terms
 from qsuper._noise.terms import HAMILTONIAN, JUMPS

@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from qsuper._dynamics.action import SparseJumps, are_sparse
+from qsuper._dynamics.dressed import Dressed, Dressing, node_count
+from qsuper._dynamics.evolution import Evolution, Floor, Generator
+from qsuper._dynamics.flow import Flow, Rows, Setup
+from qsuper._dynamics.propagator import require_affordable
 from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
 from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._models.action import SparseJumps, are_sparse
-from qsuper._models.dressed import Dressed, Dressing, node_count
-from qsuper._models.evolution import Evolution, Floor, Generator
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
-from qsuper._models.flow import Flow, Rows, Setup
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
-from qsuper._models.propagator import require_affordable
 from qsuper._noise.terms import JUMPS, Terms, sparse_terms
 from qsuper._stages.blocks import CoreStep
 from qsuper._stages.chain import Chain, Stage
@@ -201,6 +201,8 @@ class Linearised(Series):
     A pass then costs about as much as one of a channel. A search moves the reference along with its fit.
     """
 
+    is_linearised = True
+
     def __init__(self, exact: Series, reference: Parameters, readings: Array, accuracy: float) -> None:
         super().__init__(exact.experiment, exact.rows, exact.terms, exact.times, exact.accuracy)
         self.finest_gap = exact.finest_gap
@@ -223,8 +225,9 @@ class Linearised(Series):
     def about(self, reference: Parameters) -> Series:
         return self
 
-    def linearised(self, reference: Parameters, accuracy: float) -> Series:
-        return self.exact.linearised(reference, accuracy)
+    def moved_to(self, reference: Parameters, relative_noise: float) -> Series:
+        """Return the model about another reference, as accurate as this much noise calls for."""
+        return self.exact.linearised(reference, accuracy_for(relative_noise))
 
     def _readings(self, parameters: Parameters) -> list[Stage]:
         core = Dressed(self._dressing, parameters.core, self._offset)

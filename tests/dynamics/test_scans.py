@@ -9,12 +9,12 @@ import reference as ref
 from scipy.linalg import expm
 
 import qsuper as qs
+from qsuper._dynamics.named import first_guess, free, with_hamiltonian
+from qsuper._dynamics.scan_start import _folded, _through_stretches, peaks
 from qsuper._fitting.problem import set_up_named
 from qsuper._interface.cli import main
 from qsuper._maps.operators import pauli_number
-from qsuper._selection.named import first_guess, free, with_hamiltonian
 from qsuper._stages.blocks import Block
-from qsuper._starts.scan import _folded, _through_stretches, peaks
 
 DECAY = [ref.LOWER / 50**0.5, ref.Z * ((1 / 30 - 1 / 100) / 2) ** 0.5]
 T1_AND_RAMSEY = ["Z-", "X+", "X+"], ["Z", "X", "Y"]
@@ -50,8 +50,8 @@ def codes(fit):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_the_gradient_matches_finite_differences(rng, monkeypatch, sparse):
     if sparse:
-        monkeypatch.setattr("qsuper._models.scan.PLAIN_UP_TO", 1)
-        monkeypatch.setattr("qsuper._models.scan.ALWAYS_SPECTRAL", 1)
+        monkeypatch.setattr("qsuper._dynamics.scan.PLAIN_UP_TO", 1)
+        monkeypatch.setattr("qsuper._dynamics.scan.ALWAYS_SPECTRAL", 1)
     design = qs.PairDesign(["X+ Z-", "Y+ X+"], ["XY", "IZ"])
     objective = set_up_named(qs.Dataset(design, rng.normal(size=(3, 2)), sigma=1e-5, times=[0.5, 1, 3])).objective
     parameters = first_guess(objective, term_numbers(("ZX", "IY")), {})

@@ -7,11 +7,11 @@ import scipy.sparse
 import systems
 from numpy.testing import assert_allclose
 
+from qsuper._dynamics import evolution
+from qsuper._dynamics.action import SparseJumps
+from qsuper._dynamics.evolution import Evolution, Floor, Generator
 from qsuper._maps.factors import Factors, lindbladian
 from qsuper._maps.hermitian_basis import vectors
-from qsuper._models import evolution
-from qsuper._models.action import SparseJumps
-from qsuper._models.evolution import Evolution, Floor, Generator
 from qsuper._noise.terms import JUMPS, Term
 from qsuper._stages.blocks import CoreStep
 

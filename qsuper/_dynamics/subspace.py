@@ -7,11 +7,11 @@ in turn reach what is measured. One excitation on six qubits needs 37 entries of
 import numpy as np
 import scipy.sparse
 
+from qsuper._dynamics.propagator import Sources
+from qsuper._dynamics.reach import Moves, reach
 from qsuper._maps.hermitian_basis import packed
 from qsuper._maps.operators import Sparse
 from qsuper._measurement.readings import Observed
-from qsuper._models.propagator import Sources
-from qsuper._models.reach import Moves, reach
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import SparseRows

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qsuper._dynamics.named import with_hamiltonian
 from qsuper._maps import pauli_basis, paulis
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import HAMILTONIAN
 from qsuper._selection import chance
-from qsuper._selection.named import with_hamiltonian
 from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 

@@ -9,8 +9,8 @@ from problems import direction_from, iterate_of
 from scipy.linalg import expm
 
 import qsuper as qs
+from qsuper._dynamics import series
 from qsuper._maps.superoperator import factors_of, from_factors
-from qsuper._models import series
 
 TIMES = np.array([0.7, 0, 0.1, 3.0, 0.7])
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsuper._dynamics.named import with_hamiltonian
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
 from qsuper._selection import chance
-from qsuper._selection.named import with_hamiltonian
 from qsuper._selection.search import Fitted, Search
 from qsuper._stages.blocks import Block
 from qsuper._starts.stretches import stretch_ends, through_stretches

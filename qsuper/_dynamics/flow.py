@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops
+from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
 from qsuper._maps.hermitian_basis import matrices
 from qsuper._measurement.readings import Observed, ObservedStrings
-from qsuper._models.propagator import NO_SOURCES, Sources, propagated, sparse_flops
-from qsuper._models.subspace import Subspace
 from qsuper._noise.terms import Term
 from qsuper._stages.blocks import Block, Blocks, Change, Gradient
 from qsuper._stages.chain import Chain, Stage

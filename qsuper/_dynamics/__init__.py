@@ -1,0 +1,1 @@
+"""All that concerns time: propagators, the models of series and scans, their starts, and named terms."""
