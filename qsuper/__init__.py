@@ -1,6 +1,6 @@
 """Learn low-rank quantum channels and Lindbladians from few measurements. Only the names here are public."""
 
-from qsuper import plot
+from qsuper import plot, sensing
 from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
@@ -64,5 +64,6 @@ __all__ = [
     "recover",
     "recover_many",
     "save",
+    "sensing",
     "simulate",
 ]

@@ -46,6 +46,9 @@ def describe():
         found[name] = arguments(member := getattr(qs, name))
         if inspect.isclass(member):
             found |= {f"{name}.{inner}": arguments(value) for inner, value in members(member)}
+    for name in qs.sensing.__all__:
+        found[f"sensing.{name}"] = arguments(getattr(qs.sensing, name))
+    found |= {f"sensing.BlockRow.{name}": arguments(value) for name, value in members(qs.sensing.BlockRow)}
     for name, member in inspect.getmembers(qs.plot, inspect.isfunction):
         if member.__module__ == qs.plot.__name__ and not name.startswith("_"):
             found[f"plot.{name}"] = arguments(member)

@@ -26,6 +26,7 @@ LAYERS = [
     "_support",
     "_maps",
     "_designs",
+    "sensing",
     "_measurement",
     "_likelihoods",
     "_stages",
@@ -35,7 +36,6 @@ LAYERS = [
     "_optimise",
     "_selection",
     "_diagnostics",
-    "_paper",
     "_starts",
     "_dynamics",
     "_fitting",
@@ -56,6 +56,10 @@ def test_imports_point_only_downward():
                 for alias in node.names:
                     parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert parts[0] != "qsuper" or LAYERS.index(parts[1]) <= layer, (path, parts)
+
+
+def test_the_engine_stands_alone():
+    assert LAYERS[: LAYERS.index("sensing")] == ["_version", "_ext", "_support", "_maps", "_designs"]
 
 
 def test_no_import_circle():
@@ -108,9 +112,10 @@ def test_the_api_page_lists_every_export():
     assert [name for name in qs.__all__ if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize("name", ["gate_from_aer", "lindbladian_from_mesolve", "batch"])
+@pytest.mark.parametrize("name", ["gate_from_aer", "lindbladian_from_mesolve", "batch", "own_solver"])
 @pytest.mark.slow
-def test_examples(name):
+def test_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](qubits=2) < 0.05
 
 

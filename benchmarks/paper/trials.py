@@ -7,13 +7,6 @@ import numpy as np
 
 import qsuper as qs
 from benchmarks.common import MAPS, pauli_labels, uniform_hermitians
-from qsuper._maps.superoperator import from_factors
-from qsuper._measurement.operators import operator_of
-from qsuper._paper.methods import solver_for
-from qsuper._paper.nesterov import Controls
-from qsuper._starts.start import Estimate
-from qsuper._support.arrays import complex_normal, dagger
-from qsuper._support.threads import using_threads
 
 
 @dataclass(frozen=True)
@@ -40,9 +33,9 @@ def _design(rng, setting):
         return qs.BlockwiseDesign(given)
     if setting.pauli:
         return qs.PairDesign(pauli_labels(rng, count, dim, repeats=True), given)
-    roots = complex_normal(rng, count, dim, dim)
+    roots = rng.standard_normal((count, dim, dim, 2)).view(complex)[..., 0]
     roots /= np.linalg.norm(roots, axis=(1, 2), keepdims=True)
-    return qs.PairDesign(roots @ dagger(roots), given)
+    return qs.PairDesign(roots @ roots.conj().swapaxes(1, 2), given)
 
 
 def trial(setting, seed):
@@ -51,15 +44,16 @@ def trial(setting, seed):
     truth, design = MAPS[setting.kind](setting.dim, setting.rank, seed=rng), _design(rng, setting)
     values = qs.simulate(truth, design, noise=setting.noise, seed=rng).values
     enough = 3 * values.size * setting.noise**2 + 1e-14 * np.sum(values**2)
-    controls = Controls(start="random", retries=setting.retries, max_iterations=300)
-    method, attempts, start = setting.method.split()[0], [], time.process_time()
-    with using_threads(1):
-        solve = solver_for(method, operator_of(design), values, setting.rank, setting.subset, rng)
-        for _ in range(1 if method == "als-p" else 1 + setting.retries):
-            attempts.append(Estimate(*solve(controls), np.nan))
-            if attempts[-1].losses[-1] <= enough:
-                break
-        took, best = time.process_time() - start, min(attempts, key=lambda attempt: attempt.losses[-1])
-        found = from_factors(best.core)
-        error, diamond = qs.frobenius_error(found, truth), qs.diamond_norm(found - truth) if setting.diamond else np.nan
+    method = setting.method.split()[0]
+    controls = {"method": method, "start": "random", "retries": setting.retries, "max_iterations": 300}
+    if method == "als-i":
+        controls |= {"subset": setting.subset, "tolerance": 1e-4}
+    runs, start = [], time.process_time()
+    for _ in range(1 if method == "als-p" else 1 + setting.retries):
+        runs.append(qs.sensing.als(design, values, setting.rank, seed=rng, threads=1, **controls))
+        if runs[-1].losses[-1] <= enough:
+            break
+    took, best = time.process_time() - start, min(runs, key=lambda run: run.losses[-1])
+    error = qs.frobenius_error(best.superoperator, truth)
+    diamond = qs.diamond_norm(best.superoperator - truth) if setting.diamond else np.nan
     return {"error": error, "seconds": took, "steps": len(best.losses), "diamond": diamond, "rate": error < 1e-5}

@@ -59,11 +59,20 @@ class BlockwiseDesign(Design):
         self._set(shape=(dim + 2 * len(edges), len(parsed.given)))
 
     @classmethod
-    def random(cls, dim: int, *, rank: int, seed: Seed = None, dims: Sequence[int] | None = None) -> "BlockwiseDesign":
+    def random(
+        cls,
+        dim: int,
+        *,
+        rank: int,
+        seed: Seed = None,
+        dims: Sequence[int] | None = None,
+        observables: int | None = None,
+    ) -> "BlockwiseDesign":
         """Plan an experiment for maps up to this rank: enough observables and rows, and a generic basis.
 
         On qubits the observables are Pauli labels and the basis is a shallow circuit, kept as `circuit`.
         `dims` gives the sizes of the subsystems, such as (32,) for a cavity. By default 2^n levels are qubits.
+        `observables` sets their number, from 1 to N^2, in place of the 2 N (rank + 1) that one row is planned with.
 
         >>> BlockwiseDesign.random(16, rank=3, seed=0).shape
         (46, 128)
@@ -72,17 +81,19 @@ class BlockwiseDesign(Design):
         rng = checks.generator(seed)
         rows = min(dim, math.ceil(2 * rank / dim))
         count = min(dim**2, math.ceil(2 * dim * (rank + 1) / rows))
+        if observables is not None:
+            count = checks.integer(f"observables, at dimension {dim},", observables, 1, dim**2)
         require_memory(64 * dim**2, f"A basis of dimension {dim}", "Lower dim.")
         dims = checked_dims(dims, None, dim)
         qubits = paulis.qubit_count(dim) if set(dims or (2,)) == {2} else None
-        observables = random_observables(rng, count, dim, on_qubits=qubits is not None)
+        drawn = random_observables(rng, count, dim, on_qubits=qubits is not None)
         if qubits is None:
-            design = cls(observables, basis=haar_isometry(rng, dim, dim), rows=rows)
+            design = cls(drawn, basis=haar_isometry(rng, dim, dim), rows=rows)
             design._set(dims=dims)
             return design
         circuit = brickwork.random_circuit(rng, qubits)
         basis = brickwork.run(circuit, np.eye(dim, dtype=complex))
-        design = cls(observables, basis=basis, rows=rows)
+        design = cls(drawn, basis=basis, rows=rows)
         design._set(circuit=circuit)
         return design
 

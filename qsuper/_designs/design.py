@@ -1,8 +1,15 @@
 """What all designs have in common."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
 from qsuper._designs.hermitians import Hermitians
 from qsuper._maps.paulis import qubit_count
 from qsuper._support.frozen import Frozen
+
+_Built = TypeVar("_Built")
 
 
 class Design(Frozen):
@@ -26,3 +33,14 @@ def qubits_in(design: Design) -> int | None:
 def parsed_observables(design: Design) -> Hermitians:
     """Return the observables of a design of expectation values, as Pauli masks or as matrices."""
     return design._observables
+
+
+def once_per_design(build: Callable[[Any], _Built]) -> Callable[[Design], _Built]:
+    """Return `build`, with each result kept for as long as its design lives. A result must not refer to its design."""
+    built: WeakKeyDictionary[Design, _Built] = WeakKeyDictionary()
+
+    @wraps(build)
+    def kept(design: Design) -> _Built:
+        return built[design] if design in built else built.setdefault(design, build(design))
+
+    return kept

@@ -15,11 +15,11 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
 from qsuper._optimise.curvature import unit_diagonal
-from qsuper._optimise.krylov import conjugate_gradients
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse
 from qsuper._stages.chain import Chain
 from qsuper._support.arrays import Array, energy
+from qsuper._support.krylov import conjugate_gradients
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
 _MAX_STEPS = 600

@@ -1,7 +1,7 @@
 """The verdict asks three things of a fit. Is the residual noise? Do the data fix the map? Did it converge?
 
-Each answer is a list of findings. A fit is ok if none of them is fatal. A fit with named terms is judged in named.py
-instead, where any residual above the noise is fatal.
+Each answer is a list of findings. A fit is ok if none of them is fatal. A fit with named terms is judged in
+_dynamics/named_verdict.py instead, where any residual above the noise is fatal.
 """
 
 import math

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import Factors, drift_operator, lindblad_parts
-from qsuper._measurement.protocol import Linearisation
 from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import matmul, times
+from qsuper.sensing._operators.protocol import Linearisation
 
 
 def node_count(radians: float) -> int:

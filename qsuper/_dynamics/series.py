@@ -12,7 +12,6 @@ from qsuper._dynamics.evolution import Evolution, Floor, Generator
 from qsuper._dynamics.flow import Flow, Rows, Setup
 from qsuper._dynamics.propagator import require_affordable
 from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
-from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
@@ -23,6 +22,7 @@ from qsuper._stages.measurements import from_shared_states
 from qsuper._stages.spectral import Exponential
 from qsuper._stages.terms import Columns
 from qsuper._support.arrays import Array, dagger
+from qsuper.sensing._operators.preconditioner import Preconditioner
 
 ALWAYS_SPECTRAL = 8
 _MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err

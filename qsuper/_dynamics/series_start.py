@@ -10,7 +10,6 @@ from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
-from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
@@ -23,6 +22,7 @@ from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
 from qsuper._starts.stretches import stretch_ends, through_stretches
 from qsuper._support.arrays import energy
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
 
 _BLUR = 0.05
 _TOLERANCE = 30 * SETTLED

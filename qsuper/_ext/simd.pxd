@@ -22,6 +22,8 @@ cdef extern from "simd.h" nogil:
     #define qs_descend(...) QS_EITHER_WIDEST(descend, __VA_ARGS__)
     #define qs_ascend(...) QS_EITHER_WIDEST(ascend, __VA_ARGS__)
     #define qs_rotate(...) QS_EITHER_WIDEST(rotate, __VA_ARGS__)
+    #define qs_outer(...) QS_EITHER(outer, __VA_ARGS__)
+    #define qs_multiply(...) QS_EITHER(multiply, __VA_ARGS__)
     #define qs_mix(...) QS_EITHER(mix, __VA_ARGS__)
     #define qs_overlap(...) QS_EITHER(overlap, __VA_ARGS__)
     #define qs_scale(...) QS_EITHER(scale, __VA_ARGS__)
@@ -48,6 +50,9 @@ cdef extern from "simd.h" nogil:
     int quarter_turns "qs_turns"(unsigned long long bits)
     void transpose "qs_transpose"(const void* source, Py_ssize_t source_stride, void* target, Py_ssize_t target_stride)
     void transform "qs_transform"(void* cells, Py_ssize_t count)
+    void outer_strip "qs_outer"(void* cells, const void* bras, const void* table, Py_ssize_t dim, Py_ssize_t count,
+                                Py_ssize_t stride, Py_ssize_t x)
+    void multiply_cells "qs_multiply"(void* cells, const void* weights, Py_ssize_t count)
     void correlate "qs_correlate"(const void* left, const void* right, void* out,
                                   Py_ssize_t dim, Py_ssize_t rank, Py_ssize_t x)
     void exchange "qs_exchange"(const void* h, const void* kets, void* out,

@@ -8,14 +8,17 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.string cimport memcpy, memset
 
-from .blas cimport complex64, complex_number
 from .guards cimport require, require_masks, require_power_of_two, team_size
-from .panels cimport share_of, workspace
-from .simd cimport CELL_BYTES, choose_path, quarter_turns, transform
+from .panels cimport clear, share_of, workspace
+from .simd cimport choose_path, lanes_in, multiply_cells, outer_strip, prefetch, quarter_turns, real, transform
 
 cdef enum:  # a cell in double precision
     LANES = 4
     CELL = 8
+
+cdef enum:
+    STRIPS_AT_ONCE = 4
+    ROWS_AHEAD = 8
 
 AVX2 = choose_path()
 
@@ -39,62 +42,85 @@ def hadamard(double[:, ::1] table, int threads):
                 table[i, strip * CELL + c] = cells[i * CELL + c]
 
 
-cdef inline void scatter(const complex_number* cells, complex_number* block, Py_ssize_t stride, Py_ssize_t dim,
+cdef inline void scatter(const double complex* cells, double complex* block, Py_ssize_t stride, Py_ssize_t dim,
                          Py_ssize_t first) noexcept nogil:
-    cdef Py_ssize_t lanes = CELL_BYTES // sizeof(complex_number), i, lane
+    cdef Py_ssize_t i, lane
     for i in range(dim):
-        for lane in range(min(lanes, dim)):
-            memcpy(block + i * stride + (i ^ (first + lane)), cells + i * lanes + lane, sizeof(complex_number))
+        for lane in range(min(LANES, dim)):
+            block[i * stride + (i ^ (first + lane))] = cells[i * LANES + lane]
 
 
-cdef inline void transform_entries(complex_number* cells, Py_ssize_t dim) noexcept nogil:
-    if complex_number is complex64:
-        transform(<float*>cells, dim)
-    else:
-        transform(<double*>cells, dim)
+cdef inline void spread_kets(const real* kets, Py_ssize_t count, Py_ssize_t rank, Py_ssize_t dim,
+                             real* table) noexcept nogil:
+    """table[b, j, k] is two cells, with kets[k, b, j ^ lane] in the lanes of the first and -i times it in the other."""
+    cdef Py_ssize_t lanes = lanes_in(table), b, j, k, lane
+    cdef const real* entry
+    clear(table, 2 * count * rank * dim)
+    for b in range(rank):
+        for j in range(dim):
+            for k in range(count):
+                for lane in range(min(lanes, dim)):
+                    entry = kets + 2 * ((k * rank + b) * dim + (j ^ lane))
+                    table[2 * lane], table[2 * lane + 1] = entry[0], entry[1]
+                    table[2 * (lanes + lane)], table[2 * (lanes + lane) + 1] = entry[1], -entry[0]
+                table += 4 * lanes
 
 
-cdef void twirl_strip(complex_number* block, Py_ssize_t stride, const double[:, ::1] spectrum, Py_ssize_t first,
-                      complex_number* cells) noexcept nogil:
-    cdef Py_ssize_t dim = spectrum.shape[0], lanes = CELL_BYTES // sizeof(complex_number), i, lane
+cdef void twirl_strips(real* work, const real* kets, const real* table, Py_ssize_t count, Py_ssize_t rank,
+                       const double[:, ::1] spectrum, Py_ssize_t first, real* out) noexcept nogil:
+    """Fill in a few neighbouring strips of all the blocks, so that each row is written a few cache lines at a time."""
+    cdef Py_ssize_t dim = spectrum.shape[0], lanes = lanes_in(work), used = min(lanes, dim), size = 2 * lanes * dim
+    cdef Py_ssize_t strips = min(STRIPS_AT_ONCE, dim // used), strip, a, b, i, j, ahead, lane
+    cdef real* weights = work + strips * size
+    cdef real* cells
+    cdef real* row
+    clear(weights, strips * dim if used < lanes else 0)
     for i in range(dim):
-        for lane in range(min(lanes, dim)):
-            memcpy(cells + i * lanes + lane, block + i * stride + (i ^ (first + lane)), sizeof(complex_number))
-    transform_entries(cells, dim)
-    for i in range(dim):
-        for lane in range(min(lanes, dim)):
-            if complex_number is complex64:
-                (<float*>cells)[2 * (i * lanes + lane)] *= <float>spectrum[i, first + lane]
-                (<float*>cells)[2 * (i * lanes + lane) + 1] *= <float>spectrum[i, first + lane]
-            else:
-                (<double*>cells)[2 * (i * lanes + lane)] *= spectrum[i, first + lane]
-                (<double*>cells)[2 * (i * lanes + lane) + 1] *= spectrum[i, first + lane]
-    transform_entries(cells, dim)
-    scatter(cells, block, stride, dim, first)
+        for strip in range(strips):
+            cells = weights + strip * size + 2 * lanes * i
+            for lane in range(used):
+                cells[2 * lane] = cells[2 * lane + 1] = <real>spectrum[i, first + strip * lanes + lane]
+    for a in range(rank):
+        for b in range(a, rank):
+            for strip in range(strips):
+                cells = work + strip * size
+                outer_strip(cells, kets + 2 * a * dim, table + 2 * b * count * size, dim, count, 2 * rank * dim,
+                            first + strip * lanes)
+                transform(cells, dim)
+                multiply_cells(cells, weights + strip * size, dim)
+                transform(cells, dim)
+            for i in range(dim):
+                row = out + 2 * dim * ((a * dim + i) * rank + b)
+                for strip in range(strips):
+                    cells = work + strip * size + 2 * lanes * i
+                    j = i ^ (first + strip * lanes)
+                    ahead = (i + ROWS_AHEAD) & (dim - 1)
+                    prefetch(out + 2 * (dim * ((a * dim + ahead) * rank + b) + (ahead ^ (first + strip * lanes))))
+                    for lane in range(lanes):
+                        if lane < dim:
+                            memcpy(row + 2 * (j ^ lane), cells + 2 * lane, 2 * sizeof(real))
 
 
-def twirl(const double[:, ::1] spectrum, complex_number[:, ::1] matrix, int threads):
-    """In place, X -> sum_m P_m X P_m for each N x N block of matrix on or above the diagonal.
+def twirl(const double[:, ::1] spectrum, const real[:, :, ::1] kets, real[:, ::1] out, int threads):
+    """Block (a, b) of out = sum_km P_m conj(kets[k, a]) kets[k, b]^T P_m, for the blocks on and above the diagonal.
 
-    spectrum[u, d] = sum_m (-1)^(|x_m & u| + |z_m & d|) / N.
+    spectrum[u, d] = sum_m (-1)^(|x_m & u| + |z_m & d|) / N. The real and imaginary parts of kets and out lie in turn.
     """
-    cdef Py_ssize_t dim = spectrum.shape[0], order = matrix.shape[0], job, a, b
+    cdef Py_ssize_t dim = spectrum.shape[0], count = kets.shape[0], rank = kets.shape[1], job
     require_power_of_two(dim)
-    require(spectrum.shape[1] == dim and matrix.shape[1] == order and order % dim == 0,
-            "matrix must be square and made of blocks of the size of spectrum")
-    cdef Py_ssize_t rank = order // dim, lanes = CELL_BYTES // sizeof(complex_number)
-    cdef Py_ssize_t strips = (dim + lanes - 1) // lanes
-    threads = team_size(threads, rank * strips)
-    cdef Py_ssize_t cells = dim
-    cdef bytes owner = workspace(threads, cells)
+    require(spectrum.shape[1] == dim and count > 0 and rank > 0 and kets.shape[2] == 2 * dim
+            and out.shape[0] == rank * dim and out.shape[1] == 2 * rank * dim,
+            "spectrum, kets and out must agree in shape")
+    cdef Py_ssize_t width = STRIPS_AT_ONCE * lanes_in(&out[0, 0]), jobs = (dim + width - 1) // width
+    threads = team_size(threads, jobs)
+    cdef Py_ssize_t cells = 2 * STRIPS_AT_ONCE * dim
+    cdef bytes owner = workspace(threads, cells), table_owner = workspace(1, 2 * count * rank * dim)
     cdef char* work = owner
-    memset(work, 0, len(owner))
-    for job in prange(rank * rank * strips, nogil=True, num_threads=threads, schedule="dynamic", chunksize=16):
-        a = job // strips // rank
-        b = job // strips % rank
-        if a <= b:
-            twirl_strip(&matrix[a * dim, b * dim], order, spectrum, job % strips * lanes,
-                        <complex_number*>share_of(work, threadid(), cells))
+    cdef real* table = <real*>share_of(table_owner, 0, 0)
+    spread_kets(&kets[0, 0, 0], count, rank, dim, table)
+    for job in prange(jobs, nogil=True, num_threads=threads, schedule="dynamic"):
+        twirl_strips(<real*>share_of(work, threadid(), cells), &kets[0, 0, 0], table, count, rank, spectrum,
+                     job * width, &out[0, 0])
 
 
 def combine(const long long[::1] x, const long long[::1] z, const double complex[:, ::1] weights,

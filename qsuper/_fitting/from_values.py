@@ -85,7 +85,7 @@ def _by_paper_method(problem: Problem, options: Options, rng: np.random.Generato
     """Return what one of the paper's methods finds. It has no verdict of its own, so the start's serves."""
     wanted = _wanted_of_estimate(options)
     operator = problem.objective.model.experiment.operator
-    method = PaperMethod(options.method, operator, options.subset, options.controls, rng)
+    method = PaperMethod(options.method, operator, options.controls, rng)
     guess = None
     if options.rank is not None and seen_mask(problem.data) is None:
         guess = method.run(problem.data.values, options.rank).core

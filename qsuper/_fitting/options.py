@@ -1,7 +1,7 @@
 """The options of `recover`: checked on their own, then against the data."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,13 @@ from qsuper._fitting.user_model import UserModel, checked_model
 from qsuper._measurement.operators import operator_of
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._optimise.constraints import CONSTRAINTS
-from qsuper._paper.methods import METHODS
-from qsuper._paper.nesterov import Controls
 from qsuper._selection.policy import Wanted
 from qsuper._starts.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import require_memory
+from qsuper.sensing._paper.methods import METHODS, checked_controls, require_design_for
+from qsuper.sensing._paper.nesterov import Controls
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,6 @@ class Options:
     kind: str
     method: str
     refine: bool
-    subset: float | None
     seed: Seed
     threads: int | None
     progress: bool | None
@@ -72,10 +71,6 @@ def checked_options(
     method = checks.choice("method", method, ("auto", *METHODS))
     if isinstance(rank, str):
         checks.choice("rank, unless it is an integer,", rank, ["auto"])
-    if subset is not None:
-        subset = checks.number("subset", subset, 0, 1, exclusive=True)
-        if method != "als-i":
-            raise ValueError(f"subset belongs to method='als-i'; got method={method!r}.")
     checks.generator(seed)
     refine = checks.optional_flag("refine", refine)
     if refine is None:
@@ -85,11 +80,10 @@ def checked_options(
         kind=checks.choice("kind", kind, ("auto", *CONSTRAINTS)),
         method=method,
         refine=refine,
-        subset=subset,
         seed=seed,
         threads=None if threads is None else checks.integer("threads", threads, 1),
         progress=checks.optional_flag("progress", progress),
-        controls=_checked_controls(method, controls),
+        controls=_checked_controls(method, subset, controls),
         floor=_checked_floor(floor, refine),
         model=checked_model(terms, jumps, guess),
     )
@@ -106,26 +100,14 @@ def _checked_floor(floor: Any, refined: bool) -> bool | None:
     return bool(floor)
 
 
-def _checked_controls(method: str, given: dict[str, Any]) -> Controls:
-    """Return the controls of the paper's methods, with defaults for those that are not given."""
-    names = [field.name for field in fields(Controls)]
-    for name in given:
-        if name not in names:
-            raise TypeError(f"recover() has no option {name!r}. The paper's methods take {', '.join(names)}.")
-        if method == "auto":
-            raise ValueError(f"{name} controls the paper's methods, so method must be one of {METHODS}; got 'auto'.")
-    # In ALS-I the error of V dominates, so the last digits of U's loss buy nothing.
-    defaults: dict[str, Any] = {"tolerance": 1e-2} if method == "als-i" else {}
-    raw = Controls(**defaults | given)
-    return Controls(
-        checks.optional_flag("momentum", raw.momentum) is not False,
-        checks.number("beta", raw.beta, 0, 2),
-        checks.number("eta", raw.eta, 1),
-        checks.number("tolerance", raw.tolerance, 0, 1),
-        checks.integer("max_iterations", raw.max_iterations, 1),
-        checks.integer("retries", raw.retries, 0),
-        checks.choice("start", raw.start, ("spectral", "random")),
-    )
+def _checked_controls(method: str, subset: Any, given: dict[str, Any]) -> Controls:
+    """Return the controls of the paper's methods, which no other method takes."""
+    controls = checked_controls("recover", method, given | {"subset": subset})
+    if method == "auto" and given:
+        name = next(iter(given))
+        raise ValueError(f"{name} controls the paper's methods, so method must be one of {tuple(METHODS)}; got 'auto'.")
+    checks.choice("start", given.get("start", "spectral"), ("spectral", "random"))
+    return controls
 
 
 def _kind_for(data: Dataset, options: Options) -> str:
@@ -155,8 +137,8 @@ def resolved_kind(data: Dataset, options: Options) -> str:
     design = data.design
     method = options.method
     kind = _kind_for(data, options)
-    if method not in ("auto", "als-n2") and not (isinstance(design, BlockwiseDesign) and design.rows):
-        raise ValueError(f"method={method!r} needs a BlockwiseDesign with a full block row. Use 'auto' or 'als-n2'.")
+    if method != "auto":
+        require_design_for(method, design)
     if options.rank is not None and options.rank < CONSTRAINTS[kind].smallest:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
     if options.model.guess and options.model.hamiltonian is None:

@@ -25,7 +25,6 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
-from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._models.build import once, repeated
 from qsuper._models.once import Named, Once
 from qsuper._models.parameters import Parameters
@@ -35,6 +34,7 @@ from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
 from qsuper._optimise.objective import Objective
 from qsuper._stages.blocks import Blocks
 from qsuper._support.arrays import Array, is_single
+from qsuper.sensing._operators.preconditioner import SINGLE_FROM
 
 _ABOVE_ROUNDING = 1e-4  # so much relative noise is hundreds of times the rounding of single precision
 

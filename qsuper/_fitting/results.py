@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qsuper._maps.factors import Factors, canonical
-from qsuper._maps.superoperator import Superoperator, factors_of, from_factors
+from qsuper._maps.factors import canonical
+from qsuper._maps.superoperator import Superoperator, factors_of, finished_map
 from qsuper._models.parameters import Parameters
 from qsuper._noise import dissipators
 from qsuper._noise.floored import FlooredChannel, FlooredGenerator, core_of, floor_of, gate_rates
@@ -17,10 +17,9 @@ from qsuper._stages.blocks import Block, Blocks
 def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] | None) -> Superoperator:
     """Return the finished map, whose core has orthogonal operators with tr(A^H A) = N."""
     dim = objective.model.dim
-    operators, weights = objective.constraint.reported(parameters.core)
     if is_generator(objective) and objective.model.terms.dims != dissipators.subsystems(dim, dims):
         dims = objective.model.terms.dims  # those of the user's operators
-    core = from_factors(Factors(operators * dim**0.5, weights / dim), dims)
+    core = finished_map(objective.constraint.reported(parameters.core), dims)
     terms = objective.model.terms
     listed = terms.each(parameters.floor_rates)
     jumps = [value**0.5 * term.operator for term, value in listed if term.name in terms.own_jumps]

@@ -8,7 +8,6 @@ from qsuper._designs.dataset import seen_mask
 from qsuper._dynamics.series_start import series_start
 from qsuper._fitting.problem import Problem
 from qsuper._maps.factors import Factors, zero_map
-from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._measurement.counts import CountsOperator
 from qsuper._models.parameters import Parameters
 from qsuper._models.repeats import Repeats
@@ -21,6 +20,7 @@ from qsuper._starts.blockwise import blockwise_start
 from qsuper._starts.repeats import repeats_start
 from qsuper._starts.start import Start
 from qsuper._starts.unstructured import blurred_start, spectral_start
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
 
 
 def values_start(problem: Problem, wanted: Wanted, rng: np.random.Generator, guess: Factors | None = None) -> Start:

@@ -246,6 +246,12 @@ def from_factors(factors: Factors, dims: tuple[int, ...] | None = None) -> Super
     return made
 
 
+def finished_map(canonical_form: Factors, dims: tuple[int, ...] | None) -> Superoperator:
+    """Return a solver's map as users get it: its orthonormal operators are scaled to tr(A^H A) = N."""
+    operators, weights = canonical_form
+    return from_factors(Factors(operators * canonical_form.dim**0.5, weights / canonical_form.dim), dims)
+
+
 def factors_of(superoperator: Superoperator) -> Factors:
     """Return the operators and weights of the whole map. A floor is written out for that."""
     return superoperator._factors

@@ -1,1 +1,1 @@
-"""Measurement operators: the values that a design gives for a map of low rank, on the kernels."""
+"""What is measured beyond the sensing operators: counts, and the readings of a state."""

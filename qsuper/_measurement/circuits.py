@@ -7,10 +7,10 @@ import numpy as np
 
 from qsuper._designs.apparatus import eigenkets
 from qsuper._ext import outcomes, product
-from qsuper._measurement.protocol import Linearisation
 from qsuper._support.arrays import Array, aligned_empty, dagger, interleaved, products
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import threads_for
+from qsuper.sensing._operators.protocol import Linearisation
 
 _TILE_BYTES = 2**23
 _KEPT_BYTES = 5 * 2**26  # amplitudes beyond this are computed again when they are needed

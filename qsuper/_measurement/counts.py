@@ -7,9 +7,9 @@ import numpy as np
 
 from qsuper._designs import apparatus
 from qsuper._designs.counts import CountsDesign, measurement_side, preparation_side, stated_apparatus
-from qsuper._measurement.protocol import Inputs, MeasurementOperator, distinct
 from qsuper._support.arrays import Array, products
 from qsuper._support.linalg import matmul
+from qsuper.sensing._operators.protocol import Inputs, MeasurementOperator, distinct
 
 _MANY_LEVELS = 64
 

@@ -8,7 +8,6 @@ from qsuper._designs.hermitians import PauliStrings
 from qsuper._designs.pairs import PairDesign
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
-from qsuper._measurement.protocol import distinct
 from qsuper._models.experiments import experiment_of
 from qsuper._models.once import Once
 from qsuper._models.repeats import Repeats
@@ -16,6 +15,7 @@ from qsuper._noise.dissipators import subsystems
 from qsuper._noise.table import further_jumps
 from qsuper._noise.terms import Terms
 from qsuper._support.arrays import Array
+from qsuper.sensing._operators.protocol import distinct
 
 
 def rows_of(design: Design) -> Array:

@@ -17,8 +17,6 @@ from qsuper._maps.paulis import MATRICES
 from qsuper._measurement.circuits import Circuits
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
-from qsuper._measurement.preconditioner import Preconditioner
-from qsuper._measurement.protocol import Linearisation, MeasurementOperator, ValuesOperator, distinct
 from qsuper._measurement.readings import Observed, ObservedMatrices, ObservedStrings
 from qsuper._models.bench import Bench
 from qsuper._noise.table import OUTER_NOISE, detector_stages, outer_rates
@@ -29,6 +27,8 @@ from qsuper._stages.measurements import Bases, Effects, PauliExpectations
 from qsuper._stages.qubitwise import Misreading, OnEachQubit, Table
 from qsuper._support.arrays import Array, products
 from qsuper._support.memory import require_memory
+from qsuper.sensing._operators.preconditioner import Preconditioner
+from qsuper.sensing._operators.protocol import Linearisation, MeasurementOperator, ValuesOperator, distinct
 
 PLAIN_UP_TO = 16
 """Up to this dimension the plain path is affordable for any design, and for a gate gives the whole Jacobian."""

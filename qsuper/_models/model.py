@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from qsuper._maps.factors import Factors
-from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
 from qsuper._noise.table import around_core
@@ -18,6 +17,7 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.terms import WithTerms
 from qsuper._support.arrays import Array
+from qsuper.sensing._operators.preconditioner import Preconditioner
 
 _SAMPLED_VALUES = 12_000
 _SAMPLED_ROWS = 64

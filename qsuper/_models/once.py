@@ -7,8 +7,6 @@ from typing import Self
 import numpy as np
 
 from qsuper._maps.factors import Factors, distance, frobenius_norm, zero_map
-from qsuper._measurement.blockwise import BlockwiseOperator
-from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import Counts, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
@@ -21,6 +19,8 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.terms import Columns
 from qsuper._support.arrays import Array
 from qsuper._support.progress import tick
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._operators.preconditioner import Preconditioner
 
 _NO_START = np.empty(0)
 

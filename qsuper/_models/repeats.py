@@ -5,7 +5,6 @@ from typing import Self
 import numpy as np
 
 from qsuper._maps.factors import Factors
-from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.experiments import Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
@@ -13,6 +12,7 @@ from qsuper._noise.terms import Terms
 from qsuper._stages.chain import Stage
 from qsuper._stages.spectral import Power
 from qsuper._support.arrays import Array
+from qsuper.sensing._operators.preconditioner import Preconditioner
 
 
 class Repeats(Model):

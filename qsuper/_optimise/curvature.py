@@ -7,13 +7,13 @@ from itertools import islice, pairwise
 import numpy as np
 
 from qsuper._likelihoods.multinomial import Multinomial
-from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._optimise.bounded import bounded_solution, solution_holding
-from qsuper._optimise.krylov import Progress, conjugate_gradients
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse, IsotropicInverse, damping
 from qsuper._support.arrays import Array, inner, interleaved, narrowed, widened
 from qsuper._support.descent import Memory
+from qsuper._support.krylov import Progress, conjugate_gradients
+from qsuper.sensing._operators.preconditioner import SINGLE_FROM
 
 _LEAST_RIDGE = 1e-10
 _MAX_INNER_STEPS = 100

@@ -11,7 +11,6 @@ import numpy as np
 from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import NO_RATES, Rates
-from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._models.parameters import SCAN, Parameters
 from qsuper._optimise.constraints import Constraint
 from qsuper._optimise.parametrisations import Parametrisation
@@ -20,6 +19,7 @@ from qsuper._stages.chain import Chain
 from qsuper._stages.core import FusedCore
 from qsuper._support.arrays import Array, dagger, energy, interleaved
 from qsuper._support.linalg import times
+from qsuper.sensing._operators.preconditioner import Preconditioner
 
 
 class _Saved(NamedTuple):

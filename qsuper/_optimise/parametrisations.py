@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
-from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
 from qsuper._support.linalg import gram, matmul, orthonormalise, times
+from qsuper.sensing._operators.preconditioner import SINGLE_FROM
 
 _NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm and so in every eigenvalue
 

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import sum_of_products
-from qsuper._measurement.preconditioner import SINGLE_FROM
 from qsuper._optimise.objective import Iterate
 from qsuper._support.arrays import Array, Scaled, dagger, narrowed
 from qsuper._support.linalg import matmul, times
+from qsuper.sensing._operators.preconditioner import SINGLE_FROM
 
 
 def damping(iterate: Iterate) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 from qsuper._likelihoods.likelihood import Weights
 from qsuper._maps.factors import Factors
 from qsuper._maps.hermitian_basis import matrices, vectors
-from qsuper._measurement.protocol import Linearisation
 from qsuper._stages.blocks import Change, CoreStep, Gradient
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part, interleaved
 from qsuper._support.linalg import matmul, times
+from qsuper.sensing._operators.protocol import Linearisation
 
 
 def _images(states: Array, operators: Array) -> Array:

@@ -5,7 +5,7 @@
 3. Reconstruct the whole map from U and V (both in `AnchorRows.report`).
 
 The diagonal blocks of the other rows take no part in the fit, so they can test it.
-The shapes are those of qsuper._paper.
+The shapes are those of qsuper.sensing._paper.
 """
 
 import math
@@ -18,10 +18,7 @@ from scipy.linalg.lapack import ztrtrs
 
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors
-from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._models.once import Once
-from qsuper._paper.completion import Completion, complete
-from qsuper._paper.precision import ROUNDING
 from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import RankPath, choose_rank, with_lower_ranks
@@ -30,6 +27,9 @@ from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._paper.completion import Completion, complete
+from qsuper.sensing._paper.precision import ROUNDING
 
 
 class Effort(NamedTuple):

@@ -8,10 +8,8 @@ from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, canonical
-from qsuper._measurement.blockwise import BlockwiseOperator
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
-from qsuper._paper.completion import anchor_amplification
 from qsuper._selection import chance
 from qsuper._selection import thresholds as limits
 from qsuper._selection.decisions import Candidate
@@ -21,6 +19,8 @@ from qsuper._starts.start import Estimate, Start
 from qsuper._starts.synchronisation import synchronise
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._paper.completion import anchor_amplification
 
 
 def blockwise_start(

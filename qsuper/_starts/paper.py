@@ -6,23 +6,21 @@ import numpy as np
 
 from qsuper._diagnostics.nearness import is_near, relative_gap
 from qsuper._maps.factors import Factors
-from qsuper._measurement.protocol import ValuesOperator
-from qsuper._paper.methods import solver_for
-from qsuper._paper.nesterov import Controls
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
+from qsuper.sensing._operators.protocol import ValuesOperator
+from qsuper.sensing._paper.history import History
+from qsuper.sensing._paper.methods import METHODS, largest_rank
+from qsuper.sensing._paper.nesterov import Controls
 
 
 class PaperMethod:
     """Runs one method, and keeps its attempts."""
 
-    def __init__(
-        self, name: str, operator: ValuesOperator, subset: float | None, controls: Controls, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, name: str, operator: ValuesOperator, controls: Controls, rng: np.random.Generator) -> None:
         self._name = name
         self._operator = operator
-        self._subset = subset
         self._controls = controls
         self._rng = rng
         self._attempts: dict[int, list[Estimate]] = {}
@@ -33,8 +31,11 @@ class PaperMethod:
         controls = self._controls
         if attempts:
             controls = replace(controls, start="random", tolerance=min(controls.tolerance, Controls.tolerance))
-        solve = solver_for(self._name, self._operator, values, rank, self._subset, self._rng)
-        attempts.append(Estimate(*solve(controls), np.nan))
+        history = History()
+        rank = min(rank, largest_rank(self._name, self._operator))
+        core, is_converged = METHODS[self._name](self._operator, values, rank, controls, self._rng, history)
+        stop = StopReason.CONVERGED if is_converged else StopReason.ITERATION_LIMIT
+        attempts.append(Estimate(core, history.losses, stop, np.nan))
         return attempts[-1]
 
     def near(self, optimum: Factors, error: float, values: Array, sound: bool) -> Estimate:

@@ -15,13 +15,13 @@ import scipy.linalg
 
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, diagonalised
-from qsuper._measurement.blockwise import BlockwiseOperator
-from qsuper._paper.projection import orthonormal
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.thresholds import RESTARTS
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._paper.projection import orthonormal
 
 _TOLERANCE = 1e-3
 

@@ -2,7 +2,7 @@
 
 The loss is that of the paper's joint ALS, (3.14), and so is the half-step for V: kernels build its normal equations.
 With V thus eliminated, the loss depends on U alone, and L-BFGS takes the place of the Nesterov loop.
-The shapes are those of qsuper._paper.
+The shapes are those of qsuper.sensing._paper.
 """
 
 import math
@@ -10,11 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from qsuper._measurement.protocol import Observables
 from qsuper._models.once import Once
-from qsuper._paper.precision import ROUNDING, Precision
-from qsuper._paper.projection import Projection, as_factor, as_rows, follow, orthonormal, project
-from qsuper._paper.spectral import column_moments, columns_beyond, leading_columns, may_hide_operator, noise_edge
 from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import RankProblem
@@ -22,9 +18,18 @@ from qsuper._selection.thresholds import SUSPECT, SWAMPED
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Descent, Slope, StopReason, lbfgs
 from qsuper._support.linalg import matmul, thin_qr
+from qsuper.sensing._operators.protocol import Observables
+from qsuper.sensing._paper.precision import ROUNDING, Precision
+from qsuper.sensing._paper.projection import Projection, as_factor, as_rows, orthonormal, project
+from qsuper.sensing._paper.spectral import (
+    column_moments,
+    columns_beyond,
+    leading_columns,
+    may_hide_operator,
+    noise_edge,
+)
 
 _MAX_STEPS = 400
-_LAST_STEP = 10.0  # a step that promises less than this many negligible gains is likely the last
 
 
 def _unknowns(dim: int, anchors: int, blocks: int, rank: int) -> int:
@@ -120,16 +125,12 @@ class ColumnSpace(RankProblem[Candidate]):
         descent = self._descend(orthonormal(start), precision, _MAX_STEPS)
         losses = descent.losses
 
-        # A descent that ended on a shortcut may not be at an optimum, so it goes on with fewer shortcuts.
-        while descent.slope.extra:
-            last = self._latest
-            if last is not None and last.left is descent.point and self._noise_hides_rounding(last):
-                last.single = False
-                break
-            was_reused = last is not None and last.factorised_at is not last.left
-            precision.single = precision.single and was_reused
-            precision.reuse = False
-            self.forget()
+        # A descent that ended in single precision may not be at an optimum, so it goes on in double.
+        last = self._latest
+        if last is not None and last.left is descent.point and self._noise_hides_rounding(last):
+            last.single = False
+        elif descent.slope.extra:
+            precision.single = False
             descent = self._descend(descent.point, precision, _MAX_STEPS + 1 - len(losses))
             losses = losses[:-1] + descent.losses
 
@@ -138,13 +139,12 @@ class ColumnSpace(RankProblem[Candidate]):
         return Candidate(descent.point, rank, descent.slope.loss, self.dof(rank), stop, losses)
 
     def _descend(self, left: Array, precision: Precision, max_steps: int) -> Descent:
-        """Return a run of L-BFGS from this U. It drops the shortcuts of `precision` as it nears the optimum."""
+        """Return a run of L-BFGS from this U. It drops single precision as it nears the optimum."""
         absorbed_share = min(1.0, 2 * left.size / max(self.dof(left.shape[1]), 1))
 
         def finished(slope: Slope, expected_gain: float, _losses: list[float]) -> bool:
             negligible = self._tolerance * absorbed_share * slope.loss + 1e-25 * self.signal
             precision.require_gain(expected_gain, 0.0)
-            precision.reuse = precision.reuse and expected_gain > _LAST_STEP * negligible
             return expected_gain <= negligible
 
         return lbfgs(partial(self._slope, precision=precision), left, finished, max_steps)
@@ -152,13 +152,11 @@ class ColumnSpace(RankProblem[Candidate]):
     def _slope(self, left: Array, precision: Precision) -> Slope:
         """Return the loss at this U and its best V, with the gradient in U and a preconditioner.
 
-        Its `extra` says whether a shortcut was taken.
+        Its `extra` says whether it is in single precision.
         """
-        if precision.single and precision.reuse and self._latest is not None and self._latest.reaches(left):
-            self._latest = follow(self.observables, left, self.blocks, self._latest)
         fit = self.projection(left, precision.single)
         loss = energy(fit.residual)
-        precision.note_loss(loss, reused=fit.factorised_at is not left)
+        precision.note_loss(loss)
 
         # V is at its optimum, so its own change adds nothing to the gradient.
         gradient = -2 * fit.sensing.pull_back(fit.residual, fit.right)
@@ -172,7 +170,7 @@ class ColumnSpace(RankProblem[Candidate]):
 
     def _noise_hides_rounding(self, fit: Projection) -> bool:
         """Return whether a projection in single precision is as good as one in double."""
-        if not fit.single or fit.factorised_at is not fit.left:
+        if not fit.single:
             return False
         inflation = fit.equations.inflation(self.rng)
         return 0 < inflation <= SUSPECT and energy(fit.residual) > ROUNDING * inflation * self.signal

@@ -27,6 +27,7 @@ from qsuper._ext import (
     substitution,
     walsh,
 )
+from qsuper._support.arrays import interleaved
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (2, 4, 3), (3, 9, 1), (5, 6, 3), (4, 17, 4), (3, 3, 5)]
 BANDS = [(4, 3, 6), (5, 9, 7), (7, 2, 2), (8, 1, 8), (9, 1, 1)]
@@ -130,9 +131,10 @@ def test_twirl_and_combine(threads, dtype, qubits, count, rank):
     rng, dim = np.random.default_rng(2), 2**qubits
     labels = sorted(ref.random_labels(rng, 30, qubits, repeats=True), key=lambda label: ref.masks([label])[0][0])
     (x, z), matrices = ref.masks(labels), ref.paulis(labels)
-    matrix = ref.normal(rng, rank * dim, rank * dim).astype(dtype)
-    expected = sum(np.kron(np.eye(rank), p) @ matrix @ np.kron(np.eye(rank), p) for p in matrices)
-    walsh.twirl(hadamard(dim)[:, x] @ hadamard(dim)[z] / dim, matrix, threads)
+    kets, matrix = ref.normal(rng, count, rank, dim).astype(dtype), np.zeros((rank * dim, rank * dim), dtype)
+    images = np.einsum("mij,kaj->mkai", matrices, kets).reshape(-1, rank * dim)
+    expected = ref.dagger(images) @ images
+    walsh.twirl(hadamard(dim)[:, x] @ hadamard(dim)[z] / dim, interleaved(kets), interleaved(matrix), threads)
     close(np.triu(matrix), np.triu(expected), dtype)
     weights, sums = ref.normal(rng, count, 30), np.empty((count, dim, dim), complex)
     walsh.combine(x, z, weights, sums, threads)
@@ -370,7 +372,7 @@ def test_inconsistent_arguments_are_refused(threads):
         (substitution.solve, square, square, square[:2]),
         (substitution.solve, square[:2], square, square),
         (walsh.hadamard, np.ones((3, 1))),
-        (walsh.twirl, np.ones((8, 8)), square),
+        (walsh.twirl, np.ones((8, 8)), np.ones((1, 1, 16)), np.ones((8, 8))),
         (walsh.combine, np.array([1, 0]), np.array([0, 0]), np.ones((1, 2), complex), square[None]),
         (matmul.multiply, kets, kets, kets),
         (matmul.multiply, square[None, ::-1, ::-1], square[None], square[None].copy()),

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import qsuper as qs
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._measurement.operators import operator_of
-from qsuper._paper.precision import Precision
 from qsuper._starts.anchor_rows import RowData
 from qsuper._starts.variable_projection import ColumnSpace
+from qsuper.sensing._paper.precision import Precision
 
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
 TRUTH, DESIGN = qs.random_channel(8, 3, seed=0), qs.BlockwiseDesign.random(8, rank=3, seed=0)

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import qsuper as qs
 from qsuper._fitting.simulate import predict
-from qsuper._measurement.blockwise import ByRows, ByStates
 from qsuper._measurement.operators import operator_of
 from qsuper._support.linalg import NormalEquations, exceeds_spectrum
+from qsuper.sensing._operators.blockwise import ByRows, ByStates
 
 SEEDS = st.integers(0, 2**32 - 1)
 FAMILIES = st.sampled_from(["pauli", "dense"])

@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_info
 
 import qsuper as qs
 from qsuper._fitting import runners
-from qsuper._measurement import pauli
 from qsuper._support import memory
 from qsuper._support.progress import stopped_by
 from qsuper._support.threads import _blas_libraries, using_threads
+from qsuper.sensing._operators import pauli
 
 DESIGN = qs.BlockwiseDesign.random(8, rank=2, seed=0)
 DATASETS = [qs.simulate(qs.random_channel(8, 2, seed=seed), DESIGN, noise=1e-4, seed=seed) for seed in range(14)]

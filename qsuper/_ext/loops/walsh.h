@@ -24,3 +24,28 @@ QS_INLINE void QS(transform_body)(QS_REAL *cells, ptrdiff_t count) {
     if (h < size) QS(butterflies)((QS_ROW *)cells, size, h, 2);
 }
 QS_DISPATCH(transform, (QS_REAL *cells, ptrdiff_t count), (cells, count))
+
+/* cells[i] = sum_k conj(bras[k][i]) kets[k][i ^ x ^ lane], with the real and imaginary parts in turn. For each entry and
+ * each k, the table holds the kets' cell and then -i times it. The bras lie `stride` apart. */
+QS_INLINE void QS(outer_body)(QS_REAL *cells, const QS_REAL *bras, const QS_REAL *table, ptrdiff_t dim, ptrdiff_t count,
+                              ptrdiff_t stride, ptrdiff_t x) {
+    for (ptrdiff_t i = 0; i < dim; i++) QS_EACH_LANE {
+        const QS_ROW *kets = (const QS_ROW *)table + 4 * count * (i ^ x);
+        QS_LANES low = {0}, high = {0};
+        for (ptrdiff_t k = 0; k < count; k++, kets += 4) {
+            QS_REAL re = bras[k * stride + 2 * i], im = bras[k * stride + 2 * i + 1];
+            low += re * QS_AT(kets[0]) + im * QS_AT(kets[2]);
+            high += re * QS_AT(kets[1]) + im * QS_AT(kets[3]);
+        }
+        QS_AT(((QS_ROW *)cells)[2 * i]) = low, QS_AT(((QS_ROW *)cells)[2 * i + 1]) = high;
+    }
+}
+QS_DISPATCH(outer, (QS_REAL *cells, const QS_REAL *bras, const QS_REAL *table, ptrdiff_t dim, ptrdiff_t count,
+                    ptrdiff_t stride, ptrdiff_t x), (cells, bras, table, dim, count, stride, x))
+
+/* cells *= weights, number by number. */
+QS_INLINE void QS(multiply_body)(QS_REAL *cells, const QS_REAL *weights, ptrdiff_t count) {
+    for (ptrdiff_t i = 0; i < 2 * count; i++) QS_EACH_LANE
+        QS_AT(((QS_ROW *)cells)[i]) *= QS_AT(((const QS_ROW *)weights)[i]);
+}
+QS_DISPATCH(multiply, (QS_REAL *cells, const QS_REAL *weights, ptrdiff_t count), (cells, weights, count))

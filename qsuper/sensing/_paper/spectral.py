@@ -5,11 +5,11 @@ import math
 import numpy as np
 import scipy.linalg
 
-from qsuper._measurement.protocol import Observables
-from qsuper._paper.precision import WORTH_NARROWING
-from qsuper._paper.projection import as_factor
 from qsuper._support.arrays import Array, energy
 from qsuper._support.linalg import exceeds_spectrum, gram
+from qsuper.sensing._operators.protocol import Observables
+from qsuper.sensing._paper.precision import WORTH_NARROWING
+from qsuper.sensing._paper.projection import as_factor
 
 _FEWEST_EIGENVALUES = 16  # fewer show no edge
 _EDGE_MARGIN = 1.2  # a spectrum of finite size spills over its edge

@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qsuper._designs.hermitians import Hermitians
-from qsuper._measurement.preconditioner import Preconditioner
 from qsuper._support.arrays import Array, Scaled
+from qsuper.sensing._operators.preconditioner import Preconditioner
 
 
 class Inputs(NamedTuple):

@@ -7,13 +7,14 @@ from itertools import islice
 
 import numpy as np
 
-from qsuper._maps.factors import moved, zero_map
-from qsuper._measurement.protocol import Linearisation, ValuesOperator
-from qsuper._optimise.krylov import conjugate_gradients
-from qsuper._paper.als_rows import Result
-from qsuper._paper.nesterov import Controls, alternate
-from qsuper._selection.operators import leading_operators
+from qsuper._maps.factors import Factors, moved, zero_map
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
+from qsuper._support.krylov import conjugate_gradients
+from qsuper.sensing._operators.eigen import leading_operators
+from qsuper.sensing._operators.protocol import Linearisation, ValuesOperator
+from qsuper.sensing._paper.als_rows import Result
+from qsuper.sensing._paper.history import History
+from qsuper.sensing._paper.nesterov import Controls, alternate
 
 _MAX_INNER_STEPS = 60
 _FORCING = 1e-2  # a half-step ends when its last two inner steps add less than this share of its gain
@@ -26,12 +27,14 @@ class FullHalfSteps:
     The data are real, so the two half-steps are one problem with the factors exchanged.
     """
 
-    def __init__(self, model: ValuesOperator, values: Array) -> None:
+    def __init__(self, model: ValuesOperator, values: Array, start: Factors) -> None:
         self.model = model
         self.values = values
         self.signal = energy(values)
-        zero = np.zeros((1, model.dim**2), complex)
-        self._estimate = (zero, zero)  # the latest U and V, with a row for each operator
+        self._estimate = (
+            start.rows,
+            start.weights[:, None] * start.rows,
+        )  # the latest U and V, with a row for each operator
         self._loss = self.signal
 
     def solve_right(self, left: Array) -> tuple[Array, float]:
@@ -79,19 +82,22 @@ class FullHalfSteps:
         self._estimate = self._estimate[::-1]
         return left
 
+    def as_matrix(self, left: Array) -> Array:
+        """Return U, (N^2, r), whose columns are the operators stacked column by column."""
+        return left.swapaxes(1, 2).reshape(len(left), -1).T
 
-def full_als(model: ValuesOperator, values: Array, rank: int, controls: Controls, rng: np.random.Generator) -> Result:
-    """Return the map, the losses and the stop reason of ALS-N^2.
 
-    The map is the Hermitian part of U V^H, cut to its `rank` strongest operators.
-    """
+def full_als(
+    model: ValuesOperator, values: Array, rank: int, controls: Controls, rng: np.random.Generator, history: History
+) -> Result:
+    """Return the map that ALS-N^2 finds: the Hermitian part of U V^H, cut to its `rank` strongest operators."""
     left = complex_normal(rng, rank, model.dim, model.dim)
-    if controls.start == "spectral":
-        leading = _spectral_start(model, values, rank, rng)
-        left[: len(leading)] = leading
-    run = alternate(FullHalfSteps(model, values), left, controls)
-    hermitian = moved(zero_map(model.dim), run.right, run.left)
-    return hermitian.take(slice(rank)), run.losses, run.stop
+    given = controls.start.take(slice(rank)) if isinstance(controls.start, Factors) else zero_map(model.dim)
+    leading = _spectral_start(model, values, rank, rng) if controls.start == "spectral" else given.operators
+    left[: len(leading)] = leading
+    last = alternate(FullHalfSteps(model, values, given), left, controls, history)
+    hermitian = moved(zero_map(model.dim), last.right, last.left)
+    return Result(hermitian.take(slice(rank)), last.is_converged)
 
 
 def _spectral_start(model: ValuesOperator, values: Array, rank: int, rng: np.random.Generator) -> Array:

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._ext import pauli, pauli_blocks, walsh
-from qsuper._support.arrays import Array, Scaled, interleaved, narrowed, typical_size
-from qsuper._support.linalg import matmul
+from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, narrowed, typical_size
 from qsuper._support.threads import threads_for
 
 _FLOPS_PER_ENTRY = 48  # of a matrix product, in the time that one entry of a ket takes to meet one mask
@@ -98,12 +97,12 @@ class _Stacked:
         self._single_precision = single
 
     @cached_property
-    def _rows(self) -> Scaled:
-        return narrowed(self._fixed.reshape(len(self._fixed), -1), self._single_precision)
+    def _narrow(self) -> Scaled:
+        return narrowed(self._fixed, self._single_precision)
 
     @property
     def normal_unit(self) -> float:
-        return self._rows.unit**2
+        return self._narrow.unit**2
 
     def forward(self, free: Array) -> Array:
         """Return sum_a <free[l, a]| P_m |fixed[k, a]>, (q, L, M)."""
@@ -126,6 +125,8 @@ class _Stacked:
         return self._sum_images(weights.swapaxes(0, 1), free)
 
     def normal(self) -> Array:
-        matrix = matmul(self._rows.array.conj().T, self._rows.array)
-        walsh.twirl(self._observables.spectrum, matrix, threads_for(16 * matrix.size))
+        kets = self._narrow.array
+        matrix = aligned_empty(2 * (kets[0].size,), kets.dtype)
+        threads = threads_for((32 + 8 * len(kets)) * matrix.size)
+        walsh.twirl(self._observables.spectrum, interleaved(kets), interleaved(matrix), threads)
         return matrix

@@ -8,10 +8,10 @@ from qsuper._designs.design import parsed_observables
 from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._ext import pauli_pairs
-from qsuper._measurement.protocol import Inputs, Linearisation, ValuesOperator, distinct
 from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, is_single, narrowed, typical_size
 from qsuper._support.linalg import matmul, times
 from qsuper._support.threads import threads_for
+from qsuper.sensing._operators.protocol import Inputs, Linearisation, ValuesOperator, distinct
 
 _PHASES = np.array([1, -1j, -1, 1j], np.complex64)
 _CHUNK_BYTES = 2**21

@@ -1,6 +1,6 @@
-"""The half-step of ALS on block rows K_kl = U_k V_l^H: for a given U, the V that minimises the loss (3.14).
+"""The half-steps of ALS on block rows K_kl = U_k V_l^H: the V that minimises the loss (3.14) for a given U, and back.
 
-It is a linear least-squares problem. Kernels build its normal matrix, of order r N, which all the blocks share.
+Each is a linear least-squares problem. Kernels build its normal matrix, of order r N, which all the blocks share.
 """
 
 from dataclasses import dataclass
@@ -8,11 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import zgesv
 
-from qsuper._measurement.protocol import Observables, Stacked
 from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.linalg import NormalEquations, thin_qr
-
-_NEAR = 0.1  # how far U may move, relative to its norm, while one factorisation serves
+from qsuper.sensing._operators.protocol import Observables, Stacked
 
 
 @dataclass(eq=False)
@@ -28,10 +26,8 @@ class Projection:
     sensing: Stacked
     """The linear map from V to the blocks' values, at this U."""
     equations: NormalEquations
-    factorised_at: Array
-    """The U for which `equations` were built. After `follow` it is not `left`."""
     single: bool
-    """Whether single precision or a reused factorisation may have left an error in it."""
+    """Whether single precision may have left an error in it."""
 
     def solve(self, blocks: Array) -> Array:
         """Return the best V, (L, r, N), for other blocks, (q, L, M), at the same U."""
@@ -45,10 +41,6 @@ class Projection:
         _, _, inverse, _ = zgesv(rows @ dagger(rows) + ridge * identity, identity)
         return inverse
 
-    def reaches(self, left: Array) -> bool:
-        """Return whether another U is near enough for this factorisation to serve it."""
-        return left.shape == self.left.shape and energy(left - self.factorised_at) <= _NEAR**2 * energy(left)
-
 
 def project(observables: Observables, left: Array, blocks: Array, single: bool = False) -> Projection:
     """Return the least-squares fit of V to the blocks, (q, L, M), for U = `left`. `single` allows single precision."""
@@ -57,19 +49,19 @@ def project(observables: Observables, left: Array, blocks: Array, single: bool =
     sides = sensing.adjoint(blocks.conj())
     right = equations.solve(sides)
     residual = blocks - sensing.forward(right)
-    return Projection(left, right, residual, sensing, equations, factorised_at=left, single=single)
+    return Projection(left, right, residual, sensing, equations, single)
 
 
-def follow(observables: Observables, left: Array, blocks: Array, near: Projection) -> Projection:
-    """Return nearly what `project` would in single precision, without a new factorisation.
+def best_right(observables: Observables, left: Array, blocks: Array) -> Array:
+    """Return the V, (L, r, N), of `project` alone, which saves the pass for its residual."""
+    return best_left(observables, left, blocks.conj().swapaxes(0, 1))
 
-    It takes the V of a nearby U, and corrects it once with the normal equations of that U.
-    """
-    sensing = observables.around(left, single=True)
-    residual = blocks - sensing.forward(near.right)
-    right = near.right + near.equations.solve(sensing.adjoint(residual.conj()))
-    residual = blocks - sensing.forward(right)
-    return Projection(left, right, residual, sensing, near.equations, factorised_at=near.factorised_at, single=True)
+
+def best_left(observables: Observables, right: Array, blocks: Array, single: bool = False) -> Array:
+    """Return the least-squares U, (q, r, N), for V = `right`."""
+    sensing = observables.around(right, single)
+    equations = NormalEquations(sensing.normal, sensing.normal_unit)
+    return equations.solve(sensing.adjoint(blocks.swapaxes(0, 1)))
 
 
 def as_rows(factor: Array) -> Array:

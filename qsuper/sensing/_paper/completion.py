@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._maps.factors import Factors, diagonalised
-from qsuper._measurement.blockwise import BlockwiseOperator
-from qsuper._paper.projection import as_rows
 from qsuper._support.arrays import Array, dagger, energy, hermitian_part
 from qsuper._support.linalg import matmul, thin_qr, times
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._paper.projection import as_rows
 
 
 class Completion(NamedTuple):

@@ -5,19 +5,21 @@ the loss by less than `tolerance`.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
+from qsuper._maps.factors import Factors
 from qsuper._support.arrays import Array
-from qsuper._support.descent import StopReason
-from qsuper._support.progress import tick
+from qsuper.sensing._paper.history import History
 
 _ROUNDING = 1e-24  # share of the signal; a loss below it is rounding error
 
 
 @dataclass(frozen=True)
 class Controls:
-    """The paper's controls; `recover` documents them."""
+    """The paper's controls; `als` documents them."""
 
     momentum: bool = True
     beta: float = 1.0
@@ -25,7 +27,8 @@ class Controls:
     tolerance: float = 1e-4
     max_iterations: int = 500
     retries: int = 5
-    start: str = "spectral"
+    start: str | Factors = "spectral"
+    subset: float | None = None
 
 
 class HalfSteps(Protocol):
@@ -40,26 +43,27 @@ class HalfSteps(Protocol):
     def solve_left(self, right: Array) -> Array:
         """Return the best U for this V."""
 
+    def as_matrix(self, left: Array) -> Array:
+        """Return U as the paper writes it, with a column for each operator."""
 
-@dataclass
-class Alternation:
-    """The U and V at which a run of ALS ended, and its loss at each iteration."""
+
+class Sweep(NamedTuple):
+    """One iteration: its U, the best V for that, and the loss there."""
 
     left: Array
     right: Array
-    losses: list[float]
-    stop: StopReason
+    loss: float
+    is_converged: bool
 
 
-def alternate(problem: HalfSteps, left: Array, controls: Controls) -> Alternation:
-    """Return the U and V that Nesterov-ALS reaches from the start U = `left`.
+def sweeps(problem: HalfSteps, left: Array, controls: Controls) -> Iterator[Sweep]:
+    """Yield the iterations of Nesterov-ALS from the start U = `left`, until it has converged or reached its limit.
 
     Momentum acts on U alone, since V follows from it exactly. It also makes the loss oscillate, and a turning point
     looks like convergence. So a step without momentum must confirm it.
     """
     previous_left = left
     previous_loss = math.inf
-    losses = []
     has_momentum = controls.momentum
     for _ in range(controls.max_iterations):
         extrapolated = left + controls.beta * (left - previous_left) if has_momentum else left
@@ -70,16 +74,23 @@ def alternate(problem: HalfSteps, left: Array, controls: Controls) -> Alternatio
             has_momentum = False
             extrapolated = left
             right, loss = problem.solve_right(extrapolated)
-        losses.append(loss)
-        tick(f"loss {loss:.3e}")
 
         is_settled = abs(previous_loss - loss) <= controls.tolerance * loss
-        is_exact = loss <= _ROUNDING * problem.signal
-        if is_exact or (is_settled and not has_momentum):
-            return Alternation(extrapolated, right, losses, StopReason.CONVERGED)
+        is_converged = loss <= _ROUNDING * problem.signal or (is_settled and not has_momentum)
+        yield Sweep(extrapolated, right, loss, is_converged)
+        if is_converged:
+            return
 
         previous_left = left
         previous_loss = loss
         left = problem.solve_left(right)
         has_momentum = controls.momentum and not is_settled
-    return Alternation(extrapolated, right, losses, StopReason.ITERATION_LIMIT)
+
+
+def alternate(problem: HalfSteps, left: Array, controls: Controls, history: History) -> Sweep:
+    """Return the last of the `sweeps`, each of which is added to the history."""
+    for sweep in sweeps(problem, left, controls):
+        history.add(sweep.loss, partial(problem.as_matrix, sweep.left))
+        if history.is_stopped:
+            break
+    return sweep

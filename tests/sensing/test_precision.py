@@ -1,15 +1,14 @@
-"""Single precision, reused factorisations and early stops must not show in a result."""
+"""Single precision and early stops must not show in a result."""
 
 import numpy as np
 import pytest
 import reference as ref
 
 import qsuper as qs
-from qsuper._measurement.operators import operator_of
 from qsuper._optimise import curvature
-from qsuper._paper import precision, projection
-from qsuper._paper.nesterov import Controls, alternate
 from qsuper._starts import variable_projection
+from qsuper.sensing._paper import precision, projection
+from qsuper.sensing._paper.nesterov import Controls, sweeps
 
 DIM = 32
 MAPS = {"channel": qs.random_channel, "lindbladian": qs.random_lindbladian}
@@ -103,22 +102,12 @@ def test_a_singular_design_is_not_called_ok(refine):
         qs.recover(qs.simulate(truth, qs.BlockwiseDesign(kept), noise=1e-5, seed=0), rank=3, refine=refine)
 
 
-def test_an_old_factorisation_gives_nearly_the_best_v(rng, family):
-    observables = operator_of(problem(family)[1].design).observables
-    (left, shift), right = ref.normal(rng, 2, 1, 3, DIM), ref.normal(rng, 5, 3, DIM)
-    blocks, moved = observables.around(left).forward(right), left + 0.02 * shift
-    near = projection.project(observables, left, blocks, single=True)
-    assert near.reaches(moved) and not near.reaches(left + shift) and not near.reaches(left[:, :2])
-    best, followed = projection.project(observables, moved, blocks), projection.follow(observables, moved, blocks, near)
-    assert np.linalg.norm(followed.right - best.right) < 0.2 * np.linalg.norm(near.right - best.right)
-
-
-def test_shortcuts_are_dropped_when_the_loss_will_not_fall():
+def test_single_precision_is_dropped_when_the_loss_will_not_fall():
     allowed, states = precision.Precision(1000, 1.0), []
-    for loss, reused in [(1, False), (2, False), (0.5, True), (0.6, True), (0.55, False), (0.5, False), (0.1, False)]:
-        allowed.note_loss(loss, reused)
-        states.append(allowed.single + allowed.reuse)
-    assert states == [2, 2, 2, 1, 1, 0, 0]
+    for loss in [1, 2, 0.5, 0.6, 0.55, 0.5, 0.1]:
+        allowed.note_loss(loss)
+        states.append(allowed.single)
+    assert states == 5 * [True] + 2 * [False]
 
 
 @pytest.mark.parametrize("curvature", np.linspace(0.05, 0.5, 10))
@@ -134,8 +123,8 @@ def test_a_turning_point_of_the_momentum_is_not_convergence(curvature):
 
     # A plain step that gains under 1% is at most this far from the bottom.
     for start in np.linspace(2, 30, 40):
-        run = alternate(Bowl(), np.array([start]), Controls(tolerance=1e-2))
-        assert run.losses[-1] - 1 < 1e-2 / curvature
+        *_, last = sweeps(Bowl(), np.array([start]), Controls(tolerance=1e-2))
+        assert last.loss - 1 < 1e-2 / curvature
 
 
 @pytest.mark.parametrize("weights", [[0.4, 0.3, 0.3], [0.55, 0.449, 0.001]])

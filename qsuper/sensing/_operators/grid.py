@@ -7,10 +7,10 @@ import scipy.sparse
 
 from qsuper._designs.design import parsed_observables
 from qsuper._designs.grid import GridDesign
-from qsuper._measurement.blockwise import observables_of
-from qsuper._measurement.protocol import Inputs, Linearisation, ValuesOperator
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
 from qsuper._support.linalg import matmul
+from qsuper.sensing._operators.blockwise import observables_of
+from qsuper.sensing._operators.protocol import Inputs, Linearisation, ValuesOperator
 
 _EMPTY = 1e-14  # a population that is only rounding
 

@@ -11,11 +11,11 @@ import scipy.sparse
 from qsuper._designs.blockwise import BlockwiseDesign, anchor_rows, block_edges, state_amplitudes
 from qsuper._designs.design import parsed_observables
 from qsuper._designs.hermitians import Hermitians, PauliStrings
-from qsuper._measurement.dense import DenseObservables
-from qsuper._measurement.pauli import PauliObservables
-from qsuper._measurement.protocol import Inputs, Linearisation, Observables, ValuesOperator
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed, widened
 from qsuper._support.linalg import SparseRows, matmul
+from qsuper.sensing._operators.dense import DenseObservables
+from qsuper.sensing._operators.pauli import PauliObservables
+from qsuper.sensing._operators.protocol import Inputs, Linearisation, Observables, ValuesOperator
 
 
 def observables_of(measured: Hermitians) -> Observables:

@@ -1,0 +1,1 @@
+"""The sensing operator of each design of expectation values, on the kernels."""
