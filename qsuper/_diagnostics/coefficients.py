@@ -8,11 +8,11 @@ import numpy as np
 from qsuper._diagnostics.spread import positivity_prior
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
-from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, overlaps
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term, overlaps
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, dagger, hermitian_part
 
 _NULL = 1e-11  # an eigenvalue of the scaled information that only rounding has lifted from zero
 _INVOLVED = 1e-3  # the least share that a coefficient has in a direction that no value sees, if it has any
@@ -82,25 +82,37 @@ def _beside_whole_core(iterate: Iterate, variance: float) -> Array:
     return matrix[size:, size:] - across.T @ np.linalg.solve(core, across)
 
 
+def _without_core_part(iterate: Iterate, term: Term) -> Array:
+    """Return the steps of the core, (r, N, N), that take back all that it can of a jump's dissipator.
+
+    With J = inside + outside, where `inside` lies in the span of the core, D[outside] alone is left.
+    """
+    kraus = iterate.around.kraus
+    jump = term.operator.toarray()
+    shares = np.linalg.solve(iterate.around.overlaps.T, kraus.reshape(len(kraus), -1).conj() @ jump.ravel())
+    outside = jump - np.tensordot(shares, kraus, 1)
+    steps = -shares.conj()[:, None, None] * (jump + outside)
+    steps[0] += len(jump) ** 0.5 * (dagger(jump) @ jump - dagger(outside) @ outside)
+    return steps
+
+
 def _beside_large_core(iterate: Iterate) -> Array:
-    """For each coefficient, the core gets one step with which to make up for it. That takes two passes each."""
+    """For each rate the core takes back its own part, and then gets one step to make up for the rest."""
     size = iterate.core_size
+    directions = np.eye(iterate.size - size, iterate.size, size)
+    for name, block in iterate.parameters.terms.items():
+        listed = iterate.objective.model.terms.listed(name, block.terms)
+        for term, direction in zip(listed, directions[iterate.places[name].start - size :], strict=False):
+            iterate.steps(direction)[:] = _without_core_part(iterate, term)
+    pulls = np.array([iterate.information_times(direction) for direction in directions])
     inverse = ConstrainedInverse(iterate)
-    steps = []
-    images = []
-    for name in iterate.parameters.terms:
-        for place in range(iterate.size)[iterate.places[name]]:
-            pull = iterate.information_times(np.eye(1, iterate.size, place)[0])
-            step = np.zeros(iterate.size)
-            iterate.steps(step)[:] = inverse(iterate.steps(pull))
-            steps.append(step)
-            images.append(iterate.information_times(step))
-    among, scales = unit_diagonal(np.array(steps) @ np.array(images).T, 1e-4)
-    across = np.array(images)[:, size:] / scales[:, None]
-    information = iterate.block_information()
-    reduced = information - across.T @ np.linalg.solve(among, across)
-    # The blocks' information may come from a sample of the rows, so the difference need not be positive.
-    return reduced if np.linalg.eigvalsh(unit_diagonal(reduced, 1e-9)[0])[0] > 0 else information
+    steps = np.zeros(directions.shape)
+    for step, pull in zip(steps, pulls, strict=True):
+        iterate.steps(step)[:] = inverse(iterate.steps(pull))
+    images = np.array([iterate.information_times(step) for step in steps])
+    among, scales = unit_diagonal(steps @ images.T, 1e-4)
+    across = steps @ pulls.T / scales[:, None]
+    return hermitian_part(directions @ pulls.T - across.T @ np.linalg.solve(among, across))
 
 
 def marginal_information(iterate: Iterate, variance: float, has_matrix: bool, is_generic: bool) -> Array:

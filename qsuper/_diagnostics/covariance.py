@@ -11,21 +11,21 @@ from qsuper._diagnostics.spread import (
     Spread,
     covariance_root,
     inverse_root,
-    isotropic_spread,
     matrix_spread,
     positivity_prior,
     probed_spread,
+    quick_spread,
 )
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.pauli_channel import Rates
-from qsuper._noise.terms import JUMPS
+from qsuper._noise.terms import JUMPS, NamedFit
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.optimiser import affords_matrix
 from qsuper._selection.chance import student_factor
 from qsuper._selection.floors import first_terms, is_generator
 from qsuper._selection.search import Fitted
-from qsuper._selection.thresholds import DECISIVE
+from qsuper._selection.thresholds import LEAST_EXCESS
 from qsuper._support.arrays import Array
 
 _MOST_CHANGES = 256  # random mixtures of more give each standard error to 4%
@@ -42,7 +42,9 @@ class Covariance:
     def _unexplained(self) -> float:
         """What little an exact fit leaves may be the map's, unless there is enough of it to show that it is noise."""
         residual = self.fit.residual
-        is_noise = residual.matches_stated or (self.fit.dof > DECISIVE and not residual.has_pattern)
+        is_noise = residual.matches_stated or (
+            student_factor(self.fit.dof) ** 2 < LEAST_EXCESS and not residual.has_pattern
+        )
         return self.fit.loss if residual.is_exact and not is_noise else 0.0
 
     @cached_property
@@ -68,10 +70,11 @@ class Covariance:
         if self._norm == 0 or fit.dof < 0:
             return Spread(math.inf)
         if policy.trusts_start and not iterate.blocks:
-            return isotropic_spread(iterate)
+            return quick_spread(iterate, rng)
         has_quick_jacobian = iterate.prediction.is_plain or isinstance(fit.objective.likelihood, Gaussian)
         is_quick = iterate.size <= _QUICK_MATRIX or (iterate.blocks and has_quick_jacobian)
-        if fit.objective.model.needs_matrix or (affords_matrix(iterate) and is_quick):
+        is_wanted = is_quick or fit.objective.likelihood.is_stiff
+        if fit.objective.model.needs_matrix or (affords_matrix(iterate) and is_wanted):
             return self._matrix_spread()
         is_ample = policy.is_generic and fit.dof > 3 * fit.objective.parameter_count(fit.parameters)
         spread = probed_spread(iterate, self.variance, rng, thorough=not is_ample)
@@ -87,8 +90,7 @@ class Covariance:
         is_cheap = model.experiment.on_qubits or model.has_jacobian
         if not is_cheap or (fit.search.policy.is_generic and not fit.iterate.blocks):
             return fit.iterate
-        wider = fit.parameters.with_terms(first_terms(fit.objective))
-        return fit.objective.at(wider) if wider.value_count > fit.parameters.value_count else fit.iterate
+        return fit.with_terms(first_terms(fit.objective))
 
     def _matrix_spread(self) -> Spread:
         if self.fit.objective.model.has_jacobian:
@@ -98,11 +100,9 @@ class Covariance:
     def _with_terms(self, terms: dict[str, Array], width: float = math.inf) -> Iterate:
         """Return the fit's point with these further rates at zero. One Jacobian serves all such models."""
         fit = self.fit
-        wider = fit.parameters.with_terms(terms, width)
-        if wider.value_count == fit.parameters.value_count:
-            return fit.iterate
-        iterate = fit.objective.at(wider)
-        if self.spread.root is not None and fit.objective.model.has_jacobian and self._widest is not fit.iterate:
+        iterate = fit.with_terms(terms, width)
+        has_matrix = self.spread.root is not None and fit.objective.model.has_jacobian
+        if has_matrix and fit.iterate not in (iterate, self._widest):
             iterate.take_slopes_from(self._widest)
         return iterate
 
@@ -135,6 +135,10 @@ class Covariance:
             return None
         iterate = self._with_terms({JUMPS: fit.objective.model.terms.usual_jumps})
         return self.spread_at(iterate) if iterate.parameters.terms else None
+
+    def named_fit(self) -> NamedFit | None:
+        """Return a generator's coefficients with their covariance."""
+        return None if self.of_rates is None else self.of_rates.named_fit({})
 
     def _with_unseen_floor(self, error: float) -> Iterate:
         """Return the widest model, with a prior that keeps its further rates within the error."""

@@ -41,6 +41,14 @@ def undetermined() -> Diagnostic:
     return Diagnostic("too_few_data", f"Some changes of the map leave all the measured values alone. {_MORE_DATA}")
 
 
+def twin(distance: float) -> Diagnostic:
+    return Diagnostic(
+        "too_few_data",
+        f"Another map, {distance:.2g} away, gives the same values. An operator with few output states, such as the "
+        "decay of one level, is seen by too few of these Pauli strings. Add Z on each qubit, or plan anew.",
+    )
+
+
 def no_signal() -> Diagnostic:
     return Diagnostic("too_few_data", "Every value is zero, so nothing shows which map gave them. Check the data.")
 

@@ -1,6 +1,7 @@
 """The questions of a verdict whose answers depend on the route: a map from values, counts, or a time series."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,10 @@ from qsuper._diagnostics import findings
 from qsuper._diagnostics.covariance import Covariance
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.rivals import is_valley, levels_off, unseen_coherences
+from qsuper._diagnostics.twins import twin_distance
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, canonical
+from qsuper._models.once import Once
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._selection import chance
 from qsuper._selection import thresholds as limits
@@ -27,14 +30,21 @@ DesignWarning = Callable[[Factors, bool], Diagnostic | None]
 class Checks:
     """Those for counts, which need nothing beyond what all routes share."""
 
-    largest_rank: int
+    largest_rank: int = sys.maxsize
     """The highest rank that the design determines."""
-    design_warning: DesignWarning
-    likely_mistake: Callable[[Fitted], str | None]
+    design_warning: DesignWarning = lambda core, failed: None
+    likely_mistake: Callable[[Fitted], str | None] = lambda fit: None
     """Returns the mistake in entering the data that accounts for a gross residual, if one does."""
 
     patterns_blame_model = False
     """Whether a pattern in a gross residual speaks against the model, rather than for such a mistake."""
+
+    def covariance(self, fit: Fitted) -> Covariance:
+        return Covariance(fit)
+
+    def known_cause(self, fit: Fitted) -> list[Diagnostic] | None:
+        """Return the route's own findings on the residual, or None to leave that question to the judge."""
+        return None
 
     def wrong_kind(self, fit: Fitted) -> list[Diagnostic]:
         """Return a finding if another kind of map does clearly better."""
@@ -48,7 +58,11 @@ class Checks:
         """Return the relative error that the covariance misses; infinite where the map is open after all."""
         return 0.0
 
-    def caveats(self, fit: Fitted) -> list[Diagnostic]:
+    def ambiguity(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
+        """Return a finding if the route knows of another answer that fits as well."""
+        return []
+
+    def caveats(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
         """Return what a user should know of a map that the data do fix."""
         return []
 
@@ -75,6 +89,10 @@ class ValuesChecks(Checks):
         if not path.capped and is_valley(path.chosen, covariance.spread):
             return math.inf
         return math.hypot(unseen_coherences(path.chosen, covariance.error), _left_out(path.chosen))
+
+    def ambiguity(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
+        distance = twin_distance(fit)
+        return [findings.twin(distance)] if distance > 2 * (covariance.error + Once.exact_share) else []
 
 
 def _left_out(fit: Fitted) -> float:
@@ -103,7 +121,7 @@ class SeriesChecks(Checks):
 
     def model_misfit(self, fit: Fitted, share: float) -> list[Diagnostic]:
         # Settings that change with time show no pattern, but a large excess over the known noise is one in itself.
-        most_excess = limits.SUSPECT if isinstance(fit.objective.likelihood, Gaussian) else limits.CLEARLY
+        most_excess = limits.FAR_ABOVE_NOISE if isinstance(fit.objective.likelihood, Gaussian) else limits.CLEARLY
         if fit.residual.has_pattern or fit.residual.excess > most_excess**2:
             return [findings.no_constant_generator(share)]
         return []
@@ -114,7 +132,7 @@ class SeriesChecks(Checks):
             return math.inf
         return _beyond_shot_noise(path.chosen, covariance)
 
-    def caveats(self, fit: Fitted) -> list[Diagnostic]:
+    def caveats(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
         return [] if fit.residual.is_exact or _sees_decay(fit) else [findings.times_too_short()]
 
 

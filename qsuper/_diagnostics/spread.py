@@ -16,14 +16,16 @@ from scipy.linalg.lapack import dpotrf
 
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
-from qsuper._optimise.preconditioning import ConstrainedInverse
+from qsuper._optimise.preconditioning import ConstrainedInverse, FramedSolver
 from qsuper._stages.chain import Chain
-from qsuper._support.arrays import Array, energy
+from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.krylov import conjugate_gradients
+from qsuper._support.linalg import matmul
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
 _MAX_STEPS = 600
 _MOST_PROBES = 6
+_FORESEEN = 0.1  # the share of a quick solve that may be extrapolated
 _ENOUGH_DIRECTIONS = 50  # a trace that this many share is known to 20% from one probe
 
 
@@ -150,9 +152,23 @@ def probed_spread(iterate: Iterate, variance: float, rng: np.random.Generator, t
     return Spread(max(float(np.mean(gains)), weakest), weakest, direction)
 
 
-def isotropic_spread(iterate: Iterate) -> Spread:
-    """Return the spread in closed form, for a core on a design whose settings are as good as random."""
-    count = iterate.objective.parameter_count(iterate.parameters)
-    dof = iterate.objective.dof(iterate.parameters)
-    of_one_parameter = float(iterate.preconditioner.inverse.diagonal().real.mean()) / 2
-    return Spread(count * of_one_parameter * (count + dof) / max(dof, 1))
+def quick_spread(iterate: Iterate, rng: np.random.Generator) -> Spread:
+    """Return Hutchinson's estimate from one short solve, for a large core in which no direction stands out.
+
+    Outside the span of the operators, B is the root of half their overlaps. Within it lie few directions.
+    """
+    kraus = iterate.around.kraus
+    rows = kraus.reshape(len(kraus), -1)
+    overlaps = iterate.around.overlaps
+    signs = rng.integers(0, 2, (len(rows), 2 * rows.shape[1]), np.int8)
+    drawn = (2.0 * signs - 1).view(complex)
+    drawn -= matmul(np.linalg.solve(overlaps, matmul(rows, dagger(drawn))).conj().T, rows)
+    probe = matmul(np.linalg.cholesky(overlaps / 2), drawn).reshape(kraus.shape)
+    gains: list[float] = []
+    for found in islice(FramedSolver(iterate).iterates(probe), _MAX_STEPS):
+        gains.append(found.gain)
+        ratio = found.gain_ahead / found.gain  # the gains fall about geometrically
+        rest = found.gain_ahead / (1 - ratio) if ratio < 1 else math.inf
+        if rest <= _FORESEEN * sum(gains):
+            return Spread(sum(gains) + rest)
+    return Spread(sum(gains) if len(gains) < _MAX_STEPS else math.inf)

@@ -1,7 +1,7 @@
 """The verdict asks three things of a fit. Is the residual noise? Do the data fix the map? Did it converge?
 
-Each answer is a list of findings. A fit is ok if none of them is fatal. A fit with named terms is judged in
-_dynamics/named_verdict.py instead, where any residual above the noise is fatal.
+Each answer is a list of findings. A fit is ok if none of them is fatal. What differs between the routes is
+in their `Checks`.
 """
 
 import math
@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 
 from qsuper._budget.map_covariance import MapCovariance
 from qsuper._diagnostics import findings
-from qsuper._diagnostics.covariance import Covariance
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.rivals import rival_distance
 from qsuper._diagnostics.route_checks import Checks
@@ -43,16 +42,15 @@ def _any_fatal(found: list[Diagnostic]) -> bool:
     return any(finding.fatal for finding in found)
 
 
-def judge(path: RankPath[Fitted], checks: Checks, residual_findings: list[Diagnostic] | None = None) -> Verdict:
-    """Return the error of the chosen fit, its covariance, and all that speaks against it.
-
-    A route that has already found the cause of the residual passes that as `residual_findings`.
-    """
+def judge(path: RankPath[Fitted], checks: Checks) -> Verdict:
+    """Return the error of the chosen fit, its covariance, and all that speaks against it."""
     fit = path.chosen
-    covariance = Covariance(fit)
+    covariance = checks.covariance(fit)
 
     # Is the residual noise?
-    found = residual_findings or _residual_findings(path, checks)
+    found = checks.known_cause(fit)
+    if found is None:
+        found = _residual_findings(path, checks)
     error = math.hypot(covariance.error, checks.unseen_error(path, covariance))
     floor = _hidden_floor(fit)
     if floor:
@@ -64,7 +62,8 @@ def judge(path: RankPath[Fitted], checks: Checks, residual_findings: list[Diagno
     # Do the data fix the map?
     if not _any_fatal(found) or math.isinf(error):
         rival = _rival_distance(fit, error, checks)
-        found += _determination_findings(fit, error, rival) or checks.caveats(fit)
+        left_open = checks.ambiguity(fit, covariance) or _determination_findings(fit, error, rival)
+        found += left_open or checks.caveats(fit, covariance)
         if math.isfinite(rival):
             error = max(error, rival)
     if any(finding.code == "unknown_noise" for finding in found):
@@ -72,13 +71,12 @@ def judge(path: RankPath[Fitted], checks: Checks, residual_findings: list[Diagno
 
     # A weakness of the design that accounts for a failure says more than the symptoms do.
     has_failed = (_any_fatal(found) or fit.leaves_sea) and not (path.capped or floor)
-    weakness = checks.design_warning(fit.objective.model.summed(fit.parameters), has_failed)
+    weakness = checks.design_warning(fit.objective.model.summed(fit.parameters), has_failed) if fit.rank else None
     if weakness is not None:
         found = [weakness, *(finding for finding in found if finding.code not in findings.VAGUE)]
 
     # Where no floor was allowed, the core holds the decay, and rates of zero would mislead.
-    rates = covariance.of_rates if fit.search.policy.wanted.allows_floor else None
-    named = None if rates is None else rates.named_fit({})
+    named = covariance.named_fit() if fit.search.policy.wanted.allows_floor else None
     return Verdict(error, found + convergence_findings(fit.stop), covariance.of_map(error), named)
 
 
@@ -117,7 +115,7 @@ def _cannot_be_noise(fit: Fitted) -> bool:
     residual = fit.residual
     if not isinstance(fit.objective.likelihood, Gaussian):  # shot noise is known, and has been taken off
         return True
-    return residual.has_pattern or residual.isotropic_error > limits.SWAMPED or residual.excess > limits.SUSPECT
+    return residual.has_pattern or residual.isotropic_error > limits.SWAMPED or residual.excess > limits.FAR_ABOVE_NOISE
 
 
 def _hidden_floor(fit: Fitted) -> float:
@@ -131,7 +129,11 @@ def _hidden_floor(fit: Fitted) -> float:
 def _rival_distance(fit: Fitted, error: float, checks: Checks) -> float:
     """Return how far away a map of higher rank could fit as well. A rank that the user gave is taken on trust."""
     is_given = fit.rank == fit.search.policy.wanted.cap and fit.dof > 0 and fit.residual.is_verified
-    return 0.0 if is_given or error > limits.SWAMPED else rival_distance(fit, checks.largest_rank, error)
+    return (
+        0.0
+        if is_given or not fit.iterate.core_size or error > limits.SWAMPED
+        else rival_distance(fit, checks.largest_rank, error)
+    )
 
 
 def _determination_findings(fit: Fitted, error: float, rival: float) -> list[Diagnostic]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from qsuper._noise.terms import Term
+from qsuper._stages.blocks import CoreStep, is_identity
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import SparseRows, matmul
 
@@ -39,6 +40,13 @@ def _on_right(operator: Array, states: Array) -> Array:
 
 def _flat(states: Array) -> Array:
     return states.reshape(-1, states.shape[2])
+
+
+def split_step(step: CoreStep) -> tuple[Array, CoreStep]:
+    """Return the sum of the steps beside the identity, (N, N), which moves the drift; and the steps beside jumps."""
+    is_drift = is_identity(step.kraus)
+    of_drift = np.tensordot(step.kraus[is_drift, 0, 0].conj(), step.steps[is_drift], 1)
+    return of_drift, CoreStep(step.steps[~is_drift], step.kraus[~is_drift])
 
 
 class Action(NamedTuple):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from qsuper._dynamics.action import split_step
 from qsuper._maps.factors import Factors, drift_operator, lindblad_parts
 from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage
@@ -99,11 +100,10 @@ class Dressing:
         return self._latest.at_each_time
 
     def forward(self, step: CoreStep) -> Array:
-        is_drift = is_identity(step.kraus)
-        drift = np.tensordot(step.kraus[is_drift, 0, 0].conj(), step.steps[is_drift], 1)
+        drift, beside_jumps = split_step(step)
         readings = np.zeros((self._row_count, int(np.prod(self._shape[1:]))))
-        for time, linear in zip(self._times, self._at(step.kraus[~is_drift]), strict=True):
-            table = linear.forward(time.steps(drift, step.steps[~is_drift]))
+        for time, linear in zip(self._times, self._at(beside_jumps.kraus), strict=True):
+            table = linear.forward(time.steps(drift, beside_jumps.steps))
             readings[time.rows] = table.reshape(self._shape[0], -1)[time.settings]
         return readings
 

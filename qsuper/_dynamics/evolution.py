@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from qsuper._dynamics.action import Action, SparseJumps, drift_gradient, jump_gradients, paired, unpaired
+from qsuper._dynamics.action import Action, SparseJumps, drift_gradient, jump_gradients, paired, split_step, unpaired
 from qsuper._dynamics.chebyshev import Spectrum, pulled_back, terms_of
 from qsuper._dynamics.propagator import require_affordable
 from qsuper._maps.factors import Factors, drift_operator, dual_on_identity, lindblad_parts
@@ -18,6 +18,7 @@ from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.memory import require_memory
+from qsuper._support.shortcuts import single_suffices
 from qsuper._support.threads import map_in_threads
 
 _Result = TypeVar("_Result")
@@ -25,11 +26,10 @@ _Result = TypeVar("_Result")
 _PAIRS = 32  # in a panel of states, which a thread takes through time
 _PANEL_BYTES = (2**17, 2**22)  # enough to be worth a call, and few enough for the cache
 _KEPT_BYTES = 2**28  # up to here the terms are kept for the derivatives; beyond, they are computed again
-_SINGLE_ROUNDING = 2e-7  # for each radian, and for 50 more
 _LEAST_RADIANS = 0.1
 
 
-class Floor(NamedTuple):
+class SparseFloor(NamedTuple):
     """Sparse jumps, and the rate of each."""
 
     jumps: SparseJumps
@@ -39,7 +39,7 @@ class Floor(NamedTuple):
 class Generator:
     """A core on dense operators, and perhaps a floor, up to the time `last`."""
 
-    def __init__(self, core: Factors, floor: Floor | None, last: float) -> None:
+    def __init__(self, core: Factors, floor: SparseFloor | None, last: float) -> None:
         self.floor = floor
         hamiltonian, jumps = lindblad_parts(core)
         drift = drift_operator(hamiltonian, jumps)
@@ -48,8 +48,9 @@ class Generator:
         sparse = None
         if floor is not None:
             sparse = floor.jumps.matrix(floor.rates)
-            drift += floor.jumps.drift(floor.rates)
-            loss -= 2 * floor.jumps.drift(floor.rates)
+            floor_drift = floor.jumps.drift(floor.rates)
+            drift += floor_drift
+            loss -= 2 * floor_drift
             gain += floor.jumps.gain(floor.rates)
 
         of_jumps = math.sqrt(abs(gain * np.linalg.eigvalsh(loss)[-1]))  # the most that sum J rho J^H gives
@@ -65,10 +66,10 @@ class Generator:
 
     def moved(self, change: Change) -> Action:
         """Return the action of a change of the core and of the floor."""
-        steps, kraus = change.get("core", CoreStep(*np.empty((2, 0, *self.centred.drift.shape), complex)))
-        is_drift = is_identity(kraus)
-        drift = np.tensordot(kraus[is_drift, 0, 0].conj(), steps[is_drift], 1) / 2
-        sides = steps[~is_drift] / 2, kraus[~is_drift]
+        step = change.get("core", CoreStep(*np.empty((2, 0, *self.centred.drift.shape), complex)))
+        beside_identity, beside_jumps = split_step(step)
+        drift = beside_identity / 2
+        sides = beside_jumps.steps / 2, beside_jumps.kraus
         sparse = None
         if self.floor is not None and JUMPS in change:
             drift += self.floor.jumps.drift(change[JUMPS])
@@ -103,7 +104,9 @@ class Evolution(Stage):
         self._generator = generator
         self._dim = states.shape[1]
         self._row_count = len(times)
-        self._dtype = np.complex64 if accuracy >= _SINGLE_ROUNDING * (50 + generator.radians) else np.complex128
+        # The noise is ten times the accuracy. Rounding builds up with the radians, beyond the first fifty.
+        single = single_suffices((10 * accuracy) ** 2, (1 + generator.radians / 50) ** 2)
+        self._dtype = np.complex64 if single else np.complex128
         self._unit = 2 / generator.spectrum.radius
         self._action = generator.centred.scaled(self._unit, self._dtype)
         self._steps = generator.spectrum.steps(moments, accuracy / 10)

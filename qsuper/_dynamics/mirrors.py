@@ -4,6 +4,7 @@ A mirror is a matrix that takes the values of the named terms to those of an ima
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -11,24 +12,26 @@ from qsuper._dynamics.named import with_hamiltonian
 from qsuper._maps import pauli_basis, paulis
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import HAMILTONIAN
-from qsuper._selection import chance
 from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 
 _I, _X, _Y, _Z = range(4)
 _DECOMPOSED_UP_TO = 64  # the dimension up to which a user's operator is written out in Pauli strings
+_EVERY_SIGN_UP_TO = 7  # terms
 _BEFORE_A_REFIT = 20  # a refit can stop the decay that speaks against an image, which takes back most of the gap
 
 
 def _sign_changes(letters: Array) -> Iterator[Array]:
-    """Of each term alone, of all, by a reflection of one axis, and by half a turn of one qubit about Z.
+    """Of any set of a few terms. Of more: each alone, all, by a reflection of one axis, and by a qubit's half turn.
 
     A reflection reverses time, so it changes the terms that hold its letter an even number of times.
     """
+    count = len(letters)
     reflections = [(letters == axis).sum(axis=1) % 2 == 0 for axis in (_X, _Y, _Z)]
-    half_turns = np.isin(letters, (_X, _Y)).T
-    for changed in (*np.eye(len(letters)), np.ones(len(letters)), *reflections, *half_turns):
-        yield np.diag(1.0 - 2 * changed)
+    half_turns = [qubit for axis in (_X, _Y, _Z) for qubit in ((letters != _I) & (letters != axis)).T]
+    likeliest = (*np.eye(count), np.ones(count), *reflections, *half_turns)
+    for changed in product((0, 1), repeat=count) if count <= _EVERY_SIGN_UP_TO else likeliest:
+        yield np.diag(1.0 - 2 * np.array(changed))
 
 
 def _sign_changes_by_form(fit: Fitted) -> Iterator[Array]:
@@ -63,11 +66,6 @@ def _mirrored(parameters: Parameters, mirror: Array) -> Parameters:
     return with_hamiltonian(parameters, mirror @ parameters.blocks[HAMILTONIAN].values)
 
 
-def _slack(fit: Fitted) -> float:
-    """How much worse than the best a fit can be by chance, or by rounding."""
-    return fit.residual.variance * chance.Extension(1).most_gain + 1e-9 * fit.loss + 1e-24 * fit.objective.signal
-
-
 def _is_behind_a_ridge(fit: Fitted, mirror: Array) -> bool:
     """An image in the fit's own valley is no other solution: the error bars speak for it."""
     halfway = (mirror + np.eye(len(mirror))) / 2
@@ -97,7 +95,7 @@ def near_symmetries(fit: Fitted) -> list[Array]:
     times = fit.objective.model.times
     early = fit.objective.of_rows(times <= np.quantile(times, 0.25))  # early times dismiss most, cheaply
     for objective in (early, fit.objective):
-        limit = objective.at(fit.parameters).loss + _BEFORE_A_REFIT * _slack(fit)
+        limit = objective.at(fit.parameters).loss + _BEFORE_A_REFIT * fit.slack
         mirrors = [mirror for mirror in mirrors if objective.at(_mirrored(fit.parameters, mirror)).loss <= limit]
     return [mirror for mirror in mirrors if _is_behind_a_ridge(fit, mirror)]
 
@@ -116,5 +114,5 @@ def tied_images(fit: Fitted, mirrors: list[Array], rivals: list[Array]) -> Array
     starts = [_mirrored(fit.parameters, mirror) for mirror in mirrors]
     starts += [with_hamiltonian(fit.parameters, values) for values in rivals]
     images = [fit.search.descend(start) for start in starts]
-    tied = [image.parameters.blocks[HAMILTONIAN].values for image in images if image.loss <= fit.loss + _slack(fit)]
+    tied = [image.parameters.blocks[HAMILTONIAN].values for image in images if image.loss <= fit.loss + fit.slack]
     return np.reshape(tied, (len(tied), len(fit.parameters.blocks[HAMILTONIAN].terms)))

@@ -8,24 +8,21 @@ import numpy as np
 
 from qsuper._dynamics.scan import AFTER_ZERO, EVERY_TIME, FLIPS_UP_TO
 from qsuper._likelihoods.gaussian import Gaussian
-from qsuper._maps import pauli_basis
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import local_terms
-from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
 from qsuper._noise.kinds import EVERY_PAIR_UP_TO
 from qsuper._noise.pauli_strings import pair_terms
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
-from qsuper._optimise.curvature import WholeMatrix, unit_diagonal
+from qsuper._optimise.curvature import WholeMatrix
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
 from qsuper._selection.decisions import Larger, if_significant
+from qsuper._selection.score import Lacking, steepest_term
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import RANK_LEVEL
 from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array, inner
-
-_STEEPEST = 3  # strings that are tested in full, where one pass gives the slopes of all
 
 
 def free(terms: Array, values: Array | None = None) -> Block:
@@ -83,6 +80,15 @@ def _if_needed(fit: Fitted, name: str, wider: Parameters, least_hope: float = 0.
     return if_significant(fit.search, fit, Larger(name, wider, extension))
 
 
+def _with_heating(fit: Fitted) -> Fitted:
+    """Any rate chips at a systematic residual, so there heating must remove half of it, or beat chance threefold."""
+    residual = fit.residual
+    heating = fit.objective.model.terms.heating
+    misfit = fit.loss - residual.dof * (residual.stated or residual.variance)
+    least_hope = min(misfit / 2, 3 * residual.variance * chance.Extension(max(len(heating), 1)).most_gain)
+    return _if_needed(fit, "heating", fit.parameters.with_terms({JUMPS: heating}), least_hope)
+
+
 def with_readout(fit: Fitted) -> Fitted:
     readout = unknown_readout(fit.objective, fit.parameters)
     return fit if readout is None else _if_needed(fit, "the bench", fit.parameters.with_block(*readout))
@@ -99,14 +105,6 @@ def _origins(fit: Fitted) -> Iterator[Block]:
         yield Block(np.array([kind]), np.zeros(1), -model.times.max() / 10 if model.has_jacobian else -earliest)
 
 
-def _with_heating(fit: Fitted) -> Fitted:
-    """Heating takes the states out of a small subspace. A large scan pays for that only if it may explain the data."""
-    model = fit.objective.model
-    is_costly = model.is_over_time and model.dim > PLAIN_UP_TO
-    misfit = fit.loss - fit.residual.dof * (fit.residual.stated or fit.residual.variance)
-    return _if_needed(fit, "heating", fit.parameters.with_terms({JUMPS: model.terms.heating}), is_costly * misfit / 2)
-
-
 def with_extensions(fit: Fitted) -> Fitted:
     """Return the settled fit, with a shifted origin and with heating as far as they are needed."""
     for origin in _origins(fit):
@@ -115,61 +113,12 @@ def with_extensions(fit: Fitted) -> Fitted:
     return fit.search.descend(fit.parameters)
 
 
-def _candidates(fit: Fitted) -> tuple[Array, int]:
-    """Return the Pauli strings that are worth a test as further terms of H, and among how many they were picked."""
+def missing_term(fit: Fitted) -> Lacking | None:
+    """Return the Pauli string or the jump that stands out most, if any does clearly."""
     model = fit.objective.model
     qubits = model.qubits
+    if not qubits or (model.terms.hamiltonian and not model.experiment.on_qubits):
+        return None
     pairs = combinations(range(qubits), 2) if qubits <= EVERY_PAIR_UP_TO else pairwise(range(qubits))
-    strings = np.setdiff1d(
-        np.r_[local_terms(qubits), pair_terms(pairs, qubits)], fit.parameters.blocks[HAMILTONIAN].terms
-    )
-    if model.is_over_time or len(strings) <= _STEEPEST:
-        return strings, len(strings)
-    identity = np.eye(model.dim, dtype=complex)[None]
-    slopes = pauli_basis.coefficients(fit.iterate.prediction.adjoint(fit.iterate.score)["core"](identity))[0].imag
-    return strings[np.argsort(-abs(slopes[strings]))[:_STEEPEST]], len(strings)
-
-
-def _gains(iterate: Iterate, places: Array) -> Array:
-    """Return what each of these coordinates would gain alone, as far as the other parameters cannot do the same."""
-    model = iterate.objective.model
-    information = iterate.information(np.empty((0, 0)))
-    of_terms = iterate.blocks[HAMILTONIAN].terms
-    per_speed = information.diagonal()[: len(of_terms)] / model.speeds(HAMILTONIAN, of_terms) ** 2
-    information[places, places] += 1e-10 * per_speed.max()
-    matrix, scales = unit_diagonal(information, 1e-6)
-    others = np.setdiff1d(np.arange(iterate.size), places)
-    across = matrix[np.ix_(others, places)]
-    share_left = 1 - (across * np.linalg.solve(matrix[np.ix_(others, others)], across)).sum(axis=0)
-    slopes = (iterate.gradient / scales)[places]
-    is_allowed = (slopes < 0) | (iterate.lowest[places] < 0)  # a rate cannot fall below zero
-    return is_allowed * slopes**2 / np.maximum(share_left, 1e-2)
-
-
-def with_zeros(parameters: Parameters, block: str, numbers: Array) -> Parameters:
-    """Return the same generator in a model that has these further terms in a block, each at zero."""
-    if block == JUMPS:
-        return parameters.with_terms({JUMPS: numbers})
-    old = parameters.blocks[block]
-    return parameters.with_block(block, free(np.r_[old.terms, numbers], np.r_[old.values, np.zeros(len(numbers))]))
-
-
-def missing_term(fit: Fitted) -> tuple[str, int] | None:
-    """Return the block and number of the Pauli string or the jump that stands out most, if any does clearly."""
-    model = fit.objective.model
-    is_on_qubits = model.qubits and (model.experiment.on_qubits or not model.terms.hamiltonian)
-    if not is_on_qubits or fit.residual.is_exact or fit.dof <= 1:
-        return None
-    strings, tried = _candidates(fit)
-    if not len(strings):
-        return None
-    jumps = np.setdiff1d(model.terms.own_numbers(JUMPS), fit.parameters.blocks[JUMPS].terms)
-    iterate = fit.objective.at(with_zeros(with_zeros(fit.parameters, HAMILTONIAN, strings), JUMPS, jumps))
-    candidates = [(HAMILTONIAN, int(number)) for number in strings] + [(JUMPS, int(number)) for number in jumps]
-    places = [iterate.places[block].start + list(iterate.blocks[block].terms).index(at) for block, at in candidates]
-    gains = _gains(iterate, np.array(places))
-
-    best = int(np.argmax(gains))
-    after = max(fit.loss - gains[best], fit.loss / 100)
-    extension = chance.Extension(1, 1.0, RANK_LEVEL / 10 / (tried + len(jumps)))
-    return candidates[best] if chance.significance(fit.loss, after, extension, fit.dof - 1, None) > 1 else None
+    candidates = {HAMILTONIAN: np.r_[local_terms(qubits), pair_terms(pairs, qubits)], JUMPS: model.terms.rare_jumps}
+    return steepest_term(fit, candidates, RANK_LEVEL / 10)

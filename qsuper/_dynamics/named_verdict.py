@@ -1,6 +1,9 @@
-"""The verdict on a fit with named terms, which speaks of that model alone."""
+"""What the judge asks of a fit with named terms. Its verdict speaks of that model alone."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,41 +12,54 @@ from qsuper._diagnostics import findings
 from qsuper._diagnostics.coefficients import CoefficientSpread, rate_reach
 from qsuper._diagnostics.covariance import Covariance
 from qsuper._diagnostics.findings import Diagnostic
-from qsuper._diagnostics.verdict import Verdict, convergence_findings
+from qsuper._diagnostics.route_checks import Checks
 from qsuper._dynamics.named import missing_term, unknown_readout
 from qsuper._models.parameters import BENCH
-from qsuper._noise.terms import HAMILTONIAN, JUMPS
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit
 from qsuper._selection.search import Fitted
-from qsuper._selection.thresholds import ALLOWANCE, SWAMPED
+from qsuper._selection.thresholds import ALLOWANCE
 from qsuper._support.arrays import Array
 
 _MISREADING = 0.03  # a usual chance
 
 
-def _spread(fit: Fitted) -> CoefficientSpread:
-    """Misreading that was not kept may still hide in the terms, as it does in the detuning of a Rabi scan."""
-    covariance = Covariance(fit)
-    readout = unknown_readout(fit.objective, fit.parameters)
-    if readout is None:
-        return covariance.spread_at(fit.iterate)
-    name, block = readout
-    width = _MISREADING / (math.sqrt(covariance.variance) or 1.0)
-    return covariance.spread_at(fit.objective.at(fit.parameters.with_block(name, block._replace(width=width))))
+class NamedCovariance(Covariance):
+    """That of a generator which has no core, so that its coefficients tell all."""
+
+    @cached_property
+    def of_rates(self) -> CoefficientSpread:
+        """Misreading that was not kept may still hide in the terms, as it does in the detuning of a Rabi scan."""
+        fit = self.fit
+        readout = unknown_readout(fit.objective, fit.parameters)
+        if readout is None:
+            return self.spread_at(fit.iterate)
+        name, block = readout
+        width = _MISREADING / (math.sqrt(self.variance) or 1.0)
+        return self.spread_at(fit.objective.at(fit.parameters.with_block(name, block._replace(width=width))))
+
+    @cached_property
+    def bars(self) -> Array:
+        """The standard errors of the terms of H."""
+        return self.of_rates.errors(HAMILTONIAN) if HAMILTONIAN in self.of_rates.changes else np.empty(0)
+
+    @cached_property
+    def error(self) -> float:
+        return math.inf if np.isinf(self.bars).any() else self.of_rates.relative_error()
+
+    def named_fit(self) -> NamedFit:
+        rates = self.fit.parameters.rates
+        return self.of_rates.named_fit({name: rates[name] for name in rates if name not in BENCH})
+
+    def of_map(self, error: float) -> MapCovariance:
+        dim = self.fit.objective.model.dim
+        no_steps = np.empty((0, 1, dim, dim), complex)
+        identity = np.eye(dim, dtype=complex)[None]
+        return MapCovariance(identity, no_steps, self.of_rates.floor, reach=rate_reach(self.fit.iterate))
 
 
 def _names(fit: Fitted, block: str, is_chosen: Array) -> list[str]:
     numbers = fit.parameters.blocks[block].terms[is_chosen]
     return [term.name for term in fit.objective.model.terms.listed(block, numbers)]
-
-
-def _misfit_findings(fit: Fitted) -> list[Diagnostic]:
-    """Return a finding if the model lacks something."""
-    residual = fit.residual
-    term = missing_term(fit)
-    is_noise = residual.is_noise or (residual.stated is None and not residual.has_pattern)
-    if term is None and is_noise:
-        return []
-    return [findings.missing_terms(None if term is None else fit.objective.model.terms.term(*term).name)]
 
 
 def _unseen_rates(fit: Fitted, spread: CoefficientSpread) -> list[str]:
@@ -58,34 +74,40 @@ def _unseen_rates(fit: Fitted, spread: CoefficientSpread) -> list[str]:
     return [f"T{1 + time} of qubit {qubit}" for time, qubit in np.argwhere(is_unseen)]
 
 
-def judge_named(fit: Fitted, images: Array | None = None) -> Verdict:
-    """Return the verdict, with the coefficients. `images`, (count, terms), are other H that fit as well."""
-    spread = _spread(fit)
-    values = fit.parameters.blocks[HAMILTONIAN].values
-    bars = spread.errors(HAMILTONIAN) if len(values) else np.empty(0)
-    images = values[None] if images is None else images
-    is_moved = np.any(abs(images - values) > ALLOWANCE * bars, axis=0)
-    is_resized = np.any(abs(abs(images) - abs(values)) > ALLOWANCE * bars, axis=0)
+@dataclass(frozen=True)
+class NamedChecks(Checks):
+    images: Array | None = None
+    """The coefficients of other H that fit as well, (count, terms)."""
 
-    error = math.inf if np.isinf(bars).any() else spread.relative_error()
-    found = convergence_findings(fit.stop) + _misfit_findings(fit)
-    if np.isinf(bars).any():
-        found.append(findings.blind_to(_names(fit, HAMILTONIAN, np.isinf(bars))))
-    elif is_resized.any():
-        found.append(findings.exchangeable(_names(fit, HAMILTONIAN, is_resized)))
-    elif fit.dof <= 0 and fit.residual.stated is None:
-        error = math.inf
-        found.append(findings.unknown_noise())
-    elif error > SWAMPED:
-        found.append(findings.swamped(error))
+    def covariance(self, fit: Fitted) -> Covariance:
+        return NamedCovariance(fit)
 
-    signs = [f"the sign of {name}" for name in _names(fit, HAMILTONIAN, is_moved & ~is_resized)]
-    unseen = _unseen_rates(fit, spread) + signs
-    if unseen:
-        found.append(findings.unseen(unseen))
+    def known_cause(self, fit: Fitted) -> list[Diagnostic]:
+        """No further operator can take up a residual above the noise, so any is fatal."""
+        residual = fit.residual
+        lacking = missing_term(fit)
+        is_noise = residual.is_verified or residual.is_exact or (residual.stated is None and not residual.has_pattern)
+        if lacking is None and is_noise:
+            return []
+        term = None if lacking is None else fit.objective.model.terms.term(lacking.block, lacking.number)
+        return [findings.missing_terms(None if term is None else term.name)]
 
-    dim = fit.objective.model.dim
-    no_steps = np.empty((0, 1, dim, dim), complex)
-    covariance = MapCovariance(np.eye(dim, dtype=complex)[None], no_steps, spread.floor, reach=rate_reach(fit.iterate))
-    blocks = {name: rates for name, rates in fit.parameters.rates.items() if name not in BENCH}
-    return Verdict(error, found, covariance, spread.named_fit(blocks))
+    def _differs(self, fit: Fitted, covariance: Covariance, measure: Callable[[Array], Array]) -> Array:
+        """Return for each term of H whether this measure of it is clearly another in some image."""
+        assert isinstance(covariance, NamedCovariance)
+        values = fit.parameters.blocks[HAMILTONIAN].values
+        images = values[None] if self.images is None else self.images
+        return np.any(abs(measure(images) - measure(values)) > ALLOWANCE * covariance.bars, axis=0)
+
+    def ambiguity(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
+        assert isinstance(covariance, NamedCovariance)
+        if np.isinf(covariance.bars).any():
+            return [findings.blind_to(_names(fit, HAMILTONIAN, np.isinf(covariance.bars)))]
+        resized = _names(fit, HAMILTONIAN, self._differs(fit, covariance, np.abs))
+        return [findings.exchangeable(resized)] if resized else []
+
+    def caveats(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
+        assert isinstance(covariance, NamedCovariance)
+        turned = _names(fit, HAMILTONIAN, self._differs(fit, covariance, np.asarray))
+        unseen = _unseen_rates(fit, covariance.of_rates) + [f"the sign of {name}" for name in turned]
+        return [findings.unseen(unseen)] if unseen else []

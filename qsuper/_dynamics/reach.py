@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._maps.operators import Sparse
+from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array
 from qsuper._support.memory import require_memory
@@ -32,7 +32,7 @@ class _Columns:
         none = np.empty(0, int)
         listed = operators.values()
         terms = np.repeat(np.array(list(operators), int), [operator.nnz for operator in listed])
-        rows = np.concatenate([none, *(np.arange(dim).repeat(np.diff(operator.indptr)) for operator in listed)])
+        rows = np.concatenate([none, *map(row_numbers, listed)])
         keys = count * np.concatenate([none, *(operator.indices for operator in listed)]) + terms
         order = np.argsort(keys, kind="stable")
         self.terms = terms[order]
@@ -56,7 +56,7 @@ class _Columns:
         return which, np.arange(total) + (first + lengths - lengths.cumsum())[which]
 
 
-class _Action:
+class _Mover:
     """Some of the terms, each of which is rho -> G rho + rho G^H + J rho J^H."""
 
     def __init__(self, terms: list[Term], is_chosen: Array, dim: int) -> None:
@@ -94,8 +94,8 @@ def reach(terms: list[Term], is_weak: Array, order: int, starts: Array, dim: int
 
     The weak terms act `order` times at most: they leave alone the entries that only so many of their moves lead to.
     """
-    strong = _Action(terms, ~is_weak, dim)
-    weak = _Action(terms, is_weak, dim)
+    strong = _Mover(terms, ~is_weak, dim)
+    weak = _Mover(terms, is_weak, dim)
     is_reached = np.zeros(dim**2, bool)
     found = []
 

@@ -72,6 +72,7 @@ class Scan(Series):
 
     def __init__(self, experiment: Experiment, rows: Array, terms: Terms, times: Array, accuracy: float) -> None:
         super().__init__(experiment, rows, terms, times, accuracy)
+        self._latest: tuple[Array, Blocks, Flow] | None = None
         self._setup = lru_cache(maxsize=3)(partial(_setup, experiment))
 
     @property
@@ -115,6 +116,12 @@ class Scan(Series):
         return order
 
     def _flow(self, parameters: Parameters) -> Flow:
+        """Return `_new_flow`. It is kept, since `admits` and `at` ask for it in turn."""
+        if self._latest is None or self._latest[0] is not self.rows or self._latest[1] is not parameters.blocks:
+            self._latest = (self.rows, parameters.blocks, self._new_flow(parameters))
+        return self._latest[2]
+
+    def _new_flow(self, parameters: Parameters) -> Flow:
         """Return the stage of the kernel. Heating, and terms at zero, widen its subspace only as far as they act."""
         listed = list(self.terms.each(parameters.rates))
         terms = tuple(term for term, _ in listed)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +11,9 @@ from qsuper._dynamics.named import with_hamiltonian
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import HAMILTONIAN, JUMPS
-from qsuper._optimise.objective import Objective
-from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, GiveUp, minimise
-from qsuper._selection import chance
+from qsuper._optimise.objective import Iterate, Objective
+from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, minimise
+from qsuper._selection.decisions import try_starts
 from qsuper._selection.search import Fitted, Search
 from qsuper._stages.blocks import Block
 from qsuper._starts.stretches import stretch_ends, through_stretches
@@ -117,21 +117,27 @@ def _folded(objective: Objective, parameters: Parameters) -> Parameters | None:
     return with_hamiltonian(parameters, values)
 
 
-def _alike(fits: list[Fitted]) -> list[Fitted]:
-    """Return those of the sorted fits that chance does not tell from the first."""
-    slack = fits[0].residual.variance * chance.Extension(1).most_gain
-    return [fit for fit in fits if fit.loss - fits[0].loss <= slack]
-
-
 def _preferred(aliases: list[Fitted], centre: Array) -> Fitted:
     """Return the fit that is nearest to the user's guess, or else the slowest."""
     speeds = _speeds(aliases[0].objective, aliases[0].parameters)
     return min(aliases, key=lambda fit: energy(speeds * (fit.parameters.blocks[HAMILTONIAN].values - centre)))
 
 
-def _lags(fits: list[Fitted]) -> GiveUp | None:
-    """A descent is given up once it cannot reach the best so far."""
-    return (lambda iterate, hope: iterate.loss - hope > 1.05 * fits[0].loss) if fits else None
+def _optima(search: Search, starts: Iterable[Parameters], folds: bool) -> Iterator[Fitted]:
+    """Yield the optimum from each start, or if it `folds` the slowest alias of that, where it fits as well."""
+    lowest = math.inf
+
+    def lags(iterate: Iterate, hope: float) -> bool:
+        return iterate.loss - hope > 1.05 * lowest
+
+    for start in starts:
+        fit = search.descend(start, lags, NEARLY_SETTLED)
+        slow = _folded(search.objective, fit.parameters) if folds else None
+        if slow is not None and search.objective.at(slow).loss < 2 * fit.loss:
+            alias = search.descend(slow, tolerance=NEARLY_SETTLED)
+            fit = alias if alias.loss <= fit.loss + fit.slack else fit
+        lowest = min(lowest, fit.loss)
+        yield fit
 
 
 def _traces(objective: Objective) -> float:
@@ -200,18 +206,10 @@ def best_scan(
     count = len(start.blocks[HAMILTONIAN].terms)
     guess = np.full(count, np.nan) if guess is None else guess
     needed = _confirmations(search.objective, guess)
-    fits: list[Fitted] = []
     starts = itertools.islice(_starts(search, start, guess), tries + needed - 1 if count else 1)
-    for attempt, first in enumerate(starts):
-        found = [search.descend(first, _lags(fits), NEARLY_SETTLED)]
-        slow = _folded(search.objective, found[0].parameters) if np.isnan(guess).all() else None
-        if slow is not None and search.objective.at(slow).loss < 2 * found[0].loss:
-            found.append(search.descend(slow, tolerance=NEARLY_SETTLED))
-        fits = sorted(fits + found, key=lambda fit: fit.loss)
-        is_done = fits[0].residual.is_verified or (attempt > 1 and fits[1].loss <= 1.05 * fits[0].loss)
-        is_small_misfit = search.objective.model.has_jacobian and not fits[0].residual.is_noise  # it will not be ok
-        if is_done and (len(_alike(fits)) >= needed or is_small_misfit):
-            break
-    best = _preferred(_alike(fits), np.nan_to_num(guess))
-    rivals = [fit for fit in _alike(fits) if needed > 1 and fit is not best and not _is_alias(fit, best)]
+    optima = _optima(search, starts, folds=bool(np.isnan(guess).all()))
+    fits = try_starts(optima, lambda fit: fit.residual.is_verified, confirmations=needed)
+    alike = [fit for fit in fits if fit.loss <= fits[0].loss + fits[0].slack]
+    best = _preferred(alike, np.nan_to_num(guess))
+    rivals = [fit for fit in alike if needed > 1 and fit is not best and not _is_alias(fit, best)]
     return best, [fit.parameters.blocks[HAMILTONIAN].values for fit in rivals]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsuper._dynamics.action import SparseJumps, are_sparse
 from qsuper._dynamics.dressed import Dressed, Dressing, node_count
-from qsuper._dynamics.evolution import Evolution, Floor, Generator
+from qsuper._dynamics.evolution import Evolution, Generator, SparseFloor
 from qsuper._dynamics.flow import Flow, Rows, Setup
 from qsuper._dynamics.propagator import require_affordable
 from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
@@ -21,7 +21,9 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.measurements import from_shared_states
 from qsuper._stages.spectral import Exponential
 from qsuper._stages.terms import Columns
+from qsuper._support import shortcuts
 from qsuper._support.arrays import Array, dagger
+from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 ALWAYS_SPECTRAL = 8
@@ -32,7 +34,6 @@ _ENTRIES_IN_A_BATCH = 2**23  # of the states of all its rows
 _SAMPLED_STATES = 16
 _MOST_DECAY = 1.25  # the mean rate times the last time, up to which a linear model is nearly as good
 _MOST_NODES = 40  # at all the times together; beyond that, the exact derivatives cost less
-_SINGLE_SUFFICES = 3e-6
 _OF_NODES = 0.02  # the error of the Gauss nodes
 _FINER = 4  # a linear model's error is the same in every step, so it must be smaller than that of a plain one
 
@@ -64,6 +65,10 @@ class Series(Model):
     def has_jacobian(self) -> bool:
         return self.dim <= ALWAYS_SPECTRAL
 
+    @property
+    def shows_patterns(self) -> bool:
+        return 2 * len(np.unique(self.rows)) <= len(self.rows)
+
     def distinct_states(self) -> tuple[Array, Array]:
         """Their places among the design's inputs, and which of them each row prepares."""
         return np.unique(self.experiment.operator.inputs.of_row[self.rows], return_inverse=True)
@@ -79,7 +84,7 @@ class Series(Model):
             return Generator(self.summed(parameters), None, self.times.max())
         others = {name: block for name, block in parameters.blocks.items() if name != JUMPS}
         core = self.summed(Parameters(parameters.core, others))
-        return Generator(core, Floor(jumps, rates[JUMPS].values), self.times.max())
+        return Generator(core, SparseFloor(jumps, rates[JUMPS].values), self.times.max())
 
     def _evolved(self, generator: Generator, measure: list[Stage], accuracy: float, keeps: bool) -> list[Stage]:
         """Return the stage that gives each state once at each of its times, and then this measurement of the rows."""
@@ -106,12 +111,18 @@ class Series(Model):
         outside = {name: block for name, block in parameters.terms.items() if name not in evolution.names}
         return Chain(np.empty(0), [self._with_terms(evolution, outside), *measure])
 
+    def term_slopes(self, parameters: Parameters, chain: Chain, score: Array, block: str, numbers: Array) -> Array:
+        """One pass backwards through a model that has all these terms gives their slopes at once."""
+        if self.is_linearised:
+            return super().term_slopes(parameters, chain, score, block, numbers)
+        return self.at(parameters.with_terms({block: numbers})).adjoint(score)[block][-len(numbers) :]
+
     def about(self, reference: Parameters) -> "Series":
         return self.linearised(reference, self.accuracy)
 
     def linearised(self, reference: Parameters, accuracy: float) -> "Series":
         """Return the model that is linear about these parameters if the times are short enough, or else this one."""
-        if self.dim <= ALWAYS_SPECTRAL or self.experiment.readings_around(False) is None:
+        if self.dim <= ALWAYS_SPECTRAL or self.experiment.readings_around(False) is None or not shortcuts.are_allowed():
             return self
         generator = self.summed(reference)
         frequency, _ = fastest_rates(generator)
@@ -206,7 +217,7 @@ class Linearised(Series):
     def __init__(self, exact: Series, reference: Parameters, readings: Array, accuracy: float) -> None:
         super().__init__(exact.experiment, exact.rows, exact.terms, exact.times, exact.accuracy)
         self.finest_gap = exact.finest_gap
-        self.single = accuracy >= _SINGLE_SUFFICES
+        self.single = single_suffices((accuracy * _FINER / _MODEL_ERROR) ** 2)
         self.exact = exact
         self._reference = self.summed(reference)
         around = self.experiment.readings_around(self.single)

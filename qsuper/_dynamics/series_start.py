@@ -8,6 +8,7 @@ import numpy as np
 
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
 from qsuper._models.experiments import PLAIN_UP_TO
@@ -15,14 +16,13 @@ from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.floors import first_terms
-from qsuper._selection.policy import Policy, Wanted
+from qsuper._selection.policy import Policy, Wanted, is_generic
 from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.search import Search
 from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
 from qsuper._starts.stretches import stretch_ends, through_stretches
 from qsuper._support.arrays import energy
-from qsuper.sensing._operators.blockwise import BlockwiseOperator
 
 _BLUR = 0.05
 _TOLERANCE = 30 * SETTLED
@@ -42,20 +42,21 @@ def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random
     # From half of the series on, the whole is no harder than a stretch.
     ends = [end for end in stretch_ends(times, earliest)[:-1] if end == earliest or end < times.max() / 2]
     parameters = through_stretches(whole, times, ends, parameters, partial(_settled, wanted.cap, rng))[-1]
-    return Start(parameters, is_generic=is_generic(whole), design_warning=partial(_coarse_times, whole, _leaps(first)))
+    return Start(
+        parameters, is_generic=_is_large_and_generic(whole), design_warning=partial(_coarse_times, whole, _leaps(first))
+    )
 
 
-def is_generic(series: Objective) -> bool:
-    """Return whether the design is large and as good as random."""
-    operator = series.model.experiment.operator
-    return isinstance(operator, BlockwiseOperator) and operator.dim > PLAIN_UP_TO and operator.is_generic
+def _is_large_and_generic(series: Objective) -> bool:
+    """The shortcuts of a series were tried on expectation values beyond the reach of the plain path."""
+    return is_generic(series) and series.model.dim > PLAIN_UP_TO and isinstance(series.likelihood, Gaussian)
 
 
 def _settled(cap: int | None, rng: np.random.Generator, stretch: Objective, start: Parameters) -> Parameters:
     """Return the optimum of a stretch, with more jumps if it needs them."""
     if stretch.dof(start) <= 0:
         return start
-    policy = Policy(is_generic=is_generic(stretch), tolerance=_TOLERANCE)
+    policy = Policy(is_generic=_is_large_and_generic(stretch), tolerance=_TOLERANCE)
     fit = Search(stretch, rng, policy).about(start).descend(start)
     if fit.residual.is_noise:
         return fit.parameters

@@ -10,7 +10,7 @@ import scipy.sparse
 from qsuper._dynamics.propagator import Sources
 from qsuper._dynamics.reach import Moves, reach
 from qsuper._maps.hermitian_basis import packed
-from qsuper._maps.operators import Sparse
+from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._measurement.readings import Observed
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array
@@ -53,7 +53,7 @@ def _packed_terms(moves: Moves, term_count: int, entries: Array, dim: int) -> So
     side_by_side = scipy.sparse.csr_array((parts[used], places), shape=(size, size * term_count), dtype=float)
     side_by_side.eliminate_zeros()
     terms, columns = np.divmod(side_by_side.indices.astype(int), size)
-    return Sources(term_count, terms, np.arange(size).repeat(np.diff(side_by_side.indptr)), columns, side_by_side.data)
+    return Sources(term_count, terms, row_numbers(side_by_side), columns, side_by_side.data)
 
 
 def _closure(links: Sparse, is_reached: Array) -> Array:

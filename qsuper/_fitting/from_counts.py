@@ -9,12 +9,13 @@ rate too well for any to be dropped.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from qsuper._diagnostics import findings
+from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.memory import without_memory
 from qsuper._diagnostics.route_checks import Checks
 from qsuper._diagnostics.verdict import Verdict, judge
@@ -28,9 +29,9 @@ from qsuper._models.repeats import Repeats
 from qsuper._optimise.constraints import CONSTRAINTS, LossyChannel
 from qsuper._optimise.optimiser import ROUGH
 from qsuper._selection.chance import Extension
-from qsuper._selection.decisions import decided
+from qsuper._selection.decisions import Smaller, unless_needed
 from qsuper._selection.floors import first_terms
-from qsuper._selection.overfit import without_overfit
+from qsuper._selection.overfit import with_unbiased_rotations, without_overfit
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted, Search
@@ -51,6 +52,7 @@ def gate_from_counts(problem: Problem, options: Options, rng: np.random.Generato
     path = finished(path)
     path = _with_unbiased_floor(path)
     path = _keeping_trace_if_possible(path)
+    path = path if path.capped else path.ending_in(with_unbiased_rotations(path.best))
 
     checks = Checks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
     verdict = _judge_by_trusted_circuits(path, checks).after(calibration_findings(problem))
@@ -104,8 +106,15 @@ def _keeping_trace_if_possible(path: RankPath[Fitted]) -> RankPath[Fitted]:
     search = lossy.search.on(constraint=channel)
     whole = search.fit(lossy.parameters.with_core(channel.adopt(lossy.parameters.core)))
     significance = search.test(whole, lossy, Extension(dim**2))
-    decision = decided("loss in the gate", whole, lossy, significance, is_kept=not significance <= 1)
-    return path if decision.is_kept else path.ending_in(whole)
+    return path.ending_in(unless_needed(lossy, Smaller("loss in the gate", whole, significance)))
+
+
+@dataclass(frozen=True)
+class _WithMemory(Checks):
+    depth: int = 0
+
+    def known_cause(self, fit: Fitted) -> list[Diagnostic]:
+        return [findings.memory(self.depth)]
 
 
 def _judge_by_trusted_circuits(path: RankPath[Fitted], checks: Checks) -> Verdict:
@@ -114,4 +123,4 @@ def _judge_by_trusted_circuits(path: RankPath[Fitted], checks: Checks) -> Verdic
     if shorter is None:
         return judge(path, checks)
     fit, depth = shorter
-    return judge(replace(path, chosen=fit), checks, residual_findings=[findings.memory(depth)])
+    return judge(replace(path, chosen=fit), _WithMemory(**vars(checks), depth=depth))

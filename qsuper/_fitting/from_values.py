@@ -1,5 +1,6 @@
 """The route from expectation values to a map, by least squares."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +16,7 @@ from qsuper._fitting.outcome import Outcome, outcome_of
 from qsuper._fitting.problem import Problem
 from qsuper._fitting.start import rates_start, values_start
 from qsuper._fitting.unrefined import as_started, can_stand_alone, paper_outcome, start_outcome
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._optimise.optimiser import NEARLY_SETTLED, SETTLED
 from qsuper._selection.floors import is_generator
 from qsuper._selection.policy import Policy, Wanted
@@ -23,9 +25,8 @@ from qsuper._selection.search import Search
 from qsuper._selection.select import choose_model, finished, with_restarts, with_settled_weights
 from qsuper._selection.thresholds import PATIENCE
 from qsuper._starts.paper import PaperMethod
-from qsuper._starts.start import Start
-
-_ABOVE_ROUNDING = 1e-4  # noise that causes a larger error is hundreds of times the rounding of single precision
+from qsuper._starts.start import Estimate, Start
+from qsuper._support.shortcuts import single_suffices
 
 
 def map_from_values(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
@@ -43,7 +44,7 @@ def map_from_values(problem: Problem, options: Options, rng: np.random.Generator
 def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Generator) -> Outcome:
     """Return the optimum on all the raw values, at the rank and with the floor that they ask for, and its verdict."""
     search = Search(problem.objective, rng, _policy(start, wanted))
-    if start.is_generic and start.estimate is not None and start.estimate.error > _ABOVE_ROUNDING:
+    if start.is_generic and start.estimate is not None and single_suffices(_least_error(problem, start.estimate) ** 2):
         search = search.on(model=problem.objective.model.in_single_precision())
 
     if start.capped and not wanted.floor:  # the start has already seen more operators than the rank allows
@@ -58,6 +59,13 @@ def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Gene
     checks = ValuesChecks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
     outcome = outcome_of(problem, path, judge(path, checks))
     return outcome._replace(evidence=max(start.evidence, path.evidence, key=len))
+
+
+def _least_error(problem: Problem, estimate: Estimate) -> float:
+    """Return the error that the start would have if all values were as precise as the best."""
+    likelihood = problem.objective.likelihood
+    assert isinstance(likelihood, Gaussian)
+    return estimate.error * math.sqrt(likelihood.least_variance / likelihood.variance if likelihood.variance else 1.0)
 
 
 def _policy(start: Start, wanted: Wanted) -> Policy:
@@ -90,7 +98,8 @@ def _by_paper_method(problem: Problem, options: Options, rng: np.random.Generato
     if options.rank is not None and seen_mask(problem.data) is None:
         guess = method.run(problem.data.values, options.rank).core
     start = values_start(problem, wanted, rng, guess)
-    if not options.refine and can_stand_alone(start):
+    # ALS-N^2 takes all the values, and so comes nearer to the optimum than the start can tell.
+    if not options.refine and options.method != "als-n2" and can_stand_alone(start):
         yardstick = as_started(problem, start)
     else:
         yardstick = _refined(problem, start, wanted, rng)

@@ -15,10 +15,10 @@ from qsuper._designs.counts import CountsDesign
 from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design, qubits_in
 from qsuper._diagnostics import findings
-from qsuper._diagnostics.verdict import Verdict, unexplained_share
+from qsuper._diagnostics.verdict import Verdict, judge, unexplained_share
 from qsuper._dynamics.mirrors import best_image, near_symmetries, tied_images
-from qsuper._dynamics.named import first_guess, missing_term, with_extensions, with_readout, with_zeros
-from qsuper._dynamics.named_verdict import judge_named
+from qsuper._dynamics.named import first_guess, missing_term, with_extensions, with_readout
+from qsuper._dynamics.named_verdict import NamedChecks
 from qsuper._dynamics.scan_start import best_scan
 from qsuper._fitting.mistakes import calibration_findings
 from qsuper._fitting.outcome import Outcome, without_signal
@@ -32,6 +32,7 @@ from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.chance import Extension
 from qsuper._selection.policy import Policy
+from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import GROSS
 from qsuper._stages.blocks import Blocks
@@ -67,14 +68,18 @@ def generator_of_terms(data: Dataset, model: UserModel, rng: np.random.Generator
     start = first_guess(search.objective, model.numbers(terms)[HAMILTONIAN], problem.bench)
     if data.times is None:  # the values are linear in the coefficients, so there is one optimum
         fit = _reweighted(with_extensions(_reweighted(search.descend(start))))
-        return _outcome(problem, fit, judge_named(fit))
+        return _outcome(problem, fit, _verdict(fit))
     fit, mirrors, rivals = _fit_over_time(search, start, model.guess)
-    verdict = judge_named(fit, tied_images(fit, mirrors, rivals))
+    verdict = _verdict(fit, tied_images(fit, mirrors, rivals))
     return _outcome(problem, fit, verdict.after(calibration_findings(problem)))
 
 
 def _as_generator(problem: Problem) -> Problem:
     return problem._replace(objective=replace(problem.objective, constraint=CONSTRAINTS["lindbladian"]))
+
+
+def _verdict(fit: Fitted, images: Array | None = None) -> Verdict:
+    return judge(RankPath(fit, fit), NamedChecks(images=images))
 
 
 def _outcome(problem: Problem, fit: Fitted, verdict: Verdict) -> Outcome:
@@ -86,7 +91,7 @@ def _outcome(problem: Problem, fit: Fitted, verdict: Verdict) -> Outcome:
 
 def _only_a_scan(fit: Fitted) -> Verdict:
     found = fit.objective.model.terms.listed(HAMILTONIAN, fit.parameters.blocks[HAMILTONIAN].terms)
-    return replace(judge_named(fit), error=math.inf, findings=[findings.only_a_scan([term.name for term in found])])
+    return replace(_verdict(fit), error=math.inf, findings=[findings.only_a_scan([term.name for term in found])])
 
 
 def _reweighted(fit: Fitted) -> Fitted:
@@ -153,6 +158,5 @@ def simplest_scan(search: Search, bench: Blocks) -> Fitted:
         term = missing_term(fit)
         if term is None:
             break
-        block, number = term
-        fit = search.descend(with_zeros(fit.parameters, block, np.array([number])))
+        fit = search.descend(fit.parameters.with_terms(term.terms))
     return fit

@@ -33,10 +33,8 @@ from qsuper._noise.terms import Terms
 from qsuper._optimise.constraints import CONSTRAINTS, Constraint, LossyChannel
 from qsuper._optimise.objective import Objective
 from qsuper._stages.blocks import Blocks
-from qsuper._support.arrays import Array, is_single
-from qsuper.sensing._operators.preconditioner import SINGLE_FROM
-
-_ABOVE_ROUNDING = 1e-4  # so much relative noise is hundreds of times the rounding of single precision
+from qsuper._support.arrays import Array, energy, is_single
+from qsuper._support.shortcuts import single_pays, single_suffices
 
 
 class Problem(NamedTuple):
@@ -130,10 +128,9 @@ def _values_objective(data: Dataset, kind: str, terms: Terms | None, is_named: b
     is_generator = is_named or kind == "lindbladian"
     if data.times is None and not is_generator:
         return Objective(once(data.design), likelihood, CONSTRAINTS[kind])
-    signal = likelihood.energy(likelihood.values) or 1.0
-    relative_noise = math.sqrt((likelihood.variance or 0.0) * likelihood.count / signal)
+    relative_noise = math.sqrt(likelihood.least_variance * likelihood.count / (energy(likelihood.values) or 1.0))
     if data.times is None:
-        single = data.design.dim >= SINGLE_FROM and relative_noise > _ABOVE_ROUNDING
+        single = single_pays(data.design.dim) and single_suffices(relative_noise**2)
         return Objective(once(data.design, single, terms, Named if is_named else Once), likelihood, CONSTRAINTS[kind])
     accuracy = accuracy_for(relative_noise or Series.exact_share)
     model = series(data.design, data.times, has_time_each_row(data), accuracy, Scan if is_named else Series, terms)

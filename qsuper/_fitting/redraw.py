@@ -45,7 +45,7 @@ class Redraw:
         likelihood = self.objective.likelihood
         if isinstance(likelihood, Gaussian):
             fitted = predicted(fit.superoperator, data.design, data, self._scan).reshape(likelihood.values.shape)
-            likelihood = likelihood.at_prediction(fitted) or likelihood
+            likelihood = likelihood.at_prediction(fitted, fitted.size) or likelihood
             self.objective = replace(self.objective, likelihood=likelihood)
             self._sigma = _standard_errors(likelihood, fit)
 

@@ -13,7 +13,7 @@ from qsuper._models.parameters import Parameters
 from qsuper._models.repeats import Repeats
 from qsuper._optimise.optimiser import ROUGH
 from qsuper._selection.floors import first_terms
-from qsuper._selection.policy import Policy, Wanted
+from qsuper._selection.policy import Policy, Wanted, is_generic
 from qsuper._selection.search import Search
 from qsuper._selection.thresholds import AMPLE_DOF, GROSS, LEAST_EXCESS
 from qsuper._starts.blockwise import blockwise_start
@@ -39,11 +39,10 @@ def rates_start(problem: Problem, wanted: Wanted, rng: np.random.Generator) -> S
     objective = problem.objective
     operator = objective.model.experiment.operator
     nothing = Parameters(objective.constraint.project(zero_map(operator.dim), 2))
-    is_generic = isinstance(operator, BlockwiseOperator) and operator.is_generic
-    search = Search(objective, rng, Policy(is_generic=is_generic))
+    search = Search(objective, rng, Policy(is_generic=is_generic(objective)))
     named = search.descend(nothing.with_terms(first_terms(objective)), tolerance=ROUGH)
     is_gross = named.loss > GROSS**2 * objective.signal
-    if is_generic and named.dof > AMPLE_DOF and named.residual.stated is not None and not is_gross:
+    if search.policy.is_generic and named.dof > AMPLE_DOF and named.residual.stated is not None and not is_gross:
         return Start(named.parameters, is_generic=True)
 
     start = values_start(problem, wanted, rng)
@@ -61,8 +60,7 @@ def counts_start(problem: Problem, wanted: Wanted, rng: np.random.Generator) -> 
     objective = problem.objective
     if isinstance(objective.model, Repeats):
         return repeats_start(objective, problem.bench, wanted, rng)
-    is_generic = objective.model.experiment.operator.is_generic and seen_mask(problem.data) is None
-    start = blurred_start(objective, wanted.cap, rng, is_generic)
+    start = blurred_start(objective, wanted.cap, rng, is_generic(objective) and seen_mask(problem.data) is None)
     return replace(start, parameters=Parameters(start.parameters.core, problem.bench))
 
 

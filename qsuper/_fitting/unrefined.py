@@ -12,7 +12,9 @@ from qsuper._fitting.outcome import Outcome
 from qsuper._fitting.problem import Problem
 from qsuper._maps.factors import canonical
 from qsuper._models.parameters import Parameters
+from qsuper._selection import chance
 from qsuper._selection.search import Search
+from qsuper._selection.thresholds import AMPLE_DOF
 from qsuper._starts.paper import PaperMethod
 from qsuper._starts.start import Estimate, Start
 
@@ -34,6 +36,9 @@ def as_started(problem: Problem, start: Start) -> Outcome:
     assert start.estimate is not None
     estimate = start.estimate
     found = [findings.rank_too_low(start.parameters.rank)] if start.capped else []
+    stated = problem.objective.likelihood.variance
+    if stated and not found and estimate.noise**2 > chance.variance_limit(AMPLE_DOF) * stated:
+        found = [findings.residual_above_noise(estimate.noise / stated**0.5)]
     covariance = None
     if math.isfinite(estimate.error):
         covariance = isotropic_covariance(problem.objective.at(start.parameters), estimate.error)

@@ -67,6 +67,8 @@ class Likelihood(ABC):
     """The loss that noise adds for each of them; None if nothing was stated."""
     typical_weights: Array | None
     """The information of each value, whatever the prediction."""
+    is_stiff = False
+    """Whether some values weigh thousands of times more than most."""
 
     @abstractmethod
     def evaluate(self, predicted: Array) -> tuple[float, Array]:
@@ -88,7 +90,7 @@ class Likelihood(ABC):
     def of_rows(self, kept: Array) -> "Likelihood":
         """Return the likelihood of the rows that a mask or a list of indices selects."""
 
-    def at_prediction(self, predicted: Array) -> "Likelihood | None":
+    def at_prediction(self, predicted: Array, held_back: int) -> "Likelihood | None":
         """Return the likelihood with the stated errors taken again at a prediction; None if that changes nothing."""
         return None
 

@@ -9,12 +9,12 @@ from scipy.special import gammaln, kl_div
 from qsuper._ext import deviance
 from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._support.arrays import Array, energy, is_single
+from qsuper._support.shortcuts import single_pays
 from qsuper._support.threads import threads_for
 
 _TINY_PROBABILITY = 1e-9
 _LEAST_COUNT = 1e-3  # added to every count and to its expectation; it keeps the likelihood off its pole at zero
-_SINGLE_FROM = 8000  # cells
-_MOST_SINGLE_SHOTS = 100_000
+_MOST_SINGLE_SHOTS = 100_000  # the deviance is a small difference of terms that grow with the shots
 _SAMPLE_CELLS = 20_000  # enough for the mean deviance
 
 
@@ -36,7 +36,7 @@ class Multinomial(Likelihood):
         self.blur = blur
         shots = counts.sum(axis=1, keepdims=True)
         # Shot noise dwarfs the rounding of single precision, unless the shots are very many.
-        single = narrow and counts.size >= _SINGLE_FROM and shots.max() <= _MOST_SINGLE_SHOTS
+        single = narrow and single_pays(counts.size**0.5) and shots.max() <= _MOST_SINGLE_SHOTS
         self.shots = shots.astype(np.float32 if single else float)
         self.values = np.divide(counts, np.maximum(shots, 1), dtype=self.shots.dtype)
         outcomes = counts.shape[1] if seen is None else seen.sum(axis=1, keepdims=True)

@@ -60,6 +60,11 @@ def adjoint(operator: Sparse) -> Sparse:
     return operator.conj().T.tocsr()
 
 
+def row_numbers(operator: Sparse) -> Array:
+    """Return the row of each stored entry."""
+    return np.arange(operator.shape[0]).repeat(np.diff(operator.indptr))
+
+
 def norm(operator: Sparse) -> float:
     """Return the Frobenius norm."""
     return float(np.linalg.norm(operator.data))

@@ -99,7 +99,7 @@ class CountsOperator(MeasurementOperator):
         return total
 
     @cached_property
-    def is_generic(self) -> bool:
+    def looks_random(self) -> bool:
         """Whether the settings look random: every two of the qubits' states and axes meet in all their kinds."""
         if self.dim < _MANY_LEVELS or self.state_table is None or self.apparatus is None:
             return False

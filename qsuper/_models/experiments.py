@@ -112,7 +112,7 @@ class Expectations(Experiment):
         self.operator = operator
         self.on_qubits = isinstance(operator.measured, PauliStrings)
 
-    def _of_rows(self, rows: Array) -> Array:
+    def observables_of(self, rows: Array) -> Array:
         """Return the observables under a leading axis: of rows for pairs, and of length 1 where rows share them."""
         return self._observables[rows, None] if len(self.operator.shape) == 1 else self._observables[None]
 
@@ -128,7 +128,7 @@ class Expectations(Experiment):
         return (x ^ (3 * z)) @ 4**places
 
     def ends(self, blocks: Blocks, rows: Array) -> Ends:
-        observables = self._of_rows(rows)
+        observables = self.observables_of(rows)
         if self.on_qubits:
             return _NO_START, [], [PauliExpectations(observables, self.operator.dim)]
         return _NO_START, [], [Effects(observables[0] if len(observables) == 1 else observables)]
@@ -145,7 +145,7 @@ class Expectations(Experiment):
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         if OUTER_NOISE.name not in blocks:
             return []
-        return [OUTER_NOISE.on_observables(outer_rates(blocks), self.operator.dim, self._of_rows(rows))]
+        return [OUTER_NOISE.on_observables(outer_rates(blocks), self.operator.dim, self.observables_of(rows))]
 
     @cached_property
     def observed(self) -> Observed:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from qsuper._maps.factors import Factors
+from qsuper._maps.operators import row_numbers
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
 from qsuper._noise.table import around_core
@@ -16,7 +17,7 @@ from qsuper._stages.blocks import Blocks, CoreStep
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.terms import WithTerms
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, inner
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 _SAMPLED_VALUES = 12_000
@@ -91,6 +92,19 @@ class Model(ABC):
     def speeds(self, block: str, numbers: Array) -> Array:
         return np.array([self.speed(term) for term in self.terms.listed(block, numbers)])
 
+    def term_slopes(self, parameters: Parameters, chain: Chain, score: Array, block: str, numbers: Array) -> Array:
+        """Return the slopes of sum(score * values) in terms that a generator lacks. `chain` gives its values."""
+        beside = chain.adjoint(score)["core"]
+        of_drift = beside(np.eye(self.dim, dtype=complex)[None])[0]
+        slopes = []
+        for term in self.terms.listed(block, numbers):
+            slope = 2 * inner(term.drift.data, of_drift[row_numbers(term.drift), term.drift.indices])
+            if term.is_jump:
+                jump = term.operator.toarray()[None]
+                slope += inner(jump, beside(jump))
+            slopes.append(slope)
+        return np.array(slopes)
+
     def summed(self, parameters: Parameters) -> Factors:
         """Return a generator with its named terms; for any other map, the core."""
         if not parameters.terms:
@@ -157,6 +171,11 @@ class Model(ABC):
     def runs(self, residual: Array) -> Array:
         """Return the residuals of each value at every three times that follow each other, (runs, 3)."""
         return np.empty((0, 3))
+
+    @property
+    def shows_patterns(self) -> bool:
+        """Whether an operator that a fit lacks is sure to show in the `pooled` residuals."""
+        return False
 
     @abstractmethod
     def pooled(self, residual: Array) -> Array:

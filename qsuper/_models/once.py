@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from qsuper._maps.factors import Factors, distance, frobenius_norm, zero_map
-from qsuper._models.experiments import Counts, Experiment
+from qsuper._models.experiments import PLAIN_UP_TO, Counts, Experiment
 from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
 from qsuper._noise.kinds import InnerNoise
@@ -122,6 +122,11 @@ class Once(Model):
 
     def uninformative_values(self) -> Array:
         return self.experiment.operator.depolarised()
+
+    @property
+    def shows_patterns(self) -> bool:
+        """The pooled residual gains with the number of states, and that of a few qubits can miss an operator."""
+        return isinstance(self.experiment.operator, BlockwiseOperator) and self.dim >= PLAIN_UP_TO
 
     def pooled(self, residual: Array) -> Array:
         """Most blockwise states share the anchor, so operators that a fit lacks leave a like residual in all."""

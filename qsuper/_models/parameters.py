@@ -67,7 +67,7 @@ class Parameters(NamedTuple):
         return Parameters(self.core, _in_order({**self.blocks, name: block}))
 
     def with_terms(self, terms: Mapping[str, Array], width: float = math.inf) -> "Parameters":
-        """Return the same map in a model that has further rates: each at zero, and with a prior of this width."""
+        """Return the same map in a model that has further terms: each at zero, and with a prior of this width."""
         blocks = dict(self.blocks)
         for name, wanted in terms.items():
             old = blocks.get(name, Block(*NO_RATES))
@@ -75,7 +75,7 @@ class Parameters(NamedTuple):
             if len(new):
                 values = np.append(old.values, np.zeros(len(new)))
                 widths = np.append(np.full(len(old.terms), old.width), np.full(len(new), width))
-                blocks[name] = Block(np.append(old.terms, new), values, width=widths)
+                blocks[name] = Block(np.append(old.terms, new), values, old.lower, width=widths)
         return Parameters(self.core, _in_order(blocks))
 
 

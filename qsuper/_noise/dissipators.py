@@ -42,7 +42,7 @@ class Dissipators(FloorNoise):
         terms = np.arange(setting.sites * len(JUMP_AXES)).reshape(setting.sites, -1)
         if setting.named_jumps is not None:  # they replace all the others, and are numbered after them
             return {Rule.FIRST: terms.size + np.arange(setting.named_jumps)} if setting.named_jumps else {}
-        return {Rule.FIRST: terms[:, :3].ravel(), Rule.IF_SIGNIFICANT: terms[:, 3:].ravel()}
+        return {Rule.FIRST: terms[:, :3].ravel()}
 
 
 def subsystems(dim: int, dims: tuple[int, ...] | None) -> tuple[int, ...]:

@@ -57,7 +57,7 @@ class Noise(ABC):
 
 
 class JumpNoise(Noise):
-    """Further jumps of a Lindbladian whose user has named none. They join its floor if together they beat chance.
+    """Further jumps of a Lindbladian whose user has named none. Each joins its floor if it beats chance.
 
     A fit with named terms keeps to its model, and reports such a jump as missing.
     """

@@ -71,12 +71,10 @@ def floor_groups(setting: Setting) -> list[Group]:
 
 
 @lru_cache(maxsize=8)
-def further_jumps(dims: tuple[int, ...]) -> dict[str, dict[str, Sparse]]:
-    """Return each kind's jumps for a Lindbladian on these subsystems, by name."""
-    return {
-        noise.name: {name: sparse_operator(name, jump) for name, jump in noise.jumps(dims).items()}
-        for noise in _of_type(JumpNoise)  # type: ignore[type-abstract]
-    }
+def further_jumps(dims: tuple[int, ...]) -> dict[str, Sparse]:
+    """Return the jumps of all kinds for a Lindbladian on these subsystems, by name."""
+    kinds = _of_type(JumpNoise)  # type: ignore[type-abstract]
+    return {name: sparse_operator(name, jump) for noise in kinds for name, jump in noise.jumps(dims).items()}
 
 
 def around_core(core: Stage, blocks: Blocks, dim: int) -> list[Stage]:

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -68,13 +67,13 @@ class Terms:
         dims: The sizes of the subsystems.
         hamiltonian: The user's terms of H, by name.
         jumps: The user's jumps, by name. With None, each subsystem has the default ones.
-        further: Beside the default jumps, those of each further kind of noise. They are numbered as a user's are.
+        further: Beside the default jumps, those of the further kinds of noise. They are numbered as a user's are.
     """
 
     dims: tuple[int, ...]
     hamiltonian: Mapping[str, Sparse] = field(default_factory=dict)
     jumps: Mapping[str, Sparse] | None = None
-    further: Mapping[str, Mapping[str, Sparse]] = field(default_factory=dict)
+    further: Mapping[str, Sparse] = field(default_factory=dict)
     _known: dict[tuple[str, int], Term] = field(default_factory=dict, repr=False)
 
     @property
@@ -88,14 +87,15 @@ class Terms:
     @cached_property
     def own_jumps(self) -> Mapping[str, Sparse]:
         """The jumps that are numbered after the default ones."""
-        further = {name: jump for jumps in self.further.values() for name, jump in jumps.items()}
-        return further if self.jumps is None else self.jumps
+        return self.further if self.jumps is None else self.jumps
 
     @property
-    def further_groups(self) -> list[Array]:
-        """The numbers of each further kind's jumps."""
-        ends = np.cumsum([0, *map(len, self.further.values())])
-        return [self.own_numbers(JUMPS)[first:end] for first, end in pairwise(ends)]
+    def rare_jumps(self) -> Array:
+        """The numbers of the jumps that join one at a time, if at all: those about X and Y, and the further kinds."""
+        if self.jumps is not None:
+            return np.empty(0, int)
+        about_x_and_y = self._default_jumps(*range(dissipators.DEPHASING + 1, len(dissipators.JUMP_AXES)))
+        return np.r_[about_x_and_y, self.own_numbers(JUMPS)]
 
     def own_numbers(self, block: str) -> Array:
         """Return the numbers of the user's operators in a block."""
@@ -162,8 +162,7 @@ class Terms:
         weights = []
         for term, value in self.each(rates):
             if not term.is_jump:
-                rows = np.arange(self.dim).repeat(np.diff(term.operator.indptr))
-                hamiltonian[rows, term.operator.indices] += value * term.operator.data
+                hamiltonian[operators.row_numbers(term.operator), term.operator.indices] += value * term.operator.data
             elif value > 0:
                 jumps.append(term.steps[0][1])
                 weights.append(value)

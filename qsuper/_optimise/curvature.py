@@ -9,11 +9,10 @@ import numpy as np
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._optimise.bounded import bounded_solution, solution_holding
 from qsuper._optimise.objective import Iterate
-from qsuper._optimise.preconditioning import ConstrainedInverse, IsotropicInverse, damping
-from qsuper._support.arrays import Array, inner, interleaved, narrowed, widened
+from qsuper._optimise.preconditioning import ConstrainedInverse, FramedSolver, IsotropicInverse, damping
+from qsuper._support.arrays import Array, inner, interleaved
 from qsuper._support.descent import Memory
-from qsuper._support.krylov import Progress, conjugate_gradients
-from qsuper.sensing._operators.preconditioner import SINGLE_FROM
+from qsuper._support.krylov import Progress
 
 _LEAST_RIDGE = 1e-10
 _MAX_INNER_STEPS = 100
@@ -160,40 +159,29 @@ class ConjugateGradients(Curvature):
     def _solver(self, iterate: Iterate) -> Callable[[Array], Array]:
         """Return a function that solves with the damped information, in the frame of its preconditioner."""
         dampings = damping(iterate)
-        single = _fits_in_single(iterate)
         # Beside an operator's own information, slight damping would only spoil the predicted gain.
         is_slight = dampings < 0.1 * iterate.preconditioner.mean * iterate.around.overlaps.diagonal().real
         dampings[is_slight] = 0
-        inverse = ConstrainedInverse(iterate, dampings)
-        information = iterate.information_in(inverse.frame)
-
-        def damped_information(steps: Array) -> Array:
-            image = information(steps)
-            for slot in np.flatnonzero(dampings):
-                image[slot] += dampings[slot] * inverse.enter(inverse.leave(steps[slot]))
-            return image
+        solver = FramedSolver(iterate, dampings)
 
         def solve(gradient: Array) -> Array:
-            side, unit = narrowed(iterate.steps(gradient), single)
-            progress = conjugate_gradients(damped_information, inverse.enter(side), inverse.in_frame)
-            solution = self._until_negligible(progress, np.zeros_like(side), unit, iterate.loss)
-            return interleaved(widened(inverse.leave(solution), unit)).ravel()
+            steps = iterate.steps(gradient)
+            solution = self._until_negligible(solver.iterates(steps), iterate.loss)
+            return np.zeros(len(gradient)) if solution is None else interleaved(solver.step(solution)).ravel()
 
         return solve
 
-    def _until_negligible(self, progress: Iterator[Progress], solution: Array, unit: float, loss: float) -> Array:
-        """Return the first iterate, (r, N, N), after which little is left to gain, or `solution` if there is none.
-
-        The iterates are in multiples of `unit`, and `loss` is that before the first.
-        """
+    def _until_negligible(self, progress: Iterator[Progress], loss: float) -> Array | None:
+        """Return the first iterate, (r, N, N), after which little is left to gain. `loss` is that before the first."""
+        solution = None
         gains: list[float] = []
         is_done = True
         for found in islice(progress, _MAX_INNER_STEPS):
             solution = found.solution
-            gains.append(found.gain * unit**2)
+            gains.append(found.gain)
 
             # If one more step would end the solve, its extrapolation saves a pass.
-            foreseen = [*gains, found.gain_ahead * unit**2]
+            foreseen = [*gains, found.gain_ahead]
             if len(gains) > 2 and _geometric_tail(foreseen) <= self._negligible(loss - sum(foreseen)):
                 solution = solution + found.ahead.unit * found.ahead.array
                 gains = foreseen
@@ -213,13 +201,6 @@ class ConjugateGradients(Curvature):
             self.memory.clear()
         else:
             super().learn(iterate, trial, step, length, as_predicted)
-
-
-def _fits_in_single(iterate: Iterate) -> bool:
-    """Return whether the values are in single precision, and the factors of the curvature lie well within its range."""
-    sizes = [iterate.preconditioner.mean, *iterate.around.overlaps.diagonal().real]
-    model = iterate.objective.model
-    return model.single and model.dim >= SINGLE_FROM and all(1e-10 < size < 1e10 for size in sizes)
 
 
 def _geometric_tail(gains: list[float]) -> float:

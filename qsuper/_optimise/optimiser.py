@@ -75,8 +75,8 @@ def _curvature(
 ) -> Curvature:
     """Return the kind of curvature that suits a problem at the start."""
     objective = iterate.objective
-    is_small = iterate.size <= _SMALL and affords_matrix(iterate)
-    if is_small or first is not None or objective.model.needs_matrix:
+    wants_matrix = iterate.size <= _SMALL or objective.likelihood.is_stiff
+    if (wants_matrix and affords_matrix(iterate)) or first is not None or objective.model.needs_matrix:
         return WholeMatrix(first)
     # A solve pays only where the loss is a quadratic in the map; elsewhere each pass may as well be a new gradient.
     if isinstance(objective.likelihood, Gaussian) and not iterate.blocks:

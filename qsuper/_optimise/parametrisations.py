@@ -12,7 +12,7 @@ import scipy.linalg
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
 from qsuper._support.linalg import gram, matmul, orthonormalise, times
-from qsuper.sensing._operators.preconditioner import SINGLE_FROM
+from qsuper._support.shortcuts import single_pays
 
 _NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm and so in every eigenvalue
 
@@ -100,7 +100,7 @@ class Isometry(Parametrisation):
     @cached_property
     def _narrow_kraus(self) -> Array:
         """The operators in the precision that a direction needs."""
-        return self.kraus.astype(np.complex64, copy=False) if self.kraus.shape[-1] >= SINGLE_FROM else self.kraus
+        return self.kraus.astype(np.complex64, copy=False) if single_pays(self.kraus.shape[-1]) else self.kraus
 
     def tangent(self, step: Array) -> Array:
         """Return the orthogonal projection of a step onto those that keep the trace."""

@@ -1,13 +1,16 @@
 """Approximate inverses of the core's Fisher information, for problems too large to hold it as a matrix."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import sum_of_products
 from qsuper._optimise.objective import Iterate
-from qsuper._support.arrays import Array, Scaled, dagger, narrowed
+from qsuper._support.arrays import Array, Scaled, dagger, narrowed, widened
+from qsuper._support.krylov import Progress, conjugate_gradients
 from qsuper._support.linalg import matmul, times
-from qsuper.sensing._operators.preconditioner import SINGLE_FROM
+from qsuper._support.shortcuts import single_pays
 
 
 def damping(iterate: Iterate) -> Array:
@@ -62,7 +65,7 @@ class ConstrainedInverse(IsotropicInverse):
         super().__init__(iterate, dampings)
         if not (self._around.keeps_trace and self._inputs.is_uniform):
             return
-        self._single = iterate.objective.model.dim >= SINGLE_FROM
+        self._single = single_pays(iterate.objective.model.dim)
         self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._single)
 
         # A square root of F whitens the inputs.
@@ -104,3 +107,38 @@ class ConstrainedInverse(IsotropicInverse):
 
     def __call__(self, gradient: Array) -> Array:
         return self.leave(self.in_frame(self.enter(gradient)))
+
+
+def _fits_in_single(iterate: Iterate) -> bool:
+    """Return whether the values are in single precision, and the factors of the curvature lie well within its range."""
+    sizes = [iterate.preconditioner.mean, *iterate.around.overlaps.diagonal().real]
+    model = iterate.objective.model
+    return model.single and single_pays(model.dim) and all(1e-10 < size < 1e10 for size in sizes)
+
+
+class FramedSolver:
+    """Conjugate gradients on the damped information of a core alone, in the frame of their preconditioner."""
+
+    def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
+        self._dampings = dampings
+        self._single = _fits_in_single(iterate)
+        self._inverse = ConstrainedInverse(iterate, dampings)
+        self._information = iterate.information_in(self._inverse.frame)
+        self._unit = 1.0
+
+    def _damped_information(self, steps: Array) -> Array:
+        image = self._information(steps)
+        for slot, damping in enumerate(np.atleast_1d(self._dampings)):
+            if damping:
+                image[slot] += damping * self._inverse.enter(self._inverse.leave(steps[slot]))
+        return image
+
+    def iterates(self, side: Array) -> Iterator[Progress]:
+        """Yield the progress of a solve for this side, (r, N, N). Its solutions are in the frame."""
+        narrow, self._unit = narrowed(side, self._single)
+        for found in conjugate_gradients(self._damped_information, self._inverse.enter(narrow), self._inverse.in_frame):
+            yield found._replace(gain=found.gain * self._unit**2, gain_ahead=found.gain_ahead * self._unit**2)
+
+    def step(self, solution: Array) -> Array:
+        """Return the step, (r, N, N), that a solution of the latest solve stands for."""
+        return widened(self._inverse.leave(solution), self._unit)

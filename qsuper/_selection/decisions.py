@@ -1,15 +1,16 @@
-"""The one loop that tries larger models, and the record of what it decided.
+"""The three loops of a search: over larger models, smaller models, and starts. And the record of their decisions.
 
 To see each decision, set the logger "qsuper" to the debug level.
 """
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from qsuper._selection.chance import Extension
+from qsuper._selection.thresholds import AGREEMENT
 from qsuper._support.descent import StopReason
 
 _log = logging.getLogger("qsuper")
@@ -32,7 +33,7 @@ class Candidate:
 
     def agrees_with(self, other: "Candidate") -> bool:
         """Return whether both are the same optimum. Once two starts reach one, more will not help."""
-        return self.rank == other.rank and abs(self.loss - other.loss) <= 1e-3 * self.loss
+        return self.rank == other.rank and abs(self.loss - other.loss) <= AGREEMENT * self.loss
 
     def release(self) -> None:
         """Free whatever it holds that is as large as the data."""
@@ -131,3 +132,63 @@ def try_larger(tester: Tester[Found], first: Found, offers: Callable[[Climb[Foun
 def if_significant(tester: Tester[Found], first: Found, larger: Larger) -> Found:
     """Return the fit of one larger model if it beats chance, or else the first fit itself."""
     return try_larger(tester, first, lambda climb: iter([larger])).best
+
+
+class Smaller(NamedTuple, Generic[Found]):
+    """A fit that lacks something of the best so far."""
+
+    name: str
+    """What it lacks, in words."""
+    fit: Found
+    significance: float
+    """What that gains, relative to chance."""
+    is_needed: bool = False
+    """Whether that stays whatever it gains."""
+
+
+def try_smaller(first: Found, offer: Callable[[Found], Smaller[Found] | None]) -> Climb[Found]:
+    """Take each smaller fit while what it lacks gains no more than chance would. Return where that ends.
+
+    `offer` gets the best so far, and returns None if nothing smaller is worth a try.
+    """
+    climb = Climb(best=first, last=first)
+    while (smaller := offer(climb.best)) is not None:
+        is_needed = smaller.is_needed or not smaller.significance <= 1
+        climb.decisions.append(decided(smaller.name, smaller.fit, climb.best, smaller.significance, is_needed))
+        if is_needed:
+            smaller.fit.release()
+            break
+        climb.best.release()
+        climb.best = smaller.fit
+    return climb
+
+
+def unless_needed(fit: Found, smaller: Smaller[Found]) -> Found:
+    """Return one smaller fit if it does as well, or else the fit itself."""
+    return try_smaller(fit, lambda best: smaller if best is fit else None).best
+
+
+def _has_lower_loss(new: Candidate, old: Candidate) -> bool:
+    return new.loss < old.loss
+
+
+def try_starts(
+    attempts: Iterable[Found],
+    explains: Callable[[Found], bool],
+    prefers: Callable[[Found, Found], bool] = _has_lower_loss,
+    confirmations: int = 1,
+    gives_up: bool = True,
+) -> list[Found]:
+    """Take optima until the best explains the data, and `confirmations` of them agree with it. Return all, best first.
+
+    If it `gives_up`, it also ends from the third on once two or more agree on a best that leaves the data unexplained.
+    """
+    fits: list[Found] = []
+    for attempt in attempts:
+        place = next((place for place, fit in enumerate(fits) if prefers(attempt, fit)), len(fits))
+        fits.insert(place, attempt)
+        agreeing = 1 + sum(fit.agrees_with(fits[0]) for fit in fits[1:])
+        is_hopeless = gives_up and len(fits) > 2 and agreeing > 1
+        if agreeing >= confirmations and (is_hopeless or explains(fits[0])):
+            break
+    return fits

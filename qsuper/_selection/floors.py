@@ -7,10 +7,10 @@ terms, since they can find the weak operators themselves.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps import expansion
 from qsuper._maps.factors import Factors, frobenius_norm, identity_map
 from qsuper._models.parameters import Parameters
@@ -21,10 +21,11 @@ from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
 from qsuper._selection.decisions import Climb, Larger, if_significant, try_larger
+from qsuper._selection.score import steepest_term
 from qsuper._selection.search import Fitted
-from qsuper._selection.thresholds import RANK_LEVEL, SUSPECT
+from qsuper._selection.thresholds import CLEARLY, FAR_ABOVE_NOISE, RANK_LEVEL
 from qsuper._support.arrays import Array, inner
-from qsuper._support.linalg import add_multiple, times
+from qsuper._support.linalg import add_multiple
 
 
 def is_generator(objective: Objective) -> bool:
@@ -38,8 +39,7 @@ def groups_for(objective: Objective) -> list[Group]:
     if not is_generator(objective):
         return floor_groups(Setting(model.dim, model.qubits or 1, False, resolves_qubits))
     named_jumps = None if model.terms.jumps is None else len(model.terms.jumps)
-    groups = floor_groups(Setting(model.dim, model.terms.sites, True, resolves_qubits, named_jumps))
-    return groups + [Group(Rule.IF_SIGNIFICANT, {JUMPS: numbers}) for numbers in model.terms.further_groups]
+    return floor_groups(Setting(model.dim, model.terms.sites, True, resolves_qubits, named_jumps))
 
 
 def first_terms(objective: Objective) -> dict[str, Array]:
@@ -49,22 +49,20 @@ def first_terms(objective: Objective) -> dict[str, Array]:
 
 
 def _blur(fit: Fitted) -> Array:
-    """Return about how any floor moves the values: it flips the bits of counts, and depolarises other values."""
+    """Return about how any floor moves expectation values: it depolarises them."""
     values = fit.values
     model = fit.objective.model
-    if isinstance(fit.objective.likelihood, Multinomial) and model.qubits:
-        distances = np.bitwise_count(np.bitwise_xor.outer(*2 * [np.arange(model.dim)]))
-        return times(values, ((distances == 1) - model.qubits * np.eye(model.dim)).astype(values.dtype))
     # A generator's values are the slopes of those of the prepared states.
     states = model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else values
     return np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")
 
 
 def _is_plainly_needless(fit: Fitted) -> bool:
-    """Return whether the values ask for no blur at all. On a generic design that takes just one pass."""
-    if not (fit.search.policy.is_generic and fit.residual.is_noise):
-        return False
-    if fit.parameters.bench or fit.objective.model.is_over_time:  # misreadings can hide a floor
+    """Return whether expectation values ask for no blur at all. On a generic design that takes just one pass.
+
+    Counts get no such test. Where outcomes are rare, a core takes up the slope of a floor that gains thousands.
+    """
+    if not (fit.search.policy.trusts_start and fit.residual.is_noise):
         return False
     values = fit.values
     weigh = fit.iterate.weights.weigh
@@ -90,20 +88,33 @@ def with_floor(fit: Fitted, level: float = RANK_LEVEL, forced: bool = False) -> 
     return if_significant(fit.search, fit, Larger("a floor", wider, chance.of_rates(added, level), forced))
 
 
+def _waits_for_an_operator(fit: Fitted, gain: float) -> bool:
+    """Return whether a free jump would gain clearly more. Named ones would only chip away at it."""
+    if fit.residual.is_noise or fit.rank >= min(fit.search.largest, fit.search.policy.wanted.cap or math.inf):
+        return False
+    return fit.loss - fit.objective.at(fit.search.enlarged(fit, 1)).loss > CLEARLY * gain
+
+
+def _rare_jumps(is_early: bool, climb: Climb[Fitted]) -> Iterator[Larger]:
+    """Offer a generator's further jumps one at a time, the steepest first. Whole groups of them are degenerate."""
+    terms = climb.best.objective.model.terms
+    while not climb.dropped and _may_widen(climb.best):
+        found = steepest_term(climb.best, {JUMPS: terms.rare_jumps})
+        if found is None or (is_early and _waits_for_an_operator(climb.best, found.gain)):
+            return
+        name = terms.term(JUMPS, found.number).name
+        yield Larger(name, climb.best.parameters.with_terms(found.terms), chance.of_rates(1))
+
+
 def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
-    """Offer each group of terms after the first, under its own rule."""
+    """Offer each group of a channel's terms after the first, under its own rule."""
     for group in groups_for(climb.best.objective)[1:]:
         fit = climb.best
         size = floor_size(fit.objective, fit.parameters)
         added = fit.parameters.with_terms(group.terms).value_count - fit.parameters.value_count
         if not (size and added and _may_widen(fit)):
             continue
-        if is_generator(fit.objective):
-            is_costly = fit.search.policy.is_generic and added > fit.objective.model.terms.sites
-            if is_costly and fit.residual.is_verified:
-                continue
-            wider = fit.parameters.with_terms(group.terms)
-        elif group.rule is Rule.IF_SIGNIFICANT or fit.search.policy.is_noisy or size**2 < fit.residual.isotropic_error:
+        if group.rule is Rule.IF_SIGNIFICANT or fit.search.policy.is_noisy or size**2 < fit.residual.isotropic_error:
             # A weak prior leaves to the earlier terms whatever both could explain.
             wider = fit.parameters.with_terms(group.terms, width=size / math.sqrt(fit.residual.variance or 1.0))
         else:  # data that show more can find the weak operators themselves
@@ -115,13 +126,19 @@ def _further_terms(climb: Climb[Fitted]) -> Iterator[Larger]:
 def _stands_in_for_operators(fit: Fitted) -> bool:
     """Return whether a channel's floor is most of the map and still explains little, as when the rank is high."""
     is_large = not is_generator(fit.objective) and floor_size(fit.objective, fit.parameters) > 1 / 2
-    return is_large and fit.residual.excess > SUSPECT
+    return is_large and fit.residual.excess > FAR_ABOVE_NOISE
 
 
-def with_further_terms(fit: Fitted) -> Fitted:
-    """Return the fit with the other groups of terms, as far as its floor calls for them."""
-    if not fit.parameters.floor or _stands_in_for_operators(fit):
+def with_further_terms(fit: Fitted, is_early: bool = False) -> Fitted:
+    """Return the fit with the further terms that its floor calls for.
+
+    If it `is_early`, before the rank is chosen, those wait that would only stand in for operators.
+    """
+    if not fit.parameters.floor or (is_early and _stands_in_for_operators(fit)):
         return fit
+    if is_generator(fit.objective):
+        fit = fit.renewed() if fit.residual.is_noise else fit
+        return try_larger(fit.search, fit, partial(_rare_jumps, is_early)).best
     search = fit.search.about(fit.parameters)
     if search.objective.model is not fit.objective.model:
         fit.release()

@@ -2,10 +2,12 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import SETTLED
+from qsuper._support import shortcuts
 
 
 class Wanted(NamedTuple):
@@ -32,10 +34,10 @@ class Policy:
     largest: int = sys.maxsize
     """A limit on the rank, where the design has a lower one than its number of values gives."""
     is_generic: bool = False
-    """Whether the design is large and as good as random, so that a residual of noise hides nothing."""
+    """Whether `is_generic` holds, and the start has found nothing against it."""
     trusts_start: bool = False
     """Whether the start has found the rank, as it has on generic expectation values. A residual of noise then ends
-    the search, and the error has a closed form."""
+    the search, and one short probe gives the error."""
     tolerance: float = SETTLED
     first_tolerance: float | None = None
     """A rough one for the first descent, where a doubtful operator would take most of the steps."""
@@ -55,3 +57,15 @@ class Policy:
     """Whether the last fit gets a tighter tolerance. In a weak direction a small gradient hides a long way."""
     seeks_low_rank: bool = True
     """Whether a floor of a few rates is tried as a map of low rank."""
+
+    def careful(self) -> "Policy":
+        """Return the same policy without the shortcuts of a generic design."""
+        return replace(self, is_generic=False, trusts_start=False, tolerance=min(self.tolerance, SETTLED))
+
+
+def is_generic(objective: Objective) -> bool:
+    """Return whether the design is large and as good as random, so that a residual of noise hides nothing.
+
+    This opens the shortcuts of the search and of the verdict. A start may find reasons to keep them shut.
+    """
+    return shortcuts.are_allowed() and objective.model.experiment.operator.looks_random

@@ -2,13 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, NamedTuple
 
-from qsuper._selection.decisions import Climb, Decision, Found, Larger, decided, try_larger
-from qsuper._selection.thresholds import DECISIVE, PATIENCE
+from qsuper._selection.decisions import (
+    Climb,
+    Decision,
+    Found,
+    Larger,
+    Smaller,
+    decided,
+    try_larger,
+    try_smaller,
+    try_starts,
+)
+from qsuper._selection.thresholds import DECISIVE, FAR_ABOVE_NOISE, PATIENCE
 
 
 class RankTrial(NamedTuple):
@@ -126,45 +136,56 @@ def _refitted(problem: RankProblem[Found], trimmed: Found, tried: list[Found]) -
     return min((fit for fit in tried if fit.rank == tried[-1].rank), key=lambda fit: fit.loss)
 
 
-def _pruned(
-    problem: RankProblem[Found], top: Found, cap: int | None, tried: list[Found], decisions: list[Decision]
-) -> Found:
-    """Return the fit without its needless operators. One may only have led the others out of a local optimum."""
-    best = top
-    while best.rank > problem.smallest:
-        name = f"rank {best.rank}"
-        trimmed = problem.reduced(best, best.rank - 1)
-        significance = problem.significance(trimmed, top)
-        # No refit would make up for the operator if it gains far more than chance, or removes nearly all the loss.
-        removes_the_loss = trimmed.loss > DECISIVE * top.loss
-        is_beyond_doubt = significance > DECISIVE or (removes_the_loss and significance > 1)
-        is_just_over_cap = cap is not None and best.rank == cap + 1
-        if is_beyond_doubt and not is_just_over_cap:
-            break
-        smaller = _refitted(problem, trimmed, tried)
-        significance = problem.significance(smaller, best)
-        gains_little = significance <= 1 and problem.significance(smaller, top) <= 1
-        is_needed = not gains_little or (problem.explains(top) and not problem.explains(smaller))
-        decisions.append(decided(name, smaller, best, significance, is_needed))
-        if is_needed:
-            smaller.release()
-            break
-        best.release()
-        best = smaller
-    return best
+def _one_rank_less(
+    problem: RankProblem[Found], top: Found, cap: int | None, tried: list[Found], best: Found
+) -> Smaller[Found] | None:
+    """Offer the fit without its weakest operator. That may only have led the others out of a local optimum."""
+    if best.rank <= problem.smallest:
+        return None
+    trimmed = problem.reduced(best, best.rank - 1)
+    significance = problem.significance(trimmed, top)
+    # No refit would make up for the operator if it gains far more than chance, or removes nearly all the loss.
+    removes_the_loss = trimmed.loss > FAR_ABOVE_NOISE * top.loss
+    is_beyond_doubt = significance > DECISIVE or (removes_the_loss and significance > 1)
+    is_just_over_cap = cap is not None and best.rank == cap + 1
+    if is_beyond_doubt and not is_just_over_cap:
+        return None
+    smaller = _refitted(problem, trimmed, tried)
+    adds_up = not problem.significance(smaller, top) <= 1
+    is_needed = adds_up or (problem.explains(top) and not problem.explains(smaller))
+    return Smaller(f"rank {best.rank}", smaller, problem.significance(smaller, best), is_needed)
 
 
 def choose_rank(problem: RankProblem[Found], first: Found, cap: int | None, *, prune: bool = True) -> RankPath[Found]:
     """Return the rank that the data ask for: forward selection from a first fit, and then backward elimination."""
     tried = [first]
     climb = try_larger(problem, first, partial(_higher_ranks, problem, cap, tried))
-    best = _pruned(problem, climb.best, cap, tried, climb.decisions) if prune else climb.best
+    best = climb.best
     decisions = tuple(climb.decisions)
+    if prune:
+        pruned = try_smaller(best, partial(_one_rank_less, problem, best, cap, tried))
+        best = pruned.best
+        decisions += tuple(pruned.decisions)
     if cap is None or best.rank <= cap:
         higher = [fit for fit in tried if fit.rank == best.rank + 1]
         return RankPath(best, best, decisions, beyond=min(higher, key=lambda fit: fit.loss, default=None))
     at_cap = [fit for fit in tried if fit.rank == cap] or [problem.refit(problem.reduced(best, cap))]
     return RankPath(best, min(at_cap, key=lambda fit: fit.loss), decisions, capped=True)
+
+
+def best_path(
+    problem: RankProblem[Found], paths: Iterable[RankPath[Found]], explains: Callable[[Found], bool]
+) -> RankPath[Found]:
+    """Return the best of the paths from several starts. One that has met the cap on the rank needs no other."""
+    path_of = {}
+
+    def attempts() -> Iterator[Found]:
+        for path in paths:
+            path_of[path.best] = path
+            yield path.best
+
+    fits = try_starts(attempts(), lambda fit: path_of[fit].capped or explains(fit), problem.prefers)
+    return path_of[fits[0]]
 
 
 def with_lower_ranks(problem: RankProblem[Found], path: RankPath[Found]) -> RankPath[Found]:

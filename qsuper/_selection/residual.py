@@ -9,7 +9,7 @@ from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.parametrisations import Isometry
 from qsuper._selection import chance
-from qsuper._selection.thresholds import ALARM_LEVEL, LEAST_EXCESS, SWAMPED
+from qsuper._selection.thresholds import ALARM_LEVEL, AMPLE_DOF, LEAST_EXCESS, SWAMPED
 from qsuper._support.arrays import Array, energy
 
 _ROUNDING = 1e-13
@@ -32,13 +32,16 @@ class Residual:
         self._is_gaussian = isinstance(likelihood, Gaussian)
         self.loss = iterate.loss
         self.stated = likelihood.variance
-        self.dof = spare * likelihood.expected_count(iterate.prediction.values) / max(likelihood.count, 1)
+        scattering = likelihood.expected_count(iterate.prediction.values)
+        # Values whose errors were raised weigh most, so the parameters fit those first.
+        self.dof = min(spare, scattering) if self._is_gaussian else spare * scattering / max(likelihood.count, 1)
         # A stated sigma outranks the model's cut-off, down to the rounding of double precision.
         share = objective.model.exact_share if self.stated is None or self.matches_stated else _ROUNDING
         self.is_exact = self._is_gaussian and self.loss <= share**2 * objective.signal
         crowding = min(likelihood.count / max(spare, 1), 4.0)
         self._isotropic_gain = (likelihood.count - spare) * crowding / objective.signal
         self.has_pattern = spare > 0 and not self.matches_stated and _has_pattern(iterate, spare)
+        self._overrules_sigma = self._is_gaussian and spare > AMPLE_DOF and objective.model.shows_patterns
 
     @property
     def excess(self) -> float:
@@ -70,9 +73,14 @@ class Residual:
 
     @property
     def is_noise(self) -> bool:
-        """Whether it passes for noise. With no stated noise, it must show no pattern and leave the map clear."""
-        if self.is_exact or self.stated is not None:
-            return self.is_exact or self.matches_stated
+        """Whether it passes for noise. Unless it is verified, it must show no pattern and leave the map clear.
+
+        A larger residual than was stated can pass only if a fault of the model would have shown as a pattern.
+        """
+        if self.is_exact or self.matches_stated:
+            return True
+        if self.stated is not None and not self._overrules_sigma:
+            return False
         return not self.has_pattern and self.isotropic_error <= SWAMPED
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate, Objective
-from qsuper._optimise.optimiser import SETTLED, GiveUp, minimise
+from qsuper._optimise.optimiser import SETTLED, GiveUp, affords_matrix, minimise
 from qsuper._selection import chance
 from qsuper._selection.chance import Extension
 from qsuper._selection.decisions import Candidate, Larger
@@ -19,7 +20,7 @@ from qsuper._selection.operators import enlarged, gradient_spectrum
 from qsuper._selection.policy import Policy
 from qsuper._selection.rank_path import RankProblem
 from qsuper._selection.residual import Residual
-from qsuper._selection.thresholds import FEW_RATES, GROSS, LEAST_EXCESS, MOST_ROOM, RANK_LEVEL, STANDS_OUT
+from qsuper._selection.thresholds import CLEARLY, FEW_RATES, GROSS, LEAST_EXCESS, MOST_ROOM, RANK_LEVEL, STANDS_OUT
 from qsuper._support.arrays import Array
 
 _DOUBT = 0.5  # of what the parameters absorb from noise; a choice of model is safe with that much
@@ -58,6 +59,19 @@ class Fitted(Candidate):
         """The standard error of one value, as the residual shows it."""
         return self.objective.likelihood.standard_error(self.values, self.loss, self.dof)
 
+    @property
+    def slack(self) -> float:
+        """How much worse than this a fit can be by chance, or by rounding."""
+        return self.residual.variance * Extension(1).most_gain + 1e-9 * self.loss + 1e-24 * self.objective.signal
+
+    def agrees_with(self, other: Candidate) -> bool:
+        are_exact = self.residual.is_exact and isinstance(other, Fitted) and other.residual.is_exact
+        return super().agrees_with(other) or (are_exact and self.rank == other.rank)
+
+    @cached_property
+    def doubt(self) -> float:
+        return _doubt(self.iterate)
+
     @cached_property
     def leaves_sea(self) -> bool:
         """Whether the residual is a flat sea of weak operators, more than any rank that the design allows could hold.
@@ -84,6 +98,11 @@ class Fitted(Candidate):
     def release(self) -> None:
         self.iterate.forget_values()
 
+    def with_terms(self, terms: Mapping[str, Array], width: float = math.inf) -> Iterate:
+        """Return the fit's point in a model that has these terms too. It is its own iterate if none is new."""
+        wider = self.parameters.with_terms(terms, width)
+        return self.objective.at(wider) if wider.value_count > self.parameters.value_count else self.iterate
+
     def continued(self, search: "Search", tolerance: float | None = None) -> "Fitted":
         """Return the optimum that a search reaches from here, with the whole history of the loss."""
         self.release()
@@ -101,7 +120,7 @@ class Fitted(Candidate):
             if not model.is_linearised or fit.residual.is_exact:
                 break
             absorbed = fit.variance * fit.objective.parameter_count(fit.parameters)
-            if _doubt(fit.iterate) <= allowed * absorbed:
+            if fit.doubt <= allowed * absorbed:
                 break
             relative_noise = math.sqrt(max(fit.loss, 0) / fit.objective.signal)
             search = fit.search.on(model=model.moved_to(fit.parameters, relative_noise) if rounds_left else model.exact)
@@ -113,7 +132,9 @@ class Fitted(Candidate):
     def renewed(self) -> "Fitted":
         """Return the fit with the noise that is known only to first order taken about this core, or as good a one."""
         if self.objective.model.reference_error(self.parameters) <= self.residual.isotropic_error:
-            return self.followed(_DOUBT / 10, None, self.search.policy.tolerance)
+            # The error of a linear model looks like noise on every qubit, so it must be small beside the floor's own.
+            floor_share = self.parameters.value_count / self.objective.parameter_count(self.parameters)
+            return self.followed(min(_DOUBT / 10, floor_share or math.inf), None, self.search.policy.tolerance)
         return self.continued(self.search.about(self.parameters))
 
     def polished(self) -> "Fitted":
@@ -161,9 +182,18 @@ class Search(RankProblem[Fitted]):
         return self.on(model=self.objective.model.about(reference))
 
     def reweighted(self, fit: Fitted) -> "Search | None":
-        """Return the search whose standard errors are taken at a fit's values; None if that changes nothing."""
-        likelihood = self.objective.likelihood.at_prediction(fit.values)
-        return None if likelihood is None else self.on(likelihood=likelihood)
+        """Return the search whose standard errors are taken at a fit's values; None if that changes nothing.
+
+        Without the whole matrix, very precise values can count in full only if they are enough to fix the map.
+        Fewer would stall the descent, and hardly lower the error.
+        """
+        has_matrix = self.objective.model.needs_matrix or affords_matrix(fit.iterate)
+        held_back = 0 if has_matrix else int(CLEARLY * self.objective.parameter_count(fit.parameters))
+        likelihood = self.objective.likelihood.at_prediction(fit.values, held_back)
+        if likelihood is None:
+            return None
+        search = self.on(likelihood=likelihood)
+        return replace(search, policy=self.policy.careful()) if likelihood.is_stiff else search
 
     def _fitted(self, iterate: Iterate, parameters: Parameters) -> Fitted:
         dof = self.objective.dof(parameters)
@@ -182,7 +212,7 @@ class Search(RankProblem[Fitted]):
         # A test between two fits is fair only on one reference, so a small step does not move it.
         allowed = 2 * _doubt(first)
         fit = self.minimised(first, give_up, tolerance)
-        return fit if _doubt(fit.iterate) <= allowed else fit.followed(max(_DOUBT, 20 * tolerance), give_up, tolerance)
+        return fit if fit.doubt <= allowed else fit.followed(max(_DOUBT, 20 * tolerance), give_up, tolerance)
 
     def minimised(self, first: Iterate, give_up: GiveUp | None, tolerance: float) -> Fitted:
         last, losses, stop = minimise(first, tolerance, give_up, is_generic=self.policy.is_generic)

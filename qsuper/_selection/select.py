@@ -3,12 +3,13 @@
 `choose_model` tries the floor, then further operators, then the floor again, and last whether a few rates will do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from qsuper._maps.factors import Factors
 from qsuper._models.parameters import Parameters
+from qsuper._selection.decisions import Smaller, try_smaller
 from qsuper._selection.floors import with_floor, with_further_terms
-from qsuper._selection.rank_path import RankPath, choose_rank
+from qsuper._selection.rank_path import RankPath, best_path, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.simplest import simplest
 from qsuper._selection.thresholds import DECISIVE, RESTARTS, REWEIGHTINGS
@@ -23,14 +24,22 @@ def choose_model(search: Search, start: Parameters) -> RankPath[Fitted]:
     fit = search.fit(start).renewed()
     if search.policy.wanted.floor:
         fit = with_floor(fit, forced=True)
-    return _rank_beside_floor(with_further_terms(fit))
+    return _terms_and_rank(fit)
+
+
+def _terms_and_rank(fit: Fitted) -> RankPath[Fitted]:
+    """Return the choice of the floor's further terms and of the rank. At a higher rank, the terms are asked again."""
+    path = _rank_beside_floor(with_further_terms(fit, is_early=True))
+    if path.capped or path.best.rank <= fit.rank:
+        return path
+    wider = with_further_terms(path.best)
+    return path if wider.parameters.value_count == path.best.parameters.value_count else _rank_beside_floor(wider)
 
 
 def _rank_and_floor(search: Search, start: Parameters) -> RankPath[Fitted]:
     """The floor goes first, since it takes the place of many weak operators. It is tried again at the final rank."""
     fit, bare = _floor_or_weak_operators(search, start)
-    fit = with_further_terms(fit)
-    path = _rank_beside_floor(fit)
+    path = _terms_and_rank(fit)
 
     # An operator that takes the floor's place altogether competes with the fit that has neither.
     beyond = path.beyond
@@ -40,7 +49,7 @@ def _rank_and_floor(search: Search, start: Parameters) -> RankPath[Fitted]:
     if path.best is not fit and not path.best.agrees_with(bare):
         floored = with_floor(path.best)
         if floored is not path.best:
-            path = _rank_beside_floor(with_further_terms(floored))
+            path = _terms_and_rank(floored)
     return simplest(path) if search.policy.seeks_low_rank else path
 
 
@@ -65,12 +74,14 @@ def without_doubtful_operators(fit: Fitted) -> Fitted:
     search = fit.search
     if fit.residual.is_exact or (search.policy.trusts_start and fit.residual.is_noise):
         return fit
-    while fit.rank > search.smallest:
-        fewer = search.reduced(fit, fit.rank - 1)
-        if search.significance(fewer, fit) > DECISIVE:
-            break
-        fit = fewer
-    return fit
+
+    def one_less(best: Fitted) -> Smaller[Fitted] | None:
+        if best.rank <= search.smallest:
+            return None
+        fewer = search.reduced(best, best.rank - 1)
+        return Smaller(f"rank {best.rank}, beyond doubt", fewer, search.significance(fewer, best) / DECISIVE)
+
+    return try_smaller(fit, one_less).best
 
 
 def _rank_beside_floor(fit: Fitted) -> RankPath[Fitted]:
@@ -95,18 +106,28 @@ def with_settled_weights(path: RankPath[Fitted]) -> RankPath[Fitted]:
     return path
 
 
-def with_restarts(path: RankPath[Fitted], restart: Callable[[Fitted], Factors] | None) -> RankPath[Fitted]:
-    """Return the best of a few further starts, if the first leaves the data unexplained."""
+def _restarted(path: RankPath[Fitted], restart: Callable[[Fitted], Factors]) -> Iterator[RankPath[Fitted]]:
+    """Yield the path, and then those from further starts for as long as each is better."""
+    yield path
     for _ in range(RESTARTS):
         old = path.best
-        if restart is None or path.capped or (old.residual.is_noise and old.stop is StopReason.CONVERGED):
-            break
         start = old.parameters.with_core(restart(old))
         other = old.search.about(start).fit(start)
         if not old.search.prefers(other, old) or other.agrees_with(old):
-            break
+            return
         path = choose_model(old.search, other.parameters)
-    return path
+        yield path
+
+
+def with_restarts(path: RankPath[Fitted], restart: Callable[[Fitted], Factors] | None) -> RankPath[Fitted]:
+    """Return the best of a few further starts, if the first leaves the data unexplained."""
+    if restart is None:
+        return path
+
+    def explains(fit: Fitted) -> bool:
+        return fit.residual.is_noise and fit.stop is StopReason.CONVERGED
+
+    return best_path(path.best.search, _restarted(path, restart), explains)
 
 
 def finished(path: RankPath[Fitted]) -> RankPath[Fitted]:

@@ -14,7 +14,7 @@ from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.optimiser import affords_matrix
 from qsuper._selection import chance
-from qsuper._selection.decisions import Larger, decided, if_significant
+from qsuper._selection.decisions import Larger, Smaller, try_smaller, unless_needed
 from qsuper._selection.floors import first_terms, floor_information, is_generator, whole_map, with_floor
 from qsuper._selection.rank_path import RankPath, choose_rank
 from qsuper._selection.search import Fitted, Search
@@ -28,6 +28,8 @@ _MOST_NOISE = 0.1  # the share of weak operators that may be noise; about half o
 def _other_rates(fit: Fitted, kept: int) -> chance.Extension:
     """Return what a fit has beyond a few of its rates. Only those above zero have gained anything."""
     active = sum(int(np.count_nonzero(block.values)) for block in fit.parameters.floor.values())
+    if is_generator(fit.objective):  # its start has the floor already, so this is the only test that it meets
+        active = max(active, sum(len(block.values) for block in fit.parameters.floor.values()) // 2)
     return chance.Extension(max(active - kept, 1), level=RANK_LEVEL / 10)
 
 
@@ -101,9 +103,9 @@ def _only(parameters: Parameters, places: Array) -> Parameters:
     return parameters.with_floor(floor)
 
 
-def _will_do(simpler: Fitted, fit: Fitted, dropped: chance.Extension) -> bool:
-    significance = fit.search.test(simpler, fit, dropped)
-    return not decided("the rest of the floor", simpler, fit, significance, not significance <= 1).is_kept
+def _unless_rest_is_needed(fit: Fitted, simpler: Fitted, dropped: chance.Extension) -> Fitted:
+    """Return the simpler fit if the rates that it lacks gain only by chance, or else the fit itself."""
+    return unless_needed(fit, Smaller("the rest of the floor", simpler, fit.search.test(simpler, fit, dropped)))
 
 
 def _careful_fit(search: Search, start: Parameters) -> Fitted:
@@ -128,18 +130,18 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
     count = sum(map(len, terms.values()))
     whole = canonical(whole_map(search.objective, few_rates))
     core = search.objective.constraint.project(whole, min(few_rates.rank + count, search.largest))
-    best = _careful_fit(search, few_rates.with_core(core).with_floor({}))
-    while best.rank > few_rates.rank:
-        # An operator that is known beforehand shows far sooner than one that must be found, so the rates test it.
+
+    def one_less(best: Fitted) -> Smaller[Fitted] | None:
+        """An operator that is known beforehand shows far sooner than one that must be found, so the rates test it."""
+        if best.rank <= few_rates.rank:
+            return None
         fewer = _careful_fit(search, search.reduced(best, best.rank - 1).parameters)
         # Their descent also gains what the core's has left, which counts as that many more parameters.
         left = 2 * search.policy.tolerance * search.objective.parameter_count(fewer.parameters)
-        again = Larger(
-            "the few rates again", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left))
-        )
-        if if_significant(search, fewer, again) is not fewer:
-            break
-        best = fewer
+        again = Larger("the few rates", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left)))
+        return Smaller(again.name, fewer, search.compare(again, fewer, search.challenge(again, fewer)))
+
+    best = try_smaller(_careful_fit(search, few_rates.with_core(core).with_floor({})), one_less).best
     of_rates = abs(whole.weights[few_rates.rank :]).sum()
     if best.rank > few_rates.rank and _weight_outside(canonical(best.parameters.core), whole) > _MOST_NOISE * of_rates:
         return None
@@ -156,7 +158,7 @@ def _without_needless_heating(path: RankPath[Fitted]) -> RankPath[Fitted]:
     is_kept |= ~np.isin(rates.terms, fit.objective.model.terms.heating)
     dropped = int(np.count_nonzero(rates.values[~is_kept]))
     fewer = fit.search.fit(_only(fit.parameters, np.flatnonzero(is_kept)))
-    return path.ending_in(fewer) if _will_do(fewer, fit, chance.Extension(max(dropped, 1))) else path
+    return path.ending_in(_unless_rest_is_needed(fit, fewer, chance.Extension(max(dropped, 1))))
 
 
 def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
@@ -165,6 +167,12 @@ def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
     search = fit.search
     if not fit.parameters.floor or (fit.rank > FEW_RATES and not fit.residual.is_noise):
         return path
+    if is_generator(fit.objective) and search.policy.is_generic:
+        # A large core that is nearly settled leaves enough to pass for a rate, since the two trade against each other.
+        fit = fit.renewed()
+        fit = fit.continued(fit.search, tolerance=1 / fit.objective.parameter_count(fit.parameters))
+        search = fit.search
+        path = path.ending_in(fit)
     needed = _needed_terms(fit)
     if needed is None:
         return _without_needless_heating(path) if is_generator(fit.objective) else path
@@ -172,7 +180,7 @@ def simplest(path: RankPath[Fitted]) -> RankPath[Fitted]:
     dropped = _other_rates(fit, len(needed))
     if isinstance(fit.objective.model, Once) and not is_generator(fit.objective):  # a generator's rates have names
         plain = _as_operators(search, few_rates)
-        if plain and _will_do(plain.best, fit, dropped) and with_floor(plain.best, dropped.level) is plain.best:
+        will_do = plain and _unless_rest_is_needed(fit, plain.best, dropped) is plain.best
+        if plain and will_do and with_floor(plain.best, dropped.level) is plain.best:
             return plain
-    fewer = search.fit(few_rates)
-    return path.ending_in(fewer) if _will_do(fewer, fit, dropped) else path
+    return path.ending_in(_unless_rest_is_needed(fit, search.fit(few_rates), dropped))

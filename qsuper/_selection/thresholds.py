@@ -18,6 +18,9 @@ DECISIVE = 30.0
 PATIENCE = 2
 """Dropped operators to look past while the residual is not noise: the first of several alike may gain little alone."""
 
+AGREEMENT = 0.01
+"""Two descents whose losses differ by less than this share have reached the same optimum."""
+
 RESTARTS = 3
 """Further starts for a fit that leaves the data unexplained. The search ends sooner once two starts agree."""
 
@@ -44,6 +47,9 @@ ALLOWANCE = 5.0
 
 SUSPECT = 20.0
 """An anchor, a list of observables or a direction whose variance is inflated by this factor is far from random."""
+
+FAR_ABOVE_NOISE = 20.0
+"""A residual variance this many times that of the noise is not put down to a sigma that is somewhat small."""
 
 AMPLE_DOF = 600
 """Spare values that give a variance to 6%, which is enough to hold another estimate against."""

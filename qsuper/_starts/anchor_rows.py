@@ -9,6 +9,7 @@ The shapes are those of qsuper.sensing._paper.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,15 +22,15 @@ from qsuper._maps.factors import Factors
 from qsuper._models.once import Once
 from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
-from qsuper._selection.rank_path import RankPath, choose_rank, with_lower_ranks
+from qsuper._selection.rank_path import RankPath, best_path, choose_rank, with_lower_ranks
 from qsuper._selection.thresholds import ALLOWANCE, AMPLE_DOF, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
+from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
 from qsuper.sensing._paper.completion import Completion, complete
-from qsuper.sensing._paper.precision import ROUNDING
 
 
 class Effort(NamedTuple):
@@ -144,7 +145,7 @@ class AnchorRows(ColumnSpace):
         if point.size:
             # The error of K spreads over N^2 blocks, of which N are diagonal.
             expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
-            single = expected > ROUNDING * energy(residual)
+            single = single_suffices(expected, energy(residual))
             residual = residual - _diagonal_values(model, point, single)
         rounding = Once.exact_share**2 * energy(data.values)
         return math.sqrt(energy(residual) / (expected + rounding))
@@ -210,13 +211,13 @@ class AnchorRows(ColumnSpace):
         return candidate
 
     def explains(self, candidate: Candidate) -> bool:
-        """Return whether the residual passes for noise. If no noise is stated, the whole map must look sound too."""
-        if self.is_exact(candidate):
+        """Return whether the residual passes for noise. Unless sigma bears that out, the map must look sound too."""
+        if self.is_exact(candidate) or self.matches_stated(candidate):
             return True
         if not super().explains(candidate):
             return False
         report = self.report(candidate)
-        return self.variance is not None or not (report.echoes_anchor or report.completion.error > SWAMPED)
+        return not (report.echoes_anchor or report.completion.error > SWAMPED)
 
 
 def _diagonal_values(model: BlockwiseOperator, point: Factors, single: bool) -> Array:
@@ -249,20 +250,13 @@ def fit_rows(
         return problem, path  # only weak operators are left, which all the raw values show better
 
     problem = AnchorRows(data, _THOROUGH, rng)
-    return problem, _with_restarts(problem, path.best.parameters, cap)
+    return problem, best_path(problem, _paths(problem, path.best.parameters, cap), problem.explains)
 
 
-def _with_restarts(problem: AnchorRows, start: Array, cap: int | None) -> RankPath[Candidate]:
-    """Return the best path from U = `start` and from random starts, tried until the data are explained or two agree."""
+def _paths(problem: AnchorRows, start: Array, cap: int | None) -> Iterator[RankPath[Candidate]]:
+    """Yield the path from U = `start`, and then those from random starts of a somewhat higher rank."""
     path = choose_rank(problem, problem.fit(start), cap)
+    yield path
+    rank = min(problem.largest, cap or path.best.rank + 2)
     for _ in range(RESTARTS + 1):
-        best = path.best
-        if path.capped or problem.explains(best):
-            break
-        rank = min(problem.largest, cap or best.rank + 2)
-        other = choose_rank(problem, problem.fit(problem.random_start(rank)), cap)
-        if problem.prefers(other.best, best):
-            path = other
-        if other.best.agrees_with(best):
-            break
-    return path
+        yield choose_rank(problem, problem.fit(problem.random_start(rank)), cap)

@@ -6,14 +6,15 @@ import numpy as np
 
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
+from qsuper._diagnostics.twins import narrow_operators
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, canonical
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
-from qsuper._selection import chance
 from qsuper._selection import thresholds as limits
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.operators import back_projected
+from qsuper._selection.policy import is_generic
 from qsuper._starts.anchor_rows import AnchorRows, RowData, fit_rows
 from qsuper._starts.start import Estimate, Start
 from qsuper._starts.synchronisation import synchronise
@@ -60,7 +61,7 @@ def _from_rows(
     fit = path.chosen
     report = rows.report(fit)
     completion = report.completion
-    is_generic = _is_generic(rows, fit, path.capped)
+    is_sound = is_generic(objective) and _passes_own_tests(rows, fit, path.capped)
     is_complete = len(operator.anchors) == operator.dim and rows.largest == operator.dim**2
     largest = objective.constraint.full_rank(operator.dim) if is_complete else rows.largest
     noise = rows.value_variance(fit) ** 0.5
@@ -76,7 +77,7 @@ def _from_rows(
     return Start(
         parameters=_constrained(objective, completion.point, rng),
         largest=largest,
-        is_generic=is_generic,
+        is_generic=is_sound,
         design_warning=design_warning,
         estimate=Estimate(completion.point, fit.losses, fit.stop, completion.error, noise),
         capped=path.capped,
@@ -84,7 +85,7 @@ def _from_rows(
     )
 
 
-def _is_generic(rows: AnchorRows, fit: Candidate, capped: bool) -> bool:
+def _passes_own_tests(rows: AnchorRows, fit: Candidate, capped: bool) -> bool:
     """Return whether nothing about the design or the rows' residual calls for a closer look."""
     operator = rows.data.model
     report = rows.report(fit)
@@ -92,15 +93,13 @@ def _is_generic(rows: AnchorRows, fit: Candidate, capped: bool) -> bool:
         return False
     if max(report.inflation, anchor_amplification(operator, report.completion.point.operators)) > limits.SUSPECT:
         return False
-    if not operator.observables.is_generic:
-        return False
     if capped:
         return True
+    if len(narrow_operators(report.completion.point.operators, rows.rng)):  # few observables may see them
+        return False
     if not report.fits_diagonal or report.completion.error > limits.SWAMPED:
         return False
-    if rows.variance is None:
-        return not report.echoes_anchor
-    return chance.matches_noise(fit.loss, fit.dof, rows.variance)
+    return rows.explains(fit)
 
 
 def _from_blocks(

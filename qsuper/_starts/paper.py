@@ -6,6 +6,7 @@ import numpy as np
 
 from qsuper._diagnostics.nearness import is_near, relative_gap
 from qsuper._maps.factors import Factors
+from qsuper._selection.decisions import Candidate, try_starts
 from qsuper._starts.start import Estimate
 from qsuper._support.arrays import Array
 from qsuper._support.descent import StopReason
@@ -45,8 +46,15 @@ class PaperMethod:
         """
         attempts = self._attempts.setdefault(optimum.size, [])
         retries = self._controls.retries if sound else min(self._controls.retries, 1)
-        for index in range(1 + retries):
-            attempt = attempts[index] if index < len(attempts) else self.run(values, optimum.size)
-            if attempt.stop is StopReason.CONVERGED and is_near(relative_gap(attempt.core, optimum), error):
-                return attempt
-        return min(attempts, key=lambda attempt: attempt.losses[-1])
+
+        def attempt(index: int) -> Candidate:
+            estimate = attempts[index] if index < len(attempts) else self.run(values, optimum.size)
+            return Candidate(estimate, optimum.size, estimate.losses[-1], 0, estimate.stop)
+
+        def is_good(fit: Candidate) -> bool:
+            return fit.stop is StopReason.CONVERGED and is_near(relative_gap(fit.parameters.core, optimum), error)
+
+        def prefers(new: Candidate, old: Candidate) -> bool:
+            return new.loss < old.loss or is_good(new)
+
+        return try_starts(map(attempt, range(1 + retries)), is_good, prefers, gives_up=False)[0].parameters

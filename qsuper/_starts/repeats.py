@@ -14,6 +14,7 @@ from qsuper._maps.factors import Factors, canonical
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import ROUGH, minimise
+from qsuper._selection.decisions import Candidate, try_starts
 from qsuper._selection.floors import first_terms
 from qsuper._selection.policy import Wanted
 from qsuper._selection.thresholds import CLEARLY, SWAMPED
@@ -53,19 +54,17 @@ def _frame(short: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Gener
     dim = short.model.dim
     terms = first_terms(short) if wanted.allows_floor else {}
     rank = wanted.cap or (1 if wanted.allows_floor else 2)
-    found: list[Iterate] = []
-    for _ in range(_TRIES):
+
+    def attempt() -> Candidate:
         drawn = short.constraint.project(canonical(Factors(complex_normal(rng, 2, dim, dim), np.ones(2))), 2)
         core = short.constraint.project(_settled(blurred, Parameters(drawn)).core, rank)
         start = Parameters(core, bench).with_terms(terms)
         for block in start.floor.values():
             block.values[:] = 1e-3 / len(block.values)  # at zero, the gate would make some outcomes impossible
-        found.append(short.at(_settled(short, start)))
-        found.sort(key=lambda iterate: iterate.loss)
-        is_explained = found[0].loss < CLEARLY**2 * short.likelihood.count
-        if is_explained or (len(found) > 2 and found[1].loss < 1.01 * found[0].loss):
-            break
-    return found[0].parameters.with_core(found[0].around.canonical())
+        found = _settled(short, start)
+        return Candidate(found, rank, short.at(found).loss, short.likelihood.count)
+
+    return try_starts((attempt() for _ in range(_TRIES)), lambda fit: fit.variance < CLEARLY**2)[0].parameters
 
 
 def _is_foreseen(known: Iterate, longer: Objective) -> bool:

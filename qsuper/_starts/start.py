@@ -30,7 +30,7 @@ class Start:
 
     Attributes:
         largest: The highest rank that the design can determine.
-        is_generic: Whether it is large, and as good as random for this map.
+        is_generic: Whether `policy.is_generic` holds, and the start has found nothing against it for this map.
         design_warning: The weakness of the design that a map runs into, if any.
         estimate: What the start found before it met the constraint, where that can stand as a result.
         capped: Whether the start has already seen more operators than the rank allows.

@@ -8,6 +8,7 @@ space of a connection Laplacian.
 Only the U_k take an iteration, on the normal equations that the kernels build. The rest is small linear algebra.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import scipy.linalg
 
 from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.factors import Factors, diagonalised
-from qsuper._selection.decisions import Candidate
+from qsuper._selection.decisions import Candidate, try_starts
 from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.thresholds import RESTARTS
 from qsuper._starts.variable_projection import ColumnSpace
@@ -92,13 +93,12 @@ def _at_rank(problem: ColumnSpace, fit: Candidate, rank: int, typical_variance: 
         fit = problem.fit(problem.reduced(fit, rank).parameters)
     elif fit.rank < rank:
         fit = problem.fit(problem.enlarged(fit, rank - fit.rank))
-    for _ in range(RESTARTS + 1):
-        if problem.is_exact(fit) or (fit.variance <= 3 * typical_variance and problem.explains(fit)):
-            break
-        restart = problem.fit(problem.random_start(rank))
-        if restart.loss < fit.loss:
-            fit = restart
-    return fit
+
+    def explains(best: Candidate) -> bool:
+        return problem.is_exact(best) or (best.variance <= 3 * typical_variance and problem.explains(best))
+
+    restarts = (problem.fit(problem.random_start(rank)) for _ in range(RESTARTS + 1))
+    return try_starts(itertools.chain([fit], restarts), explains)[0]
 
 
 def _couplings(model: BlockwiseOperator, values: Array, spaces: Array) -> dict[tuple[int, int], Array]:

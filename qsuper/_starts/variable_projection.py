@@ -14,12 +14,13 @@ from qsuper._models.once import Once
 from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import RankProblem
-from qsuper._selection.thresholds import SUSPECT, SWAMPED
+from qsuper._selection.thresholds import AMPLE_DOF, SUSPECT, SWAMPED
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Descent, Slope, StopReason, lbfgs
 from qsuper._support.linalg import matmul, thin_qr
+from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.protocol import Observables
-from qsuper.sensing._paper.precision import ROUNDING, Precision
+from qsuper.sensing._paper.precision import Precision
 from qsuper.sensing._paper.projection import Projection, as_factor, as_rows, orthonormal, project
 from qsuper.sensing._paper.spectral import (
     column_moments,
@@ -108,7 +109,7 @@ class ColumnSpace(RankProblem[Candidate]):
         """
         anchors, count, _ = self.blocks.shape
         moments = column_moments(self.observables, self.blocks)
-        if rank is None and self.observables.is_generic:
+        if rank is None and self.observables.looks_random:
             edge = noise_edge(moments, anchors, count, 0)
             if edge:
                 return columns_beyond(moments, edge, self.observables.dim)[:, : self.largest]
@@ -173,7 +174,7 @@ class ColumnSpace(RankProblem[Candidate]):
         if not fit.single:
             return False
         inflation = fit.equations.inflation(self.rng)
-        return 0 < inflation <= SUSPECT and energy(fit.residual) > ROUNDING * inflation * self.signal
+        return 0 < inflation <= SUSPECT and single_suffices(energy(fit.residual), inflation * self.signal)
 
     def _residual_moments(self, candidate: Candidate) -> Array:
         """Return the `column_moments` of a candidate's residual. They tell whether to add operators, and then which."""
@@ -219,14 +220,21 @@ class ColumnSpace(RankProblem[Candidate]):
         # a tenth more with many spare values, and three tenths more with none.
         inflation = rank_one_inflation * (1.1 + 0.2 * (1 - high.dof / low.dof))
         extension = chance.Extension(low.dof - high.dof, inflation)
-        trusts_variance = self.variance is not None and high.dof > 0 and self.explains(high)
-        stated_variance = self.variance if trusts_variance else None
+        stated_variance = self.variance if high.dof > 0 and self.matches_stated(high) else None
         return chance.significance(low.loss, high.loss, extension, high.dof, stated_variance)
 
+    def matches_stated(self, candidate: Candidate) -> bool:
+        return self.variance is not None and chance.matches_noise(candidate.loss, candidate.dof, self.variance)
+
     def explains(self, candidate: Candidate) -> bool:
-        """Return whether the residual passes for noise: the stated noise, or else any that does not swamp the fit."""
-        if self.variance is not None:
-            return chance.matches_noise(candidate.loss, candidate.dof, self.variance)
+        """Return whether the residual passes for noise: the stated noise, or else any that does not swamp the fit.
+
+        Ample spare values tell the noise better than a sigma that they do not bear out.
+        """
+        if self.matches_stated(candidate):
+            return True
+        if self.variance is not None and candidate.dof < AMPLE_DOF:
+            return False
         parameter_count = 2 * self.blocks.size - candidate.dof
         absorbed = parameter_count * 2 * self.blocks.size / max(candidate.dof, 1)
         return candidate.variance * absorbed <= SWAMPED**2 * self.signal

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from qsuper._dynamics import evolution
 from qsuper._dynamics.action import SparseJumps
-from qsuper._dynamics.evolution import Evolution, Floor, Generator
+from qsuper._dynamics.evolution import Evolution, Generator, SparseFloor
 from qsuper._maps.factors import Factors, lindbladian
 from qsuper._maps.hermitian_basis import vectors
 from qsuper._noise.terms import JUMPS, Term
@@ -40,7 +40,7 @@ class Case:
     def stage(self, accuracy):
         jumps = SparseJumps([Term(name, scipy.sparse.csr_array(one), True) for name, one in SPARSE.items()])
         core = lindbladian(self.hamiltonian, Factors(self.jump[None], np.ones(1)))
-        generator = Generator(core, Floor(jumps, self.rates), self.times[-1])
+        generator = Generator(core, SparseFloor(jumps, self.rates), self.times[-1])
         return Evolution(generator, self.states, self.state_of, self.times[self.time_of], accuracy)
 
 

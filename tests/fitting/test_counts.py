@@ -105,9 +105,9 @@ def test_ample_counts_still_find_a_weak_operator(weak, rank):
 
 def test_only_random_settings_are_spared_the_search_for_an_unseen_direction():
     plan = qs.CountsDesign.random(64, rank=1, seed=0)
-    assert operator_of(plan).is_generic
+    assert operator_of(plan).looks_random
     for tied in (["Z" + basis[1:] for basis in plan.bases], [basis[1] + basis[1:] for basis in plan.bases]):
-        assert not operator_of(qs.CountsDesign(plan.preparations, tied)).is_generic
+        assert not operator_of(qs.CountsDesign(plan.preparations, tied)).looks_random
 
 
 def test_seven_qubits_in_single_precision_keep_the_trace_exactly():

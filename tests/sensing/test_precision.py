@@ -5,8 +5,9 @@ import pytest
 import reference as ref
 
 import qsuper as qs
-from qsuper._optimise import curvature
+from qsuper._optimise import preconditioning
 from qsuper._starts import variable_projection
+from qsuper._support import shortcuts
 from qsuper.sensing._paper import precision, projection
 from qsuper.sensing._paper.nesterov import Controls, sweeps
 
@@ -39,7 +40,7 @@ def test_exact_data_give_double_precision(family, kind, options):
 def test_accuracy_is_that_of_double_precision(monkeypatch, family, noise, options):
     truth, data = problem(family, "lindbladian", noise)
     quick = qs.recover(data, rank=3, **options)
-    monkeypatch.setattr(precision, "WORTH_NARROWING", np.inf)
+    monkeypatch.setattr(shortcuts, "_SINGLE_FROM", np.inf)
     plain = qs.recover(data, rank=3, **options)
     assert qs.frobenius_error(quick.superoperator, plain.superoperator) > 0
     assert qs.frobenius_error(quick.superoperator, truth) < 1.02 * qs.frobenius_error(plain.superoperator, truth)
@@ -57,7 +58,7 @@ def test_units_beyond_the_range_of_single_precision(family, scale, options):
     assert qs.frobenius_error(scaled, factor * plain) < 0.1 * qs.frobenius_error(plain, truth)
 
 
-@pytest.mark.parametrize(("noise", "in_single"), [(1e-4, True), (1e-7, False)])
+@pytest.mark.parametrize(("noise", "in_single"), [(1e-3, True), (1e-7, False)])
 def test_the_start_ends_in_single_precision_only_where_noise_hides_that(monkeypatch, family, noise, in_single):
     project, asked = projection.project, []
     monkeypatch.setattr(variable_projection, "project", lambda *given: asked.append(given[-1]) or project(*given))
@@ -82,12 +83,12 @@ def test_conjugate_gradients_in_single_precision_reach_the_same_map(monkeypatch,
         data = qs.Dataset(qs.BlockwiseDesign(data.design.observables / scale), data.values)
     else:
         data = qs.Dataset(data.design, scale * data.values)
-    decide, decisions = curvature._fits_in_single, []
+    decide, decisions = preconditioning._fits_in_single, []
     monkeypatch.setattr(
-        curvature, "_fits_in_single", lambda iterate: decisions.append(decide(iterate)) or decisions[-1]
+        preconditioning, "_fits_in_single", lambda iterate: decisions.append(decide(iterate)) or decisions[-1]
     )
     quick = qs.recover(data, rank=3, kind=kind).superoperator
-    monkeypatch.setattr(curvature, "_fits_in_single", lambda iterate: False)
+    monkeypatch.setattr(preconditioning, "_fits_in_single", lambda iterate: False)
     plain = qs.recover(data, rank=3, kind=kind).superoperator
     assert set(decisions) == {in_single}
     assert qs.frobenius_error(quick, plain) < 1e-3 * qs.frobenius_error(plain, scale * truth)

@@ -240,7 +240,7 @@ def _named_fit(fields: _Fields, dim: int) -> NamedFit | None:
         return None
     dims = subsystems(dim, checked_dims(fields.get("scan_dims"), None, dim))
     hamiltonian, jumps, further = (_named_operators(fields, name, dim) for name in ("term", "jump", "further"))
-    terms = Terms(dims, hamiltonian or {}, jumps, {"saved": further} if further else {})
+    terms = Terms(dims, hamiltonian or {}, jumps, further or {})
     blocks = {}
     for name in names:
         numbers = _terms(fields, f"scan_{name}_terms", name, dim, terms)

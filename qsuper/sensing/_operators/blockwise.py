@@ -125,9 +125,9 @@ class BlockwiseOperator(ValuesOperator):
         return Inputs(kets, np.arange(self.shape[0]))
 
     @property
-    def is_generic(self) -> bool:
-        """Whether the observables look random, and are at least as many as a plan for rank 2 has."""
-        return self.observables.is_generic and self.shape[0] * self.shape[1] >= 16 * self.dim**2
+    def looks_random(self) -> bool:
+        """Whether the observables look random, and are at least as many as a plan for rank 1 has."""
+        return self.observables.looks_random and self.shape[0] * self.shape[1] >= 11 * self.dim**2
 
     def depolarised(self) -> Array:
         return np.broadcast_to(self.observables.means, self.shape)

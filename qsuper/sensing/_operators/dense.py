@@ -50,7 +50,7 @@ class DenseObservables:
         return _Single(matrices.reshape(self._given.shape), packed[:, :-_PADDING], unit)
 
     @cached_property
-    def is_generic(self) -> bool:
+    def looks_random(self) -> bool:
         """Whether the observables cover the entries of a few rows about evenly, as a random list does."""
         some_rows = self._given[:, :: max(1, self.dim // 4)]
         cover = (abs(some_rows) ** 2).sum(axis=0)

@@ -73,7 +73,7 @@ class PauliObservables:
         return self.dim
 
     @cached_property
-    def is_generic(self) -> bool:
+    def looks_random(self) -> bool:
         """Whether the list looks random: each Pauli string commutes with half of it, to within six deviations."""
         return bool(self.dim * abs(self.spectrum.ravel()[1:]).max() <= 6 * self.count**0.5)
 

@@ -7,8 +7,8 @@ from scipy.linalg.lapack import zpotrf, ztrtri
 
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
 from qsuper._support.linalg import matmul, times
+from qsuper._support.shortcuts import single_pays
 
-SINGLE_FROM = 64  # the dimension from which single precision saves more than its conversions cost
 _RIDGE = 1e-6
 
 
@@ -40,6 +40,6 @@ class Preconditioner:
 
     def divide(self, stack: Array) -> Array:
         """Return stack @ F^-1, in the stack's shape and precision."""
-        narrow, unit = narrowed(stack, len(self._matrix) >= SINGLE_FROM)
+        narrow, unit = narrowed(stack, single_pays(len(self._matrix)))
         inverse = self._single_inverse if is_single(narrow) else Scaled(self.inverse)
         return Scaled(times(narrow, inverse.array), unit * inverse.unit).like(stack)

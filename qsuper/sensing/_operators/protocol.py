@@ -68,7 +68,7 @@ class Observables(Protocol):
     """tr(O_m) / N."""
 
     @property
-    def is_generic(self) -> bool:
+    def looks_random(self) -> bool:
         """Whether the list shows no pattern that a structured map could hide behind."""
 
     def expect(self, left: Scaled, right: Scaled) -> Array:
@@ -135,6 +135,11 @@ class MeasurementOperator(ABC):
     @property
     @abstractmethod
     def inputs(self) -> Inputs: ...
+
+    @property
+    def looks_random(self) -> bool:
+        """Whether the settings are many, and show no pattern that a structured map could hide behind."""
+        return False
 
     @abstractmethod
     def input_moments(self, weights: Array | None) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from qsuper._maps.factors import Factors, moved, zero_map
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.krylov import conjugate_gradients
+from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.eigen import leading_operators
 from qsuper.sensing._operators.protocol import Linearisation, ValuesOperator
 from qsuper.sensing._paper.als_rows import Result
@@ -18,7 +19,6 @@ from qsuper.sensing._paper.nesterov import Controls, alternate
 
 _MAX_INNER_STEPS = 60
 _FORCING = 1e-2  # a half-step ends when its last two inner steps add less than this share of its gain
-_SINGLE_FLOOR = 1e-9  # share of the signal below which a loss needs residuals in double precision
 
 
 class FullHalfSteps:
@@ -48,7 +48,7 @@ class FullHalfSteps:
         start = (dagger(last_left @ basis.conj()) @ last_right).reshape(left.shape)
 
         sensing = self.model.around(kraus, single=True)
-        precise = sensing if self._loss > _SINGLE_FLOOR * self.signal else self.model.around(kraus)
+        precise = sensing if single_suffices(self._loss, self.signal) else self.model.around(kraus)
         residual = self.values - precise.complex_forward(start)
         step = self._least_squares_step(sensing, residual)
         self._loss = energy(residual - sensing.complex_forward(step))

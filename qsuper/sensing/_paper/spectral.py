@@ -7,8 +7,8 @@ import scipy.linalg
 
 from qsuper._support.arrays import Array, energy
 from qsuper._support.linalg import exceeds_spectrum, gram
+from qsuper._support.shortcuts import single_pays
 from qsuper.sensing._operators.protocol import Observables
-from qsuper.sensing._paper.precision import WORTH_NARROWING
 from qsuper.sensing._paper.projection import as_factor
 
 _FEWEST_EIGENVALUES = 16  # fewer show no edge
@@ -25,7 +25,7 @@ def column_moments(observables: Observables, blocks: Array) -> Array:
     order = anchors * dim
     scale = math.sqrt(energy(blocks)) * math.sqrt(observables.gain) or 1.0
     blocks = blocks.conj() * (1 / scale)
-    moments = np.zeros((order, order), np.complex64 if order >= WORTH_NARROWING else complex)
+    moments = np.zeros((order, order), np.complex64 if single_pays(order) else complex)
     batch = max(1, 2**20 // (anchors * dim**2))  # block columns at a time, to bound the memory
     for first in range(0, count, batch):
         weights = blocks[:, first : first + batch].reshape(-1, observables.count)
