@@ -1,13 +1,20 @@
 """Test problems and measuring tools that the benchmarks share. They must also run on the last release."""
 
+import re
+import sys
 import time
 import tracemalloc
+from contextlib import ExitStack, contextmanager
 from functools import reduce
+from unittest import mock
 
 import numpy as np
 from scipy.linalg import expm
 
 import qsuper as qs
+from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._likelihoods.multinomial import Multinomial
+from qsuper._stages.chain import Chain
 from qsuper._support.memory import keep_workspaces
 
 NOISE = 1e-4
@@ -98,6 +105,35 @@ def noisy_circuit(rng, qubits, shots=1000, strength=0.008):
 def fit_row(given, values, **options):
     """Building the design counts as part of the fit."""
     return qs.recover(qs.Dataset(qs.BlockwiseDesign(given), values), rank=3, **options)
+
+
+def flawed(rng, data, flaw):
+    """The same data with a tenth of the values missing, with ten gross outliers, or with half the true sigma."""
+    values = np.ma.array(data.values, mask=(flaw == "missing") & (rng.random(data.values.shape) < 0.1), copy=True)
+    if flaw == "outliers":
+        values.flat[rng.choice(values.size, 10)] += rng.uniform(0.05, 0.5, 10)
+    return qs.Dataset(data.design, values, sigma=data.sigma / 2 if flaw == "sigma" else data.sigma)
+
+
+@contextmanager
+def counting_passes():
+    """Yield a list that gains an entry for each product of a design's operator, its adjoint, or both at once."""
+    passes = []
+
+    def counted(method):
+        return lambda *arguments: passes.append(method) or method(*arguments)
+
+    with ExitStack() as stack:
+        for owner, name in (
+            (Chain, "_backwards"),
+            (Chain, "derivative"),
+            (Gaussian, "evaluate"),
+            (Multinomial, "evaluate"),
+        ):
+            stack.enter_context(mock.patch.object(owner, name, counted(getattr(owner, name))))
+        solver = next(module for name, module in sys.modules.items() if re.fullmatch(r"qsuper.*\.krylov", name))
+        stack.enter_context(mock.patch.object(solver, "tick", counted(solver.tick)))  # once in each Krylov step
+        yield passes
 
 
 def seconds(job, repeats=1):

@@ -14,7 +14,8 @@ from benchmarks.common import table
 ROOT = Path(__file__).resolve().parents[1]
 LAST_RELEASE = "d134300"
 TURNS, FURTHER_TURNS = 3, 4  # a busy machine only ever slows a case, so each side's best turn counts
-ALLOWED = {"seconds": (1.2, 0.0), "mebibytes": (1.3, 1.0), "error": (1.3, 0.0)}  # factor and offset
+# A factor and an offset for each figure. The passes do not vary with the machine.
+ALLOWED = {"seconds": (1.2, 0.0), "mebibytes": (1.3, 1.0), "passes": (1.1, 3.0), "error": (1.3, 0.0)}
 
 
 def git(*arguments):

@@ -1,4 +1,4 @@
-"""pytest-benchmark cases. Each records its peak memory and its error too."""
+"""pytest-benchmark cases. Each records its peak memory, its passes over the data and its error too."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import qsuper as qs
 from benchmarks import numpy_als
-from benchmarks.common import fit_row, noisy_channel, noisy_circuit, row_problem, traced
+from benchmarks.common import counting_passes, fit_row, flawed, noisy_channel, noisy_circuit, row_problem, traced
 from benchmarks.kernels import kernel_jobs
 from benchmarks.open_systems import kerr_cavity, qubit_in_cavity, spin_chain
 from qsuper._support.threads import using_threads
@@ -19,7 +19,9 @@ KERNELS = kernel_jobs()
 def measure(benchmark, job, truth=None, rounds=ROUNDS):
     """On one core, which other load disturbs least."""
     with threadpool_limits(1):
-        result, benchmark.extra_info["mebibytes"] = traced(job)
+        with counting_passes() as passes:
+            result, benchmark.extra_info["mebibytes"] = traced(job)
+        benchmark.extra_info["passes"] = len(passes)
         benchmark.pedantic(job, rounds=rounds)
     if truth is not None:
         assert getattr(result, "ok", True)
@@ -54,6 +56,20 @@ def test_channel_of_unknown_rank(benchmark, dim):
     truth = qs.random_channel(dim, 3, seed=0)
     data = qs.simulate(truth, qs.BlockwiseDesign.random(dim, rank=3, seed=0), noise=1e-4, seed=0)
     measure(benchmark, lambda: qs.recover(data, kind="channel"), truth)
+
+
+@pytest.mark.parametrize("flaw", ["missing", "outliers"])
+def test_flawed_values(benchmark, flaw):
+    rng, truth = np.random.default_rng(0), qs.random_channel(64, 3, seed=0)
+    design = qs.BlockwiseDesign.random(64, rank=3, seed=0)
+    data = flawed(rng, qs.simulate(truth, design, noise=1e-4, seed=0), flaw)
+    measure(benchmark, lambda: qs.recover(data, kind="channel"), truth, rounds=1)
+
+
+def test_lindbladian_from_derivatives(benchmark):
+    truth = qs.random_lindbladian(64, 3, seed=0)
+    data = qs.simulate(truth, qs.BlockwiseDesign.random(64, rank=3, seed=0), noise=1e-4, seed=0)
+    measure(benchmark, lambda: qs.recover(data, kind="lindbladian"), truth)
 
 
 @pytest.mark.parametrize(("dim", "rank"), [(16, 2), (64, 3)])

@@ -204,8 +204,8 @@ def jump(fit: Fit, index: int = 0, *, ax: Any = None) -> Any:
     return ax
 
 
-def _scaled_residuals(fit: Fit, data: Dataset) -> tuple[Array, str]:
-    """Return the residuals of the measured values in standard errors, flattened, and the name of that unit."""
+def _scaled_residuals(fit: Fit, data: Dataset) -> tuple[Array, Array, str]:
+    """Return in standard errors the flat residuals of the fitted values and of the outliers, and that unit's name."""
     design = fit.calibrated(data.design) if isinstance(data.design, CountsDesign) else data.design
     expected = predicted(fit.superoperator, design, data, details_of(fit).scan)
     if isinstance(data.design, CountsDesign):
@@ -226,20 +226,27 @@ def _scaled_residuals(fit: Fit, data: Dataset) -> tuple[Array, str]:
     seen = seen_mask(data)
     if seen is not None:
         usable = usable & seen
-    return (filled_values(data) - expected)[usable] / errors[usable], unit
+    is_outlier = np.zeros(expected.shape, bool)
+    is_outlier[fit.outliers] = True
+    scaled = (filled_values(data) - expected)[usable] / errors[usable]
+    return scaled[~is_outlier[usable]], scaled[is_outlier[usable]], unit
 
 
 def residuals(fit: Fit, data: Dataset, *, ax: Any = None) -> Any:
     """A histogram of the residuals in standard errors, against the normal curve that noise alone would give."""
     checks.instance("fit", fit, Fit)
     checks.instance("data", data, Dataset)
-    scaled, unit = _scaled_residuals(fit, data)
+    scaled, of_outliers, unit = _scaled_residuals(fit, data)
     ax = _axes(ax)
     limit = max(4.0, float(abs(scaled).max()))
     bins = np.linspace(-limit, limit, 42)
     heights, _, _ = ax.hist(scaled, bins, density=True, log=True, alpha=0.6, label="residuals")
     grid = np.linspace(-min(limit, 8), min(limit, 8), 200)
     ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="C1", label="noise alone")
+    if len(of_outliers):  # they lie far outside, so they are drawn at the edges
+        label = f"{len(of_outliers)} outliers left out, up to {abs(of_outliers).max():.0f}"
+        edges = np.clip(of_outliers, -limit, limit)
+        ax.plot(edges, np.full(len(edges), heights[heights > 0].min()), "x", color="C3", label=label)
     ax.set(xlabel=f"residual / {unit}", ylabel="density", title="Residuals")
     ax.set_ylim(heights[heights > 0].min() / 2, 2 * max(heights.max(), 0.4))
     ax.legend(fontsize="small")

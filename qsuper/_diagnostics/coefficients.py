@@ -7,15 +7,18 @@ import numpy as np
 
 from qsuper._diagnostics.spread import positivity_prior
 from qsuper._maps.factors import frobenius_norm
+from qsuper._maps.operators import row_numbers
 from qsuper._maps.pauli_channel import Rates
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term, overlaps
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse
-from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.arrays import Array, dagger, hermitian_part, narrowed
+from qsuper._support.linalg import matmul
 
 _NULL = 1e-11  # an eigenvalue of the scaled information that only rounding has lifted from zero
 _INVOLVED = 1e-3  # the least share that a coefficient has in a direction that no value sees, if it has any
+_SAMPLED_STATES = 12  # they give a standard error to a tenth
 _PRIOR = 1e4  # in reaches; it bounds a coefficient whose slopes are mere rounding
 
 
@@ -82,6 +85,33 @@ def _beside_whole_core(iterate: Iterate, variance: float) -> Array:
     return matrix[size:, size:] - across.T @ np.linalg.solve(core, across)
 
 
+def _shares_in_core(iterate: Iterate, term: Term) -> Array:
+    """Return the mixture, (r,), of the core's operators that lies nearest to a jump."""
+    overlaps = iterate.around.kraus[:, row_numbers(term.operator), term.operator.indices].conj() @ term.operator.data
+    return np.linalg.solve(iterate.around.overlaps.T, overlaps)
+
+
+def _on_generic_design(iterate: Iterate) -> Array:
+    """There the core makes up for nothing but its own part of each jump, and a few states stand for all."""
+    operator = iterate.objective.model.experiment.operator
+    states = np.linspace(0, operator.shape[0] - 1, _SAMPLED_STATES).astype(int)
+    kets = operator.kets(states).T
+    kraus = iterate.around.kraus
+    terms = [term for term, _ in iterate.objective.model.terms.each(iterate.parameters.rates)]
+    shares = np.array([_shares_in_core(iterate, term) for term in terms])
+    # With A = J - sum_a shares[a] K_a, the slope is <A ket|O|A ket> - Re <A^H A ket|O|ket>.
+    jumped = np.array([term.operator @ kets for term in terms]) - np.tensordot(shares, matmul(kraus, kets[None]), 1)
+    back = np.array([(term.operator.T @ own.conj()).conj() for term, own in zip(terms, jumped, strict=True)])
+    for operator_of_core, own in zip(dagger(kraus), shares.T.conj(), strict=True):
+        back -= own[:, None, None] * matmul(operator_of_core[None], jumped)
+    left, right = (
+        narrowed(np.stack([jumped, other], axis=1).transpose(0, 3, 1, 2).reshape(-1, 2, operator.dim), True)
+        for other in (np.broadcast_to(kets, jumped.shape), -back)
+    )
+    slopes = operator.observables.expect(left, right).reshape(len(terms), len(states), -1)
+    return operator.shape[0] / len(states) * iterate.weights.of_rows(states).gram(slopes.T)
+
+
 def _without_core_part(iterate: Iterate, term: Term) -> Array:
     """Return the steps of the core, (r, N, N), that take back all that it can of a jump's dissipator.
 
@@ -89,7 +119,7 @@ def _without_core_part(iterate: Iterate, term: Term) -> Array:
     """
     kraus = iterate.around.kraus
     jump = term.operator.toarray()
-    shares = np.linalg.solve(iterate.around.overlaps.T, kraus.reshape(len(kraus), -1).conj() @ jump.ravel())
+    shares = _shares_in_core(iterate, term)
     outside = jump - np.tensordot(shares, kraus, 1)
     steps = -shares.conj()[:, None, None] * (jump + outside)
     steps[0] += len(jump) ** 0.5 * (dagger(jump) @ jump - dagger(outside) @ outside)
@@ -121,6 +151,8 @@ def marginal_information(iterate: Iterate, variance: float, has_matrix: bool, is
         return iterate.information(np.empty((0, 0)))
     if has_matrix:
         return _beside_whole_core(iterate, variance)
+    if is_generic and not iterate.objective.model.is_over_time:
+        return _on_generic_design(iterate)
     if is_generic and len(iterate.around.kraus) == 1:  # on a generic design, no H looks like a jump
         return iterate.block_information()
     return _beside_large_core(iterate)

@@ -76,7 +76,8 @@ class Covariance:
         is_wanted = is_quick or fit.objective.likelihood.is_stiff
         if fit.objective.model.needs_matrix or (affords_matrix(iterate) and is_wanted):
             return self._matrix_spread()
-        is_ample = policy.is_generic and fit.dof > 3 * fit.objective.parameter_count(fit.parameters)
+        has_spare = fit.dof > 3 * fit.objective.parameter_count(fit.parameters)
+        is_ample = policy.trusts_start or (policy.is_generic and has_spare)
         spread = probed_spread(iterate, self.variance, rng, thorough=not is_ample)
         if math.isinf(spread.gain) and affords_matrix(iterate):  # a probe also fails on very uneven information
             return self._matrix_spread()

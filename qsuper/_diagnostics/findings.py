@@ -86,6 +86,23 @@ def gross_residual(share: float, mistake: str | None) -> Diagnostic:
     return Diagnostic("gross_residual", f"The best map leaves {min(share, 1):.0%} of the signal unexplained. {advice}")
 
 
+def line_off(noun: str, number: int) -> Diagnostic:
+    return Diagnostic(
+        "gross_residual",
+        f"The values of {noun} {number} are off as a whole, while most others fit. Check its label, sign and scale. "
+        "To leave it out, mask its values.",
+    )
+
+
+def outliers(count: int, place: list[int], measured: float, fitted: float) -> Diagnostic:
+    return Diagnostic(
+        "outliers",
+        f"Gross outliers were left out: {count}, all in fit.outliers. The worst is values{place} = {measured:.4g}, "
+        f"where the fit expects {fitted:.4g}. Check them, or pass drop_outliers=False to keep them.",
+        fatal=False,
+    )
+
+
 def mistake_in_calibration(mistake: str | None) -> Diagnostic:
     advice = "Check its labels, the order of its bits, and that it ran with no gate."
     if mistake is not None:

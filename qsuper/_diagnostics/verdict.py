@@ -16,6 +16,7 @@ from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._noise.terms import NamedFit
 from qsuper._selection import thresholds as limits
 from qsuper._selection.floors import floor_size, with_floor
+from qsuper._selection.outliers import mistaken_line
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted
 from qsuper._support.descent import StopReason
@@ -48,11 +49,12 @@ def judge(path: RankPath[Fitted], checks: Checks) -> Verdict:
     covariance = checks.covariance(fit)
 
     # Is the residual noise?
-    found = checks.known_cause(fit)
+    line = None if path.capped else mistaken_line(fit)
+    found = checks.known_cause(fit) if line is None else [findings.line_off(*line)]
     if found is None:
         found = _residual_findings(path, checks)
     error = math.hypot(covariance.error, checks.unseen_error(path, covariance))
-    floor = _hidden_floor(fit)
+    floor = 0.0 if line else _hidden_floor(fit)
     if floor:
         found = [finding for finding in found if finding.code in findings.NOT_A_FLOOR]
         is_fatal = fit.search.policy.wanted.floor is None or path.capped
@@ -70,7 +72,7 @@ def judge(path: RankPath[Fitted], checks: Checks) -> Verdict:
         error = math.inf
 
     # A weakness of the design that accounts for a failure says more than the symptoms do.
-    has_failed = (_any_fatal(found) or fit.leaves_sea) and not (path.capped or floor)
+    has_failed = (_any_fatal(found) or fit.leaves_sea) and not (path.capped or floor or line)
     weakness = checks.design_warning(fit.objective.model.summed(fit.parameters), has_failed) if fit.rank else None
     if weakness is not None:
         found = [weakness, *(finding for finding in found if finding.code not in findings.VAGUE)]

@@ -8,7 +8,6 @@ import numpy as np
 
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.findings import Diagnostic
-from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
 from qsuper._models.experiments import PLAIN_UP_TO
@@ -48,8 +47,8 @@ def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random
 
 
 def _is_large_and_generic(series: Objective) -> bool:
-    """The shortcuts of a series were tried on expectation values beyond the reach of the plain path."""
-    return is_generic(series) and series.model.dim > PLAIN_UP_TO and isinstance(series.likelihood, Gaussian)
+    """Up to the reach of the plain path, the shortcuts of a series save too little."""
+    return is_generic(series) and series.model.dim > PLAIN_UP_TO
 
 
 def _settled(cap: int | None, rng: np.random.Generator, stretch: Objective, start: Parameters) -> Parameters:

@@ -40,6 +40,7 @@ class Details(NamedTuple):
     """The backend's number for each qubit, leftmost first."""
     source: str = ""
     """What was measured: "values", "counts" or "repeats". It is empty for a fit that release 1.2 saved."""
+    outliers: tuple[Array, ...] = (np.empty(0, np.intp),)
 
     @property
     def scan(self) -> NamedFit | None:
@@ -96,6 +97,11 @@ class Fit:
     def floor(self) -> Floor | None:
         """The weak noise on each qubit, if the fit has any."""
         return floor_of(self.superoperator)
+
+    @property
+    def outliers(self) -> tuple[Array, ...]:
+        """The indices of the values that were left out, as `np.nonzero` gives them."""
+        return tuple(axis.copy() for axis in self._details.outliers)
 
     @property
     def coefficients(self) -> dict[str, float]:

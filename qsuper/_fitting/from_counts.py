@@ -8,7 +8,6 @@ if the sum of the rates does not show either. A repeated gate always keeps its w
 rate too well for any to be dropped.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -75,7 +74,6 @@ def _policy(problem: Problem, start: Start, wanted: Wanted) -> Policy:
         wanted,
         is_generic=start.is_generic,
         first_tolerance=ROUGH,
-        least_excess=model.dim**2 if start.is_generic else -math.inf,  # an operator worth keeping adds far more
         is_lenient=not is_repeated,  # further operators could chip at a drift without end
         is_noisy=True,
         prunes=wanted.cap is None,  # positivity keeps needless operators small, so a given rank is kept

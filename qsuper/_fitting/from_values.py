@@ -10,18 +10,20 @@ from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.dataset import seen_mask
 from qsuper._diagnostics.route_checks import ValuesChecks
 from qsuper._diagnostics.verdict import judge
+from qsuper._fitting.flawed import has_ample_rows, tried_on_raw_values
 from qsuper._fitting.mistakes import likely_mistake
 from qsuper._fitting.options import Options
 from qsuper._fitting.outcome import Outcome, outcome_of
 from qsuper._fitting.problem import Problem
-from qsuper._fitting.start import rates_start, values_start
+from qsuper._fitting.start import values_start, with_rates
 from qsuper._fitting.unrefined import as_started, can_stand_alone, paper_outcome, start_outcome
 from qsuper._likelihoods.gaussian import Gaussian
-from qsuper._optimise.optimiser import NEARLY_SETTLED, SETTLED
+from qsuper._models.parameters import Parameters
 from qsuper._selection.floors import is_generator
+from qsuper._selection.outliers import mistaken_line
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
-from qsuper._selection.search import Search
+from qsuper._selection.search import Fitted, Search
 from qsuper._selection.select import choose_model, finished, with_restarts, with_settled_weights
 from qsuper._selection.thresholds import PATIENCE
 from qsuper._starts.paper import PaperMethod
@@ -35,10 +37,14 @@ def map_from_values(problem: Problem, options: Options, rng: np.random.Generator
         return _by_paper_method(problem, options, rng)
     if not options.refine and isinstance(problem.data.design, BlockwiseDesign):
         return _unrefined(problem, options, rng)
-    wanted = options.wanted
-    names_rates = is_generator(problem.objective) and wanted.allows_floor
-    start = rates_start(problem, wanted, rng) if names_rates else values_start(problem, wanted, rng)
-    return _refined(problem, start, wanted, rng)
+    return _refined(problem, _start(problem, options.wanted, rng), options.wanted, rng)
+
+
+def _start(problem: Problem, wanted: Wanted, rng: np.random.Generator) -> Start:
+    start = values_start(problem, wanted, rng, is_quick=has_ample_rows(problem.objective))
+    if is_generator(problem.objective) and wanted.allows_floor:
+        return with_rates(problem, start, rng)
+    return start
 
 
 def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Generator) -> Outcome:
@@ -46,19 +52,24 @@ def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Gene
     search = Search(problem.objective, rng, _policy(start, wanted))
     if start.is_generic and start.estimate is not None and single_suffices(_least_error(problem, start.estimate) ** 2):
         search = search.on(model=problem.objective.model.in_single_precision())
-
-    if start.capped and not wanted.floor:  # the start has already seen more operators than the rank allows
+    if start.capped and start.is_generic and not wanted.floor:  # it has seen more operators than the rank allows
         fit = search.fit(start.parameters)
         path = RankPath(fit, fit, capped=True)
+    elif start.is_generic:
+        path = _chosen(search, start.parameters, start)
     else:
-        path = choose_model(search, start.parameters)
-        path = with_settled_weights(path)
-        path = with_restarts(path, start.restart)
-        path = finished(path)
-
+        fit, start = tried_on_raw_values(problem, search, start)
+        path = RankPath(fit, fit) if mistaken_line(fit) else _chosen(fit.search, fit.parameters, start)
     checks = ValuesChecks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
     outcome = outcome_of(problem, path, judge(path, checks))
     return outcome._replace(evidence=max(start.evidence, path.evidence, key=len))
+
+
+def _chosen(search: Search, first: Parameters, start: Start) -> RankPath[Fitted]:
+    path = choose_model(search, first)
+    path = with_settled_weights(path)
+    path = with_restarts(path, start.restart)
+    return finished(path)
 
 
 def _least_error(problem: Problem, estimate: Estimate) -> float:
@@ -69,15 +80,15 @@ def _least_error(problem: Problem, estimate: Estimate) -> float:
 
 
 def _policy(start: Start, wanted: Wanted) -> Policy:
-    policy = Policy(wanted, largest=max(start.largest, start.parameters.rank + 2), patience=PATIENCE, stops_at_sea=True)
-    if start.is_generic:
-        return replace(policy, is_generic=True, trusts_start=True, tolerance=NEARLY_SETTLED)
-    return replace(policy, tolerance=SETTLED, polishes=True)
+    largest = max(start.largest, start.parameters.rank + 2)
+    policy = Policy(wanted, largest=largest, patience=PATIENCE, stops_at_sea=True, polishes=True)
+    return replace(policy.trusting(), start_has_pruned=start.estimate is not None) if start.is_generic else policy
 
 
 def _wanted_of_estimate(options: Options) -> Wanted:
-    """An estimate that is left unrefined has no floor, and neither has the optimum that it is held against."""
-    return Wanted(options.rank, False if options.rank is None and not options.refine else options.floor)
+    """An estimate takes all the values and has no floor, and so it is with the optimum that it is held against."""
+    floor = False if options.rank is None and not options.refine else options.floor
+    return Wanted(options.rank, floor, drops_outliers=False)
 
 
 def _unrefined(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:

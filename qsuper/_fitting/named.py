@@ -31,7 +31,8 @@ from qsuper._noise.terms import HAMILTONIAN, Terms
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.chance import Extension
-from qsuper._selection.policy import Policy
+from qsuper._selection.outliers import screened
+from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import GROSS
@@ -54,13 +55,13 @@ def _quantities(design: Design) -> int:
     return len(np.unique(first_rows_of(design))) * values_in_a_row
 
 
-def generator_of_terms(data: Dataset, model: UserModel, rng: np.random.Generator) -> Outcome:
+def generator_of_terms(data: Dataset, model: UserModel, wanted: Wanted, rng: np.random.Generator) -> Outcome:
     """Return the coefficients of the named terms; or with none named, the simplest that fit, which is never ok."""
     terms = model.terms_for(data.design)
     problem = set_up_named(data, terms)
     if not problem.objective.signal:
         return without_signal(_as_generator(problem))
-    search = Search(problem.objective, rng, Policy(tolerance=5 * SETTLED))
+    search = Search(problem.objective, rng, Policy(Wanted(drops_outliers=wanted.drops_outliers), tolerance=5 * SETTLED))
     if model.hamiltonian is None:
         fit = simplest_scan(search, problem.bench)
         return _outcome(problem, fit, _only_a_scan(fit))
@@ -86,7 +87,9 @@ def _outcome(problem: Problem, fit: Fitted, verdict: Verdict) -> Outcome:
     """Return the outcome whose core is H."""
     terms = fit.objective.model.terms
     core = terms.generator({HAMILTONIAN: fit.parameters.blocks[HAMILTONIAN].rates})
-    return Outcome(_as_generator(problem), fit.parameters.with_core(core), fit.losses, fit.stop, verdict, fit.noise)
+    return Outcome(
+        _as_generator(problem), fit.parameters.with_core(core), fit.losses, fit.stop, verdict, fit.noise, fit=fit
+    )
 
 
 def _only_a_scan(fit: Fitted) -> Verdict:
@@ -95,6 +98,8 @@ def _only_a_scan(fit: Fitted) -> Verdict:
 
 
 def _reweighted(fit: Fitted) -> Fitted:
+    """Return the optimum without outliers, and with standard errors taken at the fitted values."""
+    fit = screened(fit)
     search = fit.search.reweighted(fit)
     return fit if search is None else search.descend(fit.parameters)
 

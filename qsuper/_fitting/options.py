@@ -43,12 +43,15 @@ class Options:
     controls: Controls
     floor: bool | None
     model: UserModel = UserModel()
+    drops_outliers: bool = True
     resume: Resume | None = None
 
     @property
     def wanted(self) -> Wanted:
         """Jumps that the user has named are a floor that is always kept."""
-        return Wanted(self.rank, self.floor if self.model.jumps is None else bool(self.model.jumps))
+        return Wanted(
+            self.rank, self.floor if self.model.jumps is None else bool(self.model.jumps), self.drops_outliers
+        )
 
 
 def checked_options(
@@ -65,6 +68,7 @@ def checked_options(
     terms: Any = None,
     jumps: Any = None,
     guess: Any = None,
+    drop_outliers: Any = True,
     **controls: Any,
 ) -> Options:
     """Return the options of `recover`, checked as far as they can be without the data."""
@@ -86,6 +90,7 @@ def checked_options(
         controls=_checked_controls(method, subset, controls),
         floor=_checked_floor(floor, refine),
         model=checked_model(terms, jumps, guess),
+        drops_outliers=checks.optional_flag("drop_outliers", drop_outliers) is not False,
     )
 
 

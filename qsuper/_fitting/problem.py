@@ -17,11 +17,12 @@ from qsuper._designs.dataset import (
     with_changes,
     with_learnt_design,
 )
+from qsuper._designs.design import parsed_observables
 from qsuper._dynamics.build import series
 from qsuper._dynamics.scan import Scan
 from qsuper._dynamics.series import Series, accuracy_for
 from qsuper._fitting.calibrate import Calibration, calibrate
-from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._likelihoods.gaussian import Gaussian, uneven_sizes
 from qsuper._likelihoods.multinomial import Multinomial, WithLoss
 from qsuper._measurement.counts import CountsOperator
 from qsuper._measurement.operators import operator_of
@@ -124,7 +125,9 @@ def _values_objective(data: Dataset, kind: str, terms: Terms | None, is_named: b
     seen = seen_mask(data)
     if isinstance(sigma, np.ndarray) and seen is not None:
         sigma = np.where(seen, sigma, 0.0)
-    likelihood = Gaussian(_as_table(data, filled_values(data)), _as_table(data, sigma), _as_table(data, seen))
+    values = _as_table(data, filled_values(data))
+    sizes = uneven_sizes(parsed_observables(data.design).squared_norms, values.shape)
+    likelihood = Gaussian(values, _as_table(data, sigma), _as_table(data, seen), sizes)
     is_generator = is_named or kind == "lindbladian"
     if data.times is None and not is_generator:
         return Objective(once(data.design), likelihood, CONSTRAINTS[kind])

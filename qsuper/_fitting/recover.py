@@ -15,7 +15,7 @@ from qsuper._fitting.from_counts import gate_from_counts
 from qsuper._fitting.from_values import map_from_values
 from qsuper._fitting.named import generator_of_terms, has_few_settings
 from qsuper._fitting.options import Options, checked_options, require_room, resolved_kind
-from qsuper._fitting.outcome import Outcome, resumed, without_signal
+from qsuper._fitting.outcome import Outcome, outliers_of, resumed, without_signal
 from qsuper._fitting.over_time import generator_over_time
 from qsuper._fitting.problem import set_up
 from qsuper._support import checks
@@ -40,6 +40,7 @@ def recover(
     terms: Sequence[str] | Mapping[str, Any] | None = None,
     jumps: Mapping[str, Any] | None = None,
     guess: Mapping[str, float] | None = None,
+    drop_outliers: bool = True,
     **controls: Any,
 ) -> Fit:
     """Find the map of low rank behind a dataset. A fit that is not ok also raises a FitWarning.
@@ -64,6 +65,8 @@ def recover(
         jumps: Operators J by name, each of which adds rate * D[J]. By default each subsystem decays and dephases, and
             heats if that beats chance. Without `terms`, H and any further jumps are found, and are in `fit.core`.
         guess: For a series with `terms`, starting values by name, which choose among aliases and signs.
+        drop_outliers: Whether a refined fit leaves out expectation values that are gross, rare and scattered. They are
+            named in `fit.outliers` and in a warning.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
             start="spectral" or the paper's "random", and tolerance=1e-4 on the relative change of the loss
             (1e-2 for "als-i"; a retry uses at most 1e-4).
@@ -87,6 +90,7 @@ def recover(
         terms=terms,
         jumps=jumps,
         guess=guess,
+        drop_outliers=drop_outliers,
         **controls,
     )
     fit = numbered(fit_quietly(data, options), qubit_numbers(data))
@@ -110,9 +114,10 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
     with using_threads(options.threads), showing_steps(options.progress):
         outcome = _follow_route(data, kind, options, checks.generator(options.seed))
         superoperator = outcome.superoperator
+    outliers = outliers_of(outcome, data)
     return Fit(
         superoperator=superoperator,
-        warnings=_first_of_each_code(outcome.verdict.findings),
+        warnings=_first_of_each_code(outcome.verdict.findings + outliers.findings),
         kind=kind,
         method=options.method,
         stop_reason=outcome.stop,
@@ -126,6 +131,7 @@ def fit_quietly(data: Dataset, options: Options) -> Fit:
             covariance=outcome.verdict.covariance,
             named=outcome.verdict.named,
             source=_source(data),
+            outliers=outliers.indices,
         ),
     )
 
@@ -137,7 +143,7 @@ def _follow_route(data: Dataset, kind: str, options: Options, rng: np.random.Gen
         return resumed(set_up(data, kind, options.resume.parameters.bench, terms), options.resume)
     needs_terms = options.rank is None and options.floor is not False and has_few_settings(data)
     if options.model.hamiltonian is not None or needs_terms:
-        return generator_of_terms(data, options.model, rng)
+        return generator_of_terms(data, options.model, options.wanted, rng)
     problem = set_up(data, kind, terms=terms)
     if not problem.objective.signal:
         return without_signal(problem)

@@ -32,6 +32,7 @@ class Redraw:
     def __init__(self, data: Dataset, fit: Fit, rng: np.random.Generator) -> None:
         if fit.superoperator.dim != data.design.dim:
             raise ValueError(f"fit must have the data's dimension, {data.design.dim}; got {fit.superoperator.dim}.")
+        data = _without_outliers(data, fit)
         self.data = data
         self.rng = rng
         self.apparatus = details_of(fit).apparatus
@@ -114,6 +115,14 @@ class Redraw:
         return _masked(draw_counts(self.rng, shots, exact), data)
 
 
+def _without_outliers(data: Dataset, fit: Fit) -> Dataset:
+    if not len(fit.outliers[0]):
+        return data
+    values = np.ma.array(data.values, copy=True)
+    values[fit.outliers] = np.ma.masked
+    return with_changes(data, values=values)
+
+
 def _masked(values: Array, data: Dataset) -> Array:
     seen = seen_mask(data)
     return values if seen is None else np.ma.MaskedArray(values, ~seen)
@@ -124,6 +133,6 @@ def _standard_errors(likelihood: Gaussian, fit: Fit) -> float | Array:
     if likelihood.variance is None or likelihood.sigma is None:
         if math.isnan(fit.noise):
             raise ValueError("The fit leaves no residual to estimate the noise from. Give the dataset its sigma.")
-        return fit.noise
+        return fit.noise if likelihood.own_weights is None else fit.noise / np.sqrt(likelihood.own_weights)
     understated = any(warning.code == "residual_above_noise" for warning in fit.warnings)
     return likelihood.sigma * (fit.noise / likelihood.variance**0.5 if understated else 1.0)

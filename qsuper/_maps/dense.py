@@ -8,10 +8,15 @@ import numpy as np
 from qsuper._maps import paulis
 from qsuper._maps.factors import Factors
 from qsuper._support import checks
-from qsuper._support.arrays import Array, hermitian_part
+from qsuper._support.arrays import Array, complex_normal, dagger, energy, hermitian_part
+from qsuper._support.linalg import adjoint_times, matmul, thin_qr
 from qsuper._support.memory import require_memory
+from qsuper._support.progress import tick
+from qsuper._support.threads import using_threads
 
 _WORKING_COPIES = 4
+_SPARE_EIGENVALUES = 8  # beyond those that are kept; they show the noise, and speed up the others
+_POWER_STEPS = 4  # what is kept exceeds the noise threefold, so this leaves a thousandth of the noise
 _SOLVER_TOLERANCE = 2e-5  # the relative error that solvers of differential equations leave by default
 
 
@@ -41,15 +46,18 @@ def choi(factors: Factors) -> Array:
     return (stacked.T * factors.weights) @ stacked.conj()
 
 
+def _as_factors(weights: Array, vectors: Array, is_kept: Array) -> Factors:
+    """Return some eigenvectors of a Choi matrix as operators, weighted by their eigenvalues, largest first."""
+    dim = math.isqrt(len(vectors))
+    order = np.argsort(-abs(weights))
+    kept = order[is_kept[order]]
+    return Factors(vectors.T[kept].reshape(len(kept), dim, dim).swapaxes(1, 2), weights[kept])
+
+
 def choi_factors(matrix: Array) -> Factors:
     """Return the eigenvectors of a Choi matrix as operators, weighted by its nonzero eigenvalues, largest first."""
-    dim = math.isqrt(len(matrix))
     weights, vectors = np.linalg.eigh(hermitian_part(matrix))
-    rounding = 1e-15 * len(matrix) * abs(weights).max()
-    order = np.argsort(-abs(weights))
-    kept = order[abs(weights[order]) > rounding]
-    operators = vectors.T[kept].reshape(len(kept), dim, dim).swapaxes(1, 2)
-    return Factors(operators, weights[kept])
+    return _as_factors(weights, vectors, _above_noise(weights, len(matrix), 0.0))
 
 
 def rounding_of(value: Any) -> float:
@@ -58,24 +66,65 @@ def rounding_of(value: Any) -> float:
     It shows in a type of low precision, or in entries that all end after a few decimals.
     """
     array = checks.as_numbers("the matrix", value)
-    parts = np.concatenate([array.real.ravel()[:4096], array.imag.ravel()[:4096]])
+    first = array.flat[:4096]
+    parts = np.concatenate([first.real, first.imag])
     if array.dtype.kind in "fc" and np.finfo(array.dtype).eps > 1e-10:
         return float(np.finfo(array.dtype).eps * abs(array).max())
     decimals = next((count for count in range(12) if np.array_equal(parts, parts.round(count))), 0)
     return 10.0**-decimals if decimals >= 3 else 0.0
 
 
-def imported_factors(name: str, matrix: Array, rounding: float) -> Factors:
-    """Return the factors of a Choi matrix, without the eigenvalues that rounding or an integrator's tolerance left.
+def _above_noise(weights: Array, order: int, level: float) -> Array:
+    """Return False for each eigenvalue that rounding or an integrator's tolerance left.
 
     Such errors have both signs, so the small negative eigenvalues show how large they are.
     """
-    level = max(2 * rounding * len(matrix) ** 0.5, _SOLVER_TOLERANCE * float(np.linalg.norm(matrix)))
-    checks.require_hermitian(name, matrix, allowed=level * len(matrix) ** 0.5)
-    factors = choi_factors(hermitian_part(matrix))
-    small_negative = -factors.weights[(factors.weights < 0) & (factors.weights >= -level)]
+    small_negative = -weights[(weights < 0) & (weights >= -level)]
     cutoff = min(level, 3 * small_negative.max(initial=0))
-    return factors.take(abs(factors.weights) > cutoff)
+    return abs(weights) > max(cutoff, 1e-15 * order * abs(weights).max())
+
+
+def _hermitian_times(matrix: Array, columns: Array) -> Array:
+    """Return the Hermitian part of a matrix times some columns, without a transposed copy."""
+    tick()
+    return (matmul(matrix, columns) + dagger(matmul(dagger(columns), matrix))) / 2
+
+
+def _leading_eigenpairs(matrix: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return estimates of the largest eigenvalues in size, and their vectors as columns, by subspace iteration."""
+    images = complex_normal(rng, len(matrix), count)
+    for _ in range(_POWER_STEPS):
+        basis = np.ascontiguousarray(thin_qr(images)[0])
+        images = _hermitian_times(matrix, basis)
+    weights, rotation = np.linalg.eigh(hermitian_part(adjoint_times(basis, images)))
+    return weights, matmul(basis, rotation)
+
+
+def _eigenpairs(matrix: Array, level: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return enough eigenpairs of the Hermitian part to reach well into its noise. A low rank needs few."""
+    count = 3 * _SPARE_EIGENVALUES
+    while 8 * count <= len(matrix):
+        weights, vectors = _leading_eigenpairs(matrix, count, rng)
+        if np.count_nonzero(~_above_noise(weights, len(matrix), level)) >= _SPARE_EIGENVALUES:
+            return weights, vectors
+        count *= 4
+    return np.linalg.eigh(hermitian_part(matrix))
+
+
+def imported_factors(name: str, matrix: Array, rounding: float) -> Factors:
+    """Return the factors of a Choi matrix, without the eigenvalues that are only noise."""
+    order = len(matrix)
+    size = energy(matrix) ** 0.5
+    level = max(2 * rounding * order**0.5, _SOLVER_TOLERANCE * size)
+    rng = np.random.default_rng(0)
+    with using_threads():
+        # One random column shows the defect to a few percent, so a matrix that is plainly Hermitian needs no more.
+        probe = complex_normal(rng, order, 1) / 2**0.5
+        defect = 2 * energy(matmul(matrix, probe) - _hermitian_times(matrix, probe)) ** 0.5
+        if order < 8 * 3 * _SPARE_EIGENVALUES or defect > level:
+            checks.require_hermitian(name, matrix, allowed=level * order**0.5)
+        weights, vectors = _eigenpairs(matrix, level, rng)
+    return _as_factors(weights, vectors, _above_noise(weights, order, level))
 
 
 def reshuffled(matrix: Array) -> Array:

@@ -17,6 +17,7 @@ from qsuper._models.parameters import Parameters
 from qsuper._noise.kinds import Rule, Setting
 from qsuper._noise.table import Group, floor_groups, inner_map, outer_rates
 from qsuper._noise.terms import JUMPS
+from qsuper._optimise.bounded import bounded_solution
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._selection import chance
@@ -24,6 +25,7 @@ from qsuper._selection.decisions import Climb, Larger, if_significant, try_large
 from qsuper._selection.score import steepest_term
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import CLEARLY, FAR_ABOVE_NOISE, RANK_LEVEL
+from qsuper._stages.blocks import CoreStep
 from qsuper._support.arrays import Array, inner
 from qsuper._support.linalg import add_multiple
 
@@ -57,6 +59,18 @@ def _blur(fit: Fitted) -> Array:
     return np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")
 
 
+def _own_shrinkage(fit: Fitted) -> Array | None:
+    """Return how the values move if the core shrinks them by itself, as a general one or a free jump can."""
+    iterate = fit.iterate
+    if not fit.objective.constraint.is_physical:
+        return fit.values
+    if not is_generator(fit.objective) or len(iterate.around.kraus) == 1:
+        return None
+    steps = iterate.around.kraus.copy()
+    steps[0] = 0
+    return iterate.prediction.derivative({"core": CoreStep(iterate.around.tangent(steps), iterate.around.kraus)})
+
+
 def _is_plainly_needless(fit: Fitted) -> bool:
     """Return whether expectation values ask for no blur at all. On a generic design that takes just one pass.
 
@@ -64,12 +78,11 @@ def _is_plainly_needless(fit: Fitted) -> bool:
     """
     if not (fit.search.policy.trusts_start and fit.residual.is_noise):
         return False
-    values = fit.values
     weigh = fit.iterate.weights.weigh
     direction = _blur(fit)
-    if not fit.objective.constraint.is_physical:  # a general core can shrink by itself
-        shrinkage = inner(direction, weigh(values)) / (inner(values, weigh(values)) or math.inf)
-        add_multiple(direction, -shrinkage, values)
+    own = _own_shrinkage(fit)
+    if own is not None:  # a descent leaves some slope along that, which is none of the floor's
+        add_multiple(direction, -inner(direction, weigh(own)) / (inner(own, weigh(own)) or math.inf), own)
     slope = max(inner(direction, fit.iterate.score), 0)
     gain = slope**2 / (inner(direction, weigh(direction)) or math.inf)
     return gain <= fit.residual.variance * chance.of_rates(1).most_gain
@@ -77,6 +90,18 @@ def _is_plainly_needless(fit: Fitted) -> bool:
 
 def _may_widen(fit: Fitted) -> bool:
     return not fit.residual.is_exact and fit.rank < fit.search.full_rank
+
+
+def first_step_of_floor(fit: Fitted) -> Parameters:
+    """Return the parameters after one Newton step in the first terms of a floor, with the core held still."""
+    wider = fit.with_terms(first_terms(fit.objective))
+    if wider is fit.iterate:
+        return fit.parameters
+    information, scales = unit_diagonal(wider.block_information(), 1e-6)
+    side = -wider.gradient[wider.core_size :] / scales
+    step = np.zeros(wider.size)
+    step[wider.core_size :] = bounded_solution(information, side, wider.lowest * scales)[0] / scales
+    return wider.moved(step).parameters
 
 
 def with_floor(fit: Fitted, level: float = RANK_LEVEL, forced: bool = False) -> Fitted:

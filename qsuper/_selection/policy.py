@@ -1,12 +1,11 @@
 """What differs between the three routes. Each sets its policy once, and the search only reads it."""
 
-import math
 import sys
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qsuper._optimise.objective import Objective
-from qsuper._optimise.optimiser import SETTLED
+from qsuper._optimise.optimiser import NEARLY_SETTLED, SETTLED
 from qsuper._support import shortcuts
 
 
@@ -17,6 +16,7 @@ class Wanted(NamedTuple):
     """The highest rank of the core; None leaves it to the data."""
     floor: bool | None = None
     """True always fits a floor, False never, and None where it beats chance and the rank is free."""
+    drops_outliers: bool = True
 
     @property
     def is_free(self) -> bool:
@@ -38,13 +38,13 @@ class Policy:
     trusts_start: bool = False
     """Whether the start has found the rank, as it has on generic expectation values. A residual of noise then ends
     the search, and one short probe gives the error."""
+    start_has_pruned: bool = False
+    """Whether it has also tested its weakest operator, which it can only on flawless values."""
     tolerance: float = SETTLED
     first_tolerance: float | None = None
     """A rough one for the first descent, where a doubtful operator would take most of the steps."""
     patience: int = 0
     """How many dropped operators to look past while the data stay unexplained."""
-    least_excess: float = -math.inf
-    """By how much the loss must exceed that of noise before a further operator is tried."""
     is_lenient: bool = False
     """Whether an operator need only be likelier to help than to harm, while the residual is far above the noise."""
     is_noisy: bool = False
@@ -58,9 +58,15 @@ class Policy:
     seeks_low_rank: bool = True
     """Whether a floor of a few rates is tried as a map of low rank."""
 
+    def trusting(self) -> "Policy":
+        """Return the same policy with the shortcuts of generic expectation values."""
+        return replace(self, is_generic=True, trusts_start=True, tolerance=NEARLY_SETTLED, polishes=False)
+
     def careful(self) -> "Policy":
         """Return the same policy without the shortcuts of a generic design."""
-        return replace(self, is_generic=False, trusts_start=False, tolerance=min(self.tolerance, SETTLED))
+        return replace(
+            self, is_generic=False, trusts_start=False, start_has_pruned=False, tolerance=min(self.tolerance, SETTLED)
+        )
 
 
 def is_generic(objective: Objective) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import SETTLED, GiveUp, affords_matrix, minimise
@@ -268,7 +269,11 @@ class Search(RankProblem[Fitted]):
         residual = candidate.residual
         if residual.is_exact or (self.policy.trusts_start and residual.is_noise):
             return False
-        return residual.loss - residual.dof >= self.policy.least_excess and not candidate.leaves_sea
+        # Shot noise is known, and an operator that is worth keeping adds several times N^2 to it.
+        is_shot_noise = isinstance(self.objective.likelihood, Multinomial) and self.policy.is_generic
+        if is_shot_noise and residual.loss - residual.dof < self.objective.model.dim**2:
+            return False
+        return not candidate.leaves_sea
 
     def _ratio(self, small: Fitted, loss: float, extension: Extension) -> float:
         """Return the significance that a larger model has if it reaches this loss."""

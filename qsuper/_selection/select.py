@@ -4,15 +4,17 @@
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from qsuper._maps.factors import Factors
 from qsuper._models.parameters import Parameters
 from qsuper._selection.decisions import Smaller, try_smaller
 from qsuper._selection.floors import with_floor, with_further_terms
+from qsuper._selection.outliers import screened
 from qsuper._selection.rank_path import RankPath, best_path, choose_rank
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.simplest import simplest
-from qsuper._selection.thresholds import DECISIVE, RESTARTS, REWEIGHTINGS
+from qsuper._selection.thresholds import DECISIVE, FAR_ABOVE_NOISE, RESTARTS, REWEIGHTINGS
 from qsuper._support.descent import StopReason
 
 
@@ -63,6 +65,8 @@ def _floor_or_weak_operators(search: Search, start: Parameters) -> tuple[Fitted,
         search = whole.search if bare is whole else whole.search.about(bare.parameters)
         bare = search.fit(bare.parameters)
     floored = with_floor(bare)
+    if floored.parameters.floor and floored.loss > FAR_ABOVE_NOISE * whole.loss:  # they stood in for no floor
+        return with_floor(whole), whole
     if floored.parameters.floor or bare.rank == whole.rank:
         return floored, bare
     bare.release()
@@ -87,8 +91,10 @@ def without_doubtful_operators(fit: Fitted) -> Fitted:
 def _rank_beside_floor(fit: Fitted) -> RankPath[Fitted]:
     """Return the choice of rank from this fit on, with its floor or lack of one left as it is."""
     policy = fit.search.policy
-    start_has_pruned = policy.trusts_start and not fit.parameters.floor
-    return choose_rank(fit.search, fit, policy.wanted.cap, prune=policy.prunes and not start_has_pruned)
+    start_has_pruned = policy.start_has_pruned and not fit.parameters.floor
+    return choose_rank(
+        fit.search, fit, policy.wanted.cap, prune=policy.prunes and not (start_has_pruned or fit.leaves_sea)
+    )
 
 
 def _has_empty_floor(fit: Fitted) -> bool:
@@ -97,12 +103,15 @@ def _has_empty_floor(fit: Fitted) -> bool:
 
 
 def with_settled_weights(path: RankPath[Fitted]) -> RankPath[Fitted]:
-    """Return the choice made again with standard errors taken at the fitted values, where they follow the values."""
+    """Return the choice made again without outliers, and with standard errors taken at the fitted values."""
     for _ in range(REWEIGHTINGS):
-        search = path.best.search.reweighted(path.best)
-        if search is None:
+        fit = screened(path.best)
+        search = fit.search.reweighted(fit)
+        if search is None and fit is path.best:
             break
-        path = choose_model(search, path.chosen.parameters)
+        search = search or fit.search
+        search = replace(search, policy=replace(search.policy, start_has_pruned=False))
+        path = choose_model(search, (path.chosen if path.capped else fit).parameters)
     return path
 
 

@@ -36,6 +36,9 @@ SWAMPED = 0.3
 GROSS = 0.25
 """A residual above this share of the signal is a mistake in the data, not a weak operator or a drift."""
 
+NEARLY_ALL = 0.05
+"""No wrong optimum leaves so small a share of the signal."""
+
 LARGEST_TILT = 0.7
 """Radians. A state or an axis that is further off is nearer to another label, or nearly so, than to its own."""
 

@@ -23,7 +23,7 @@ from qsuper._models.once import Once
 from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import RankPath, best_path, choose_rank, with_lower_ranks
-from qsuper._selection.thresholds import ALLOWANCE, AMPLE_DOF, RESTARTS, SWAMPED
+from qsuper._selection.thresholds import ALLOWANCE, AMPLE_DOF, NEARLY_ALL, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
 from qsuper._support.descent import StopReason
@@ -43,27 +43,35 @@ class Effort(NamedTuple):
 
 _QUICK = Effort(combinations=8, tolerance=5e-2)
 _THOROUGH = Effort(combinations=48, tolerance=1e-4)
-_NEARLY_ALL = 0.05  # no wrong optimum leaves so small a share of the signal
+_DOUBT_OF_A_GUESS = 1e8  # in variances of a value; the combinations of the blocks then leave the anchor out
+_PATIENCE = 4  # near the threshold, several operators may gain only together
 
 
 class RowData:
     """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row, (N, N)."""
 
-    def __init__(self, model: BlockwiseOperator, values: Array, noise: Gaussian) -> None:
+    def __init__(self, model: BlockwiseOperator, noise: Gaussian, doubts_anchors: bool = False) -> None:
+        """If it `doubts_anchors`, their values may be mere guesses, whose error must not pass for an operator."""
         self.model = model
-        self.values = values
+        self.values = noise.values
         self.noise = noise
-        self.blocks = model.anchor_blocks(values)
+        self.blocks = model.anchor_blocks(noise.values)
         self.state_variances = noise.state_variances()
-        covariances = (model.block_row_covariance(self.state_variances, row) for row in model.anchors)
-        self.covariance = sum(covariances, start=np.zeros(())) / len(model.anchors)
+        self.covariance = self._covariance(self.state_variances)
+        self._whitened = self.covariance
+        if doubts_anchors:
+            is_anchor = np.isin(np.arange(model.shape[0]), model.anchors)
+            self._whitened = self._covariance(np.where(is_anchor, _DOUBT_OF_A_GUESS, self.state_variances))
+
+    def _covariance(self, variances: Array) -> Array:
+        return np.mean([self.model.block_row_covariance(variances, row) for row in self.model.anchors], axis=0)
 
     def mixed(self, mixing: Array) -> Array:
         """Return the combinations `mixing`, (L, N), of the blocks, made to carry white noise, as (q, L, M).
 
         They share U with the blocks themselves.
         """
-        covariance = matmul(matmul(mixing, self.covariance), dagger(mixing))
+        covariance = matmul(matmul(mixing, self._whitened), dagger(mixing))
         whitened_mixing, _ = ztrtrs(np.linalg.cholesky(covariance), mixing, lower=True)
         return matmul(whitened_mixing, self.blocks)
 
@@ -99,7 +107,12 @@ class RowReport:
 class AnchorRows(ColumnSpace):
     """The fit of U to a sketch of the anchor rows. A candidate is also judged by the whole map that it leads to."""
 
-    patience = 4
+    is_quick = False
+    """Whether only an operator that stands out of the residual's spectrum is tried."""
+
+    @property
+    def patience(self) -> int:  # type: ignore[override]
+        return 0 if self.is_quick else _PATIENCE
 
     def __init__(self, data: RowData, effort: Effort, rng: np.random.Generator) -> None:
         variance = None if data.noise.variance is None else data.noise.variance / 2
@@ -219,6 +232,9 @@ class AnchorRows(ColumnSpace):
         report = self.report(candidate)
         return not (report.echoes_anchor or report.completion.error > SWAMPED)
 
+    def may_grow(self, candidate: Candidate) -> bool:
+        return self.hides_operator(candidate) if self.is_quick else super().may_grow(candidate)
+
 
 def _diagonal_values(model: BlockwiseOperator, point: Factors, single: bool) -> Array:
     """Return the values, (N, M), that a map gives on the diagonal blocks, in single precision if `single`."""
@@ -230,14 +246,15 @@ def _diagonal_values(model: BlockwiseOperator, point: Factors, single: bool) -> 
 
 
 def fit_rows(
-    data: RowData, cap: int | None, rng: np.random.Generator, guess: Factors | None = None
+    data: RowData, cap: int | None, rng: np.random.Generator, guess: Factors | None = None, is_quick: bool = False
 ) -> tuple[AnchorRows, RankPath[Candidate]]:
     """Return the problem that was solved for U, and its fits at each rank tried. `cap` limits the chosen rank.
 
     A quick attempt comes first, from the guess or a spectral start. If it leaves the data unexplained, thorough ones
-    follow.
+    follow, unless it `is_quick`.
     """
     problem = AnchorRows(data, _QUICK, rng)
+    problem.is_quick = is_quick
     if guess is not None and 0 < guess.size <= problem.largest:
         start = data.model.columns(guess.operators)[data.model.anchors]
     else:
@@ -246,7 +263,7 @@ def fit_rows(
     if path.capped or (problem.explains(path.best) and path.best.stop is StopReason.CONVERGED):
         return problem, with_lower_ranks(problem, path) if cap is None else path
 
-    if path.best.dof > AMPLE_DOF and path.best.loss < _NEARLY_ALL**2 * problem.signal:
+    if is_quick or (path.best.dof > AMPLE_DOF and path.best.loss < NEARLY_ALL**2 * problem.signal):
         return problem, path  # only weak operators are left, which all the raw values show better
 
     problem = AnchorRows(data, _THOROUGH, rng)

@@ -25,23 +25,61 @@ from qsuper.sensing._paper.completion import anchor_amplification
 
 
 def blockwise_start(
-    objective: Objective, operator: BlockwiseOperator, cap: int | None, rng: np.random.Generator, guess: Factors | None
+    objective: Objective,
+    operator: BlockwiseOperator,
+    cap: int | None,
+    rng: np.random.Generator,
+    guess: Factors | None = None,
+    is_quick: bool = False,
 ) -> Start:
-    """Return a start whose rank the blocks have chosen. A `guess` only tells the descent where to begin."""
+    """Return a start whose rank the blocks have chosen. A `guess` only tells the descent where to begin.
+
+    One that `is_quick` makes no second attempt, since it cannot weigh values and so cannot judge flawed ones.
+    """
     likelihood = objective.likelihood
     assert isinstance(likelihood, Gaussian)
-    solve = _from_rows if len(operator.anchors) else _from_blocks
     seen = likelihood.seen
-    if seen is None:
-        return solve(objective, operator, likelihood, cap, rng, guess)
 
-    def filled(predicted: Array) -> Start:
+    def solve(values: Gaussian, is_quick: bool, doubts_anchors: bool = False) -> Start:
+        if len(operator.anchors):
+            data = RowData(operator.balanced, _balanced(operator, values), doubts_anchors)
+            return _from_rows(objective, data, cap, rng, guess, is_quick)
+        return _from_blocks(objective, operator.balanced, _balanced(operator, values), cap, rng)
+
+    if seen is None:
+        return solve(likelihood, is_quick)
+
+    def filled(predicted: Array, is_quick: bool = False) -> Start:
         """A block needs all its values. What stands in for the missing ones spoils every test of the start's own."""
-        values = np.where(seen, likelihood.values, predicted)
-        start = solve(objective, operator, Gaussian(values, None), cap, rng, None)
+        start = solve(Gaussian(np.where(seen, likelihood.values, predicted), None), is_quick, doubts_anchors=True)
         return Start(start.parameters, start.largest)
 
-    return replace(filled(operator.depolarised()), restart=lambda fit: filled(fit.values).parameters.core)
+    first = filled(_stand_ins(operator, likelihood.values, seen), is_quick)
+    return replace(first, restart=lambda fit: filled(fit.values).parameters.core)
+
+
+def _balanced(operator: BlockwiseOperator, likelihood: Gaussian) -> Gaussian:
+    """Return the likelihood of the balanced observables."""
+    if operator.balance is None:
+        return likelihood
+    sigma = None
+    if likelihood.sigma is not None:
+        sigma = np.broadcast_to(likelihood.sigma / operator.balance.sizes, operator.shape)
+    return Gaussian(operator.balance.values(likelihood.values), sigma)
+
+
+def _stand_ins(operator: BlockwiseOperator, values: Array, seen: Array) -> Array:
+    """Return a guess at every value, (S, M), such that one that is missing adds nothing to its block."""
+    dim = operator.dim
+    guesses = np.where(seen[:dim], values[:dim], operator.depolarised()[:dim])
+    ends = np.tile(operator.edges, (2, 1))
+    # An anchor's value enters every block of its row, and each of those superpositions holds half of it.
+    for anchor in operator.anchors:
+        own = np.flatnonzero((ends == anchor).any(axis=1))
+        doubled = seen[dim + own] * (2 * values[dim + own] - guesses[ends[own].sum(axis=1) - anchor])
+        means = doubled.sum(axis=0) / np.maximum(seen[dim + own].sum(axis=0), 1)
+        guesses[anchor] = np.where(seen[anchor], guesses[anchor], means)
+    return np.concatenate([guesses, (guesses[ends[:, 0]] + guesses[ends[:, 1]]) / 2])
 
 
 def _constrained(objective: Objective, core: Factors, rng: np.random.Generator) -> Parameters:
@@ -50,14 +88,15 @@ def _constrained(objective: Objective, core: Factors, rng: np.random.Generator) 
 
 def _from_rows(
     objective: Objective,
-    operator: BlockwiseOperator,
-    likelihood: Gaussian,
+    data: RowData,
     cap: int | None,
     rng: np.random.Generator,
     guess: Factors | None,
+    is_quick: bool,
 ) -> Start:
     """Fit the anchor rows, choose their rank, and complete the other blocks from them as the paper does."""
-    rows, path = fit_rows(RowData(operator, likelihood.values, likelihood), cap, rng, guess)
+    operator = data.model
+    rows, path = fit_rows(data, cap, rng, guess, is_quick)
     fit = path.chosen
     report = rows.report(fit)
     completion = report.completion
@@ -85,21 +124,20 @@ def _from_rows(
     )
 
 
+def is_seen_evenly(operator: BlockwiseOperator, operators: Array, rng: np.random.Generator) -> bool:
+    """Return whether the anchor rows, and a random list of observables, see all of these orthonormal operators."""
+    return anchor_amplification(operator, operators) <= limits.SUSPECT and not len(narrow_operators(operators, rng))
+
+
 def _passes_own_tests(rows: AnchorRows, fit: Candidate, capped: bool) -> bool:
     """Return whether nothing about the design or the rows' residual calls for a closer look."""
-    operator = rows.data.model
     report = rows.report(fit)
-    if fit.dof < limits.AMPLE_DOF or fit.rank >= rows.largest or report.completion.point.size < fit.rank:
+    point = report.completion.point
+    if fit.dof < limits.AMPLE_DOF or fit.rank >= rows.largest or point.size < fit.rank:
         return False
-    if max(report.inflation, anchor_amplification(operator, report.completion.point.operators)) > limits.SUSPECT:
+    if report.inflation > limits.SUSPECT or not is_seen_evenly(rows.data.model, point.operators, rows.rng):
         return False
-    if capped:
-        return True
-    if len(narrow_operators(report.completion.point.operators, rows.rng)):  # few observables may see them
-        return False
-    if not report.fits_diagonal or report.completion.error > limits.SWAMPED:
-        return False
-    return rows.explains(fit)
+    return capped or (report.fits_diagonal and report.completion.error <= limits.SWAMPED and rows.explains(fit))
 
 
 def _from_blocks(
@@ -108,7 +146,6 @@ def _from_blocks(
     likelihood: Gaussian,
     cap: int | None,
     rng: np.random.Generator,
-    guess: Factors | None,
 ) -> Start:
     """With no full row, fit the blocks around each state and bring them into one frame."""
     rows = synchronise(operator, likelihood.values, likelihood, cap, rng)

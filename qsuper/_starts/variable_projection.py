@@ -239,10 +239,13 @@ class ColumnSpace(RankProblem[Candidate]):
         absorbed = parameter_count * 2 * self.blocks.size / max(candidate.dof, 1)
         return candidate.variance * absorbed <= SWAMPED**2 * self.signal
 
-    def may_grow(self, candidate: Candidate) -> bool:
-        """Return whether a higher rank is worth fitting, by the size of the residual and by its spectrum."""
+    def hides_operator(self, candidate: Candidate) -> bool:
+        """Return whether the spectrum of the residual may hold a further operator."""
         if self.is_exact(candidate):
             return False
         anchors, count, _ = self.blocks.shape
-        hides = may_hide_operator(self._residual_moments(candidate), anchors, count, candidate.rank)
-        return hides or not self.explains(candidate)
+        return may_hide_operator(self._residual_moments(candidate), anchors, count, candidate.rank)
+
+    def may_grow(self, candidate: Candidate) -> bool:
+        """Return whether a higher rank is worth fitting, by the size of the residual and by its spectrum."""
+        return self.hides_operator(candidate) or not (self.is_exact(candidate) or self.explains(candidate))

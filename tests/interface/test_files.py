@@ -96,7 +96,7 @@ def test_a_saved_fit_of_calibrated_counts_keeps_its_meaning():
 def test_bad_archives(tmp_path):
     path, whole = tmp_path / "bad.npz", dict(np.load(FIXTURES / "v1-series.npz"))
     for arrays, message in [
-        (whole | {"qsuper_format": 5}, "version 5, newer"),
+        (whole | {"qsuper_format": 6}, "version 6, newer"),
         (whole | {"values": np.array([{}])}, "never a pickle"),
         ({key: array for key, array in whole.items() if key != "sigma"}, "'sigma' is missing"),
         ({"a": 1}, "not written by qsuper"),

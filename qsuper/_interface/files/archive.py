@@ -13,7 +13,7 @@ from qsuper._interface.files.disk import write_whole
 from qsuper._support.arrays import Array
 from qsuper._support.memory import TooLargeError, require_memory
 
-VERSION = 4
+VERSION = 5
 MAX_BYTES = 2**34
 _MAX_MEMBERS = 200_000  # a survey has about fifty for each gate
 

@@ -141,6 +141,7 @@ def _of_fit(fit: Fit) -> Arrays:
         arrays |= _of_covariance(details.covariance)
     if details.named is not None:
         arrays |= _of_named_fit(details.named)
+    arrays["outliers"] = np.array(details.outliers, np.int64)
     if details.source:
         arrays["source"] = details.source
     if details.qubit_numbers:

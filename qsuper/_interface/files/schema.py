@@ -14,6 +14,7 @@ scan_hamiltonian, scan_dissipators, scan_origin, scan_contrast: A Lindbladian's 
     each with its numbers in `_terms`. Named operators are numbered after the built-in ones.
 scan_covariance, scan_dims: The covariance of `fit.coefficients`, and the sizes of the subsystems.
 scatter_*: Changes of the map whose squares sum to its covariance. They give the budget's error bars.
+outliers: The indices of the values that a fit left out, with a row for each axis.
 source: "values", "counts" or "repeats".
 """
 
@@ -274,6 +275,9 @@ def _fit(fields: _Fields) -> Fit:
             named,
             _numbers(fields, superoperator.dim),
             "" if fields.get("source") is None else fields.typed("source", "U"),
+            Details().outliers
+            if fields.get("outliers") is None
+            else tuple(fields.checked("outliers", "i", None, None)),
         ),
     )
 

@@ -13,6 +13,7 @@ from qsuper._designs.design import parsed_observables
 from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed, widened
 from qsuper._support.linalg import SparseRows, matmul
+from qsuper.sensing._operators.balance import Balance, balance_of
 from qsuper.sensing._operators.dense import DenseObservables
 from qsuper.sensing._operators.pauli import PauliObservables
 from qsuper.sensing._operators.protocol import Inputs, Linearisation, Observables, ValuesOperator
@@ -107,7 +108,7 @@ class BlockwiseOperator(ValuesOperator):
 
     def input_moments(self, weights: Array | None) -> Array:
         """Return the weighted sum of the states' projectors, (N, N), scaled by the gain of the observables."""
-        shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
+        shares = self.state_shares(weights)
         real, imaginary = np.split(shares[self.dim :] / 2, 2)
         total = np.zeros((self.dim, self.dim), complex)
         total[self.edges[:, 0], self.edges[:, 1]] = real + 1j * imaginary
@@ -118,19 +119,40 @@ class BlockwiseOperator(ValuesOperator):
             total = matmul(matmul(self.basis, total), dagger(self.basis))
         return self.observables.gain / (2 * self.dim) * total
 
+    def kets(self, states: Array) -> Array:
+        """Return some of the prepared states, (states, N)."""
+        entries, columns, starts = self._amplitudes
+        amplitudes = scipy.sparse.csr_array((entries, columns, starts), shape=(self.shape[0], self.dim))[states]
+        return amplitudes.toarray() if self.basis is None else amplitudes @ self.basis.T
+
     @cached_property
     def inputs(self) -> Inputs:
-        identity = np.eye(self.dim, dtype=complex)[None]
-        kets = self.images(identity).array[:, 0]
-        return Inputs(kets, np.arange(self.shape[0]))
+        states = np.arange(self.shape[0])
+        return Inputs(self.kets(states), states)
 
     @property
     def looks_random(self) -> bool:
         """Whether the observables look random, and are at least as many as a plan for rank 1 has."""
-        return self.observables.looks_random and self.shape[0] * self.shape[1] >= 11 * self.dim**2
+        return self.balanced.observables.looks_random and self.shape[0] * self.shape[1] >= 11 * self.dim**2
 
     def depolarised(self) -> Array:
         return np.broadcast_to(self.observables.means, self.shape)
+
+    @cached_property
+    def balance(self) -> Balance | None:
+        return balance_of(self.measured)
+
+    @cached_property
+    def balanced(self) -> "BlockwiseOperator":
+        """The operator of the observables after their `balance`, on which ALS converges as on a random list."""
+        if self.balance is None:
+            return self
+        other = copy.copy(self)
+        other.measured = self.balance.observables(self.measured)
+        other.observables = observables_of(other.measured)
+        other.__dict__.pop("unweighted_preconditioner", None)
+        other.__dict__["balance"] = None
+        return other
 
     def block_row(self, values: Array, row: int) -> tuple[Array, Array]:
         """Return the sorted columns l measured in a block row, (L,), and their values tr(O_m K(|row><l|)), (L, M)."""

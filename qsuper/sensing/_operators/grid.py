@@ -53,7 +53,7 @@ class GridOperator(ValuesOperator):
         return np.broadcast_to(self.observables.means, self.shape)
 
     def input_moments(self, weights: Array | None) -> Array:
-        shares = np.ones(self.shape[0]) if weights is None else weights.mean(axis=1)
+        shares = self.state_shares(weights)
         return self.observables.gain / (2 * self.dim) * matmul(self.kets.T * shares[self.owners], self.kets.conj())
 
     def around(self, kraus: Array, single: bool = False) -> Linearisation:

@@ -159,6 +159,13 @@ class ValuesOperator(MeasurementOperator):
 
     measured: Hermitians
 
+    def state_shares(self, weights: Array | None) -> Array:
+        """Return the mean weight of each row of a table, (S,). An observable counts with its squared norm."""
+        if weights is None:
+            return np.ones(self.shape[0])
+        squared_norms = self.measured.squared_norms
+        return np.broadcast_to(weights, self.shape) @ (squared_norms / squared_norms.sum())
+
     @abstractmethod
     def around(self, kraus: Array, single: bool = False) -> Linearisation:
         """Return the linearisation about the operators Y = kraus, (r, N, N). `single` allows single precision."""
