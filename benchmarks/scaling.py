@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qsuper as qs
-from benchmarks.common import NOISE, fit_row, pauli_labels, row_problem, seconds, table, traced
+from benchmarks.common import NOISE, pauli_labels, row_problem, seconds, table, traced
 from benchmarks.kernels import kernel_jobs
 from benchmarks.open_systems import hopping_chain, spin_chain
 from qsuper._support.threads import using_threads
@@ -32,32 +32,45 @@ def measured(job, truth, order):
     return [f"{took:.3g}", f"{took / yardstick:.3g}", f"{mebibytes:.0f}", f"{error:.1e}"]
 
 
+def size_rows(largest, grouped):
+    """Yield the rows for a channel of unknown rank. One reading is the time that NumPy takes to sum the values."""
+    for qubits in range(6, largest + 1):
+        dim = 2**qubits
+        truth, design = (
+            qs.random_channel(dim, 3, seed=0),
+            qs.BlockwiseDesign.random(dim, rank=3, grouped=grouped, seed=0),
+        )
+        data = qs.simulate(truth, design, noise=NOISE, seed=0)
+        reading = seconds(data.values.sum, 3)
+        for refine in (False, True)[: 1 + (qubits < 12)]:
+            took, _, mebibytes, error = measured(partial(qs.recover, data, kind="channel", refine=refine), truth, 512)
+            name = ("grouped" if grouped else "independent") + ("" if refine else ", refine=False")
+            yield [
+                name,
+                dim,
+                f"{data.values.nbytes / 2**20:.0f}",
+                took,
+                f"{float(took) / reading:.0f}",
+                mebibytes,
+                error,
+            ]
+
+
 def sizes(largest, plot):
-    rows, figure = [], Figure((9, 3.4), layout="constrained")
-    for dim in 2 ** np.arange(5, largest + 1):
-        truth, given, values = row_problem(int(dim))
-        for refine in (False, True):
-            figures = measured(lambda g=given, v=values, r=refine: fit_row(g, v, refine=r), truth, 3 * dim)
-            rows.append([dim, refine, f"{values.nbytes / 2**20:.3g}", *figures])
-    print(table(["N", "refine", "data, MiB", "seconds", "GEMMs of order 3N", "peak MiB", "error"], rows))
+    rows, figure = (
+        [*size_rows(min(largest, 10), False), *size_rows(largest, True)],
+        Figure((9, 3.4), layout="constrained"),
+    )
+    print(table(["Paulis", "N", "values, MiB", "seconds", "readings", "peak MiB", "error"], rows))
+    dims = sorted({row[1] for row in rows})
     for ax, column, label in zip(figure.subplots(1, 2), (3, 5), ("seconds", "peak MiB"), strict=True):
-        for first, name in enumerate(("refine=False", "default")):
-            dims = [row[0] for row in rows[first::2]]
-            ax.loglog(dims, [float(row[column]) for row in rows[first::2]], "o-", label=name)
+        for name in dict.fromkeys(row[0] for row in rows):
+            points = np.array([(row[1], float(row[column])) for row in rows if row[0] == name])
+            ax.loglog(*points.T, "o--" if "refine" in name else "o-", color=f"C{int('grouped' in name)}", label=name)
         ax.set(xlabel="N", ylabel=label, xticks=dims, xticklabels=dims)
         ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-        ax.legend()
+    ax.legend()
     figure.savefig(plot, dpi=90)
-
-
-def readme_call():
-    rows = []
-    for dim in (16, 64, 256):
-        truth, design = qs.random_channel(dim, rank=3, seed=0), qs.BlockwiseDesign.random(dim, rank=3, seed=1)
-        data = qs.simulate(truth, design, noise=NOISE, seed=2)
-        took, _, mebibytes, error = measured(partial(qs.recover, data, kind="channel"), truth, 512)
-        rows.append([dim, took, mebibytes, error])
-    print(table(["N", "seconds", "peak MiB", "error"], rows))
 
 
 def counts(largest):
@@ -156,12 +169,12 @@ def batch(rounds=3):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["readme", "sizes", "counts", "series", "shares", "pairs", "batch"])
-    parser.add_argument("--qubits", type=int, default=10, help="the largest size")
+    parser.add_argument("parts", nargs="*", default=["sizes", "counts", "series", "shares", "pairs", "batch"])
+    parser.add_argument("--qubits", type=int, default=10, help="the largest size; 12 needs 8 GiB")
     parser.add_argument("--plot", default="docs/images/scaling.png")
     arguments = parser.parse_args()
     parts = {"sizes": lambda: sizes(arguments.qubits, arguments.plot), "shares": shares, "pairs": pairs, "batch": batch}
-    parts |= {"readme": readme_call, "counts": partial(counts, min(arguments.qubits, 8))}
-    parts["series"] = partial(series, arguments.qubits)
+    parts |= {"counts": partial(counts, min(arguments.qubits, 8))}
+    parts["series"] = partial(series, min(arguments.qubits, 10))
     for part in arguments.parts:
         parts[part]()

@@ -1,5 +1,7 @@
 """pytest-benchmark cases. Each records its peak memory, its passes over the data and its error too."""
 
+import inspect
+
 import numpy as np
 import pytest
 import scipy.optimize  # noqa: F401  (its import would count as the memory of the first case that needs it)
@@ -55,6 +57,15 @@ def test_numpy_als(benchmark, family):
 def test_channel_of_unknown_rank(benchmark, dim):
     truth = qs.random_channel(dim, 3, seed=0)
     data = qs.simulate(truth, qs.BlockwiseDesign.random(dim, rank=3, seed=0), noise=1e-4, seed=0)
+    measure(benchmark, lambda: qs.recover(data, kind="channel"), truth)
+
+
+@pytest.mark.parametrize("dim", [64, 256])
+def test_grouped(benchmark, dim):
+    if "grouped" not in inspect.signature(qs.BlockwiseDesign.random).parameters:
+        pytest.skip("this revision plans no families")
+    truth, design = qs.random_channel(dim, 3, seed=0), qs.BlockwiseDesign.random(dim, rank=3, grouped=True, seed=0)
+    data = qs.simulate(truth, design, noise=1e-4, seed=0)
     measure(benchmark, lambda: qs.recover(data, kind="channel"), truth)
 
 

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from qsuper._designs import brickwork
 from qsuper._designs.design import Design
+from qsuper._designs.families import random_families
 from qsuper._designs.hermitians import parse_hermitians, random_observables
 from qsuper._maps import paulis
 from qsuper._maps.paulis import planned_size
@@ -67,12 +68,14 @@ class BlockwiseDesign(Design):
         seed: Seed = None,
         dims: Sequence[int] | None = None,
         observables: int | None = None,
+        grouped: bool = False,
     ) -> "BlockwiseDesign":
         """Plan an experiment for maps up to this rank: enough observables and rows, and a generic basis.
 
         On qubits the observables are Pauli labels and the basis is a shallow circuit, kept as `circuit`.
         `dims` gives the sizes of the subsystems, such as (32,) for a cavity. By default 2^n levels are qubits.
         `observables` sets their number, from 1 to N^2, in place of the 2 N (rank + 1) that one row is planned with.
+        With `grouped`, the Paulis come in max(2 rank + 2, qubits + 2) families of N, which are far quicker to fit.
 
         >>> BlockwiseDesign.random(16, rank=3, seed=0).shape
         (46, 128)
@@ -86,7 +89,11 @@ class BlockwiseDesign(Design):
         require_memory(64 * dim**2, f"A basis of dimension {dim}", "Lower dim.")
         dims = checked_dims(dims, None, dim)
         qubits = paulis.qubit_count(dim) if set(dims or (2,)) == {2} else None
-        drawn = random_observables(rng, count, dim, on_qubits=qubits is not None)
+        drawn: tuple[str, ...] | Array
+        if checks.optional_flag("grouped", grouped):
+            drawn = _grouped_labels(rng, qubits, dims or (dim,), math.ceil(count / dim), observables)
+        else:
+            drawn = random_observables(rng, count, dim, on_qubits=qubits is not None)
         if qubits is None:
             design = cls(drawn, basis=haar_isometry(rng, dim, dim), rows=rows)
             design._set(dims=dims)
@@ -119,6 +126,21 @@ class BlockwiseDesign(Design):
         kets = state_amplitudes(self.dim, self._edges) @ basis.T
         kets.flags.writeable = False
         return kets
+
+
+def _grouped_labels(
+    rng: np.random.Generator, qubits: int | None, dims: tuple[int, ...], count: int, observables: int | None
+) -> tuple[str, ...]:
+    """Return the labels of at least `count` families, and of enough to span all the bits with one to spare."""
+    if qubits is None:
+        raise ValueError(f"grouped=True needs qubits; got subsystems of the sizes {dims}. Leave it out.")
+    least = min(qubits + 2, 2**qubits)
+    if observables is not None and (observables % 2**qubits or count < least):
+        raise ValueError(
+            f"observables must be a multiple of {2**qubits}, and at least {least * 2**qubits}, with grouped=True; "
+            f"got {observables}. Leave it out."
+        )
+    return random_families(rng, qubits, max(count, least)).labels()
 
 
 def block_edges(design: BlockwiseDesign) -> Array:

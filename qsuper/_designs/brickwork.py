@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._support.arrays import Array, haar_isometry
+from qsuper._support.arrays import Array, dagger, haar_isometry
+from qsuper._support.linalg import matmul
 
 _LAYERS = 4
 _DRAWS = 24
@@ -26,6 +27,32 @@ def run(circuit: Circuit, columns: Array) -> Array:
         split = columns.reshape(2 ** gate.qubits[0], len(gate.matrix), -1)
         columns = (gate.matrix @ split).reshape(columns.shape)
     return columns
+
+
+def _in_two_blocks(circuit: Circuit, qubits: int, cut: int) -> tuple[list[Gate], list[Gate], int]:
+    """Return the gates whose whole past lies before the cut, the others, and the first qubit that those act on."""
+    early, late = [], []
+    reach = qubits
+    for gate in circuit:
+        if gate.qubits[-1] < min(cut, reach):
+            early.append(gate)
+        else:
+            late.append(gate)
+            reach = min(reach, gate.qubits[0])
+    return early, late, reach
+
+
+def times_inverse(operators: Array, circuit: Circuit) -> Array:
+    """Return operators, (..., N), times the inverse of the circuit's unitary, by two products of small order."""
+    dim = operators.shape[-1]
+    qubits = dim.bit_length() - 1
+    cut = min(range(1, qubits + 1), key=lambda cut: 2**cut + (dim >> _in_two_blocks(circuit, qubits, cut)[2]))
+    early, late, reach = _in_two_blocks(circuit, qubits, cut)
+    shifted = tuple(Gate(tuple(qubit - reach for qubit in gate.qubits), gate.matrix) for gate in late)
+    first = run(tuple(early), np.eye(2**cut, dtype=complex))
+    second = run(shifted, np.eye(dim >> reach, dtype=complex))
+    half = matmul(first.conj()[None], operators.reshape(-1, len(first), dim >> cut))
+    return matmul(half.reshape(-1, len(second)), dagger(second)).reshape(operators.shape)
 
 
 def _draw(rng: np.random.Generator, qubits: int) -> Circuit:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from qsuper._designs.counts import CountsDesign, is_repeated, loses_shots, selec
 from qsuper._designs.design import Design
 from qsuper._designs.grid import GridDesign
 from qsuper._support import checks
-from qsuper._support.arrays import Array, row_blocks
+from qsuper._support.arrays import Array, energy, row_blocks
 from qsuper._support.frozen import Frozen
 
 MAX_COUNT = 2**53
+
+
+class Unshared(NamedTuple):
+    """Real values in C order that nobody else holds, so that a dataset need not copy them."""
+
+    values: Array
 
 
 class Dataset(Frozen):
@@ -182,6 +188,9 @@ def _require_shots_if_lossy(design: CountsDesign, shots: Array | None, times: Ar
 
 def _unmasked(values: Any) -> tuple[Array, Array | None]:
     """Return the values with zeros in place of the masked ones, and the mask, or None if nothing is masked."""
+    if isinstance(values, Unshared):
+        checks.require_in_range("values", values.values, energy(values.values))
+        return values.values, None
     if isinstance(values, list | tuple) and any(np.ma.is_masked(row) for row in values):
         values = np.ma.stack(values)
     masked = None

@@ -104,8 +104,9 @@ def _on_generic_design(iterate: Iterate) -> Array:
     back = np.array([(term.operator.T @ own.conj()).conj() for term, own in zip(terms, jumped, strict=True)])
     for operator_of_core, own in zip(dagger(kraus), shares.T.conj(), strict=True):
         back -= own[:, None, None] * matmul(operator_of_core[None], jumped)
+    enter = operator.observables.enter
     left, right = (
-        narrowed(np.stack([jumped, other], axis=1).transpose(0, 3, 1, 2).reshape(-1, 2, operator.dim), True)
+        narrowed(enter(np.stack([jumped, other], axis=1).transpose(0, 3, 1, 2).reshape(-1, 2, operator.dim)), True)
         for other in (np.broadcast_to(kets, jumped.shape), -back)
     )
     slopes = operator.observables.expect(left, right).reshape(len(terms), len(states), -1)

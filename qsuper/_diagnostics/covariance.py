@@ -26,7 +26,7 @@ from qsuper._selection.chance import student_factor
 from qsuper._selection.floors import first_terms, is_generator
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import LEAST_EXCESS
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import Array, energy
 
 _MOST_CHANGES = 256  # random mixtures of more give each standard error to 4%
 _QUICK_MATRIX = 300  # coordinates
@@ -194,6 +194,6 @@ def isotropic_covariance(iterate: Iterate, error: float) -> MapCovariance:
     if iterate.around.linear_slots:
         norm = frobenius_norm(core)
     else:  # the operators are orthogonal already
-        norm = float(np.linalg.norm(core.weights * np.linalg.norm(core.rows, axis=1) ** 2))
+        norm = float(np.linalg.norm(core.weights * [energy(operator) for operator in core.operators]))
     variance = (error * norm) ** 2 / iterate.objective.constraint.parameter_count(core.dim, core.size)
     return MapCovariance(kraus, np.empty((0, *kraus.shape), complex), {}, variance)

@@ -139,7 +139,9 @@ def _moved_by_noise(fit: Fitted, spread: Spread) -> Iterate:
     iterate = fit.iterate
     norms = np.sqrt(iterate.around.overlaps.diagonal().real)[:, None, None]
     steps = ConstrainedInverse(iterate)(norms * complex_normal(fit.search.rng, *iterate.around.kraus.shape))
-    steps *= math.sqrt(2 * fit.residual.variance * (spread.gain - spread.weakest) / energy(norms * steps))
+    least = fit.residual.isotropic_error * frobenius_norm(fit.parameters.core)  # a probe may see the weakest alone
+    squared_error = max(fit.residual.variance * (spread.gain - spread.weakest), least**2)
+    steps *= math.sqrt(2 * squared_error / energy(norms * steps))
     # An operator near the noise would turn all the way, and so mix directions that are merely unequal.
     turns = np.linalg.norm(steps, axis=(1, 2), keepdims=True) / norms / 2
     turns[: iterate.around.linear_slots] = 0

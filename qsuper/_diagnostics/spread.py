@@ -7,6 +7,8 @@ A random plan leaves some rates unseen. Each then has a prior of their sum over 
 """
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,14 +20,16 @@ from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse, FramedSolver
 from qsuper._stages.chain import Chain
-from qsuper._support.arrays import Array, dagger, energy
-from qsuper._support.krylov import conjugate_gradients
+from qsuper._support.arrays import Array, complex_normal, dagger, energy, narrowed, widened
+from qsuper._support.krylov import Progress, conjugate_gradients
 from qsuper._support.linalg import matmul
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
 _MAX_STEPS = 600
 _MOST_PROBES = 6
-_FORESEEN = 0.1  # the share of a quick solve that may be extrapolated
+_SAMPLED_COLUMNS = 16
+_FORESEEN = 0.2  # the share of a quick solve that may be extrapolated
 _ENOUGH_DIRECTIONS = 50  # a trace that this many share is known to 20% from one probe
 
 
@@ -152,23 +156,58 @@ def probed_spread(iterate: Iterate, variance: float, rng: np.random.Generator, t
     return Spread(max(float(np.mean(gains)), weakest), weakest, direction)
 
 
+def _extrapolated_gain(progress: Iterator[Progress]) -> float:
+    """Return side^T F^-1 side from the first steps of a solve, whose gains fall about geometrically."""
+    gains: list[float] = []
+    for found in islice(progress, _MAX_STEPS):
+        gains.append(found.gain)
+        ratio = found.gain_ahead / found.gain
+        rest = found.gain_ahead / (1 - ratio) if ratio < 1 else math.inf
+        if rest <= _FORESEEN * sum(gains) and found.left <= _FORESEEN:
+            return sum(gains) + rest
+    return sum(gains) if len(gains) < _MAX_STEPS else math.inf
+
+
+def _by_sampled_columns(iterate: Iterate, operator: BlockwiseOperator, rng: np.random.Generator) -> float:
+    """Given the anchors, each column of the operators is found from its own few states. So some stand for all.
+
+    A channel's constraint takes its share of the directions.
+    """
+    kraus = iterate.around.kraus
+    others = np.setdiff1d(np.arange(operator.dim), operator.anchors)
+    states, amplitudes = operator.states_with(others[:: max(len(others) // _SAMPLED_COLUMNS, 1)])
+    images = matmul(operator.kets(states.ravel()), kraus.reshape(-1, operator.dim).T)
+    fixed = narrowed(operator.observables.enter(images.reshape(states.size, len(kraus), -1)), True)
+    weights = iterate.weights.of_rows(states.ravel()).diagonal
+    shares = operator.state_shares(iterate.weights.diagonal)[states]
+    moments = (shares * abs(amplitudes) ** 2).sum(axis=1)[:, None, None]
+    amplitudes = amplitudes[:, :, None, None]
+
+    def information(columns: Array) -> Array:
+        steps = narrowed((amplitudes * columns[:, None]).reshape(fixed.array.shape), True)
+        images = widened(*operator.observables.reweigh(weights, fixed, steps))
+        return (amplitudes.conj() * images.reshape(*states.shape, *columns.shape[1:])).sum(axis=1)
+
+    overlaps = iterate.around.overlaps
+    probe = np.linalg.cholesky(overlaps / 2) @ complex_normal(rng, len(states), len(kraus), operator.dim)
+    mixing = np.linalg.inv(overlaps) / moments
+    gain = _extrapolated_gain(conjugate_gradients(information, probe, partial(np.matmul, mixing)))
+    return gain * iterate.objective.parameter_count(iterate.parameters) / (2 * probe.size)
+
+
 def quick_spread(iterate: Iterate, rng: np.random.Generator) -> Spread:
     """Return Hutchinson's estimate from one short solve, for a large core in which no direction stands out.
 
     Outside the span of the operators, B is the root of half their overlaps. Within it lie few directions.
     """
+    operator = iterate.objective.model.experiment.operator
+    has_columns = isinstance(operator, BlockwiseOperator) and operator.has_only_rows and not iterate.around.linear_slots
+    if has_columns and operator.dim >= 4 * _SAMPLED_COLUMNS * len(operator.anchors):
+        return Spread(_by_sampled_columns(iterate, operator, rng))
     kraus = iterate.around.kraus
     rows = kraus.reshape(len(kraus), -1)
     overlaps = iterate.around.overlaps
-    signs = rng.integers(0, 2, (len(rows), 2 * rows.shape[1]), np.int8)
-    drawn = (2.0 * signs - 1).view(complex)
+    drawn = (2.0 * rng.integers(0, 2, (len(rows), 2 * rows.shape[1]), np.int8) - 1).view(complex)
     drawn -= matmul(np.linalg.solve(overlaps, matmul(rows, dagger(drawn))).conj().T, rows)
     probe = matmul(np.linalg.cholesky(overlaps / 2), drawn).reshape(kraus.shape)
-    gains: list[float] = []
-    for found in islice(FramedSolver(iterate).iterates(probe), _MAX_STEPS):
-        gains.append(found.gain)
-        ratio = found.gain_ahead / found.gain  # the gains fall about geometrically
-        rest = found.gain_ahead / (1 - ratio) if ratio < 1 else math.inf
-        if rest <= _FORESEEN * sum(gains):
-            return Spread(sum(gains) + rest)
-    return Spread(sum(gains) if len(gains) < _MAX_STEPS else math.inf)
+    return Spread(_extrapolated_gain(FramedSolver(iterate).iterates(probe)))

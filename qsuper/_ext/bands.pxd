@@ -2,6 +2,7 @@
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 
+from .guards cimport require
 from .simd cimport Band, Turn, turn_of
 
 cdef enum:
@@ -36,12 +37,13 @@ cdef inline bint fits_in(const Band* band, long long x) noexcept nogil:
 
 
 cdef inline bytes plan_for(const long long[::1] x, const long long[::1] z, const long long[::1] column,
-                           Py_ssize_t dim, Plan* plan):
+                           const double[::1] signs, Py_ssize_t dim, Plan* plan):
     """Fill in the plan, and return the owner of its memory. A string of no band ends the list."""
     cdef Py_ssize_t count = x.shape[0], runs = 1, m, frequency
     cdef Band* band = NULL
     cdef Turn turn
     cdef float share
+    require(signs is None or signs.shape[0] == count, "there must be a sign for each column")
     for m in range(1, count):
         runs += x[m] != x[m - 1]
     cdef bytes owner = PyBytes_FromStringAndSize(NULL, runs * sizeof(Band) + (count + 1) * sizeof(String))
@@ -58,6 +60,8 @@ cdef inline bytes plan_for(const long long[::1] x, const long long[::1] z, const
             band.count += 1
         frequency = (z[m] & (band.pivot - 1)) | ((z[m] >> 1) & -band.pivot)  # z without the bit of the pivot
         turn, share = turn_of(x[m], z[m]), 1.0 if x[m] else 0.5
+        if signs is not None:
+            share *= signs[column[m]]
         plan.strings[m] = String(plan.band_count - 1, band.count - 1, 2 * frequency + turn.swap, column[m],
                                  <float>turn.re_sign * share, <float>turn.im_sign * share)
     plan.strings[count].band = -1

@@ -2,7 +2,7 @@
 
 The string with masks (x, z) acts as (P v)[i] = (-i)^|x & z| (-1)^|z & i| v[i ^ x]. Strings that
 share x come from one Walsh-Hadamard transform, of half length because P is Hermitian. Sorting
-the strings by x makes the most of that; any order is correct.
+the strings by x makes the most of that; any order is correct. With `signs`, each column has its string times its sign.
 
 Kets come with their real and imaginary parts interleaved, and set the precision. Values and weights are doubles.
 """
@@ -113,7 +113,8 @@ cdef int require_alike(const real[:, :, ::1] kets, const real[:, :, ::1] others)
 
 
 def expect(const long long[::1] x, const long long[::1] z, const long long[::1] column,
-           const real[:, :, ::1] left, const real[:, :, ::1] right, double scale, double[:, ::1] out, int threads):
+           const real[:, :, ::1] left, const real[:, :, ::1] right, double scale, double[:, ::1] out, int threads,
+           const double[::1] signs=None):
     """out[s, column[m]] = scale Re sum_a <left[s, a]| P_m |right[s, a]>."""
     cdef Py_ssize_t dim = left.shape[2] // 2, panels = panel_count(left.shape[0], real is float), panel
     require_strings(x, z, column, dim, out.shape[1])
@@ -122,7 +123,7 @@ def expect(const long long[::1] x, const long long[::1] z, const long long[::1] 
     threads = team_size(threads, panels)
     cdef Py_ssize_t cells = 2 * left.shape[1] * dim + slot_cells(dim)
     cdef Plan plan
-    cdef bytes _plan_owner = plan_for(x, z, column, dim, &plan)
+    cdef bytes _plan_owner = plan_for(x, z, column, signs, dim, &plan)
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for panel in prange(panels, nogil=True, num_threads=threads, schedule="dynamic"):
@@ -130,7 +131,8 @@ def expect(const long long[::1] x, const long long[::1] z, const long long[::1] 
 
 
 def weigh(const long long[::1] x, const long long[::1] z, const long long[::1] column,
-          const double[:, ::1] weights, double scale, const real[:, :, ::1] kets, real[:, :, ::1] out, int threads):
+          const double[:, ::1] weights, double scale, const real[:, :, ::1] kets, real[:, :, ::1] out, int threads,
+          const double[::1] signs=None):
     """out[s, a] = scale sum_m weights[s, column[m]] P_m kets[s, a]."""
     cdef Py_ssize_t dim = kets.shape[2] // 2, panels = panel_count(kets.shape[0], real is float), panel
     require_strings(x, z, column, dim, weights.shape[1])
@@ -139,7 +141,7 @@ def weigh(const long long[::1] x, const long long[::1] z, const long long[::1] c
     threads = team_size(threads, panels)
     cdef Py_ssize_t cells = 2 * kets.shape[1] * dim + slot_cells(dim)
     cdef Plan plan
-    cdef bytes _plan_owner = plan_for(x, z, column, dim, &plan)
+    cdef bytes _plan_owner = plan_for(x, z, column, signs, dim, &plan)
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for panel in prange(panels, nogil=True, num_threads=threads, schedule="dynamic"):
@@ -148,7 +150,7 @@ def weigh(const long long[::1] x, const long long[::1] z, const long long[::1] c
 
 def reweigh(const long long[::1] x, const long long[::1] z, const long long[::1] column,
             const double[:, ::1] weights, double scale, const real[:, :, ::1] left, const real[:, :, ::1] right,
-            real[:, :, ::1] out, int threads):
+            real[:, :, ::1] out, int threads, const double[::1] signs=None):
     """weigh(weights * expect(left, right), scale, left), without the values in between. No weights means ones."""
     cdef Py_ssize_t dim = left.shape[2] // 2, panels = panel_count(left.shape[0], real is float), panel
     require_strings(x, z, column, dim, x.shape[0] if weights is None else weights.shape[1])
@@ -161,7 +163,7 @@ def reweigh(const long long[::1] x, const long long[::1] z, const long long[::1]
     threads = team_size(threads, panels)
     cdef Py_ssize_t cells = 3 * left.shape[1] * dim + slot_cells(dim)
     cdef Plan plan
-    cdef bytes _plan_owner = plan_for(x, z, column, dim, &plan)
+    cdef bytes _plan_owner = plan_for(x, z, column, signs, dim, &plan)
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for panel in prange(panels, nogil=True, num_threads=threads, schedule="dynamic"):

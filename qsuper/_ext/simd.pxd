@@ -24,6 +24,8 @@ cdef extern from "simd.h" nogil:
     #define qs_rotate(...) QS_EITHER_WIDEST(rotate, __VA_ARGS__)
     #define qs_outer(...) QS_EITHER(outer, __VA_ARGS__)
     #define qs_multiply(...) QS_EITHER(multiply, __VA_ARGS__)
+    #define qs_phase(...) QS_EITHER(phase, __VA_ARGS__)
+    #define qs_reflect(...) QS_EITHER(reflect, __VA_ARGS__)
     #define qs_mix(...) QS_EITHER(mix, __VA_ARGS__)
     #define qs_overlap(...) QS_EITHER(overlap, __VA_ARGS__)
     #define qs_scale(...) QS_EITHER(scale, __VA_ARGS__)
@@ -53,6 +55,8 @@ cdef extern from "simd.h" nogil:
     void outer_strip "qs_outer"(void* cells, const void* bras, const void* table, Py_ssize_t dim, Py_ssize_t count,
                                 Py_ssize_t stride, Py_ssize_t x)
     void multiply_cells "qs_multiply"(void* cells, const void* weights, Py_ssize_t count)
+    void phase_cells "qs_phase"(void* cells, const void* phases, Py_ssize_t count)
+    void reflect_cells "qs_reflect"(void* cells, double factor, Py_ssize_t count)
     void correlate "qs_correlate"(const void* left, const void* right, void* out,
                                   Py_ssize_t dim, Py_ssize_t rank, Py_ssize_t x)
     void exchange "qs_exchange"(const void* h, const void* kets, void* out,

@@ -19,7 +19,7 @@ from qsuper._optimise.optimiser import ROUGH
 from qsuper._selection.outliers import line_that_is_off, screened
 from qsuper._selection.policy import is_generic
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import GROSS, NEARLY_ALL
+from qsuper._selection.thresholds import GROSS, NEARLY_ALL, SUSPECT
 from qsuper._starts.blockwise import blockwise_start, is_seen_evenly
 from qsuper._starts.start import Start
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
@@ -53,7 +53,10 @@ def _is_as_good_as_random(fit: Fitted) -> bool:
     """Return whether the design, with its gaps, sees every change of this map about equally well."""
     operators = canonical(fit.parameters.core).operators
     operator = fit.objective.model.experiment.operator
-    return _is_ample(fit) and _has_scattered_gaps(fit) and is_seen_evenly(operator, operators, fit.search.rng)
+    if not (_is_ample(fit) and _has_scattered_gaps(fit) and is_seen_evenly(operator, operators, fit.search.rng)):
+        return False
+    equations = operator.balanced.observables.around(operator.columns(operators)[operator.anchors]).equations()
+    return equations.inflation(fit.search.rng) <= SUSPECT
 
 
 def _briefly_descended(search: Search, start: Parameters) -> Fitted:
@@ -67,7 +70,8 @@ def _with_gaps_filled(fit: Fitted) -> Parameters:
     values = np.where(np.asarray(objective.likelihood.seen), objective.likelihood.values, fit.values)
     filled = replace(objective, likelihood=Gaussian(values, None))
     operator = objective.model.experiment.operator
-    return blockwise_start(filled, operator, fit.search.policy.wanted.cap, fit.search.rng, is_quick=True).parameters
+    start = blockwise_start(filled, operator, fit.search.policy.wanted.cap, fit.search.rng, is_quick=True)
+    return Parameters(objective.constraint.adopt(start.parameters.core)) if start.is_relaxed else start.parameters
 
 
 def _from_rough_start(search: Search, start: Start) -> Fitted | None:
@@ -77,6 +81,9 @@ def _from_rough_start(search: Search, start: Start) -> Fitted | None:
         again = _with_gaps_filled(fit)
         if again.rank > fit.rank:
             fit = _briefly_descended(fit.search, again)
+        if not fit.residual.is_noise and fit.rank < min(search.largest, search.policy.wanted.cap or search.largest):
+            larger = _briefly_descended(fit.search, fit.search.enlarged(fit, 1))
+            fit = larger if larger.loss < GROSS * fit.loss else fit
     share = unexplained_share(fit)
     is_plausible = fit.residual.is_noise or share < GROSS or line_that_is_off(fit) is not None
     if not (share < NEARLY_ALL or (is_plausible and _is_ample(fit))):

@@ -14,7 +14,9 @@ from qsuper._fitting.flawed import has_ample_rows, tried_on_raw_values
 from qsuper._fitting.mistakes import likely_mistake
 from qsuper._fitting.options import Options
 from qsuper._fitting.outcome import Outcome, outcome_of
+from qsuper._fitting.own_basis import outcome_with_basis, start_with_basis, without_basis
 from qsuper._fitting.problem import Problem
+from qsuper._fitting.relaxed import channel_from_general
 from qsuper._fitting.start import values_start, with_rates
 from qsuper._fitting.unrefined import as_started, can_stand_alone, paper_outcome, start_outcome
 from qsuper._likelihoods.gaussian import Gaussian
@@ -37,35 +39,54 @@ def map_from_values(problem: Problem, options: Options, rng: np.random.Generator
         return _by_paper_method(problem, options, rng)
     if not options.refine and isinstance(problem.data.design, BlockwiseDesign):
         return _unrefined(problem, options, rng)
-    return _refined(problem, _start(problem, options.wanted, rng), options.wanted, rng)
-
-
-def _start(problem: Problem, wanted: Wanted, rng: np.random.Generator) -> Start:
-    start = values_start(problem, wanted, rng, is_quick=has_ample_rows(problem.objective))
+    wanted = options.wanted
+    own = without_basis(problem)
+    start = values_start(own, wanted, rng, is_quick=has_ample_rows(own.objective))
     if is_generator(problem.objective) and wanted.allows_floor:
-        return with_rates(problem, start, rng)
-    return start
+        start = with_rates(problem, start, rng)
+    if own is problem:
+        return _refined(problem, start, wanted, rng)
+    if not start.is_generic:
+        return _refined(problem, start_with_basis(start, problem), wanted, rng)
+    path = _optimum(own, start, replace(_policy(start, wanted), lacks_basis=True), rng)[0]
+    if not path.chosen.parameters.floor:
+        return outcome_with_basis(_judged(own, start, path), problem)
+    start = replace(start, estimate=None, is_relaxed=False)
+    return _refined(problem, start_with_basis(start, problem, path.chosen.parameters), wanted, rng)
 
 
 def _refined(problem: Problem, start: Start, wanted: Wanted, rng: np.random.Generator) -> Outcome:
     """Return the optimum on all the raw values, at the rank and with the floor that they ask for, and its verdict."""
-    search = Search(problem.objective, rng, _policy(start, wanted))
-    if start.is_generic and start.estimate is not None and single_suffices(_least_error(problem, start.estimate) ** 2):
-        search = search.on(model=problem.objective.model.in_single_precision())
-    if start.capped and start.is_generic and not wanted.floor:  # it has seen more operators than the rank allows
-        fit = search.fit(start.parameters)
-        path = RankPath(fit, fit, capped=True)
-    elif start.is_generic:
-        path = _chosen(search, start.parameters, start)
-    else:
+    path, start = _optimum(problem, start, _policy(start, wanted), rng)
+    return _judged(problem, start, path)
+
+
+def _optimum(
+    problem: Problem, start: Start, policy: Policy, rng: np.random.Generator
+) -> tuple[RankPath[Fitted], Start]:
+    """Return the choice of model, and the start that led to it. That is another if a rough one has failed."""
+    search = Search(problem.objective, rng, policy)
+    if not start.is_generic:
         fit, start = tried_on_raw_values(problem, search, start)
-        path = RankPath(fit, fit) if mistaken_line(fit) else _chosen(fit.search, fit.parameters, start)
+        if mistaken_line(fit):
+            return RankPath(fit, fit), start
+        return _chosen(fit.search, fit if fit.search.policy.trusts_start else fit.parameters, start), start
+    if start.estimate is not None and single_suffices(_least_error(problem, start.estimate) ** 2):
+        search = search.on(model=problem.objective.model.in_single_precision())
+    if start.capped and not policy.wanted.floor:  # the start has seen more operators than the rank allows
+        fit = search.fit(start.parameters)
+        return RankPath(fit, fit, capped=True), start
+    first = channel_from_general(search, start.parameters) if start.is_relaxed else start.parameters
+    return _chosen(search, first, start), start
+
+
+def _judged(problem: Problem, start: Start, path: RankPath[Fitted]) -> Outcome:
     checks = ValuesChecks(start.largest, start.design_warning, partial(likely_mistake, problem.data))
     outcome = outcome_of(problem, path, judge(path, checks))
     return outcome._replace(evidence=max(start.evidence, path.evidence, key=len))
 
 
-def _chosen(search: Search, first: Parameters, start: Start) -> RankPath[Fitted]:
+def _chosen(search: Search, first: Parameters | Fitted, start: Start) -> RankPath[Fitted]:
     path = choose_model(search, first)
     path = with_settled_weights(path)
     path = with_restarts(path, start.restart)
@@ -94,9 +115,12 @@ def _wanted_of_estimate(options: Options) -> Wanted:
 def _unrefined(problem: Problem, options: Options, rng: np.random.Generator) -> Outcome:
     """Return the start itself. Only where it cannot vouch for itself is an optimum found, to judge it by."""
     wanted = _wanted_of_estimate(options)
-    start = values_start(problem, wanted, rng)
+    own = without_basis(problem)
+    start = values_start(own, wanted, rng)
     if can_stand_alone(start):
-        return as_started(problem, start)
+        return as_started(problem, start) if own is problem else outcome_with_basis(as_started(own, start), problem)
+    if own is not problem:
+        start = start_with_basis(start, problem)
     return start_outcome(start, _refined(problem, start, wanted, rng))
 
 

@@ -25,6 +25,8 @@ from qsuper._starts.variable_projection import fewest_observables
 from qsuper._support import checks
 from qsuper._support.arrays import Seed
 from qsuper._support.memory import require_memory
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._operators.grouped import GroupedObservables
 from qsuper.sensing._paper.methods import METHODS, checked_controls, require_design_for
 from qsuper.sensing._paper.nesterov import Controls
 
@@ -201,6 +203,9 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
     rank += 1  # the search for the rank holds one operator more than the answer
     operators = 16 * rank * dim**2
     if isinstance(design, BlockwiseDesign):
+        operator = operator_of(design)
+        if isinstance(operator, BlockwiseOperator) and isinstance(operator.observables, GroupedObservables):
+            return 24 * values + 8 * operators if refined else 4 * values + 4 * operators
         normal_matrices = 2 * rank * operators
         total = 16 * values + normal_matrices + 8 * operators
         if isinstance(parsed_observables(design), HermitianMatrices):

@@ -8,6 +8,7 @@ import numpy as np
 from qsuper._designs.counts import CountsDesign, design_from_sides, is_repeated, measurement_side, preparation_side
 from qsuper._designs.dataset import (
     Dataset,
+    Unshared,
     checked_shots,
     checked_times,
     has_time_each_row,
@@ -25,7 +26,7 @@ from qsuper._noise.table import OUTER_NOISE
 from qsuper._noise.terms import NamedFit
 from qsuper._stages.blocks import Block
 from qsuper._support import checks
-from qsuper._support.arrays import Array, Seed
+from qsuper._support.arrays import Array, Seed, row_blocks
 from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
 
@@ -69,7 +70,11 @@ def predicted(superoperator: Superoperator, design: Design, data: Dataset, scan:
 def _values(superoperator: Superoperator, design: Design, times: Array | None, each_row: bool) -> Array:
     """Return the exact values in the design's shape, with a leading axis of times unless each row has its own."""
     shape = design.shape if times is None or each_row else (len(times), *design.shape)
-    require_memory(32 * math.prod(shape), f"An array of {math.prod(shape):,} values", "Use a smaller design.")
+    require_memory(
+        (16 if times is None else 32) * math.prod(shape),
+        f"An array of {math.prod(shape):,} values",
+        "Use a smaller design.",
+    )
     with using_threads():
         if times is None:
             return _values_without_times(superoperator, design)
@@ -133,9 +138,12 @@ def simulate(
     exact = predict(truth, design, times)
     if errors.shape not in ((), exact.shape):
         raise ValueError(f"noise must be a scalar or have the shape of the values, {exact.shape}; got {errors.shape}.")
-    values = exact + errors * rng.standard_normal(exact.shape)
+    values = np.require(exact, float, ["C", "W"])
+    deviations = np.broadcast_to(errors, values.shape)
+    for rows in row_blocks(values):
+        values[rows] += deviations[rows] * rng.standard_normal(values[rows].shape)
     sigma = errors if errors.all() else None
-    return Dataset(design, values, sigma=sigma, times=times)
+    return Dataset(design, Unshared(values), sigma=sigma, times=times)
 
 
 def _drawn_counts(design: CountsDesign, exact: Array, shots: Array, times: Any, rng: np.random.Generator) -> Dataset:

@@ -51,6 +51,10 @@ def run_demo(qubits: int, seed: int) -> bool:
         data = simulate(truth, design, noise=_NOISE, seed=seed + 2)
         all_ok &= _report(name, recover(data, rank=_RANK), truth)
 
+    truth = random_channel(dim, _RANK, seed=seed + 1)
+    print("the same channel, from Paulis in whole families")
+    design = BlockwiseDesign.random(dim, rank=_RANK, grouped=True, seed=seed)
+    all_ok &= _report("grouped", recover(simulate(truth, design, noise=_NOISE, seed=seed + 2), rank=_RANK), truth)
     spins = min(qubits, _MOST_SPINS)
     print(f"{spins} spins, from a series of {len(_TIMES)} times, with nothing known of the generator")
     chain = _spin_chain(spins, np.random.default_rng(seed))

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.linalg import adjoint_times, matmul, thin_qr
+from qsuper._support.linalg import adjoint_times, matmul, row_overlaps, thin_qr
 from qsuper._support.memory import require_memory
 
 ROUNDING = 1e-14
+_LONG_ROWS = 4096
 
 
 class Factors(NamedTuple):
@@ -57,6 +58,21 @@ def identity_map(dim: int) -> Factors:
     return Factors(np.eye(dim, dtype=complex)[None], np.ones(1))
 
 
+def _triangular(rows: Array) -> tuple[Array, Array, Array]:
+    """Return B, R and W such that W @ B has orthonormal rows Q, and the given rows are R^T Q.
+
+    Long rows that are far from dependent are their own B, by the Cholesky factor of their overlaps.
+    """
+    if rows.shape[1] >= _LONG_ROWS:
+        overlaps = row_overlaps(rows).conj()
+        norms = np.sqrt(overlaps.diagonal().real)
+        if norms.all() and np.linalg.eigvalsh(overlaps / norms / norms[:, None])[0] > 1e-2:
+            triangle = dagger(np.linalg.cholesky(overlaps))
+            return rows, triangle, np.linalg.inv(triangle).T
+    basis, triangle = thin_qr(rows.T)
+    return basis.T, triangle, np.eye(len(triangle))
+
+
 def diagonalised(operators: Array, core: Array) -> Factors:
     """Return the map sum_ab core[a, b] A_a rho A_b^H on orthonormal operators, largest weights first.
 
@@ -65,13 +81,13 @@ def diagonalised(operators: Array, core: Array) -> Factors:
     count, dim, _ = operators.shape
     if count == 0:
         return zero_map(dim)
-    basis, triangle = thin_qr(operators.reshape(count, -1).T)
+    basis, triangle, unmixing = _triangular(operators.reshape(count, -1))
     weights, rotation = np.linalg.eigh(hermitian_part(triangle @ core @ dagger(triangle)))
     norms = np.linalg.norm(triangle, axis=0)
     rounding = ROUNDING / 10 * (norms @ abs(core) @ norms)
     order = np.argsort(-abs(weights))
     kept = order[abs(weights[order]) > rounding]
-    rows = matmul(rotation[:, kept].T, basis.T)
+    rows = matmul(rotation[:, kept].T @ unmixing, basis)
     return Factors(rows.reshape(len(kept), dim, dim), weights[kept])
 
 
@@ -102,7 +118,10 @@ def composed(second: Factors, first: Factors) -> Factors:
 
 def frobenius_norm(factors: Factors) -> float:
     """Return the Frobenius norm of the Choi matrix."""
-    return float(np.linalg.norm(canonical(factors).weights))
+    if not factors.size:
+        return 0.0
+    triangle = _triangular(factors.rows)[1]
+    return float(np.linalg.norm(triangle * factors.weights @ dagger(triangle)))
 
 
 def distance(first: Factors, second: Factors) -> float:

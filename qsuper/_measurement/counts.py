@@ -111,6 +111,8 @@ class CountsOperator(MeasurementOperator):
             return False
         for first, second in combinations(range(len(kinds)), 2):
             pairs = np.bincount(kinds[first] * counts[second] + kinds[second], minlength=counts[first] * counts[second])
-            if pairs.min() < pairs.mean() / 3:
+            # Among a few states that span the space twice over, chance alone leaves some kinds out.
+            is_chance = len(self.inputs.states) >= 2 * self.dim and pairs.std() < 0.8 * pairs.mean()
+            if pairs.min() < pairs.mean() / 3 and not is_chance:
                 return False
         return all(len(np.unique(side, axis=0)) >= 4 * self.dim for side in (self.prepared, self.measured))

@@ -58,7 +58,7 @@ class Experiment(ABC):
         if weights is None:
             return self.operator.unweighted_preconditioner
         if self._weighted is None or self._weighted[0] is not weights:
-            self._weighted = (weights, Preconditioner(self.operator.input_moments(weights)))
+            self._weighted = (weights, self.operator.preconditioner(weights))
         return self._weighted[1]
 
     @abstractmethod

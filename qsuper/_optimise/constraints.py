@@ -30,7 +30,7 @@ class Constraint:
 
     def adopt(self, spectrum: Factors) -> Factors:
         """Return the core within the constraint that an unconstrained estimate stands for."""
-        return self.project(spectrum, spectrum.size)
+        return self.project(spectrum, spectrum.size) if self.is_physical else spectrum
 
     def reported(self, core: Factors) -> Factors:
         """Return a core as the user gets it: canonical, and exactly within the constraint."""

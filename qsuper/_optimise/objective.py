@@ -19,6 +19,7 @@ from qsuper._stages.chain import Chain
 from qsuper._stages.core import FusedCore
 from qsuper._support.arrays import Array, dagger, energy, interleaved
 from qsuper._support.linalg import times
+from qsuper.sensing._operators.block_passes import ColumnSteps
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 
@@ -297,6 +298,13 @@ class Iterate:
             return times(image, dagger(frame).astype(steps.dtype))
 
         return information_in_frame
+
+    def in_columns(self) -> ColumnSteps | None:
+        """Return the kernel's own coordinates for a core alone, if it has any."""
+        first, *others = self.prediction.stages
+        return (
+            first.in_columns(self.around.kraus, self.weights) if isinstance(first, FusedCore) and not others else None
+        )
 
     def jacobian(self, chain: Chain, effects: Array | None = None) -> Array:
         """Return the slopes, (columns, rows, size), of the values of a plain chain at these parameters.

@@ -147,7 +147,9 @@ def minimise(
         misprediction = abs(gain - predicted)
         negligible = limits.negligible(trial.loss)
         # Most of a misprediction lies outside the span of the parameters, where no further step can gain it.
-        if curvature.is_settled and misprediction <= 4 * negligible:
+        # After a long step its two parts may cancel by chance, so the step's own square must be negligible too.
+        is_short = 100 * gain**2 <= negligible * iterate.objective.signal
+        if curvature.is_settled and is_short and misprediction <= 4 * negligible:
             return Optimum(trial, losses, StopReason.CONVERGED)
         as_predicted = 0.75 < gain / predicted < 1.5 or misprediction <= negligible
         curvature.learn(iterate, trial, length * direction, length, as_predicted)

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
-from qsuper._support.linalg import gram, matmul, orthonormalise, times
+from qsuper._support.linalg import gram, matmul, orthonormalise, row_overlaps, times
 from qsuper._support.shortcuts import single_pays
 
 _NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm and so in every eigenvalue
@@ -39,8 +39,7 @@ class Parametrisation:
     @cached_property
     def overlaps(self) -> Array:
         """The Gram matrix of the operators, (r, r), whose entry [a, b] is tr(K_b^H K_a)."""
-        rows = Factors(self.kraus, self.signs).rows
-        return matmul(rows, dagger(rows))
+        return row_overlaps(Factors(self.kraus, self.signs).rows)
 
     def moved(self, step: Array) -> "Parametrisation":
         """Return the coordinates around the core that this step leads to."""
@@ -88,11 +87,11 @@ class Isometry(Parametrisation):
         super().__init__(kraus, np.ones(len(kraus)))
 
     def canonical(self) -> Factors:
-        kraus = _trace_preserving(self.kraus.astype(complex)) if is_single(self.kraus) else self.kraus
+        kraus = trace_preserving(self.kraus.astype(complex)) if is_single(self.kraus) else self.kraus
         return canonical(Factors(kraus, self.signs))
 
     def moved(self, step: Array) -> "Isometry":
-        return Isometry(_trace_preserving(self.kraus + 0.5 * step))
+        return Isometry(trace_preserving(self.kraus + 0.5 * step))
 
     def multiplier(self, gradient: Array) -> Array:
         return hermitian_part(sum_of_products(self.kraus, gradient))
@@ -128,7 +127,7 @@ def nearest_isometry(kraus: Array) -> Array:
     if energy(excess) < _NEAR**2:
         # Near a channel, one Newton-Schulz step leaves so little excess that any way of removing it will do.
         correction = times(kraus.astype(np.complex64), (0.5 * excess).astype(np.complex64))
-        return _trace_preserving(kraus - correction)
+        return trace_preserving(kraus - correction)
     eigenvalues, vectors = np.linalg.eigh(total)
     if eigenvalues[0] > 1e-2 * eigenvalues[-1]:
         inverse_root = matmul(vectors * eigenvalues**-0.5, dagger(vectors))
@@ -137,7 +136,7 @@ def nearest_isometry(kraus: Array) -> Array:
     return isometry.reshape(kraus.shape)
 
 
-def _trace_preserving(kraus: Array) -> Array:
+def trace_preserving(kraus: Array) -> Array:
     """Return the operators, (r, N, N), rescaled to preserve the trace. It may overwrite them.
 
     After a step along the constraint, a Cholesky factor restores it as well as a square root would.

@@ -1,13 +1,14 @@
 """Approximate inverses of the core's Fisher information, for problems too large to hold it as a matrix."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import sum_of_products
 from qsuper._optimise.objective import Iterate
-from qsuper._support.arrays import Array, Scaled, dagger, narrowed, widened
+from qsuper._support.arrays import Array, Scaled, dagger, energy, narrowed, widened
 from qsuper._support.krylov import Progress, conjugate_gradients
 from qsuper._support.linalg import matmul, times
 from qsuper._support.shortcuts import single_pays
@@ -19,7 +20,7 @@ def damping(iterate: Iterate) -> Array:
     The Fisher information lacks it. It vanishes at the optimum for an operator that is needed, and is all that holds
     one that is dying away.
     """
-    slopes = np.linalg.norm(iterate.steps(iterate.gradient), axis=(1, 2))
+    slopes = np.sqrt([energy(step) for step in iterate.steps(iterate.gradient)])
     norms = np.sqrt(np.maximum(iterate.around.overlaps.diagonal().real, 1e-300, dtype=float))
     dampings = slopes / norms / 2
     dampings[: iterate.around.linear_slots] = 0
@@ -45,10 +46,10 @@ class IsotropicInverse:
         rounding = max(1e-12, 10 * float(np.finfo(overlaps.dtype).eps))
         ridge = rounding * overlaps.diagonal().real.astype(float) + 1e-300
         damped = overlaps + np.diag(ridge + dampings / self._inputs.mean)
-        self._mixing = np.linalg.inv(damped).astype(overlaps.dtype)
+        self.mixing = np.linalg.inv(damped).astype(overlaps.dtype)
 
     def __call__(self, gradient: Array) -> Array:
-        return _mixed(self._mixing, self._inputs.divide(gradient))
+        return _mixed(self.mixing, self._inputs.divide(gradient))
 
 
 class ConstrainedInverse(IsotropicInverse):
@@ -66,7 +67,7 @@ class ConstrainedInverse(IsotropicInverse):
         if not (self._around.keeps_trace and self._inputs.is_uniform):
             return
         self._single = single_pays(iterate.objective.model.dim)
-        self._narrow_mixing, mixing_unit = narrowed(self._mixing, self._single)
+        self._narrow_mixing, mixing_unit = narrowed(self.mixing, self._single)
 
         # A square root of F whitens the inputs.
         root, inverse_root = self._inputs.halves
@@ -117,28 +118,36 @@ def _fits_in_single(iterate: Iterate) -> bool:
 
 
 class FramedSolver:
-    """Conjugate gradients on the damped information of a core alone, in the frame of their preconditioner."""
+    """Conjugate gradients on the damped information of a core alone, in the frame of their preconditioner.
+
+    Without a constraint, that of a blockwise design is its own basis.
+    """
 
     def __init__(self, iterate: Iterate, dampings: Array | float = 0.0) -> None:
-        self._dampings = dampings
+        self._dampings = np.broadcast_to(dampings, len(iterate.around.kraus))
         self._single = _fits_in_single(iterate)
-        self._inverse = ConstrainedInverse(iterate, dampings)
-        self._information = iterate.information_in(self._inverse.frame)
         self._unit = 1.0
+        inverse = ConstrainedInverse(iterate, dampings)
+        self._in_columns = columns = None if iterate.around.keeps_trace else iterate.in_columns()
+        self._frame = columns or inverse
+        self._information = iterate.information_in(inverse.frame) if columns is None else columns.normal
+        self._precondition = inverse.in_frame if columns is None else partial(columns.divide, inverse.mixing)
 
     def _damped_information(self, steps: Array) -> Array:
         image = self._information(steps)
-        for slot, damping in enumerate(np.atleast_1d(self._dampings)):
-            if damping:
-                image[slot] += damping * self._inverse.enter(self._inverse.leave(steps[slot]))
+        for slot in np.flatnonzero(self._dampings):
+            if self._in_columns is None:
+                image[slot] += self._dampings[slot] * self._frame.enter(self._frame.leave(steps[slot]))
+            else:
+                image[:, slot] += self._dampings[slot] * steps[:, slot]
         return image
 
     def iterates(self, side: Array) -> Iterator[Progress]:
         """Yield the progress of a solve for this side, (r, N, N). Its solutions are in the frame."""
         narrow, self._unit = narrowed(side, self._single)
-        for found in conjugate_gradients(self._damped_information, self._inverse.enter(narrow), self._inverse.in_frame):
+        for found in conjugate_gradients(self._damped_information, self._frame.enter(narrow), self._precondition):
             yield found._replace(gain=found.gain * self._unit**2, gain_ahead=found.gain_ahead * self._unit**2)
 
     def step(self, solution: Array) -> Array:
         """Return the step, (r, N, N), that a solution of the latest solve stands for."""
-        return widened(self._inverse.leave(solution), self._unit)
+        return widened(self._frame.leave(solution), self._unit)

@@ -26,8 +26,7 @@ from qsuper._selection.score import steepest_term
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import CLEARLY, FAR_ABOVE_NOISE, RANK_LEVEL
 from qsuper._stages.blocks import CoreStep
-from qsuper._support.arrays import Array, inner
-from qsuper._support.linalg import add_multiple
+from qsuper._support.arrays import Array, inner, row_blocks
 
 
 def is_generator(objective: Objective) -> bool:
@@ -50,13 +49,10 @@ def first_terms(objective: Objective) -> dict[str, Array]:
     return groups[0].terms if groups else {}
 
 
-def _blur(fit: Fitted) -> Array:
-    """Return about how any floor moves expectation values: it depolarises them."""
-    values = fit.values
+def _unblurred(fit: Fitted) -> Array:
+    """Return the values that a floor would depolarise. A generator's are the slopes of those of the prepared states."""
     model = fit.objective.model
-    # A generator's values are the slopes of those of the prepared states.
-    states = model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else values
-    return np.subtract(model.uninformative_values(), states, dtype=values.dtype, order="C")
+    return model.fused(Parameters(identity_map(model.dim))).values if is_generator(fit.objective) else fit.values
 
 
 def _own_shrinkage(fit: Fitted) -> Array | None:
@@ -78,13 +74,18 @@ def _is_plainly_needless(fit: Fitted) -> bool:
     """
     if not (fit.search.policy.trusts_start and fit.residual.is_noise):
         return False
-    weigh = fit.iterate.weights.weigh
-    direction = _blur(fit)
+    uninformative = fit.objective.model.uninformative_values()
+    unblurred = _unblurred(fit)
     own = _own_shrinkage(fit)
-    if own is not None:  # a descent leaves some slope along that, which is none of the floor's
-        add_multiple(direction, -inner(direction, weigh(own)) / (inner(own, weigh(own)) or math.inf), own)
-    slope = max(inner(direction, fit.iterate.score), 0)
-    gain = slope**2 / (inner(direction, weigh(direction)) or math.inf)
+    products = np.zeros((2, 3))
+    for rows in row_blocks(unblurred):  # no further array as large as the values is formed
+        blur = uninformative[rows] - unblurred[rows]
+        directions = [blur] if own is None else [blur, own[rows]]
+        weighed = [fit.iterate.score[rows], *map(fit.iterate.weights.of_rows(rows).weigh, directions)]
+        products[: len(directions), : len(weighed)] += [[inner(one, other) for other in weighed] for one in directions]
+    # A descent leaves some slope along what the core can do by itself, which is none of the floor's.
+    slope, curvature, _ = products[0] - products[0, 2] / (products[1, 2] or math.inf) * products[1]
+    gain = max(slope, 0) ** 2 / (curvature or math.inf)
     return gain <= fit.residual.variance * chance.of_rates(1).most_gain
 
 
@@ -159,7 +160,7 @@ def with_further_terms(fit: Fitted, is_early: bool = False) -> Fitted:
 
     If it `is_early`, before the rank is chosen, those wait that would only stand in for operators.
     """
-    if not fit.parameters.floor or (is_early and _stands_in_for_operators(fit)):
+    if not fit.parameters.floor or fit.search.policy.lacks_basis or (is_early and _stands_in_for_operators(fit)):
         return fit
     if is_generator(fit.objective):
         fit = fit.renewed() if fit.residual.is_noise else fit

@@ -138,6 +138,8 @@ def line_that_is_off(fit: Fitted) -> Line | None:
         return None
     own = np.broadcast_to(line_of == np.argmax(typical), scores.shape)
     own = own if likelihood.seen is None else own & likelihood.seen
+    if np.ptp(fit.values[own]) <= fit.residual.variance**0.5 * 1e-3:  # the identity, which tells of the map's kind
+        return None
     residual = (likelihood.values - fit.values)[own]
     # A line that is merely noisier than the rest follows neither its fitted values nor a constant.
     regressors = np.column_stack([fit.values[own], np.ones(len(residual))])

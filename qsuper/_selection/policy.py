@@ -55,6 +55,8 @@ class Policy:
     """Whether operators of the start may be dropped."""
     polishes: bool = False
     """Whether the last fit gets a tighter tolerance. In a weak direction a small gradient hides a long way."""
+    lacks_basis: bool = False
+    """Whether the map is multiplied by the design's basis, so that noise before it cannot be traced to qubits."""
     seeks_low_rank: bool = True
     """Whether a floor of a few rates is tried as a map of low rank."""
 

@@ -111,9 +111,9 @@ def _is_smooth(runs: Array, spare_share: float) -> bool:
 def _has_pattern(iterate: Iterate, dof: float) -> bool:
     """Return whether residuals that a fault of the model would move together do move together."""
     likelihood = iterate.objective.likelihood
-    residual = likelihood.residual(iterate.prediction.values)
+    residual = iterate.score
     if iterate.weights.diagonal is not None:
-        residual = residual * np.sqrt(iterate.weights.diagonal)
+        residual = likelihood.residual(iterate.prediction.values) * np.sqrt(iterate.weights.diagonal)
     if _is_smooth(iterate.objective.model.runs(residual), dof / residual.size):
         return True
     pooled = iterate.objective.model.pooled(residual)

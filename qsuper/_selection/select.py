@@ -18,12 +18,17 @@ from qsuper._selection.thresholds import DECISIVE, FAR_ABOVE_NOISE, RESTARTS, RE
 from qsuper._support.descent import StopReason
 
 
-def choose_model(search: Search, start: Parameters) -> RankPath[Fitted]:
-    """Return the optimum at the rank and with the floor that the data ask for, as far as the user leaves them open."""
-    search = search.about(start)
-    if search.policy.wanted.is_free:
-        return _rank_and_floor(search, start)
-    fit = search.fit(start).renewed()
+def choose_model(search: Search, start: Parameters | Fitted) -> RankPath[Fitted]:
+    """Return the optimum at the rank and with the floor that the data ask for, as far as the user leaves them open.
+
+    The start may be the search's optimum already.
+    """
+    is_free = search.policy.wanted.is_free
+    if isinstance(start, Parameters):
+        start = search.about(start).descend(start, tolerance=search.policy.first_tolerance if is_free else None)
+    if is_free:
+        return _rank_and_floor(start)
+    fit = start.renewed()
     if search.policy.wanted.floor:
         fit = with_floor(fit, forced=True)
     return _terms_and_rank(fit)
@@ -38,9 +43,10 @@ def _terms_and_rank(fit: Fitted) -> RankPath[Fitted]:
     return path if wider.parameters.value_count == path.best.parameters.value_count else _rank_beside_floor(wider)
 
 
-def _rank_and_floor(search: Search, start: Parameters) -> RankPath[Fitted]:
+def _rank_and_floor(first: Fitted) -> RankPath[Fitted]:
     """The floor goes first, since it takes the place of many weak operators. It is tried again at the final rank."""
-    fit, bare = _floor_or_weak_operators(search, start)
+    search = first.search
+    fit, bare = _floor_or_weak_operators(first)
     path = _terms_and_rank(fit)
 
     # An operator that takes the floor's place altogether competes with the fit that has neither.
@@ -52,13 +58,13 @@ def _rank_and_floor(search: Search, start: Parameters) -> RankPath[Fitted]:
         floored = with_floor(path.best)
         if floored is not path.best:
             path = _terms_and_rank(floored)
-    return simplest(path) if search.policy.seeks_low_rank else path
+    return simplest(path) if search.policy.seeks_low_rank and not search.policy.lacks_basis else path
 
 
-def _floor_or_weak_operators(search: Search, start: Parameters) -> tuple[Fitted, Fitted]:
+def _floor_or_weak_operators(whole: Fitted) -> tuple[Fitted, Fitted]:
     """Return the fit to go on from, which has a floor if it needs one; and the bare fit that the floor had to beat."""
+    search = whole.search
     is_rough = search.policy.first_tolerance is not None
-    whole = search.descend(start, tolerance=search.policy.first_tolerance)
     bare = without_doubtful_operators(whole)
     if is_rough or bare is not whole:
         whole.release()

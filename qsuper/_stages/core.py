@@ -13,6 +13,7 @@ from qsuper._stages.blocks import Change, CoreStep, Gradient
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part, interleaved
 from qsuper._support.linalg import matmul, times
+from qsuper.sensing._operators.block_passes import ColumnSteps
 from qsuper.sensing._operators.protocol import Linearisation
 
 
@@ -147,6 +148,9 @@ class FusedCore(Stage):
     def _diagonal(self, weights: Weights) -> Array | None:
         """Return the weight of each value in the kernel's shape, or None if they are all 1."""
         return None if weights.diagonal is None else weights.diagonal.reshape(self._shape)
+
+    def in_columns(self, kraus: Array, weights: Weights) -> ColumnSteps | None:
+        return None if weights.coupling is not None else self._at(kraus).in_columns(self._diagonal(weights))
 
     def information_times(self, change: Change, x: Array, weights: Weights) -> Gradient:
         """Return J^T W J change, in one pass of the kernel unless the weights couple the values."""

@@ -31,6 +31,7 @@ from qsuper._support.linalg import matmul
 from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
 from qsuper.sensing._paper.completion import Completion, complete
+from qsuper.sensing._paper.projection import whole_row
 
 
 class Effort(NamedTuple):
@@ -48,32 +49,28 @@ _PATIENCE = 4  # near the threshold, several operators may gain only together
 
 
 class RowData:
-    """The values of the anchor rows' blocks, (q, N, M), and the covariance of their noise along a row, (N, N)."""
+    """The values of a design, and the noise along an anchor row: shared^T conj(shared) + diag(own), (N, N)."""
 
     def __init__(self, model: BlockwiseOperator, noise: Gaussian, doubts_anchors: bool = False) -> None:
         """If it `doubts_anchors`, their values may be mere guesses, whose error must not pass for an operator."""
         self.model = model
         self.values = noise.values
         self.noise = noise
-        self.blocks = model.anchor_blocks(noise.values)
         self.state_variances = noise.state_variances()
-        self.covariance = self._covariance(self.state_variances)
-        self._whitened = self.covariance
-        if doubts_anchors:
-            is_anchor = np.isin(np.arange(model.shape[0]), model.anchors)
-            self._whitened = self._covariance(np.where(is_anchor, _DOUBT_OF_A_GUESS, self.state_variances))
-
-    def _covariance(self, variances: Array) -> Array:
-        return np.mean([self.model.block_row_covariance(variances, row) for row in self.model.anchors], axis=0)
+        shared, own = zip(*(model.block_row_noise(self.state_variances, row) for row in model.anchors), strict=True)
+        self.shared = np.array(shared) / len(shared) ** 0.5
+        self.own = np.mean(own, axis=0)
+        self._doubt = _DOUBT_OF_A_GUESS if doubts_anchors else 1.0
 
     def mixed(self, mixing: Array) -> Array:
         """Return the combinations `mixing`, (L, N), of the blocks, made to carry white noise, as (q, L, M).
 
         They share U with the blocks themselves.
         """
-        covariance = matmul(matmul(mixing, self._whitened), dagger(mixing))
+        of_shared = mixing @ self.shared.T
+        covariance = self._doubt * of_shared @ dagger(of_shared) + matmul(mixing * self.own, dagger(mixing))
         whitened_mixing, _ = ztrtrs(np.linalg.cholesky(covariance), mixing, lower=True)
-        return matmul(whitened_mixing, self.blocks)
+        return self.model.mixed_blocks(self.values, whitened_mixing)
 
     def sketch(self, count: int, rng: np.random.Generator) -> Array:
         """Return q * count random combinations of the blocks, (q, L, M), or all the blocks if they are hardly more.
@@ -81,7 +78,7 @@ class RowData:
         Unlike the paper's subset of the blocks, combinations cannot miss an operator that acts on few of them.
         """
         dim = self.model.dim
-        combinations = count * len(self.model.anchors)
+        combinations = max(count, self.model.observables.fewest_blocks) * len(self.model.anchors)
         if dim <= 2 * combinations:
             return self.mixed(np.eye(dim, dtype=complex))
         return self.mixed(complex_normal(rng, combinations, dim))
@@ -132,7 +129,8 @@ class AnchorRows(ColumnSpace):
         if candidate not in self._reports:
             completion, inflation = self._reconstruct(candidate)
             excess = self._diagonal_excess(completion, self.value_variance(candidate))
-            self._reports[candidate] = RowReport(completion, inflation, excess, self._echoes_anchor(candidate))
+            echoes = not self.matches_stated(candidate) and self._echoes_anchor(candidate)
+            self._reports[candidate] = RowReport(completion, inflation, excess, echoes)
         return self._reports[candidate]
 
     def _reconstruct(self, candidate: Candidate) -> tuple[Completion, float]:
@@ -140,10 +138,10 @@ class AnchorRows(ColumnSpace):
         data = self.data
         left = candidate.parameters
         fit = self.projection(left)
-        right = fit.solve(data.blocks)
+        right = whole_row(data.model, data.values, fit.sensing, fit.equations)
 
         inflation = fit.equations.inflation(self.rng)
-        block_variance = self.value_variance(candidate) * data.covariance.trace().real / data.model.dim
+        block_variance = self.value_variance(candidate) * (energy(data.shared) + data.own.sum()) / data.model.dim
         squared_column_norm = energy(left) / candidate.rank
         entry_error = math.sqrt(block_variance * min(inflation, 1e4) * squared_column_norm / fit.equations.scale)
         return complete(data.model, left, right, entry_error), inflation
@@ -159,8 +157,9 @@ class AnchorRows(ColumnSpace):
             # The error of K spreads over N^2 blocks, of which N are diagonal.
             expected += completion.error**2 * energy(point.weights) / model.dim * model.observables.gain
             single = single_suffices(expected, energy(residual))
-            residual = residual - _diagonal_values(model, point, single)
-        rounding = Once.exact_share**2 * energy(data.values)
+            predicted = _diagonal_values(model, point, single)
+            residual = np.subtract(residual, predicted, out=predicted)
+        rounding = Once.exact_share**2 * energy(data.values[: model.dim]) * len(data.values) / model.dim
         return math.sqrt(energy(residual) / (expected + rounding))
 
     def _echoes_anchor(self, candidate: Candidate) -> bool:
@@ -196,7 +195,7 @@ class AnchorRows(ColumnSpace):
         """Return the combination of the one anchor row's blocks, (1, 1, M), that `_echoes_anchor` tests."""
         data = self.data
         anchor = int(data.model.anchors[0])
-        shared_noise = data.covariance[:, anchor] / data.covariance[anchor, anchor]
+        shared_noise = data.shared[0] / data.shared[0, anchor]
         mixing = shared_noise.conj()
         mixing[anchor] = 1 - energy(shared_noise)
         return data.mixed(mixing[None])
@@ -205,8 +204,7 @@ class AnchorRows(ColumnSpace):
     def _without_anchor(self) -> ColumnSpace:
         """The fit of U to differences of off-diagonal blocks, which hold neither the diagonal block nor its noise."""
         data = self.data
-        others = np.delete(np.eye(data.model.dim, dtype=complex), data.model.anchors, axis=0)
-        others = others / (others @ data.covariance[:, data.model.anchors])
+        others = np.delete(np.diag(1 / data.shared[0]), data.model.anchors, axis=0)
         differences = (others[1:] - others[0])[: self.blocks.shape[1]]
         return ColumnSpace(self.observables, data.mixed(differences), self.variance, _QUICK.tolerance, self.rng)
 

@@ -86,6 +86,12 @@ def _constrained(objective: Objective, core: Factors, rng: np.random.Generator) 
     return Parameters(objective.constraint.adopt(core if core.size else back_projected(objective, 1, rng)))
 
 
+def _is_worth_relaxing(objective: Objective, operator: BlockwiseOperator) -> bool:
+    """Return whether a channel's constraint would cost more than the passes, so that it is best imposed last."""
+    is_even = objective.likelihood.typical_weights is None
+    return operator.observables.has_cheap_passes and objective.constraint.name == "channel" and is_even
+
+
 def _from_rows(
     objective: Objective,
     data: RowData,
@@ -113,8 +119,10 @@ def _from_rows(
         misses_diagonal = not (report.fits_diagonal or report.echoes_anchor) and report.inflation <= limits.SUSPECT
         return findings.deficient_anchor() if is_weak or (misses_diagonal and core.size < largest) else None
 
+    is_relaxed = is_quick and is_sound and not path.capped and _is_worth_relaxing(objective, operator)
     return Start(
-        parameters=_constrained(objective, completion.point, rng),
+        parameters=Parameters(completion.point) if is_relaxed else _constrained(objective, completion.point, rng),
+        is_relaxed=is_relaxed,
         largest=largest,
         is_generic=is_sound,
         design_warning=design_warning,

@@ -34,6 +34,7 @@ class Start:
         design_warning: The weakness of the design that a map runs into, if any.
         estimate: What the start found before it met the constraint, where that can stand as a result.
         capped: Whether the start has already seen more operators than the rank allows.
+        is_relaxed: Whether the core is a general map, which a channel must yet be made of.
         is_rough: Whether it is a first attempt that could not vouch for itself, and may be in the wrong valley.
         restart: Another core, given a fit that leaves the data unexplained.
     """
@@ -45,5 +46,6 @@ class Start:
     estimate: Estimate | None = None
     capped: bool = False
     evidence: tuple[RankTrial, ...] = ()
+    is_relaxed: bool = False
     is_rough: bool = False
     restart: Callable[[Fitted], Factors] | None = None

@@ -58,7 +58,8 @@ def _row_problem(
     model: BlockwiseOperator, values: Array, noise: Gaussian, row: int, rng: np.random.Generator
 ) -> ColumnSpace:
     """Return the problem of fitting U_k to the measured blocks of one row, with their noise whitened."""
-    root = np.linalg.cholesky(model.block_row_covariance(noise.state_variances(), row))
+    shared, own = model.block_row_noise(noise.state_variances(), row)
+    root = np.linalg.cholesky(np.outer(shared, shared.conj()) + np.diag(own))
     _, blocks = model.block_row(values, row)
     whitened = scipy.linalg.solve_triangular(root, blocks, lower=True)
     variance = None if noise.variance is None else noise.variance / 2

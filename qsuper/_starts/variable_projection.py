@@ -19,16 +19,9 @@ from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.descent import Descent, Slope, StopReason, lbfgs
 from qsuper._support.linalg import matmul, thin_qr
 from qsuper._support.shortcuts import single_suffices
-from qsuper.sensing._operators.protocol import Observables
+from qsuper.sensing._operators.protocol import ColumnSpectrum, Observables, as_factor, as_rows
 from qsuper.sensing._paper.precision import Precision
-from qsuper.sensing._paper.projection import Projection, as_factor, as_rows, orthonormal, project
-from qsuper.sensing._paper.spectral import (
-    column_moments,
-    columns_beyond,
-    leading_columns,
-    may_hide_operator,
-    noise_edge,
-)
+from qsuper.sensing._paper.projection import Projection, orthonormal, project
 
 _MAX_STEPS = 400
 
@@ -83,7 +76,7 @@ class ColumnSpace(RankProblem[Candidate]):
         self._tolerance = tolerance
         # Only the latest of each is kept, since they are large.
         self._latest: Projection | None = None
-        self._moments: tuple[Candidate, Array] | None = None
+        self._spectrum: tuple[Candidate, ColumnSpectrum] | None = None
 
     def dof(self, rank: int) -> int:
         """Return how many real values are left over after the parameters of this rank."""
@@ -100,20 +93,18 @@ class ColumnSpace(RankProblem[Candidate]):
     def forget(self) -> None:
         """Free the latest factorisation, which is the bulk of the memory."""
         self._latest = None
-        self._moments = None
+        self._spectrum = None
 
     def spectral_start(self, rank: int | None) -> Array:
         """Return a start for U, (q, r, N), from the spectrum of the back-projected blocks.
 
         Without a rank, it has the operators that stand out from the noise, which spares fitting the ranks below.
         """
-        anchors, count, _ = self.blocks.shape
-        moments = column_moments(self.observables, self.blocks)
-        if rank is None and self.observables.looks_random:
-            edge = noise_edge(moments, anchors, count, 0)
-            if edge:
-                return columns_beyond(moments, edge, self.observables.dim)[:, : self.largest]
-        return leading_columns(moments, min(rank or 1, self.largest), self.observables.dim)
+        spectrum = self.observables.spectrum_of(self.blocks)
+        standing_out = spectrum.beyond_noise() if rank is None and self.observables.looks_random else None
+        if standing_out is not None:
+            return standing_out[:, : self.largest]
+        return spectrum.leading(min(rank or 1, self.largest))
 
     def random_start(self, rank: int) -> Array:
         """Return a random orthonormal U, (q, rank, N)."""
@@ -176,17 +167,17 @@ class ColumnSpace(RankProblem[Candidate]):
         inflation = fit.equations.inflation(self.rng)
         return 0 < inflation <= SUSPECT and single_suffices(energy(fit.residual), inflation * self.signal)
 
-    def _residual_moments(self, candidate: Candidate) -> Array:
-        """Return the `column_moments` of a candidate's residual. They tell whether to add operators, and then which."""
-        if self._moments is None or self._moments[0] is not candidate:
+    def _residual_spectrum(self, candidate: Candidate) -> ColumnSpectrum:
+        """Return the spectrum of a candidate's residual. It tells whether to add operators, and then which."""
+        if self._spectrum is None or self._spectrum[0] is not candidate:
             residual = self.projection(candidate.parameters).residual
-            self._moments = (candidate, column_moments(self.observables, residual))
-        return self._moments[1]
+            self._spectrum = (candidate, self.observables.spectrum_of(residual))
+        return self._spectrum[1]
 
     def enlarged(self, candidate: Candidate, count: int) -> Array:
         """Return the candidate's U with the leading columns of its residual added, (q, r + count, N)."""
-        added = leading_columns(self._residual_moments(candidate), count, self.observables.dim)
-        return np.concatenate([candidate.parameters, added], axis=1)
+        residual = self._residual_spectrum(candidate)
+        return self.observables.further_columns(candidate.parameters, self.blocks, residual, count)
 
     def reduced(self, candidate: Candidate, rank: int) -> Candidate:
         """Return the candidate cut to the `rank` leading singular vectors of U V^H.
@@ -241,10 +232,7 @@ class ColumnSpace(RankProblem[Candidate]):
 
     def hides_operator(self, candidate: Candidate) -> bool:
         """Return whether the spectrum of the residual may hold a further operator."""
-        if self.is_exact(candidate):
-            return False
-        anchors, count, _ = self.blocks.shape
-        return may_hide_operator(self._residual_moments(candidate), anchors, count, candidate.rank)
+        return not self.is_exact(candidate) and self._residual_spectrum(candidate).may_hide_operator(candidate.rank)
 
     def may_grow(self, candidate: Candidate) -> bool:
         """Return whether a higher rank is worth fitting, by the size of the residual and by its spectrum."""

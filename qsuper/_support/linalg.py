@@ -1,20 +1,23 @@
 """Threaded matrix products and normal equations, on the kernels."""
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import caxpy, daxpy, saxpy, zaxpy
+from scipy.linalg.blas import caxpy, daxpy, get_blas_funcs, saxpy, zaxpy
 from scipy.linalg.lapack import zgeqrf, zungqr
 
 from qsuper._ext import matmul as matmul_kernel
 from qsuper._ext import normal, sparse, substitution
-from qsuper._support.arrays import Array, complex_normal, inner, interleaved, narrowed, widened
+from qsuper._ext import transpose as transpose_kernel
+from qsuper._support.arrays import Array, complex_normal, dagger, inner, interleaved, narrowed, widened
 from qsuper._support.threads import threads_for
 
 _AXPY = {"f": saxpy, "d": daxpy, "F": caxpy, "D": zaxpy}
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
+_FEW_ROWS = 4
 _FEW_SIDES = 16
 _LAPACK_BLOCK = 64
 _FLOPS_PER_BYTE = 25  # of a matrix product, in the time that a byte takes to move
@@ -56,15 +59,40 @@ def adjoint_times(a: Array, b: Array) -> Array:
     return out[0]
 
 
+def row_overlaps(rows: Array) -> Array:
+    """Return rows @ rows^H, (count, count). A product is slow on a few long rows, so those go pair by pair."""
+    if len(rows) > _FEW_ROWS:
+        return matmul(rows, dagger(rows))
+    overlaps = np.empty((len(rows), len(rows)), rows.dtype)
+    for first, second in combinations_with_replacement(range(len(rows)), 2):
+        overlaps[first, second] = np.vdot(rows[second], rows[first])
+        overlaps[second, first] = overlaps[first, second].conjugate()
+    return overlaps
+
+
 def add_multiple(total: Array, factor: float, term: Array) -> None:
     """Add factor * term to a contiguous total in place, without a temporary array."""
     if total.size:
         _AXPY[total.dtype.char](term.ravel(), total.reshape(-1), a=factor)
 
 
+def add_product(total: Array, left: Array, right: Array) -> None:
+    """Add left @ right to a contiguous matrix in place, without a temporary array."""
+    get_blas_funcs("gemm", (total,))(1.0, right.T, left.T, 1.0, total.T, overwrite_c=True)
+
+
 def times(stack: Array, matrix: Array) -> Array:
     """Return stack @ matrix as one product, however many leading axes the stack has."""
     return matmul(stack.reshape(-1, stack.shape[-1]), matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+def transposed(matrix: Array) -> Array:
+    """Return a contiguous transpose of a complex matrix. NumPy's own takes several times as long."""
+    source = np.ascontiguousarray(matrix)
+    out = np.empty(source.shape[::-1], source.dtype)
+    if out.size:
+        transpose_kernel.transpose(interleaved(source), interleaved(out), threads_for(_FLOPS_PER_BYTE * 2 * out.nbytes))
+    return out
 
 
 def thin_qr(matrix: Array) -> tuple[Array, Array]:

@@ -11,9 +11,10 @@ from qsuper._support.arrays import Array, energy, hermitian_part
 from qsuper._support.memory import require_memory
 from qsuper._support.threads import using_threads
 from qsuper.sensing._arguments import checked_operator, checked_threads, checked_values
-from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._operators.blockwise import BlockwiseOperator, observables_of
+from qsuper.sensing._operators.protocol import as_factor, as_rows
 from qsuper.sensing._paper.completion import complete
-from qsuper.sensing._paper.projection import as_factor, as_rows, best_left, best_right
+from qsuper.sensing._paper.projection import best_left, best_right
 
 
 class BlockRow:
@@ -54,7 +55,10 @@ class BlockRow:
         most = len(self._blocks) * self._model.dim
         if array.ndim != 2 or len(array) != rows or not 1 <= array.shape[1] <= most:
             raise ValueError(f"{name} must have shape ({rows}, r), with r from 1 to {most}; got shape {array.shape}.")
-        return as_factor(array.T, self._model.dim)
+        return self._model.observables.enter(as_factor(array.T, self._model.dim))
+
+    def _matrix(self, factor: Array) -> Array:
+        return as_rows(self._model.observables.leave(factor)).T
 
     def _left(self, U: Any) -> Array:
         return self._factor("U", U, len(self._blocks))
@@ -72,12 +76,12 @@ class BlockRow:
     def solve_right(self, U: Any) -> Array:
         """Return the V, (N^2, r), that minimises the loss for this U."""
         with using_threads(self._threads):
-            return as_rows(best_right(self._model.observables, self._left(U), self._blocks)).T
+            return self._matrix(best_right(self._model.observables, self._left(U), self._blocks))
 
     def solve_left(self, V: Any) -> Array:
         """Return the U, (q N, r), that minimises the loss for this V."""
         with using_threads(self._threads):
-            return as_rows(best_left(self._model.observables, self._right(V), self._blocks)).T
+            return self._matrix(best_left(self._model.observables, self._right(V), self._blocks))
 
     def loss(self, U: Any, V: Any) -> float:
         """Return the sum of |b_klm - tr(O_m U_k V_l^H)|^2 over the rows k, their blocks l and the observables m."""
@@ -90,11 +94,11 @@ class BlockRow:
 
         G has the row (O_m @ U_k).ravel() for each observable m and each measured row k.
         """
-        left = self._left(U)
+        left = self._model.observables.leave(self._left(U))
         _, rank, dim = left.shape
         require_memory(64 * (rank * dim) ** 2, f"A normal matrix of order {rank * dim}", "Lower the rank.")
         with using_threads(self._threads):
-            upper = np.triu(self._model.observables.around(left).normal())
+            upper = np.triu(observables_of(self._model.measured).around(left).normal())
         whole = hermitian_part(upper + np.triu(upper, 1))
         return whole.reshape(rank, dim, rank, dim).transpose(1, 0, 3, 2).reshape(whole.shape)
 

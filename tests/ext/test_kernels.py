@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from qsuper._ext import (
     dense,
     deviance,
+    grouped,
     hermitian,
     matmul,
     normal,
@@ -23,8 +24,10 @@ from qsuper._ext import (
     pauli_pairs,
     product,
     qubitwise,
+    rows,
     sparse,
     substitution,
+    transpose,
     walsh,
 )
 from qsuper._support.arrays import interleaved
@@ -36,6 +39,47 @@ BANDS = [(4, 3, 6), (5, 9, 7), (7, 2, 2), (8, 1, 8), (9, 1, 1)]
 @pytest.fixture(params=[1, 3])
 def threads(request):
     return request.param
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize(("dim", "count"), [(2, 1), (4, 3), (8, 9), (64, 17), (512, 5)])
+def test_grouped_turns(rng, threads, dtype, dim, count):
+    phases, kets = ref.normal(rng, dim).astype(dtype), ref.normal(rng, count, dim).astype(dtype)
+    for back, expected in ((False, (phases * kets) @ hadamard(dim)), (True, phases * (kets @ hadamard(dim)))):
+        out = kets.copy()
+        grouped.turn(interleaved(phases), back, interleaved(out), threads)
+        assert np.linalg.norm(out - expected) < 20 * np.finfo(dtype).eps * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize(("qubits", "states", "rank"), [(1, 1, 1), (2, 9, 2), (3, 4, 5), (5, 17, 3)])
+def test_grouped_projection(rng, threads, dtype, qubits, states, rank):
+    labels = np.array(ref.random_labels(rng, 4**qubits, qubits))
+    masks = np.r_[0, 1 + np.sort(rng.choice(2**qubits - 1, qubits, replace=False))].astype(np.longlong)
+    strings = ref.paulis(labels[np.isin(ref.masks(labels)[0], masks)])
+    left, right = ref.normal(rng, 2, states, rank, 2**qubits).astype(dtype)
+    values = np.einsum("sbi,mij,sbj->sm", left.conj(), strings, right, optimize=True).real
+    expected = np.einsum("sm,mij,saj->sai", values, strings, left, optimize=True)
+    out = np.empty_like(left)
+    grouped.project(masks, interleaved(left), interleaved(right), interleaved(out), threads)
+    assert np.linalg.norm(out - expected) < 50 * np.finfo(dtype).eps * np.linalg.norm(expected)
+
+
+def test_conjugate_blocks(rng, threads):
+    values, states = rng.normal(size=(7, 11)), np.array([[0, 1, 3, 5], [2, 2, 2, 2], [0, 2, 4, 6]], np.longlong)
+    signs, out = np.array([1.0, 0, -1]), np.empty((3, 11), complex)
+    rows.conjugates(values, states, signs, interleaved(out), threads)
+    head, tail, real, imaginary = values[states.T]
+    mean = (head + tail) / 2 * abs(signs)[:, None]
+    assert np.allclose(out, real - mean + 1j * signs[:, None] * (imaginary - mean))
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (65, 33)])
+def test_transpose(rng, threads, dtype, shape):
+    source, out = ref.normal(rng, *shape).astype(dtype), np.empty(shape[::-1], dtype)
+    transpose.transpose(interleaved(source), interleaved(out), threads)
+    assert np.array_equal(out, source.T)
 
 
 @pytest.fixture(params=[np.complex128, np.complex64])
@@ -372,6 +416,13 @@ def test_inconsistent_arguments_are_refused(threads):
         (substitution.solve, square, square, square[:2]),
         (substitution.solve, square[:2], square, square),
         (walsh.hadamard, np.ones((3, 1))),
+        (grouped.turn, np.ones(6), False, np.ones((1, 6))),
+        (grouped.turn, np.ones(4), False, np.ones((1, 8))),
+        (grouped.project, one + 4, parts, parts, parts),
+        (grouped.project, one, parts, parts, np.ones((4, 1, 8))),
+        (rows.conjugates, values, np.ones((1, 4), np.longlong), np.ones(1), np.ones((1, 2))),
+        (rows.conjugates, values, np.zeros((1, 4), np.longlong), np.ones(1), values),
+        (transpose.transpose, np.ones((2, 4)), np.ones((2, 6))),
         (walsh.twirl, np.ones((8, 8)), np.ones((1, 1, 16)), np.ones((8, 8))),
         (walsh.combine, np.array([1, 0]), np.array([0, 0]), np.ones((1, 2), complex), square[None]),
         (matmul.multiply, kets, kets, kets),
@@ -416,7 +467,7 @@ def test_inconsistent_arguments_are_refused(threads):
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", [{"QSUPER_PORTABLE": "1"}, {"QSUPER_AVX512": "0"}], ids=["portable", "avx2"])
 def test_narrower_paths(setting):
-    chosen = "pauli or hadamard or twirl or dense or normal or product or deviance"
+    chosen = "pauli or grouped or hadamard or twirl or dense or normal or product or deviance"
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
     run = subprocess.run(command, env=os.environ | setting, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

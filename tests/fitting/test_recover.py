@@ -8,9 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qsuper as qs
-from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._measurement.operators import operator_of
-from qsuper._starts.anchor_rows import RowData
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper.sensing._paper.precision import Precision
 
@@ -52,9 +50,7 @@ def test_planned_designs_recover_any_channel(seed, dim, rank, kind):
 
 def test_row_gradient_matches_finite_differences(rng):
     model = operator_of(DESIGN)
-    problem = ColumnSpace(
-        model.observables, RowData(model, DATA.values, Gaussian(DATA.values, None)).blocks, None, 1e-3, rng
-    )
+    problem = ColumnSpace(model.observables, model.anchor_blocks(DATA.values), None, 1e-3, rng)
     left, step = ref.normal(rng, 2, 1, 3, 8)
     behind, here, ahead = (problem._slope(left + shift * step, Precision(24, 1)) for shift in (-1e-6, 0, 1e-6))
     assert np.vdot(here.gradient, step).real == pytest.approx((ahead.loss - behind.loss) / 2e-6, rel=1e-5)

@@ -30,7 +30,7 @@ def folder(tmp_path, monkeypatch):
 def test_demo(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
-    assert "16,777,216" in output and [float(e) < 2e-3 for e in re.findall(r"error (\S+)", output)] == [True] * 3
+    assert "16,777,216" in output and [float(e) < 2e-3 for e in re.findall(r"error (\S+)", output)] == [True] * 4
 
 
 def test_plan_fill_in_and_fit(folder, capsys):

@@ -67,7 +67,7 @@ def test_released_files_open_whole(version, name):
     loaded = flatten(qs.load(path))
     with np.load(path) as stored:
         assert stored["qsuper_format"] == version
-        for key in set(stored) - {"qsuper_format", "superoperator.names", "names"}:
+        for key in (key for key in stored if key.split(".")[-1] not in ("qsuper_format", "names")):
             kept = loaded[key] if key in loaded else loaded["superoperator.pauli_rates"][:, None, None]
             np.testing.assert_array_equal(kept, stored[key])
 

@@ -11,7 +11,7 @@ import qsuper as qs
 from qsuper._fitting.simulate import predict
 from qsuper._measurement.operators import operator_of
 from qsuper._support.linalg import NormalEquations, exceeds_spectrum
-from qsuper.sensing._operators.blockwise import ByRows, ByStates
+from qsuper.sensing._operators.block_passes import ByRows, ByStates
 
 SEEDS = st.integers(0, 2**32 - 1)
 FAMILIES = st.sampled_from(["pauli", "dense"])
@@ -65,9 +65,9 @@ def test_blockwise_values_blocks_and_adjoint(seed, family, qubits, rows, rotated
         units = np.einsum("i,jl->lij", basis[:, row], basis[:, columns].conj())
         assert_allclose(blocks, np.einsum("mij,lji->lm", matrices, ref.act(truth, units)), atol=1e-10)
         mixing, variances = model.block_row(np.eye(len(values)), row)[1], rng.random(len(values))
-        assert_allclose(
-            model.block_row_covariance(variances, row), (mixing * variances) @ ref.dagger(mixing), atol=1e-12
-        )
+        shared, own = model.block_row_noise(variances, row)
+        covariance = np.outer(shared, shared.conj()) + np.diag(own)
+        assert_allclose(covariance, (mixing * variances) @ ref.dagger(mixing), atol=1e-12)
     assert_adjoint(rng, model)
 
 

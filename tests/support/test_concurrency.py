@@ -130,7 +130,7 @@ def test_blas_is_serial_in_whichever_thread_fits():
 @pytest.mark.parametrize("threads", [1, 3])
 def test_threads_is_honoured(monkeypatch, threads):
     kernel, teams = pauli.pauli.expect, []
-    monkeypatch.setattr(pauli.pauli, "expect", lambda *arguments: teams.append(arguments[-1]) or kernel(*arguments))
+    monkeypatch.setattr(pauli.pauli, "expect", lambda *arguments: teams.append(arguments[7]) or kernel(*arguments))
     qs.recover(LARGE, rank=2, threads=threads)
     assert max(teams) == threads
 

@@ -49,3 +49,23 @@ QS_INLINE void QS(multiply_body)(QS_REAL *cells, const QS_REAL *weights, ptrdiff
         QS_AT(((QS_ROW *)cells)[i]) *= QS_AT(((const QS_ROW *)weights)[i]);
 }
 QS_DISPATCH(multiply, (QS_REAL *cells, const QS_REAL *weights, ptrdiff_t count), (cells, weights, count))
+
+/* cells[i] *= phases[i], whose real and imaginary parts lie in turn. */
+QS_INLINE void QS(phase_body)(QS_REAL *cells, const QS_REAL *phases, ptrdiff_t count) {
+    for (ptrdiff_t i = 0; i < count; i++) QS_EACH_LANE {
+        QS_CELL *cell = (QS_CELL *)cells + i;
+        QS_LANES re = QS_RE(*cell), im = QS_IM(*cell);
+        QS_RE(*cell) = phases[2 * i] * re - phases[2 * i + 1] * im;
+        QS_IM(*cell) = phases[2 * i] * im + phases[2 * i + 1] * re;
+    }
+}
+QS_DISPATCH(phase, (QS_REAL *cells, const QS_REAL *phases, ptrdiff_t count), (cells, phases, count))
+
+/* cells = factor * conj(cells). */
+QS_INLINE void QS(reflect_body)(QS_REAL *cells, double factor, ptrdiff_t count) {
+    for (ptrdiff_t i = 0; i < count; i++) QS_EACH_LANE {
+        QS_RE(((QS_CELL *)cells)[i]) *= (QS_REAL)factor;
+        QS_IM(((QS_CELL *)cells)[i]) *= (QS_REAL)-factor;
+    }
+}
+QS_DISPATCH(reflect, (QS_REAL *cells, double factor, ptrdiff_t count), (cells, factor, count))

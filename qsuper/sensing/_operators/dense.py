@@ -8,8 +8,9 @@ import numpy as np
 from qsuper._designs.hermitians import HermitianMatrices
 from qsuper._ext import dense, hermitian
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
-from qsuper._support.linalg import gram, matmul
+from qsuper._support.linalg import NormalEquations, gram, matmul
 from qsuper._support.threads import threads_for
+from qsuper.sensing._operators.moments import Unstructured
 
 _FLOPS_PER_ENTRY = 16  # as long as it takes to fetch an entry from memory
 _PADDING = 16  # rows that lie a power of two apart would compete for the same few sets of the cache
@@ -23,7 +24,7 @@ class _Single(NamedTuple):
     unit: float
 
 
-class DenseObservables:
+class DenseObservables(Unstructured):
     """The `Observables` protocol for Hermitian matrices."""
 
     def __init__(self, matrices: HermitianMatrices) -> None:
@@ -95,8 +96,8 @@ class DenseObservables:
         packed = _join(sums.reshape(1, 2, -1)).reshape(-1, self.dim, self.dim)
         return widened((0.5 + 0.5j) * (packed - 1j * packed.swapaxes(1, 2)), unit)
 
-    def around(self, fixed: Array, single: bool = False) -> "_Stacked":
-        return _Stacked(self, fixed, single)
+    def around(self, fixed: Array, single: bool = False) -> "DenseStacked":
+        return DenseStacked(self, fixed, single)
 
     def row_cost(self, rank: int) -> float:
         return 14 * rank
@@ -116,7 +117,7 @@ def _join(parts: Array) -> Array:
     return joined
 
 
-class _Stacked:
+class DenseStacked:
     """The `Stacked` protocol for matrices. It keeps the images O_m fixed[k], as rows in the order (m, k)."""
 
     def __init__(self, observables: DenseObservables, fixed: Array, single: bool) -> None:
@@ -151,4 +152,8 @@ class _Stacked:
         return widened(out, weight_unit * ket_unit * self._matrix_unit).reshape(self._shape)
 
     def normal(self) -> Array:
+        """Return the upper triangle of G^H G / normal_unit."""
         return gram(self._rows)
+
+    def equations(self) -> NormalEquations:
+        return NormalEquations(self.normal, self.normal_unit)

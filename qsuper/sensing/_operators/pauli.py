@@ -13,13 +13,18 @@ import numpy as np
 
 from qsuper._ext import pauli, pauli_blocks, walsh
 from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, narrowed, typical_size
+from qsuper._support.linalg import NormalEquations
 from qsuper._support.threads import threads_for
+from qsuper.sensing._operators.moments import Unstructured
 
 _FLOPS_PER_ENTRY = 48  # of a matrix product, in the time that one entry of a ket takes to meet one mask
 
 
-class PauliObservables:
+class PauliObservables(Unstructured):
     """The `Observables` protocol for Pauli strings. The kernels take them sorted by their X masks."""
+
+    signs: Array | None = None
+    """The sign of each observable, if they are not all positive."""
 
     def __init__(self, x: Array, z: Array, dim: int) -> None:
         self.dim = dim
@@ -30,17 +35,18 @@ class PauliObservables:
         self._order = np.argsort(x, kind="stable")
         self._x = x[self._order]
         self._z = z[self._order]
+        self._mask_count = min(dim, len(x))
 
-    def run(self, kernel: Callable[..., None], arguments: list[Any], kets: Array, lanes: int) -> None:
+    def run(self, kernel: Callable[..., None], arguments: list[Any], kets: Array, lanes: int, *more: Any) -> None:
         """Call a kernel with the masks, the arguments, and enough threads for `lanes` stacks like kets[0]."""
-        threads = threads_for(_FLOPS_PER_ENTRY * lanes * kets[0].size * min(self.dim, self.count))
-        kernel(self._x, self._z, self._order, *arguments, threads)
+        threads = threads_for(_FLOPS_PER_ENTRY * lanes * kets[0].size * self._mask_count)
+        kernel(self._x, self._z, self._order, *arguments, threads, *more)
 
     def expect(self, left: Scaled, right: Scaled) -> Array:
         """Return Re sum_a <left[s, a]| P_m |right[s, a]>, (S, M)."""
         out = np.empty((len(left.array), self.count))
         arguments = [interleaved(left.array), interleaved(right.array), left.unit * right.unit, out]
-        self.run(pauli.expect, arguments, left.array, len(out))
+        self.run(pauli.expect, arguments, left.array, len(out), self.signs)
         return out
 
     def _weighted(self, kernel: Callable[..., None], weights: Array | None, *kets: Scaled) -> Scaled:
@@ -49,7 +55,7 @@ class PauliObservables:
         weights = None if weights is None else np.ascontiguousarray(weights)
         out = np.empty(kets[0].array.shape, kets[0].array.dtype)
         inputs = [interleaved(stack.array) for stack in kets]
-        self.run(kernel, [weights, 1 / unit, *inputs, interleaved(out)], out, len(out))
+        self.run(kernel, [weights, 1 / unit, *inputs, interleaved(out)], out, len(out), self.signs)
         return Scaled(out, unit * math.prod(stack.unit for stack in kets))
 
     def weigh(self, weights: Array, kets: Scaled) -> Scaled:
@@ -66,8 +72,8 @@ class PauliObservables:
         walsh.combine(self._x, self._z, ordered, out, threads_for(16 * out.size))
         return out
 
-    def around(self, fixed: Array, single: bool = False) -> "_Stacked":
-        return _Stacked(self, fixed, single)
+    def around(self, fixed: Array, single: bool = False) -> "PauliStacked":
+        return PauliStacked(self, fixed, single)
 
     def row_cost(self, rank: int) -> float:
         return self.dim
@@ -88,7 +94,7 @@ class PauliObservables:
         return table
 
 
-class _Stacked:
+class PauliStacked:
     """The `Stacked` protocol for Pauli strings."""
 
     def __init__(self, observables: PauliObservables, fixed: Array, single: bool) -> None:
@@ -109,11 +115,15 @@ class _Stacked:
         out = np.empty((len(self._fixed), len(free), self._observables.count), complex)
         arguments = [np.ascontiguousarray(free), self._fixed, out, self._single_precision]
         self._observables.run(pauli_blocks.elements, arguments, free, len(out) * len(free))
+        if self._observables.signs is not None:
+            out *= self._observables.signs
         return out
 
     def _sum_images(self, weights: Array, kets: Array) -> Array:
         """Return sum_km weights[k, l, m] P_m kets[k], (L, r, N)."""
         out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
+        if self._observables.signs is not None:
+            weights = weights * self._observables.signs
         arguments = [np.ascontiguousarray(weights), np.ascontiguousarray(kets), out, self._single_precision]
         self._observables.run(pauli_blocks.images, arguments, kets, len(kets) * len(weights[0]))
         return out[0] if len(out) == 1 else out.sum(axis=0)
@@ -125,8 +135,12 @@ class _Stacked:
         return self._sum_images(weights.swapaxes(0, 1), free)
 
     def normal(self) -> Array:
+        """Return the upper triangle of G^H G / normal_unit."""
         kets = self._narrow.array
         matrix = aligned_empty(2 * (kets[0].size,), kets.dtype)
         threads = threads_for((32 + 8 * len(kets)) * matrix.size)
         walsh.twirl(self._observables.spectrum, interleaved(kets), interleaved(matrix), threads)
         return matrix
+
+    def equations(self) -> NormalEquations:
+        return NormalEquations(self.normal, self.normal_unit)

@@ -1,5 +1,6 @@
 """A cheap stand-in for the core's Fisher information, from the input states alone."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +19,14 @@ class Preconditioner:
     is_uniform = True
     """Whether `divide` treats all the operators of a step alike."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.mean = float(matrix.trace().real) / len(matrix) or 1.0
-        self._matrix = matrix
+    def __init__(self, matrix: Array | Callable[[], Array], mean: float | None = None) -> None:
+        """Take F; or else a function that builds it when it is needed, and the mean of its diagonal."""
+        self._given = matrix
+        self.mean = (float(self._matrix.diagonal().real.mean()) if mean is None else mean) or 1.0
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self._given() if callable(self._given) else self._given
 
     @cached_property
     def halves(self) -> tuple[Array, Array]:

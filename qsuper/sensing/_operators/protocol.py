@@ -7,7 +7,7 @@ operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,11 +35,31 @@ def distinct(states: Array) -> Inputs:
     return Inputs(states[first], of_row.ravel())
 
 
+class Equations(Protocol):
+    """Factorised normal equations. `NormalEquations` documents them."""
+
+    scale: float
+
+    def solve(self, sides: Array) -> Array: ...
+
+    def inflation(self, rng: np.random.Generator) -> float: ...
+
+
+class ColumnSpectrum(Protocol):
+    """What some blocks, or their residual, show of the columns of U. Each method returns a factor U as (q, r, N)."""
+
+    def leading(self, count: int) -> Array:
+        """Return the `count` strongest columns."""
+
+    def beyond_noise(self) -> Array | None:
+        """Return the columns that stand out, and at least one; or None if noise shows no clear edge."""
+
+    def may_hide_operator(self, rank: int) -> bool:
+        """Return whether the residual of a fit at this rank may hold a further operator."""
+
+
 class Stacked(Protocol):
     """The block operator with one factor fixed: b[k, l, m] = sum_a <free[l, a]| O_m |fixed[k, a]>."""
-
-    @property
-    def normal_unit(self) -> float: ...
 
     def forward(self, free: Array) -> Array:
         """Return b, (q, L, M), for a free factor (L, r, N)."""
@@ -50,8 +70,8 @@ class Stacked(Protocol):
     def pull_back(self, weights: Array, free: Array) -> Array:
         """Return sum_lm weights[k, l, m] O_m free[l], in the fixed factor's shape."""
 
-    def normal(self) -> Array:
-        """Return the upper triangle of G^H G / normal_unit, (r N, r N), where the rows of G are the O_m fixed[k]."""
+    def equations(self) -> Equations:
+        """Return the factorised G^H G, of order r N, where the rows of G are the O_m fixed[k]."""
 
 
 class Observables(Protocol):
@@ -66,6 +86,22 @@ class Observables(Protocol):
     """sum_m |O_m|^2 / N^2: the mean of sum_m |tr(O_m X)|^2 over unit matrices X."""
     means: Array
     """tr(O_m) / N."""
+    has_cheap_passes: bool
+    """Whether a pass over the values costs far less than a product of order N for each operator."""
+    fewest_blocks: int
+    """How many blocks it takes for their spectrum to show U."""
+
+    def enter(self, kets: Array) -> Array:
+        """Return kets, (..., N), in the frame in which all other methods take them. It may overwrite them."""
+
+    def leave(self, kets: Array) -> Array:
+        """Return kets, (..., N), that were in that frame. It may overwrite them."""
+
+    def spectrum_of(self, blocks: Array) -> ColumnSpectrum:
+        """Return the spectrum of these blocks, (q, L, M)."""
+
+    def further_columns(self, left: Array, blocks: Array, residual: ColumnSpectrum, count: int) -> Array:
+        """Return a start for U with `count` more columns, given the spectrum of its residual."""
 
     @property
     def looks_random(self) -> bool:
@@ -79,9 +115,6 @@ class Observables(Protocol):
 
     def reweigh(self, weights: Array | None, left: Scaled, right: Scaled) -> Scaled:
         """Return weigh(weights * expect(left, right), left), (S, r, N)."""
-
-    def combine(self, weights: Array, single: bool = False) -> Array:
-        """Return sum_m weights[s, m] O_m, (S, N, N), for complex weights."""
 
     def around(self, fixed: Array, single: bool = False) -> Stacked:
         """Return the block operator with this factor, (q, r, N), held fixed."""
@@ -115,6 +148,10 @@ class Linearisation(ABC):
 
     def normal_in(self, frame: Array) -> Callable[[Array, Array | None], Array] | None:
         """Return `normal` for steps that stand for step @ frame, or None if that would take a further product."""
+        return None
+
+    def in_columns(self, weights: Array | None) -> Any:
+        """Return coordinates in which `normal` and its preconditioner are quicker, as a `ColumnSteps`; or None."""
         return None
 
     def complex_forward(self, step: Array) -> Array:
@@ -151,7 +188,10 @@ class MeasurementOperator(ABC):
 
     @cached_property
     def unweighted_preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.input_moments(None))
+        return self.preconditioner(None)
+
+    def preconditioner(self, weights: Array | None) -> Preconditioner:
+        return Preconditioner(self.input_moments(weights))
 
 
 class ValuesOperator(MeasurementOperator):
@@ -169,3 +209,13 @@ class ValuesOperator(MeasurementOperator):
     @abstractmethod
     def around(self, kraus: Array, single: bool = False) -> Linearisation:
         """Return the linearisation about the operators Y = kraus, (r, N, N). `single` allows single precision."""
+
+
+def as_rows(factor: Array) -> Array:
+    """Return a factor, (blocks, r, N), as a matrix with a row for each operator, (r, blocks N)."""
+    return factor.swapaxes(0, 1).reshape(factor.shape[1], -1)
+
+
+def as_factor(rows: Array, dim: int) -> Array:
+    """Return a matrix, (r, blocks N), as a factor, (blocks, r, N). It is the inverse of `as_rows`."""
+    return np.ascontiguousarray(rows.reshape(len(rows), -1, dim).swapaxes(0, 1))

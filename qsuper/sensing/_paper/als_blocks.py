@@ -9,11 +9,11 @@ from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.linalg import matmul
 from qsuper._support.threads import map_in_threads
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._operators.protocol import as_factor, as_rows
 from qsuper.sensing._paper.als_rows import BlockHalfSteps, Result, first_left
 from qsuper.sensing._paper.completion import complete
 from qsuper.sensing._paper.history import History
 from qsuper.sensing._paper.nesterov import Controls, Sweep, sweeps
-from qsuper.sensing._paper.projection import as_factor, as_rows
 
 _OVERSAMPLING = 10  # spare columns in the randomised SVD
 _STALLED_BLOCK = 4.0  # a block has stalled if its loss exceeds the lower quartile of the losses by this factor
@@ -65,7 +65,7 @@ class _BlockFits:
                 self.best[column] = min(sweep, earlier.get(column, sweep), key=lambda each: each.loss)
                 if sweep.is_converged:
                     del running[column]
-            history.add(sum(sweep.loss for sweep in self.best.values()), self.shared_left)
+            history.add(sum(sweep.loss for sweep in self.best.values()), self._left_for_callback)
 
     def stalled(self) -> list[int]:
         """Return the columns whose loss is far above that of most others."""
@@ -88,6 +88,9 @@ class _BlockFits:
             matrices = dagger(reduced)
         singular_vectors = np.linalg.svd(as_rows(reduced), full_matrices=False)[0]
         return basis @ singular_vectors[:, : self._rank]
+
+    def _left_for_callback(self) -> Array:
+        return as_rows(self._model.observables.leave(as_factor(self.shared_left().T, self._model.dim))).T
 
 
 def _in_basis(basis: Array, lefts: Array, rights: Array) -> Array:

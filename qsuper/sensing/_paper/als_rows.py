@@ -11,13 +11,12 @@ import numpy as np
 from qsuper._maps.factors import Factors
 from qsuper._support.arrays import Array, complex_normal, energy
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
-from qsuper.sensing._operators.protocol import Observables
+from qsuper.sensing._operators.protocol import Observables, as_rows
 from qsuper.sensing._paper.completion import complete
 from qsuper.sensing._paper.history import History
 from qsuper.sensing._paper.nesterov import Controls, alternate
 from qsuper.sensing._paper.precision import Precision
-from qsuper.sensing._paper.projection import as_rows, best_left, best_right, orthonormal, project
-from qsuper.sensing._paper.spectral import column_moments, leading_columns
+from qsuper.sensing._paper.projection import best_left, orthonormal, project, whole_row
 
 _SUBSET = 7  # blocks; about as in the paper's tables at N = 16 and N = 64
 _START_BLOCKS = 16  # the most blocks of a row that a spectral start looks at
@@ -58,7 +57,7 @@ class BlockHalfSteps:
         return best_left(self.observables, right, self.blocks, self._precision.single)
 
     def as_matrix(self, left: Array) -> Array:
-        return as_rows(left).T
+        return as_rows(self.observables.leave(left.copy())).T
 
 
 def first_left(
@@ -66,7 +65,8 @@ def first_left(
 ) -> Array:
     """Return the U, (q, r, N), from which to fit these blocks. Random columns fill up what a given map lacks."""
     if start == "spectral":
-        return leading_columns(column_moments(model.observables, blocks[:, :_START_BLOCKS]), rank, model.dim)
+        most = max(_START_BLOCKS, model.observables.fewest_blocks)
+        return model.observables.spectrum_of(blocks[:, :most]).leading(rank)
     left = complex_normal(rng, len(blocks), rank, model.dim)
     if isinstance(start, Factors) and start.size:
         given = orthonormal(model.columns(start.operators[:rank])[model.anchors])
@@ -82,18 +82,19 @@ def joint_als(
     U comes from the loss (3.17) on the diagonal blocks of the anchor rows and on random others, which together are the
     share `controls.subset` of a row. With all the blocks it is ALS-N, and the loss is (3.14).
     """
-    blocks = model.anchor_blocks(values)
 
     # Nesterov-ALS on the subset I finds U.
     others = rng.permutation(np.setdiff1d(np.arange(model.dim), model.anchors))
-    wanted = _SUBSET if controls.subset is None else math.ceil(controls.subset * model.dim - 1e-9)
-    subset = blocks[:, np.r_[model.anchors, others][: max(wanted, len(model.anchors))]]
+    usual = max(_SUBSET, model.observables.fewest_blocks)
+    wanted = usual if controls.subset is None else math.ceil(controls.subset * model.dim - 1e-9)
+    subset = model.anchor_blocks(values, np.r_[model.anchors, others][: max(wanted, len(model.anchors))])
     start = first_left(model, subset, rank, controls.start, rng)
     last = alternate(BlockHalfSteps(model.observables, subset, rank), start, controls, history)
     left = orthonormal(last.left)
 
     # With U fixed, one linear solve gives V for the whole row.
-    right = best_right(model.observables, left, blocks)
+    sensing = model.observables.around(left)
+    right = whole_row(model, values, sensing, sensing.equations())
 
     # Algorithm 5 gives all the other rows.
     return Result(complete(model, left, right).point, last.is_converged)

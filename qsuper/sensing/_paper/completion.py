@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._maps.factors import Factors, diagonalised
-from qsuper._support.arrays import Array, dagger, energy, hermitian_part
-from qsuper._support.linalg import matmul, thin_qr, times
+from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.linalg import row_overlaps, thin_qr, times
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
-from qsuper.sensing._paper.projection import as_rows
+from qsuper.sensing._operators.protocol import as_rows
 
 
 class Completion(NamedTuple):
@@ -33,30 +33,30 @@ def complete(model: BlockwiseOperator, left: Array, right: Array, entry_error: f
 
     # Make U orthonormal, and change V so that U V^H stays the same.
     basis, triangle = thin_qr(as_rows(left).T)
-    right_rows = matmul(triangle.conj(), as_rows(right))
-    rank = len(right_rows)
+    mixing = triangle.conj()
 
     # C = U^H V_anchors is the anchor rows' diagonal block in that basis, so it is Hermitian but for noise.
-    at_anchors = right_rows.reshape(rank, dim, dim)[:, model.anchors].reshape(rank, -1)
+    at_anchors = mixing @ as_rows(right[model.anchors])
     eigenvalues, rotation = np.linalg.eigh(hermitian_part(dagger(basis) @ at_anchors.T))
+    mixing = rotation.T @ mixing
+    operators = model.operators(right.copy())
+    squared_norms = np.einsum(
+        "ab,bc,ac->a", mixing, row_overlaps(operators.reshape(len(operators), -1)), mixing.conj()
+    ).real
 
     # Inverting an eigenvalue that is only noise or rounding would swamp the map.
-    kept = abs(eigenvalues) > max(3 * entry_error, 1e-11 * energy(right_rows) ** 0.5)
+    kept = abs(eigenvalues) > max(3 * entry_error, 1e-11 * squared_norms.sum() ** 0.5)
     eigenvalues = eigenvalues[kept]
-    right_rows = matmul(rotation[:, kept].T, right_rows)
 
-    # K = V C^-1 V^H, where C is now diagonal.
-    operators = right_rows.reshape(len(right_rows), dim, dim)
-    if len(operators):
-        operators = model.operators(operators.swapaxes(0, 1))
-    point = diagonalised(operators, np.diag(1 / eigenvalues))
+    # K = V C^-1 V^H, where C is diagonal once V is mixed.
+    point = diagonalised(operators, mixing[kept].T / eigenvalues @ mixing[kept].conj())
 
     # An error in V reaches K through V C^-1.
-    amplification = float(np.linalg.norm(right_rows, axis=1) ** 2 @ eigenvalues**-2.0)
+    amplification = float(squared_norms[kept] @ eigenvalues**-2.0)
     absolute_error = entry_error * (2 * dim**2 * amplification + amplification**2) ** 0.5
     norm = float(np.linalg.norm(point.weights))
     error = absolute_error / norm if norm else np.inf
-    return Completion(point, int(np.count_nonzero(~kept)), error)
+    return Completion(point.take(slice(len(eigenvalues))), int(np.count_nonzero(~kept)), error)
 
 
 def anchor_amplification(model: BlockwiseOperator, kraus: Array) -> float:

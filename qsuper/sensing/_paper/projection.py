@@ -3,14 +3,20 @@
 Each is a linear least-squares problem. Kernels build its normal matrix, of order r N, which all the blocks share.
 """
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import zgesv
 
 from qsuper._support.arrays import Array, dagger, energy
-from qsuper._support.linalg import NormalEquations, thin_qr
-from qsuper.sensing._operators.protocol import Observables, Stacked
+from qsuper._support.linalg import thin_qr
+from qsuper._support.progress import tick
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._operators.protocol import Equations, Observables, Stacked, as_factor, as_rows
+
+_BLOCK_VALUES_AT_ONCE = 2**19  # they stay in the cache
 
 
 @dataclass(eq=False)
@@ -25,7 +31,7 @@ class Projection:
     """The blocks' values less those of U V^H, (q, L, M)."""
     sensing: Stacked
     """The linear map from V to the blocks' values, at this U."""
-    equations: NormalEquations
+    equations: Equations
     single: bool
     """Whether single precision may have left an error in it."""
 
@@ -45,7 +51,7 @@ class Projection:
 def project(observables: Observables, left: Array, blocks: Array, single: bool = False) -> Projection:
     """Return the least-squares fit of V to the blocks, (q, L, M), for U = `left`. `single` allows single precision."""
     sensing = observables.around(left, single)
-    equations = NormalEquations(sensing.normal, sensing.normal_unit)
+    equations = sensing.equations()
     sides = sensing.adjoint(blocks.conj())
     right = equations.solve(sides)
     residual = blocks - sensing.forward(right)
@@ -57,21 +63,24 @@ def best_right(observables: Observables, left: Array, blocks: Array) -> Array:
     return best_left(observables, left, blocks.conj().swapaxes(0, 1))
 
 
+def whole_row(model: BlockwiseOperator, values: Array, sensing: Stacked, equations: Equations) -> Array:
+    """Return the best V, (N, r, N), for all the blocks. They are formed a few at a time, and never held."""
+    step = max(_BLOCK_VALUES_AT_ONCE // (len(model.anchors) * model.shape[1]), 64)
+    parts = np.array_split(np.arange(model.dim), math.ceil(model.dim / step))
+    solved = (equations.solve(sensing.adjoint(model.conjugate_blocks(values, part))) for part in parts)
+    first = next(solved)
+    right = np.empty((model.dim, *first.shape[1:]), complex)
+    for part, own in zip(parts, itertools.chain([first], solved), strict=True):
+        tick()
+        right[part] = own
+    return right
+
+
 def best_left(observables: Observables, right: Array, blocks: Array, single: bool = False) -> Array:
     """Return the least-squares U, (q, r, N), for V = `right`."""
     sensing = observables.around(right, single)
-    equations = NormalEquations(sensing.normal, sensing.normal_unit)
+    equations = sensing.equations()
     return equations.solve(sensing.adjoint(blocks.swapaxes(0, 1)))
-
-
-def as_rows(factor: Array) -> Array:
-    """Return a factor, (blocks, r, N), as a matrix with a row for each operator, (r, blocks N)."""
-    return factor.swapaxes(0, 1).reshape(factor.shape[1], -1)
-
-
-def as_factor(rows: Array, dim: int) -> Array:
-    """Return a matrix, (r, blocks N), as a factor, (blocks, r, N). It is the inverse of `as_rows`."""
-    return np.ascontiguousarray(rows.reshape(len(rows), -1, dim).swapaxes(0, 1))
 
 
 def orthonormal(left: Array) -> Array:

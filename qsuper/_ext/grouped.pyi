@@ -1,0 +1,6 @@
+from qsuper._support.arrays import Array
+
+AVX2: bool
+
+def turn(phases: Array, back: bool, kets: Array, threads: int) -> None: ...
+def project(masks: Array, left: Array, right: Array, out: Array, threads: int) -> None: ...

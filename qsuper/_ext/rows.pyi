@@ -1,0 +1,3 @@
+from qsuper._support.arrays import Array
+
+def conjugates(values: Array, states: Array, signs: Array, out: Array, threads: int) -> None: ...

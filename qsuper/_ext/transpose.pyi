@@ -1,0 +1,3 @@
+from qsuper._support.arrays import Array
+
+def transpose(source: Array, out: Array, threads: int) -> None: ...
