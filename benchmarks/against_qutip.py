@@ -1,11 +1,13 @@
 """Race fits with named terms against least squares around QuTiP's solver, and around dynamiqs if that is installed.
 
-qsuper gets no guess. The peers start 3% from the truth, with sparse operators and tolerances that just suit the noise.
+The peers start 3% from the truth, with sparse operators and tolerances that just suit the noise. qsuper gets that
+guess only for the Rydberg atoms, whose blockade has many optima.
 """
 
 import argparse
 import importlib.util
 import time
+from functools import partial
 
 import numpy as np
 import qutip
@@ -14,9 +16,10 @@ import scipy.sparse
 
 import qsuper as qs
 from benchmarks.common import table
-from benchmarks.open_systems import hopping_chain, kerr_cavity, qubit_in_cavity
+from benchmarks.open_systems import hopping_chain, ion_chain, kerr_cavity, qubit_in_cavity, rydberg_atoms
 
 SYSTEMS = {"kerr": kerr_cavity, "jaynes-cummings": qubit_in_cavity, "hopping": hopping_chain}
+SYSTEMS |= {"rydberg": rydberg_atoms, "ions": ion_chain}
 TOLERANCES = {"rtol": 1e-5, "atol": 1e-7}
 
 
@@ -34,25 +37,29 @@ def least_squares(system, residual, **options):
 
 def by_qsuper(system, values):
     """Each fitter returns the coefficients and rates in the order of `system.values`, and its seconds."""
-    data = qs.Dataset(qs.GridDesign(system.kets, system.observables), values, sigma=system.noise, times=system.times)
-    qs.recover(data, terms=system.terms, jumps=system.jumps)  # loads the modules that a fit imports on use
-    fit, seconds = timed(lambda: qs.recover(data, terms=system.terms, jumps=system.jumps))
+    guess = {name: 1.03 * value for name, value in system.values.items()} if "blockade" in system.terms else None
+    job = partial(qs.recover, system.dataset(values), terms=system.terms, jumps=system.jumps, guess=guess)
+    job()  # loads the modules that a fit imports on use
+    fit, seconds = timed(job)
     return [fit.coefficients[name] for name in system.values], seconds
 
 
 def by_qutip(system, values):
     terms = [qutip.Qobj(scipy.sparse.csr_matrix(term)) for term in system.terms.values()]
-    jumps = [qutip.Qobj(scipy.sparse.csr_matrix(jump)) for jump in system.jumps.values()]
-    parts = [qutip.liouvillian(term) for term in terms] + [qutip.lindblad_dissipator(jump) for jump in jumps]
+    parts = [qutip.liouvillian(term) for term in terms]
+    for name in system.jumps:
+        own = [scipy.sparse.csr_matrix(jump) for owner, jump in system.each_jump() if owner == name]
+        parts.append(sum(qutip.lindblad_dissipator(qutip.Qobj(jump)) for jump in own))
     states = [qutip.Qobj(np.outer(ket, ket.conj())) for ket in system.kets]
-    columns = system.observables.reshape(len(system.observables), -1).conj().T
+    rows = system.rows()
+    rows = rows.toarray() if rows.nnz > 0.1 * np.prod(rows.shape) else rows
     moments = np.unique(np.r_[0, system.times])
 
     def residual(theta):
         solver = qutip.MESolver(sum(value * part for value, part in zip(theta, parts, strict=True)), options=TOLERANCES)
         runs = [solver.run(state, moments).states[-len(system.times) :] for state in states]
         outputs = np.array([[state.full().ravel() for state in run] for run in runs])
-        return ((outputs.swapaxes(0, 1) @ columns).real - values).ravel()
+        return (rows @ outputs.swapaxes(0, 1).reshape(-1, rows.shape[1]).T).real.T.ravel() - values.ravel()
 
     residual(list(system.values.values()))  # loads what the solver imports on use
     return timed(lambda: least_squares(system, residual, diff_step=1e-3))
@@ -67,11 +74,12 @@ def by_dynamiqs(system, values):
         return dq.asqarray(scipy.sparse.csr_array(operator).toarray(), layout=dq.dia)
 
     terms = [sparse(term) for term in system.terms.values()]
-    jumps = [sparse(jump) for jump in system.jumps.values()]
+    jumps = [(list(system.values).index(name), sparse(jump)) for name, jump in system.each_jump()]
+    observables = np.array([one.toarray() for one in system.sparse_observables()])
 
     def residual(theta):
         hamiltonian = sum((theta[place] * term for place, term in enumerate(terms[1:], 1)), theta[0] * terms[0])
-        scaled = [theta[place] ** 0.5 * jump for place, jump in enumerate(jumps, len(terms))]
+        scaled = [theta[place] ** 0.5 * jump for place, jump in jumps]
         result = dq.mesolve(
             hamiltonian,
             scaled,
@@ -82,7 +90,7 @@ def by_dynamiqs(system, values):
             t0=0.0,
             progress_meter=False,
         )
-        outputs = jax.numpy.einsum("mij,stji->tsm", system.observables, result.states.to_jax())
+        outputs = jax.numpy.einsum("mij,stji->tsm", observables, result.states.to_jax())
         return (outputs.real - values).ravel()
 
     compiled, slopes = jax.jit(residual), jax.jit(jax.jacfwd(residual))

@@ -5,7 +5,7 @@ import scipy.sparse
 
 import qsuper as qs
 from benchmarks.common import observables
-from qsuper._ext import taylor
+from qsuper._ext import propagation
 from qsuper._maps.superoperator import factors_of
 from qsuper._measurement.operators import operator_of
 from qsuper._models.build import once
@@ -15,15 +15,16 @@ from qsuper._support.linalg import NormalEquations, gram, matmul
 from qsuper._support.threads import threads_for
 
 
-def taylor_job(rng, size=4096, width=40):
-    """One step of a six-qubit generator with 24 entries in a row. Nothing is negligible, so it sums all 79 terms."""
-    matrix = scipy.sparse.random_array((size, size), density=24 / size, format="csr", dtype=np.float32, rng=rng)
+def propagation_job(rng, size=4096, width=40):
+    """One step of a six-qubit generator with 24 entries in a row. Nothing is negligible, so it sums all 191 terms."""
+    matrix = scipy.sparse.random_array((size, size), density=12 / size, format="csr", dtype=np.float32, rng=rng)
+    matrix = (matrix - matrix.T) / 48
     panels = rng.normal(size=(4, size, width)).astype(np.float32)
     out, none = np.empty((1, *panels.shape), np.float32), np.empty(0, np.intc)
     arguments = matrix.indptr, matrix.indices, matrix.data, none, none, np.empty(0, np.float32), 1
     step = np.full(1, 3.0), np.ones(1, np.longlong), -1.0
-    flops = 2 * 79 * (matrix.nnz + 2 * size) * len(panels) * width
-    return lambda: taylor.advance(*arguments, *step, panels.copy(), out, threads_for(flops)), flops, "single flops"
+    flops = 2 * 191 * (matrix.nnz + 2 * size) * len(panels) * width
+    return lambda: propagation.advance(*arguments, *step, panels.copy(), out, threads_for(flops)), flops, "single flops"
 
 
 def kernel_jobs(dim=256, rank=3):
@@ -60,7 +61,7 @@ def kernel_jobs(dim=256, rank=3):
         "pauli normal matrix": (stacked.normal, twirl_flops, "flops"),
         "dense images": (lambda: dense.around(few), 16 * 450 * 64**2, "bytes"),
         "dense images, single": (lambda: dense.around(few, single=True), 8 * rank * 450 * 64**2, "single flops"),
-        "sparse generator, single": taylor_job(rng),
+        "sparse generator, single": propagation_job(rng),
         "product circuits, single": (
             lambda: counts.at(channel).values,
             14 * 11 * len(counts.rows) * rank * 64,

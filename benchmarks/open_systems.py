@@ -1,12 +1,15 @@
 """Cavities and spin chains with named terms, and their values from SciPy."""
 
-from functools import reduce
+from functools import partial, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
+
+import qsuper as qs
 
 PAULIS = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
@@ -18,26 +21,50 @@ class System(NamedTuple):
     jumps: dict
     values: dict
     kets: np.ndarray
-    observables: np.ndarray
+    observables: np.ndarray | list
     times: np.ndarray
     noise: float
 
+    def each_jump(self):
+        """Yield each jump with the name of its rate."""
+        for name, jumps in self.jumps.items():
+            yield from (
+                (name, scipy.sparse.csr_array(jump)) for jump in (jumps if isinstance(jumps, list) else [jumps])
+            )
+
+    def sparse_observables(self):
+        sparse, kron = scipy.sparse.csr_array, partial(scipy.sparse.kron, format="csr")
+        return [
+            reduce(kron, [sparse(PAULIS[letter]) for letter in one]) if isinstance(one, str) else sparse(one)
+            for one in self.observables
+        ]
+
+    def rows(self):
+        """Return the matrix that takes row-stacked states to the values."""
+        return scipy.sparse.vstack([one.conj().reshape(1, -1) for one in self.sparse_observables()], "csr")
+
     def measured(self, rng):
         """Return noisy values, (times, kets, observables)."""
-        sparse, kron = scipy.sparse.csr_array, scipy.sparse.kron
-        hamiltonian = sum(self.values[name] * sparse(term) for name, term in self.terms.items())
-        jumps = [self.values[name] ** 0.5 * sparse(jump) for name, jump in self.jumps.items()]
-        drift = -1j * hamiltonian - sum(jump.conj().T @ jump for jump in jumps) / 2
-        eye = scipy.sparse.eye_array(drift.shape[0])
-        generator = kron(drift, eye) + kron(eye, drift.conj()) + sum(kron(jump, jump.conj()) for jump in jumps)
-
-        states = np.array([np.outer(ket, ket.conj()).ravel() for ket in self.kets], complex).T
-        rows = self.observables.reshape(len(self.observables), -1).conj()
-        values = []
+        kron = scipy.sparse.kron
+        generator = -1j * sum(self.values[name] * scipy.sparse.csr_array(term) for name, term in self.terms.items())
+        jumps = [self.values[name] ** 0.5 * jump for name, jump in self.each_jump()]
+        states = self.kets.T.astype(complex)
+        if jumps:
+            drift, eye = (
+                generator - sum(jump.conj().T @ jump for jump in jumps) / 2,
+                scipy.sparse.eye_array(len(states)),
+            )
+            generator = kron(drift, eye) + kron(eye, drift.conj()) + sum(kron(jump, jump.conj()) for jump in jumps)
+            states = np.array([np.outer(ket, ket.conj()).ravel() for ket in self.kets], complex).T
+        rows, values = self.rows(), []
         for gap in np.diff(self.times, prepend=0):
             states = expm_multiply(gap * generator.tocsr(), states) if gap else states
-            values.append((rows @ states).real.T)
+            flat = states if jumps else np.array([np.outer(ket, ket.conj()).ravel() for ket in states.T]).T
+            values.append((rows @ flat).real.T)
         return rng.normal(values, self.noise)
+
+    def dataset(self, values):
+        return qs.Dataset(qs.GridDesign(self.kets, self.observables), values, sigma=self.noise, times=self.times)
 
 
 def lowering(levels):
@@ -97,6 +124,49 @@ def hopping_chain(rng, qubits=6):
         observables=np.array([on_qubit(PAULIS["Z"], q, qubits) for q in range(qubits)]),
         times=np.linspace(0, 0.5, 101),
         noise=0.01,
+    )
+
+
+def _sparse_on(letter, qubit, qubits):
+    return scipy.sparse.csr_array(on_qubit(PAULIS.get(letter, lowering(2)), qubit, qubits))
+
+
+def rydberg_atoms(rng, atoms=6):
+    """Return driven atoms deep in the blockade, in radians and microseconds. Each bit string's chance is measured."""
+    lowers = [_sparse_on("-", q, atoms) for q in range(atoms)]
+    excited = [lower.T @ lower for lower in lowers]
+    blockade = sum(excited[a] @ excited[b] / (b - a) ** 6 for a, b in combinations(range(atoms), 2))
+    return System(
+        terms={"rabi": sum(lower + lower.T for lower in lowers) / 2, "detuning": -sum(excited), "blockade": blockade},
+        jumps={"decay": lowers, "dephasing": [2**0.5 * one for one in excited]},
+        values={"rabi": 12.6, "detuning": rng.uniform(2, 3), "blockade": 75.0, "decay": 0.02, "dephasing": 0.1},
+        kets=np.eye(2**atoms)[:1],
+        observables=np.array([np.diag(row) for row in np.eye(2**atoms)]),
+        times=np.linspace(0, 2, 81),
+        noise=0.002,
+    )
+
+
+def ion_chain(rng, ions=8, rate=0.02):
+    """Return a quench from a Neel state, under hopping that falls off with distance. Its observables are labels."""
+    lowers = [_sparse_on("-", q, ions) for q in range(ions)]
+    terms, labels = {}, [("I" * q + "Z").ljust(ions, "I") for q in range(ions)]
+    for a, b in combinations(range(ions), 2):
+        name = f"range {min(b - a, 4)}"
+        terms[name] = terms.get(name, 0) + 0.4 / (b - a) ** 1.24 * (lowers[a].T @ lowers[b] + lowers[b].T @ lowers[a])
+        if b - a < 3:
+            labels += [
+                ("I" * a + p + "I" * (b - a - 1) + q).ljust(ions, "I") for p, q in ("ZZ", "XX", "YY", "XY", "YX")
+            ]
+    jumps = {"decay": lowers, "dephasing": [2**0.5 * lower.T @ lower for lower in lowers]} if rate else {}
+    return System(
+        terms=terms,
+        jumps=jumps,
+        values={name: rng.uniform(0.9, 1.1) for name in terms} | dict.fromkeys(jumps, rate),
+        kets=np.eye(1, 2**ions, int("10" * (ions // 2), 2)),
+        observables=labels,
+        times=np.arange(6.0),
+        noise=0.03,
     )
 
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import qsuper as qs
 from benchmarks.common import NOISE, pauli_labels, row_problem, seconds, table, traced
 from benchmarks.kernels import kernel_jobs
-from benchmarks.open_systems import hopping_chain, spin_chain
+from benchmarks.open_systems import hopping_chain, ion_chain, spin_chain
 from qsuper._support.threads import using_threads
 
 
@@ -121,9 +121,33 @@ def hopping_series(largest):
         yield ["one excitation, named terms", truth.dim, f"{seconds(job, 3):.3g}", f"{mebibytes:.0f}", f"{error:.1e}"]
 
 
+def quenches(largest):
+    """Yield the rows for a chain of ions that is half excited. With decay it is two ions shorter."""
+    for ions, rate in ((largest - 2, 0.02), (largest, 0)):
+        rng = np.random.default_rng(0)
+        chain = ion_chain(rng, ions, rate)
+        fit, mebibytes = traced(
+            partial(qs.recover, chain.dataset(chain.measured(rng)), terms=chain.terms, jumps=chain.jumps)
+        )
+        assert fit.ok
+        error = abs(abs(fit.coefficients["range 1"]) / chain.values["range 1"] - 1)
+        yield [
+            f"half excited, {'open' if rate else 'closed'}",
+            2**ions,
+            f"{fit.seconds:.3g}",
+            f"{mebibytes:.0f}",
+            f"{error:.1e}",
+        ]
+
+
 def series(largest):
     warnings.simplefilter("ignore", qs.FitWarning)  # of those signs
-    print(table(["system", "N", "seconds", "peak MiB", "error"], [*short_series(), *hopping_series(largest)]))
+    print(
+        table(
+            ["system", "N", "seconds", "peak MiB", "error"],
+            [*short_series(), *hopping_series(min(largest, 10)), *quenches(largest)],
+        )
+    )
 
 
 def shares():
@@ -175,6 +199,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     parts = {"sizes": lambda: sizes(arguments.qubits, arguments.plot), "shares": shares, "pairs": pairs, "batch": batch}
     parts |= {"counts": partial(counts, min(arguments.qubits, 8))}
-    parts["series"] = partial(series, min(arguments.qubits, 10))
+    parts["series"] = partial(series, arguments.qubits)
     for part in arguments.parts:
         parts[part]()

@@ -11,7 +11,7 @@ import qsuper as qs
 from benchmarks import numpy_als
 from benchmarks.common import counting_passes, fit_row, flawed, noisy_channel, noisy_circuit, row_problem, traced
 from benchmarks.kernels import kernel_jobs
-from benchmarks.open_systems import kerr_cavity, qubit_in_cavity, spin_chain
+from benchmarks.open_systems import ion_chain, kerr_cavity, qubit_in_cavity, spin_chain
 from qsuper._support.threads import using_threads
 
 ROUNDS = 3
@@ -177,9 +177,15 @@ def test_short_series(benchmark, dim):
 def test_named_series(benchmark, build):
     rng = np.random.default_rng(0)
     system = build(rng)
-    design = qs.GridDesign(system.kets, system.observables)
-    data = qs.Dataset(design, system.measured(rng), sigma=system.noise, times=system.times)
+    data = system.dataset(system.measured(rng))
     assert measure(benchmark, lambda: qs.recover(data, terms=system.terms, jumps=system.jumps)).ok
+
+
+def test_closed_ions(benchmark):
+    rng = np.random.default_rng(0)
+    ions = ion_chain(rng, 8, rate=0)
+    data = ions.dataset(ions.measured(rng))
+    assert measure(benchmark, lambda: qs.recover(data, terms=ions.terms, jumps={}), rounds=1).ok
 
 
 @pytest.mark.parametrize("qubits", [6, 8])

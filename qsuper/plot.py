@@ -288,10 +288,10 @@ def _against_repeats(fit: Fit, data: Dataset, design: CountsDesign, ax: Any) -> 
 
 def _time_grid(times: Array) -> tuple[Array, str]:
     """Return the times at which to draw a fitted curve, and the scale of their axis."""
-    positive = times[times > 0]
-    if positive.max() > 100 * positive.min():
+    positive = np.unique(times[times > 0])
+    if positive.max() > 100 * positive.min() and np.median(positive) < positive.max() / 5:
         return np.geomspace(positive.min(), positive.max(), 600), "log"
-    return np.linspace(0, positive.max(), 400), "linear"
+    return np.linspace(0, positive.max(), np.clip(4 * len(positive), 400, 4000)), "linear"
 
 
 def _panels(ax: Any, count: int, columns: int, width: float = 0.46, fill: float = 0.78) -> list[Any]:
@@ -332,8 +332,11 @@ def curves(fit: Fit, data: Dataset, *, count: int = 4, ax: Any = None) -> Any:
     for place, (trace, panel) in enumerate(zip(traces, panels, strict=True)):
         label = _literal(renumbered(trace.label, qubit_numbers(data)))
         fitted = trace.predicted(fit.superoperator, scan, design, grid)
-        panel.plot(grid, fitted, linewidth=1, label=label, color=f"C{place}")
-        panel.plot(trace.times, trace.values, "o", markersize=4 if panel is ax else 2, color=f"C{place}")
+        # In a panel of its own, a thin dark curve lets the points be seen.
+        colour = f"C{place}"
+        panel.plot(grid, fitted, linewidth=0.7, label=label, color=colour if panel is ax else "0.25", zorder=1)
+        size = 3.5 if len(trace.times) < 40 else 2
+        panel.errorbar(trace.times, trace.values, trace.errors, fmt="o", ms=size, elinewidth=0.6, color=colour)
         if panel is not ax:
             is_at_bottom = place >= len(traces) - columns
             panel.set(xscale=scale, xlabel="time" if is_at_bottom else "")

@@ -23,6 +23,7 @@ from qsuper._maps.superoperator import (
     parts_of,
     require_same_dim,
 )
+from qsuper._noise.dissipators import subsystems
 from qsuper._noise.floored import gate_rates
 from qsuper._noise.table import OUTER_NOISE
 from qsuper._noise.terms import NamedFit
@@ -106,5 +107,6 @@ def budget_of(
         elif target is not None:
             raise ValueError("target compares gates, but the map is a Lindbladian. Leave it out.")
         else:
-            budget = generator_budget(factors_of(superoperator), _has_qubits(superoperator), covariance, named)
+            dims = subsystems(superoperator.dim, superoperator.dims)
+            budget = generator_budget(factors_of(superoperator), dims, covariance, named)
     return budget.numbered(numbers)

@@ -11,7 +11,6 @@ from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, out
 from qsuper._budget.table import PauliTable
 from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import SIGNS, weights_of
-from qsuper._noise.dissipators import subsystems
 from qsuper._noise.terms import HAMILTONIAN, NamedFit, Terms
 from qsuper._support.arrays import Array
 
@@ -38,7 +37,8 @@ class GeneratorBudget(Budget):
     Attributes:
         hamiltonian: Label -> h, for H = sum h P. A qubit's angular frequency is 2h.
         t1: For each qubit, the decay time of its Z; infinite if it has no decay.
-        t2: The same for the mean of its X and Y. Without qubits, both are those of the two lowest levels.
+        t2: The same for the mean of its X and Y. Other subsystems have those of their two lowest levels, with
+            all the rest in their lowest.
         jumps: Label -> the rate at which the jumps cause that Pauli error.
         shifts: Without qubits, the diagonal of H above the lowest level's.
         lifetimes: Without qubits, the mean time until a jump takes each level to another.
@@ -56,6 +56,7 @@ class GeneratorBudget(Budget):
     """With rates in place of the times, and their standard errors."""
     _qubits: tuple[int, ...] = field(default=(), repr=False)
     _notes: tuple[str, ...] = field(default=(), repr=False)
+    _dims: tuple[int, ...] = field(default=(), repr=False)
     _named: tuple[int, ...] = field(default=(), repr=False)
     """The terms of H that the user named, each of which has a line."""
 
@@ -65,16 +66,26 @@ class GeneratorBudget(Budget):
             Term(name, place), caption, float(getattr(values, name)[place]), entry(getattr(errors, name, None), place)
         )
 
+    def _level(self, level: int) -> str:
+        """Return the name of a level: with several subsystems, that of each."""
+        return ",".join(map(str, np.unravel_index(level, self._dims)))
+
     def lines(self) -> list[Line]:
         values, errors = self._figures
         bars = None if errors is None else errors.hamiltonian
         least = (_ROUNDING if errors is None else 1e-13) * abs(values.hamiltonian).max(initial=0)
         places = outstanding(values.hamiltonian, bars, least, max(_SHOWN, 4 * len(self.t1)), signed=True)
         lines = labelled_lines("hamiltonian", "h of {}", values.hamiltonian, bars, list(self._named) or places)
-        lines += [self._line("shifts", level, f"shift of level {level}") for level in range(1, len(self.shifts))]
+        lines += [
+            self._line("shifts", level, f"shift of level {self._level(level)}") for level in range(1, len(self.shifts))
+        ]
+        noun = "subsystem" if len(self.shifts) and len(self._dims) > 1 else "qubit"
         for qubit, name in enumerate(self._qubits):
-            lines += [self._line(time, qubit, f"{time.upper()} of qubit {name}") for time in ("t1", "t2")]
-        lines += [self._line("lifetimes", level, f"lifetime of level {level}") for level in range(len(self.lifetimes))]
+            lines += [self._line(time, qubit, f"{time.upper()} of {noun} {name}") for time in ("t1", "t2")]
+        lines += [
+            self._line("lifetimes", level, f"lifetime of level {self._level(level)}")
+            for level in range(len(self.lifetimes))
+        ]
         rates = values.jumps * (weights_of(np.arange(len(values.jumps))) > 1)
         bars = None if errors is None else errors.jumps
         places = outstanding(rates, bars, 1e-6 * values.jumps.max(initial=0), _SHOWN)
@@ -95,7 +106,7 @@ def _on_qubits(change: MapCovariance) -> _Figures:
     return _Figures(hamiltonian, jumps, z, (x + y) / 2, nothing, nothing)
 
 
-def _on_levels(change: MapCovariance) -> _Figures:
+def _on_levels(change: MapCovariance, dims: tuple[int, ...]) -> _Figures:
     kraus = change.kraus
     steps = change.steps
     nothing = np.empty((len(steps), 0))
@@ -104,29 +115,30 @@ def _on_levels(change: MapCovariance) -> _Figures:
     among = (np.einsum("kai,aj->kij", moved, own.conj()) + np.einsum("ai,kaj->kij", own, moved.conj())) / 2
     flows = (kraus.conj() * steps).real.sum(axis=1) * (1 - np.eye(kraus.shape[-1]))
     energies = -among.mean(axis=2).imag
-    t1 = flows[:, :1, 1] + flows[:, 1, :1]
-    t2 = -among[:, :1, 1].real
+    first_excited = [math.prod(dims[site + 1 :]) for site in range(len(dims))]
+    t1 = flows[:, 0, first_excited] + flows[:, first_excited, 0]
+    t2 = -among[:, 0, first_excited].real
     return _Figures(nothing, nothing, t1, t2, energies - energies[:, :1], flows.sum(axis=1))
 
 
-def _figures(change: MapCovariance, has_qubits: bool) -> _Figures:
-    return _on_qubits(change) if has_qubits else _on_levels(change)
+def _figures(change: MapCovariance, dims: tuple[int, ...]) -> _Figures:
+    return _on_qubits(change) if set(dims) == {2} else _on_levels(change, dims)
 
 
-def _of_map(generator: Factors, has_qubits: bool) -> _Figures:
+def _of_map(generator: Factors, dims: tuple[int, ...]) -> _Figures:
     whole = MapCovariance(generator.operators, (generator.weights[:, None, None] * generator.operators)[None], {})
-    return _Figures(*(part[0] for part in _figures(whole, has_qubits)))
+    return _Figures(*(part[0] for part in _figures(whole, dims)))
 
 
-def _errors(covariance: MapCovariance, has_qubits: bool, terms: Terms) -> _Figures:
+def _errors(covariance: MapCovariance, dims: tuple[int, ...], terms: Terms) -> _Figures:
     """Return the standard errors. Each rate's own enters, whether the fit kept that rate or not."""
     dim = covariance.kraus.shape[-1]
-    changes = [covariance.of_core(part) for part in _figures(covariance, has_qubits)]
+    changes = [covariance.of_core(part) for part in _figures(covariance, dims)]
     for block, (numbers, moves) in covariance.floor.items():
         units = []
         for term in terms.listed(block, numbers):
             steps, partners = term.steps
-            units.append(_figures(MapCovariance(partners, steps[None], {}), has_qubits))
+            units.append(_figures(MapCovariance(partners, steps[None], {}), dims))
         for part, own in zip(changes, zip(*units, strict=True), strict=False):
             part += moves @ np.concatenate(own)
     of_jumps = covariance.isotropic * (len(covariance.kraus) - 1) / dim**2
@@ -142,14 +154,14 @@ def _errors(covariance: MapCovariance, has_qubits: bool, terms: Terms) -> _Figur
     return _Figures(*(np.where(error > covariance.reach, np.inf, error) for error in errors))
 
 
-def _added_by_noise(covariance: MapCovariance, has_qubits: bool) -> dict[str, Array | float]:
+def _added_by_noise(covariance: MapCovariance, dims: tuple[int, ...]) -> dict[str, Array | float]:
     """Return what noise in the free jumps of a large core adds to each kind of rate, which it enters squared."""
     jumps = covariance.kraus[1:]
     dim = jumps.shape[-1]
     per_entry = covariance.isotropic * float(np.sum(np.linalg.norm(jumps, axis=(1, 2)) ** -2.0))
     return {
         "jumps": per_entry / dim,
-        "t1": per_entry * (dim if has_qubits else 2),
+        "t1": per_entry * (dim if set(dims) == {2} else 2),
         "t2": per_entry * dim,
         "lifetimes": per_entry * (dim - 1),
     }
@@ -176,21 +188,23 @@ def _named_strings(named: NamedFit | None) -> tuple[int, ...]:
 
 
 def generator_budget(
-    generator: Factors, has_qubits: bool, covariance: MapCovariance | None, named: NamedFit | None
+    generator: Factors, dims: tuple[int, ...], covariance: MapCovariance | None, named: NamedFit | None
 ) -> GeneratorBudget:
-    figures = _of_map(generator, has_qubits)
-    for name, added in ({} if covariance is None else _added_by_noise(covariance, has_qubits)).items():
+    figures = _of_map(generator, dims)
+    for name, added in ({} if covariance is None else _added_by_noise(covariance, dims)).items():
         figures = figures._replace(**{name: np.maximum(getattr(figures, name) - added, 0)})
     rounding = 1e-14 * float(abs(generator.weights) @ np.linalg.norm(generator.rows, axis=1) ** 2)
     figures = figures._replace(
         **{name: getattr(figures, name) * (getattr(figures, name) > rounding) for name in _TIMES}
     )
     times = [np.array([1 / rate if rate else math.inf for rate in getattr(figures, name)]) for name in _TIMES]
-    budget = replace(_as_budget(figures, *times), _named=_named_strings(named))
+    budget = replace(_as_budget(figures, *times), _dims=dims, _named=_named_strings(named))
     if covariance is None:
         return budget
     # A fit that release 1.2 saved has the default jumps of qubits, or of one ladder.
-    terms = Terms(subsystems(generator.dim, None if has_qubits else (generator.dim,))) if named is None else named.terms
-    errors = _errors(covariance, has_qubits, terms)
+    terms = Terms(dims) if named is None else named.terms
+    errors = _errors(covariance, dims, terms)
     of_times = (np.maximum(getattr(errors, name), 1e-300) * time**2 for name, time in zip(_TIMES, times, strict=True))
-    return replace(budget, standard_errors=_as_budget(errors, *of_times), _figures=(figures, errors))
+    return replace(
+        budget, standard_errors=replace(_as_budget(errors, *of_times), _dims=dims), _figures=(figures, errors)
+    )

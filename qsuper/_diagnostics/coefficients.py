@@ -7,9 +7,9 @@ import numpy as np
 
 from qsuper._diagnostics.spread import positivity_prior
 from qsuper._maps.factors import frobenius_norm
-from qsuper._maps.operators import row_numbers
+from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._maps.pauli_channel import Rates
-from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term, overlaps
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, overlaps, single_jumps
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse
@@ -85,9 +85,9 @@ def _beside_whole_core(iterate: Iterate, variance: float) -> Array:
     return matrix[size:, size:] - across.T @ np.linalg.solve(core, across)
 
 
-def _shares_in_core(iterate: Iterate, term: Term) -> Array:
+def _shares_in_core(iterate: Iterate, jump: Sparse) -> Array:
     """Return the mixture, (r,), of the core's operators that lies nearest to a jump."""
-    overlaps = iterate.around.kraus[:, row_numbers(term.operator), term.operator.indices].conj() @ term.operator.data
+    overlaps = iterate.around.kraus[:, row_numbers(jump), jump.indices].conj() @ jump.data
     return np.linalg.solve(iterate.around.overlaps.T, overlaps)
 
 
@@ -97,11 +97,11 @@ def _on_generic_design(iterate: Iterate) -> Array:
     states = np.linspace(0, operator.shape[0] - 1, _SAMPLED_STATES).astype(int)
     kets = operator.kets(states).T
     kraus = iterate.around.kraus
-    terms = [term for term, _ in iterate.objective.model.terms.each(iterate.parameters.rates)]
-    shares = np.array([_shares_in_core(iterate, term) for term in terms])
+    jumps, sums = single_jumps([term for term, _ in iterate.objective.model.terms.each(iterate.parameters.rates)])
+    shares = np.array([_shares_in_core(iterate, jump) for jump in jumps])
     # With A = J - sum_a shares[a] K_a, the slope is <A ket|O|A ket> - Re <A^H A ket|O|ket>.
-    jumped = np.array([term.operator @ kets for term in terms]) - np.tensordot(shares, matmul(kraus, kets[None]), 1)
-    back = np.array([(term.operator.T @ own.conj()).conj() for term, own in zip(terms, jumped, strict=True)])
+    jumped = np.array([jump @ kets for jump in jumps]) - np.tensordot(shares, matmul(kraus, kets[None]), 1)
+    back = np.array([(jump.T @ own.conj()).conj() for jump, own in zip(jumps, jumped, strict=True)])
     for operator_of_core, own in zip(dagger(kraus), shares.T.conj(), strict=True):
         back -= own[:, None, None] * matmul(operator_of_core[None], jumped)
     enter = operator.observables.enter
@@ -109,18 +109,18 @@ def _on_generic_design(iterate: Iterate) -> Array:
         narrowed(enter(np.stack([jumped, other], axis=1).transpose(0, 3, 1, 2).reshape(-1, 2, operator.dim)), True)
         for other in (np.broadcast_to(kets, jumped.shape), -back)
     )
-    slopes = operator.observables.expect(left, right).reshape(len(terms), len(states), -1)
+    slopes = np.tensordot(sums, operator.observables.expect(left, right).reshape(len(jumps), len(states), -1), 1)
     return operator.shape[0] / len(states) * iterate.weights.of_rows(states).gram(slopes.T)
 
 
-def _without_core_part(iterate: Iterate, term: Term) -> Array:
+def _without_core_part(iterate: Iterate, sparse: Sparse) -> Array:
     """Return the steps of the core, (r, N, N), that take back all that it can of a jump's dissipator.
 
     With J = inside + outside, where `inside` lies in the span of the core, D[outside] alone is left.
     """
     kraus = iterate.around.kraus
-    jump = term.operator.toarray()
-    shares = _shares_in_core(iterate, term)
+    jump = sparse.toarray()
+    shares = _shares_in_core(iterate, sparse)
     outside = jump - np.tensordot(shares, kraus, 1)
     steps = -shares.conj()[:, None, None] * (jump + outside)
     steps[0] += len(jump) ** 0.5 * (dagger(jump) @ jump - dagger(outside) @ outside)
@@ -134,7 +134,7 @@ def _beside_large_core(iterate: Iterate) -> Array:
     for name, block in iterate.parameters.terms.items():
         listed = iterate.objective.model.terms.listed(name, block.terms)
         for term, direction in zip(listed, directions[iterate.places[name].start - size :], strict=False):
-            iterate.steps(direction)[:] = _without_core_part(iterate, term)
+            iterate.steps(direction)[:] = sum(_without_core_part(iterate, jump) for jump in term.jumps)
     pulls = np.array([iterate.information_times(direction) for direction in directions])
     inverse = ConstrainedInverse(iterate)
     steps = np.zeros(directions.shape)
@@ -182,6 +182,7 @@ def coefficient_spread(iterate: Iterate, information: Array, variance: float) ->
         places[name] = slice(first, first + len(block.terms))
         reach[places[name]] = unit_reach / model.speeds(name, block.terms)
 
+    information = iterate.decoupled(information)
     scaled, scales = unit_diagonal(information + np.diag(variance / (_PRIOR * reach) ** 2), 0.0)
     eigenvalues, vectors = np.linalg.eigh(scaled)
     changes = (vectors * np.sqrt(variance / np.maximum(eigenvalues, _NULL))).T / scales
@@ -190,6 +191,7 @@ def coefficient_spread(iterate: Iterate, information: Array, variance: float) ->
         in_reaches = abs(direction) / reach
         if in_reaches.any():
             changes[null] = 10 * direction / in_reaches[in_reaches > 0].min()
+    changes[:, iterate.fixed] = 0
     if HAMILTONIAN in places and JUMPS in places:
         shares = _share_within_bounds(changes[:, places[JUMPS]], iterate.blocks[JUMPS].values, reach[places[JUMPS]])
         changes[:, places[HAMILTONIAN]] *= shares[:, None]

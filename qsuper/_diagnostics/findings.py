@@ -224,12 +224,13 @@ def no_constant_generator(ratio: float) -> Diagnostic:
     )
 
 
-def missing_terms(label: str | None) -> Diagnostic:
-    advice = "Check sigma, and look for drift or memory." if label is None else f"Adding {label!r} would help most."
+def missing_terms(excess: float | None, advice: str | None) -> Diagnostic:
+    size = "" if excess is None else f" The residual is {excess:.3g} times the stated noise."
+    advice = advice or "Check sigma, look for drift or memory, and name any further term or jump that you suspect."
     return Diagnostic(
         "missing_terms",
-        f"The named terms and jumps do not describe the data. {advice} To see what the model lacks, fit again "
-        "without terms, and read H and any further jump from fit.core.to_lindblad().",
+        f"The named terms and jumps do not describe the data.{size} {advice} If the states and observables are many, "
+        "a fit without terms shows what is lacking, in fit.core.to_lindblad().",
     )
 
 
@@ -245,8 +246,13 @@ def exchangeable(labels: list[str]) -> Diagnostic:
     return Diagnostic(
         "too_few_data",
         f"The terms {labels} fit as well with other values, as when the data do not show which way a qubit turns. "
-        "Measure along a second axis, or from further states.",
+        "Measure along a second axis, from further states or at finer times, or pass a guess.",
     )
+
+
+def chosen_by_guess(labels: list[str]) -> Diagnostic:
+    message = f"The terms {labels} fit as well with other values, so it is the guess that has chosen these."
+    return Diagnostic("chosen_by_guess", message, fatal=False)
 
 
 def unseen(names: list[str]) -> Diagnostic:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from qsuper._noise.terms import Term
+from qsuper._maps.operators import flattened
+from qsuper._noise.terms import Term, single_jumps
 from qsuper._stages.blocks import CoreStep, is_identity
 from qsuper._support.arrays import Array, dagger
 from qsuper._support.linalg import SparseRows, matmul
@@ -83,7 +84,7 @@ def _side_gradient(effects: Array, for_left: Array, for_right: Array) -> Array:
     dim = len(effects)
     conjugates = effects.conj()
     of_left = matmul(conjugates.reshape(dim, -1), for_left.reshape(dim, -1).T).conj()
-    return of_left + matmul(conjugates, for_right.swapaxes(1, 2)).sum(axis=0)
+    return of_left + matmul(conjugates.swapaxes(0, 1).reshape(dim, -1), for_right.swapaxes(0, 1).reshape(dim, -1).T)
 
 
 def drift_gradient(effects: Array, states: Array) -> Array:
@@ -96,26 +97,27 @@ def jump_gradients(partners: Array, effects: Array, states: Array) -> Array:
     return np.array([_side_gradient(effects, _on_right(one, states), _on_left(one, states)) for one in partners])
 
 
-def are_sparse(jumps: list[Term]) -> bool:
+def are_sparse(terms: list[Term]) -> bool:
     """Return whether there are jumps, and their entries take less time than two dense products for each."""
-    entries = sum(jump.operator.nnz**2 for jump in jumps)
-    return _SPARSE_ENTRY * entries < sum(2 * jump.operator.shape[0] ** 3 for jump in jumps)
+    jumps = single_jumps(terms)[0]
+    return _SPARSE_ENTRY * sum(jump.nnz**2 for jump in jumps) < sum(2 * jump.shape[0] ** 3 for jump in jumps)
 
 
 class SparseJumps:
     """sum_k rate_k D[J_k] for some sparse jumps, such as each qubit's own decay and dephasing."""
 
-    def __init__(self, jumps: list[Term]) -> None:
-        self._dim = jumps[0].operator.shape[0]
-        squares = [scipy.sparse.kron(jump.operator, jump.operator.conj(), "coo") for jump in jumps]
+    def __init__(self, terms: list[Term]) -> None:
+        jumps, sums = single_jumps(terms)
+        self._dim = jumps[0].shape[0]
+        squares = [scipy.sparse.kron(jump, jump.conj(), "coo") for jump in jumps]
         keys = np.concatenate([self._dim**2 * square.row.astype(np.longlong) + square.col for square in squares])
         places, place_of = np.unique(keys, return_inverse=True)
-        jump_of = np.arange(len(jumps)).repeat([square.nnz for square in squares])
+        term_of = sums.argmax(axis=0).repeat([square.nnz for square in squares])
         self._rows, self._columns = np.divmod(places, self._dim**2)
         entries = np.concatenate([square.data for square in squares], dtype=complex)
-        self._entries = scipy.sparse.csr_array((entries, (place_of, jump_of)), shape=(len(places), len(jumps)))
-        self._drifts = scipy.sparse.vstack([jump.drift.reshape(1, -1) for jump in jumps], "csr").T
-        self._gains = np.array([(abs(jump.operator) @ abs(jump.operator).T).sum(axis=1) for jump in jumps])
+        self._entries = scipy.sparse.csr_array((entries, (place_of, term_of)), shape=(len(places), len(terms)))
+        self._drifts = flattened([term.drift for term in terms], self._dim).T
+        self._gains = sums @ np.array([(abs(jump) @ abs(jump).T).sum(axis=1) for jump in jumps])
 
     def drift(self, rates: Array) -> Array:
         """Return -sum_k rate_k J_k^H J_k / 2, (N, N)."""

@@ -46,10 +46,10 @@ def series_values(
 ) -> Array:
     """Return the values, (rows, columns), that a generator gives in these rows of a time series.
 
-    Beside its generator, a fitted scan may have a shifted origin and misread expectations.
+    Beside its generator, a fitted scan may have a shifted origin, misread expectations and a response.
     """
     with using_threads():
-        if scan is None or scan.blocks.keys().isdisjoint(("origin", "contrast")):
+        if scan is None or scan.blocks.keys().isdisjoint(("origin", "contrast", "response")):
             return series(design, times, each_row).of_rows(rows).exact_values(factors_of(superoperator))
         parameters = Parameters(zero_map(design.dim), {name: Block(*rates) for name, rates in scan.blocks.items()})
-        return series(design, times, each_row, 1e-5, Scan, scan.terms).of_rows(rows).at(parameters).values
+        return series(design, times, each_row, 1e-6, Scan, scan.terms).of_rows(rows).at(parameters).values

@@ -59,8 +59,13 @@ class Spectrum(NamedTuple):
         return cmath.acosh(1 + 1j * self.width / self.radius).real
 
     @property
+    def stable_radians(self) -> float:
+        """The longest series, in radians, whose terms stay small enough to keep their digits."""
+        return _MOST_GROWTH / math.sinh(self._growth) if self._growth else math.inf
+
+    @property
     def _longest_step(self) -> float:
-        return _MOST_RADIANS / self.radius / max(1, _MOST_RADIANS / _MOST_GROWTH * math.sinh(self._growth))
+        return min(_MOST_RADIANS, self.stable_radians) / self.radius
 
     def term_count(self, last: float) -> float:
         """Return about how many terms it takes to reach this time."""

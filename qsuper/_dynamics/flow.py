@@ -1,28 +1,26 @@
 """The readings of a time series whose generator is a sum of sparse terms, with their slopes in all its parameters."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from qsuper._dynamics.kets import Kets
 from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops
 from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
 from qsuper._maps.hermitian_basis import matrices
 from qsuper._measurement.readings import Observed, ObservedStrings
-from qsuper._noise.terms import Term
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, Term
 from qsuper._stages.blocks import Block, Blocks, Change, Gradient
 from qsuper._stages.chain import Chain, Stage
-from qsuper._support.arrays import Array
-from qsuper._support.linalg import SparseRows, matmul
+from qsuper._support.arrays import Array, inner
+from qsuper._support.linalg import SparseRows
 
 _EXACT = 1e-13
 _FOR_SLOPES = 1e-5
-_DENSE_FROM = 0.05  # the share of entries from which BLAS beats a sparse product
-_SPARSE_OVERHEAD = 1000  # entries that take as long as a call of SciPy's product
 
 
 class Rows(NamedTuple):
@@ -34,16 +32,15 @@ class Rows(NamedTuple):
     is_shifted: Array
 
 
-def _quickest_form(observables: Any) -> Any:
-    """Return a sparse matrix as an array if it is small or full, since BLAS is then quicker."""
-    if not scipy.sparse.issparse(observables):
-        return observables
-    is_sparse = observables.nnz + _SPARSE_OVERHEAD < _DENSE_FROM * math.prod(observables.shape)
-    return observables if is_sparse else observables.toarray()
+class Kept(NamedTuple):
+    """Functions that give the dictionaries in which flows share their values, and their slopes by term."""
+
+    values: Callable[[], dict[Any, Array]]
+    slopes: Callable[[], dict[Any, Array]]
 
 
 class Setup:
-    """A subspace with its observables. Misread Pauli strings also need those that are left when letters are dropped."""
+    """A space with its observables. Misread Pauli strings also need those that are left when letters are dropped."""
 
     def __init__(
         self, terms: list[Term], is_weak: Array, order: int, states: Array, observed: Observed, is_misread: bool
@@ -54,11 +51,13 @@ class Setup:
             assert isinstance(observed, ObservedStrings)
             read, self._owners, self._dropped = observed.with_parts()
         self._part_of = read.which
-        self.subspace = Subspace(terms, is_weak, order, states, read)
-        self._rows = _quickest_form(read.rows(self.subspace.levels, self.subspace.entries))
+        self.terms = terms
+        is_closed = states.ndim == 2 and not any(term.is_jump for term in terms)
+        self.space = Kets(terms, is_weak, states, read) if is_closed else Subspace(terms, is_weak, order, states, read)
+        self._rows = self.space.rows(read)
 
     def observables(self, contrast: Block | None, moved: int | None = None) -> Any:
-        """Return the observables as they are read, (M, D), or their slope in the term `moved` of the misreading.
+        """Return the observables as they are read, a row each, or their slope in term `moved` of the misreading.
 
         With P(1|0) = a and P(0|1) = b, each Pauli P of a qubit is read as (1 - a - b) P + (b - a).
         """
@@ -78,14 +77,6 @@ class Setup:
         return scipy.sparse.csr_array((weights, (self._owners, self._part_of))) @ self._rows
 
 
-def _product(observables: Any, states: Array) -> Array:
-    """Return the readings, (M, times, states, kinds), of states (times, states, D, kinds)."""
-    flat = np.moveaxis(states, 2, 0).reshape(states.shape[2], -1)
-    observables = observables.astype(flat.dtype, copy=False)
-    product = observables @ flat if scipy.sparse.issparse(observables) else matmul(observables, flat)
-    return np.asarray(product).reshape(-1, *states.shape[:2], states.shape[3])
-
-
 class Flow(Stage):
     """y = read(exp(t L) rho), for L = sum_k theta_k L_k. It begins a chain, and takes no x.
 
@@ -93,10 +84,20 @@ class Flow(Stage):
         blocks: The coefficients of the setup's terms, and last any "origin", "contrast" and "bench".
         speeds: How fast each term moves the states, (K,).
         prepare: Where a "bench" among the blocks mixes the states, the chain that gives each distinct one.
+        tolerance: The relative error of the values.
+        kept: Where to look for results of other flows, and to leave its own.
     """
 
     def __init__(
-        self, setup: Setup, coefficients: Array, speeds: Array, blocks: Blocks, rows: Rows, prepare: Chain | None = None
+        self,
+        setup: Setup,
+        coefficients: Array,
+        speeds: Array,
+        blocks: Blocks,
+        rows: Rows,
+        prepare: Chain | None = None,
+        tolerance: float = _EXACT,
+        kept: Kept | None = None,
     ) -> None:
         self.names = tuple(blocks)
         self._setup = setup
@@ -107,25 +108,40 @@ class Flow(Stage):
         self._used, self._state_of = np.unique(rows.states, return_inverse=True)
         self._moments, self._time_of = np.unique(rows.times, return_inverse=True)
         self._prepare = prepare
-        subspace = setup.subspace
-        self._starts = subspace.states[self._used] if prepare is None else subspace.restricted(matrices(prepare.values))
+        self._tolerance = max(tolerance, _EXACT)
+        self._kept = kept or Kept(dict, dict)
+        self._space = setup.space
+        self._shape = len(self._state_of), setup.observed.which.shape[1]
+
+    @cached_property
+    def _starts(self) -> Array:
+        return self._space.states[self._used] if self._prepare is None else self._restricted(self._prepare.values)
+
+    def _restricted(self, states: Array) -> Array:
+        assert isinstance(self._space, Subspace)
+        return self._space.restricted(matrices(states))
 
     @cached_property
     def _matrix(self) -> SparseRows:
-        return self._setup.subspace.matrix(self._coefficients)
+        return self._space.matrix(self._coefficients)
+
+    @property
+    def radians(self) -> float:
+        """A bound on how far the states turn or decay."""
+        return float(abs(self._coefficients) @ self._space.norms * self._moments[-1])
 
     @property
     def flops(self) -> float:
         """Roughly the work of the values with their slopes."""
-        subspace = self._setup.subspace
         lanes = len(self._used) * (1 + len(self._units))
-        radians = float(abs(self._coefficients) @ subspace.norms) * self._moments[-1]
-        return sparse_flops(subspace.entry_count, len(subspace.entries), lanes, radians)
+        return sparse_flops(self._space.entry_count, self._space.size, lanes, self.radians)
 
     def _chunks(self, starts: Array, tolerance: float, sources: Sources) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the states at a few times, (times, S, D, 1 + K), the rows at those times, and the time of each."""
         first = 0
-        for states in propagated(self._matrix, starts, self._moments, tolerance, sources):
+        is_jump = np.array([term.is_jump for term in self._setup.terms], bool)
+        damping = float(abs(self._coefficients[is_jump]) @ self._space.norms[is_jump])
+        for states in propagated(self._matrix, starts, self._moments, tolerance, sources, damping):
             rows = np.flatnonzero((self._time_of >= first) & (self._time_of < first + len(states)))
             yield states, rows, self._time_of[rows] - first
             first += len(states)
@@ -135,63 +151,84 @@ class Flow(Stage):
         which = self._setup.observed.which
         state_of = self._state_of[rows]
         if len(which) == 1:
-            return _product(observables, states)[which[0]][:, times, state_of].T
+            return self._space.read(observables, states)[which[0]][:, times, state_of].T
         readings = np.empty((states.shape[3], len(rows), which.shape[1]), states.dtype)
         for state in np.unique(state_of):
             own = np.flatnonzero(state_of == state)
             needed, places = np.unique(which[self._rows.settings[rows[own]]], return_inverse=True)
-            table = _product(observables[needed], states[:, state, None])[:, :, 0]
+            table = self._space.read(observables[needed], states[:, state, None])[:, :, 0]
             readings[:, own] = np.moveaxis(table[places.reshape(len(own), -1), times[own, None]], 2, 0)
         return readings
 
+    @cached_property
+    def _observables(self) -> Any:
+        return self._setup.observables(self._blocks.get("contrast"))
+
     def apply(self, x: Array) -> Array:
-        return self._readings(self._starts, _EXACT)
+        kept = self._kept.values()
+        if not kept:
+            values = np.empty(self._shape)
+            for states, rows, times in self._chunks(self._starts, self._tolerance, NO_SOURCES):
+                values[rows] = self._read(self._observables, states, rows, times)[0]
+            kept["values"] = values
+        return kept["values"]
 
-    def _readings(self, starts: Array, tolerance: float) -> Array:
-        observables = self._setup.observables(self._blocks.get("contrast"))
-        values = np.empty((len(self._state_of), self._setup.observed.which.shape[1]))
-        for states, rows, times in self._chunks(starts, tolerance, NO_SOURCES):
-            values[rows] = self._read(observables, states, rows, times)[0]
-        return values
+    def _of_terms(self, places: list[int]) -> Array:
+        """Return the slopes in the setup's terms at these rising places, (terms, rows, columns)."""
+        _, terms, targets, origins, entries = self._space.sources
+        used = np.isin(terms, places)
+        scaled = entries[used] / self._units[terms[used]]
+        sources = Sources(len(places), np.searchsorted(places, terms[used]), targets[used], origins[used], scaled)
+        slopes = np.empty((len(places), *self._shape))
+        for states, rows, times in self._chunks(self._starts, _FOR_SLOPES, sources):
+            slopes[:, rows] = self._read(self._observables, states, rows, times)[1:] * self._units[places, None, None]
+        return slopes
 
-    def _bench_slopes(self) -> Array:
-        """Return the slopes through the prepared states, (terms, rows, columns). The values are linear in those."""
+    def _of_readout(self, keys: list[tuple[str, int]]) -> Array:
+        """Return the slopes in the origin and in the misreading, which are readings of the states themselves."""
+        contrast = self._blocks.get("contrast")
+        misread = {term: self._setup.observables(contrast, term) for name, term in keys if name == "contrast"}
+        slopes = np.empty((len(keys), *self._shape))
+        for states, rows, times in self._chunks(self._starts, _FOR_SLOPES, NO_SOURCES):
+            for slope, (name, term) in zip(slopes, keys, strict=True):
+                if name == "contrast":
+                    slope[rows] = self._read(misread[term], states, rows, times)[0]
+                else:
+                    moving = self._read(self._observables, self._with_velocity(states), rows, times)[1]
+                    slope[rows] = moving * self._rows.is_shifted[rows, None]
+        return slopes
+
+    def _of_bench(self, places: list[int]) -> Array:
+        """Return the slopes through the prepared states. The values are linear in those, so all move at once."""
         assert self._prepare is not None
-        count = len(self._blocks["bench"].terms)
-        slopes = np.zeros((count, len(self._state_of), self._setup.observed.which.shape[1]))
-        for slope, unit in zip(slopes, np.eye(count), strict=True):
-            moved = self._prepare.derivative({"bench": unit})
-            if moved.any():
-                slope[:] = self._readings(self._setup.subspace.restricted(matrices(moved)), _FOR_SLOPES)
+        moved = [self._prepare.derivative({"bench": unit}) for unit in np.eye(len(self._blocks["bench"].terms))[places]]
+        used = np.flatnonzero([change.any() for change in moved])
+        slopes = np.zeros((len(places), *self._shape))
+        if len(used):
+            starts = np.concatenate([self._restricted(moved[place]) for place in used])
+            for states, rows, times in self._chunks(starts, _FOR_SLOPES, NO_SOURCES):
+                as_kinds = np.moveaxis(states.reshape(len(states), len(used), len(self._used), -1), 1, 3)
+                slopes[used[:, None], rows] = self._read(self._observables, as_kinds, rows, times)
         return slopes
 
     @cached_property
-    def _slopes(self) -> dict[str, Array]:
-        """For each block the slopes of the values, (terms, rows, columns). One propagation gives them all."""
-        contrast = self._blocks.get("contrast")
-        observables = self._setup.observables(contrast)
-        # The slopes in the origin and in the misreading are readings of the states themselves.
-        others = []
-        if "origin" in self._blocks:
-            size = observables.shape[1]
-            others.append(observables @ scipy.sparse.csr_array(tuple(self._matrix), shape=(size, size)))
-        if contrast is not None:
-            others += [self._setup.observables(contrast, term) for term in contrast.terms.tolist()]
+    def _slopes(self) -> dict[str, list[Array]]:
+        """For each block the slopes of the values in each term, (rows, columns). Only new ones are propagated."""
+        known = self._kept.slopes()
+        keys = {name: [(name, term) for term in block.terms.tolist()] for name, block in self._blocks.items()}
+        of_terms = [*keys.get(HAMILTONIAN, ()), *keys.get(JUMPS, ())]
+        for listed, propagate in ((of_terms, self._of_terms), (keys.get("bench", []), self._of_bench)):
+            if places := [place for place, key in enumerate(listed) if key not in known]:
+                known.update(zip([listed[place] for place in places], propagate(places), strict=True))
+        if others := [key for listed in keys.values() for key in listed if key not in known]:
+            known.update(zip(others, self._of_readout(others), strict=True))
+        return {name: [known[key] for key in listed] for name, listed in keys.items()}
 
-        count = len(self._units)
-        sources = self._setup.subspace.sources
-        sources = sources._replace(entries=sources.entries / self._units[sources.terms])
-        slopes = np.empty((count + len(others), len(self._state_of), self._setup.observed.which.shape[1]))
-        for states, rows, times in self._chunks(self._starts, _FOR_SLOPES, sources):
-            slopes[:count, rows] = self._read(observables, states, rows, times)[1:] * self._units[:, None, None]
-            for place, other in enumerate(others, count):
-                slopes[place, rows] = self._read(other, states[..., :1].astype(float), rows, times)[0]
-        if "origin" in self._blocks:
-            slopes[count] *= self._rows.is_shifted[:, None]
-        if self._prepare is not None:
-            slopes = np.concatenate([slopes, self._bench_slopes()])
-        ends = np.cumsum([len(block.terms) for block in self._blocks.values()])
-        return dict(zip(self._blocks, np.split(slopes, ends[:-1]), strict=True))
+    def _with_velocity(self, states: Array) -> Array:
+        """Return states, (times, S, D, 1), with their derivative in time as a second kind."""
+        matrix = scipy.sparse.csr_array(tuple(self._matrix), shape=2 * (self._space.size,))
+        velocity = (matrix @ states.reshape(-1, self._space.size).T).T
+        return np.concatenate([states, velocity.reshape(states.shape).astype(states.dtype)], axis=3)
 
     def dual(self, w: Array) -> Array:
         raise NotImplementedError
@@ -208,4 +245,4 @@ class Flow(Stage):
         return np.sum([value * slopes for value, slopes in moving], axis=0)
 
     def adjoint(self, w: Array, x: Array) -> Gradient:
-        return {name: np.tensordot(slopes, w, 2) for name, slopes in self._slopes.items()}
+        return {name: np.array([inner(slope, w) for slope in slopes]) for name, slopes in self._slopes.items()}

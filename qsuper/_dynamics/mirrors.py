@@ -5,18 +5,21 @@ A mirror is a matrix that takes the values of the named terms to those of an ima
 
 from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._dynamics.named import with_hamiltonian
+from qsuper._dynamics.named import hamiltonian_of, hoped_loss, with_hamiltonian
 from qsuper._maps import pauli_basis, paulis
-from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import HAMILTONIAN
+from qsuper._optimise.objective import Iterate, Objective
+from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 
 _I, _X, _Y, _Z = range(4)
 _DECOMPOSED_UP_TO = 64  # the dimension up to which a user's operator is written out in Pauli strings
+_SAMPLED_STATES = 8
 _EVERY_SIGN_UP_TO = 7  # terms
 _BEFORE_A_REFIT = 20  # a refit can stop the decay that speaks against an image, which takes back most of the gap
 
@@ -62,16 +65,8 @@ def _exchanges(letters: Array) -> Iterator[Array]:
                 yield mirror
 
 
-def _mirrored(parameters: Parameters, mirror: Array) -> Parameters:
-    return with_hamiltonian(parameters, mirror @ parameters.blocks[HAMILTONIAN].values)
-
-
-def _is_behind_a_ridge(fit: Fitted, mirror: Array) -> bool:
-    """An image in the fit's own valley is no other solution: the error bars speak for it."""
-    halfway = (mirror + np.eye(len(mirror))) / 2
-    ridge = fit.objective.at(_mirrored(fit.parameters, halfway)).loss
-    image = fit.objective.at(_mirrored(fit.parameters, mirror)).loss
-    return ridge > max(image, fit.loss)
+def _mirrored(objective: Objective, fit: Fitted, mirror: Array) -> Iterate:
+    return objective.at(with_hamiltonian(fit.parameters, mirror @ hamiltonian_of(fit)))
 
 
 def _letters(fit: Fitted) -> Array:
@@ -92,27 +87,50 @@ def near_symmetries(fit: Fitted) -> list[Array]:
     every = (*_sign_changes(letters), *_sign_changes_by_form(fit), *_exchanges(letters))
     distinct = {mirror.tobytes(): mirror for mirror in every}
     mirrors = [mirror for mirror in distinct.values() if (mirror != np.eye(len(letters))).any()]
-    times = fit.objective.model.times
-    early = fit.objective.of_rows(times <= np.quantile(times, 0.25))  # early times dismiss most, cheaply
-    for objective in (early, fit.objective):
-        limit = objective.at(fit.parameters).loss + _BEFORE_A_REFIT * fit.slack
-        mirrors = [mirror for mirror in mirrors if objective.at(_mirrored(fit.parameters, mirror)).loss <= limit]
-    return [mirror for mirror in mirrors if _is_behind_a_ridge(fit, mirror)]
+    model = fit.objective.model
+    rows = model.sampled_rows(_SAMPLED_STATES)
+    early = rows[model.times[rows] <= np.quantile(model.times[rows], 0.25)]
+    # A few states, first at early times, dismiss most cheaply.
+    parts = [*map(fit.objective.of_rows, [early, rows][: 1 + (len(rows) < len(model.rows))]), fit.objective]
+    for part in parts:
+        limit = (fit.loss if part is fit.objective else part.at(fit.parameters).loss) + _BEFORE_A_REFIT * fit.slack
+        mirrors = [mirror for mirror in mirrors if _mirrored(part, fit, mirror).loss <= limit]
+    return [mirror for mirror in mirrors if any(_is_behind_a_ridge(part, fit, mirror) for part in parts)]
 
 
-def best_image(fit: Fitted, mirrors: list[Array]) -> Fitted:
-    """Return the best of the fit and its refitted images."""
-    for mirror in mirrors:
-        image = fit.search.descend(_mirrored(fit.parameters, mirror))
-        if image.loss < fit.loss - fit.residual.variance:
-            fit = image
-    return fit
+def _is_behind_a_ridge(part: Objective, fit: Fitted, mirror: Array) -> bool:
+    """An image in the fit's own valley is no other solution: the error bars speak for it."""
+    identity = np.eye(len(mirror))
+    own, ridge, image = (_mirrored(part, fit, each).loss for each in (identity, (mirror + identity) / 2, mirror))
+    return ridge > max(image, own) + (part is not fit.objective) * fit.slack
 
 
-def tied_images(fit: Fitted, mirrors: list[Array], rivals: list[Array]) -> Array:
-    """Return the coefficients of each image, or other optimum, that fits as well, (images, terms)."""
-    starts = [_mirrored(fit.parameters, mirror) for mirror in mirrors]
-    starts += [with_hamiltonian(fit.parameters, values) for values in rivals]
-    images = [fit.search.descend(start) for start in starts]
-    tied = [image.parameters.blocks[HAMILTONIAN].values for image in images if image.loss <= fit.loss + fit.slack]
-    return np.reshape(tied, (len(tied), len(fit.parameters.blocks[HAMILTONIAN].terms)))
+class Images(NamedTuple):
+    """The best fit, and the coefficients of H in each other optimum that fits as well."""
+
+    fit: Fitted
+    tied: list[Array]
+
+
+def _refitted(fit: Fitted, values: Array) -> Fitted | None:
+    """Return the optimum below another H, or None if that has no hope of fitting as well."""
+    image = fit.objective.at(with_hamiltonian(fit.parameters, values))
+    if abs(image.loss - fit.loss) <= SETTLED * fit.slack:  # an exact symmetry needs no refit
+        return fit.search.unfitted(image.parameters)
+    if image.loss > fit.loss + fit.slack and hoped_loss(image) > (image.loss + 3 * fit.loss) / 4 + fit.slack:
+        return None
+    return fit.search.descend(image.parameters, lambda iterate, hope: iterate.loss - hope > fit.loss + fit.slack)
+
+
+def best_image(fit: Fitted, mirrors: list[Array], rivals: list[Array], margin: float) -> Images:
+    """Refit the images and the rivals. One takes the fit's place if its loss is lower by the margin."""
+    best = fit
+    images = [fit]
+    for values in [*(mirror @ hamiltonian_of(fit) for mirror in mirrors), *rivals]:
+        image = _refitted(best, values)
+        if image is not None:
+            image.release()
+            images.append(image)
+            best = image if image.loss < best.loss - margin else best
+    tied = [hamiltonian_of(image) for image in images if image is not best and image.loss <= best.loss + best.slack]
+    return best_image(best, mirrors, tied, margin) if mirrors and best is not fit else Images(best, tied)

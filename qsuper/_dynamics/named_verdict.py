@@ -1,8 +1,8 @@
 """What the judge asks of a fit with named terms. Its verdict speaks of that model alone."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +13,16 @@ from qsuper._diagnostics.coefficients import CoefficientSpread, rate_reach
 from qsuper._diagnostics.covariance import Covariance
 from qsuper._diagnostics.findings import Diagnostic
 from qsuper._diagnostics.route_checks import Checks
-from qsuper._dynamics.named import missing_term, unknown_readout
+from qsuper._dynamics.named import hamiltonian_of, missing_term, unknown_readout
+from qsuper._dynamics.response import possible_responses
+from qsuper._dynamics.scan_start import speeds_of
 from qsuper._models.parameters import BENCH
-from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import ALLOWANCE
 from qsuper._support.arrays import Array
 
+_POINTS_CLEARLY = 3  # how many times as far from a guess a rival must lie, for the guess to decide
 _MISREADING = 0.03  # a usual chance
 
 
@@ -30,12 +33,18 @@ class NamedCovariance(Covariance):
     def of_rates(self) -> CoefficientSpread:
         """Misreading that was not kept may still hide in the terms, as it does in the detuning of a Rabi scan."""
         fit = self.fit
-        readout = unknown_readout(fit.objective, fit.parameters)
-        if readout is None:
-            return self.spread_at(fit.iterate)
-        name, block = readout
+        wider = fit.parameters.with_terms({JUMPS: fit.objective.model.terms.usual_jumps})
         width = _MISREADING / (math.sqrt(self.variance) or 1.0)
-        return self.spread_at(fit.objective.at(fit.parameters.with_block(name, block._replace(width=width))))
+        readout = unknown_readout(fit.objective, fit.parameters)
+        responses = possible_responses(fit.objective)
+        if readout is not None:
+            wider = wider.with_block(readout[0], readout[1]._replace(width=width))
+        elif responses and fit.parameters.blocks.keys().isdisjoint(("contrast", "response")):
+            size = float(np.sqrt(np.mean(fit.values**2))) or 1.0
+            wider = wider.with_block("response", responses[0]._replace(width=width * np.array([1, size])))
+        return self.spread_at(
+            fit.objective.at(wider) if wider.value_count > fit.parameters.value_count else fit.iterate
+        )
 
     @cached_property
     def bars(self) -> Array:
@@ -69,15 +78,26 @@ def _unseen_rates(fit: Fitted, spread: CoefficientSpread) -> list[str]:
         return []
     if model.terms.jumps is not None or not model.qubits:
         return _names(fit, JUMPS, np.isinf(spread.errors(JUMPS)))
-    changes = model.terms.relaxation(fit.parameters.blocks[JUMPS].terms) @ spread.changes[JUMPS].T
+    changes = model.terms.relaxation(spread.iterate.blocks[JUMPS].terms) @ spread.changes[JUMPS].T
     is_unseen = np.linalg.norm(changes, axis=2) > rate_reach(fit.iterate)
     return [f"T{1 + time} of qubit {qubit}" for time, qubit in np.argwhere(is_unseen)]
 
 
+def _advice(fit: Fitted, term: Term | None) -> str | None:
+    """Return what to pass to `recover`, so that the model has this term."""
+    if term is None:
+        return None
+    if term.is_jump:
+        return f"Adding the jump {term.name!r} would help most: pass guess={{{term.name!r}: 0}}."
+    entry = f"{term.name!r}: {term.name!r}" if fit.objective.model.terms.hamiltonian else repr(term.name)
+    return f"Adding {entry} to terms would help most."
+
+
 @dataclass(frozen=True)
 class NamedChecks(Checks):
-    images: Array | None = None
-    """The coefficients of other H that fit as well, (count, terms)."""
+    images: Sequence[Array] = ()
+    """The coefficients of other H that fit as well."""
+    guess: Mapping[str, float] = field(default_factory=dict)
 
     def covariance(self, fit: Fitted) -> Covariance:
         return NamedCovariance(fit)
@@ -90,24 +110,43 @@ class NamedChecks(Checks):
         if lacking is None and is_noise:
             return []
         term = None if lacking is None else fit.objective.model.terms.term(lacking.block, lacking.number)
-        return [findings.missing_terms(None if term is None else term.name)]
+        excess = None if residual.stated is None else math.sqrt(residual.excess)
+        return [findings.missing_terms(excess, _advice(fit, term))]
 
-    def _differs(self, fit: Fitted, covariance: Covariance, measure: Callable[[Array], Array]) -> Array:
-        """Return for each term of H whether this measure of it is clearly another in some image."""
+    def _is_ruled_out(self, fit: Fitted, image: Array) -> bool:
+        """Return whether the guess points clearly to the fit, and away from the sizes that this image has."""
+        terms = fit.objective.model.terms.listed(HAMILTONIAN, fit.parameters.blocks[HAMILTONIAN].terms)
+        guessed = np.array([abs(self.guess.get(term.name, math.nan)) / term.unit for term in terms])
+        own, other = (
+            abs(abs(values) - guessed) * speeds_of(fit.objective, fit.parameters)
+            for values in (hamiltonian_of(fit), image)
+        )
+        return bool(np.nansum(other**2) > _POINTS_CLEARLY**2 * np.nansum(own**2))
+
+    def _differing(
+        self, fit: Fitted, covariance: Covariance, images: Sequence[Array], measure: Callable[[Array], Array]
+    ) -> list[str]:
+        """Return the names of the terms of H of which this measure is clearly another in some image."""
         assert isinstance(covariance, NamedCovariance)
-        values = fit.parameters.blocks[HAMILTONIAN].values
-        images = values[None] if self.images is None else self.images
-        return np.any(abs(measure(images) - measure(values)) > ALLOWANCE * covariance.bars, axis=0)
+        values = hamiltonian_of(fit)
+        changes = abs(measure(np.array([values, *images])) - measure(values))
+        return _names(fit, HAMILTONIAN, np.any(changes > ALLOWANCE * covariance.bars, axis=0))
 
     def ambiguity(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
         assert isinstance(covariance, NamedCovariance)
         if np.isinf(covariance.bars).any():
             return [findings.blind_to(_names(fit, HAMILTONIAN, np.isinf(covariance.bars)))]
-        resized = _names(fit, HAMILTONIAN, self._differs(fit, covariance, np.abs))
+        open_images = [image for image in self.images if not self._is_ruled_out(fit, image)]
+        resized = self._differing(fit, covariance, open_images, np.abs)
         return [findings.exchangeable(resized)] if resized else []
 
     def caveats(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
         assert isinstance(covariance, NamedCovariance)
-        turned = _names(fit, HAMILTONIAN, self._differs(fit, covariance, np.asarray))
+        resized = self._differing(fit, covariance, self.images, np.abs)
+        own = hamiltonian_of(fit)
+        turned = self._differing(fit, covariance, [np.copysign(own, image) for image in self.images], np.asarray)
         unseen = _unseen_rates(fit, covariance.of_rates) + [f"the sign of {name}" for name in turned]
-        return [findings.unseen(unseen)] if unseen else []
+        response = fit.parameters.blocks.get("response")
+        if response is not None and response.values[::2].min() < 0:
+            unseen.append("a negative contrast from terms that turn the other way, so check the signs")
+        return [findings.unseen(unseen)] * bool(unseen) + [findings.chosen_by_guess(resized)] * bool(resized)

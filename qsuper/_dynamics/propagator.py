@@ -1,4 +1,4 @@
-"""exp(t L) of a sparse generator, with its derivatives, by Taylor steps on the kernel."""
+"""exp(t L) of a sparse generator, with its derivatives, by Chebyshev series on the kernel."""
 
 import math
 from collections.abc import Iterator
@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._ext import taylor
+from qsuper._dynamics.chebyshev import Spectrum
+from qsuper._ext import propagation
 from qsuper._support.arrays import Array, aligned_empty, energy
 from qsuper._support.linalg import SparseRows
 from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
 from qsuper._support.threads import threads_for
 
-_REACH = 8.0  # the most that a step times the generator's norm may be; longer steps lose digits to cancellation
-_TERMS_IN_A_STEP = 25  # roughly, for estimates of the work
+_MOST_RADIANS = 60.0  # in a step
+_TERMS_IN_A_RADIAN = 2  # roughly, for estimates of the work
 _FLOPS_IN_A_CALL = 4e9  # about a tenth of a second, after which Ctrl-C is heard
 _BYTES_IN_A_CALL = 2**24
 MOST_FLOPS = 2e13
@@ -52,7 +53,7 @@ def matrix_norm(matrix: SparseRows) -> float:
 
 def sparse_flops(entries: int, size: int, lanes: int, radians: float) -> float:
     """Return roughly the work of turning so many states and derivatives, by a matrix with so many entries."""
-    return 2.0 * (entries + 2 * size) * max(lanes, 8) * _TERMS_IN_A_STEP * radians / _REACH
+    return 2.0 * (entries + 2 * size) * max(lanes, 8) * _TERMS_IN_A_RADIAN * radians
 
 
 def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
@@ -65,11 +66,10 @@ def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
     return panels
 
 
-def _calls(moments: Array, norm: float, most_steps: int, most_times: int) -> Iterator[tuple[Array, Array, bool]]:
+def _calls(moments: Array, longest: float, most_steps: int, most_times: int) -> Iterator[tuple[Array, Array, bool]]:
     """Yield the gaps and steps of each call of the kernel, and whether they end at times that were asked for."""
     gaps = np.diff(moments, prepend=0.0)
-    steps = np.ceil(gaps * norm / _REACH).astype(np.longlong)
-    steps[(gaps > 0) & (steps == 0)] = 1  # the sources act even where the generator is zero
+    steps = np.ceil(gaps / longest).astype(np.longlong)
     first = 0
     while first < len(gaps):
         while steps[first] > most_steps:
@@ -83,40 +83,50 @@ def _calls(moments: Array, norm: float, most_steps: int, most_times: int) -> Ite
 
 
 def propagated(
-    matrix: SparseRows, states: Array, moments: Array, tolerance: float, sources: Sources = NO_SOURCES
+    matrix: SparseRows,
+    states: Array,
+    moments: Array,
+    tolerance: float,
+    sources: Sources = NO_SOURCES,
+    damping: float = math.inf,
 ) -> Iterator[Array]:
     """Yield the states, (S, D), and their derivatives at the rising times, a few times at once: (times, S, D, 1 + K).
 
-    With derivatives all is in single precision, and the sources should be scaled to give derivatives of about 1.
+    `damping` bounds the symmetric part of the matrix, which allows longer steps. A coarse tolerance is met in single
+    precision. The sources should be scaled to give derivatives of about 1.
     """
     count, size = states.shape
     kinds = 1 + sources.term_count
-    dtype, lanes = (np.float32, 8) if sources.term_count else (np.float64, 4)
+    dtype, lanes = (np.float32, 8) if tolerance > 1e-7 else (np.float64, 4)
     group = min(max(lanes * (1 if sources.term_count else 4) // kinds, 1), lanes * math.ceil(count / 2 / lanes), count)
     width = lanes * math.ceil(group * kinds / lanes)
-    norm = matrix_norm(matrix)
+    last = moments[-1] or 1.0
+    norm = max(matrix_norm(matrix), 1 / last)  # the sources act even where the generator is zero
     radians = norm * moments[-1]
+    longest = min(_MOST_RADIANS, Spectrum(0.0, min(damping, norm), norm).stable_radians)
     require_affordable(sparse_flops(len(matrix.entries), size, count * kinds, radians), radians, moments[-1])
     require_memory(32 * (count + 2 * group) * size * kinds, f"Propagating {count} states", "Use fewer states or terms.")
 
     panels = _in_panels(states, group, width, dtype)
-    step_flops = 2 * (len(matrix.entries) + 2 * size) * panels.shape[0] * width * _TERMS_IN_A_STEP
+    step_flops = 2 * (len(matrix.entries) + 2 * size) * panels.shape[0] * width * _TERMS_IN_A_RADIAN * longest
     arguments = (
         matrix.starts.astype(np.intc),
         matrix.columns.astype(np.intc),
-        (matrix.entries * moments[-1]).astype(dtype),  # times in units of the last, so that any fit single precision
+        (matrix.entries * (2 / norm)).astype(dtype),
         (sources.rows * width + (1 + sources.terms) * group).astype(np.intc),
         (sources.columns * width).astype(np.intc),
-        (sources.entries * moments[-1]).astype(dtype),
+        (sources.entries * (2 / norm)).astype(dtype),
         group,
     )
     negligible = tolerance**2 * energy(states) / count
     most_steps = max(int(_FLOPS_IN_A_CALL // step_flops), 1)
-    for gaps, steps, is_wanted in _calls(moments, norm, most_steps, max(_BYTES_IN_A_CALL // panels.nbytes, 1)):
+    for gaps, steps, is_wanted in _calls(
+        moments * norm, longest, most_steps, max(_BYTES_IN_A_CALL // panels.nbytes, 1)
+    ):
         tick()
         out = np.empty((len(gaps), *panels.shape), dtype)
-        threads = threads_for(step_flops * steps.sum())
-        taylor.advance(*arguments, gaps / (moments[-1] or 1.0), steps, negligible, panels, out, threads)
+        threads = threads_for(step_flops * (gaps.sum() + 4 * steps.sum()) / longest)
+        propagation.advance(*arguments, gaps, steps, negligible, panels, out, threads)
         if is_wanted:
             by_kind = out[..., : group * kinds].reshape(len(gaps), -1, size, kinds, group)
             yield np.moveaxis(by_kind, 4, 2).reshape(len(gaps), -1, size, kinds)[:, :count]

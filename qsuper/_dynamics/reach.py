@@ -62,9 +62,10 @@ class _Mover:
     def __init__(self, terms: list[Term], is_chosen: Array, dim: int) -> None:
         chosen = {int(place): terms[place] for place in np.flatnonzero(is_chosen)}
         drifts = {place: term.drift for place, term in chosen.items()}
-        jumps = {place: term.operator for place, term in chosen.items() if term.is_jump}
+        jumps = [jump for term in chosen.values() for jump in term.jumps]
+        self._term_of = np.array([place for place, term in chosen.items() for _ in term.jumps], int)
         self._drifts = _Columns(drifts, len(terms), dim)
-        self._jumps = _Columns(jumps, len(terms), dim)
+        self._jumps = _Columns(dict(enumerate(jumps)), max(len(jumps), 1), dim)
         self._dim = dim
 
     def moves(self, origins: Array) -> Moves:
@@ -85,7 +86,7 @@ class _Mover:
         pair, on_right = jumps.find(columns[which], jumps.terms[on_left])
         targets = dim * jumps.rows[on_left[pair]] + jumps.rows[on_right]
         amplitudes = jumps.entries[on_left[pair]] * jumps.entries[on_right].conj()
-        both = Moves(jumps.terms[on_right], targets, origins[which[pair]], amplitudes)
+        both = Moves(self._term_of[jumps.terms[on_right]], targets, origins[which[pair]], amplitudes)
         return _joined([left, right, both])
 
 

@@ -1,22 +1,28 @@
 """The model of a scan: the generator is a sum of named terms, so that it has no core and all parameters are blocks."""
 
 import copy
+import math
+from collections import deque
 from functools import lru_cache, partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
-from qsuper._dynamics.flow import Flow, Rows, Setup
+from qsuper._dynamics.flow import Flow, Kept, Rows, Setup
 from qsuper._dynamics.propagator import MOST_FLOPS, require_affordable
+from qsuper._dynamics.response import Response
 from qsuper._dynamics.series import ALWAYS_SPECTRAL, Series
 from qsuper._maps.factors import Factors
 from qsuper._models.experiments import PLAIN_UP_TO, Counts, Experiment
+from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import JUMPS, Term, Terms
 from qsuper._stages.blocks import Block, Blocks, Change
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.qubitwise import OnEachQubit, Table
+from qsuper._support import shortcuts
 from qsuper._support.arrays import Array
 
 EVERY_TIME, AFTER_ZERO = range(2)
@@ -25,6 +31,11 @@ EVERY_TIME, AFTER_ZERO = range(2)
 FLIPS_UP_TO = 64
 """The dimension up to which preparation may have flips. Those reach every level, so no small subspace is left."""
 
+_MOST_RADIANS = 1e12  # beyond, double precision loses the phase
+# Slopes are reused within so many radians, times the accuracy of a value. Their error then moves no coefficient by a
+# tenth of its own. It grows where terms can make up for each other, which a design that looks random rules out.
+_STALE = {False: 3, True: 12}
+_DENSE_GAIN = 10  # dense products do so many flops in the time that the sparse kernel does one
 _SPECTRAL_FLOPS = 2e10  # the kernel does so many in the time that the slopes by eigenvectors take at N = 16
 
 
@@ -63,17 +74,38 @@ def misread_expectations(block: Block, qubits: int) -> Stage:
     return OnEachQubit(table, np.zeros((1, qubits), int))
 
 
+class Memo:
+    """Dictionaries for the last few points. A point is a dictionary of coordinates; those that it lacks are zero."""
+
+    def __init__(self, reach: float, count: int) -> None:
+        self._reach = reach
+        self._latest: deque[tuple[Array, dict[Any, float], dict[Any, Array]]] = deque(maxlen=count)
+
+    def near(self, rows: Array, point: dict[Any, float]) -> dict[Any, Array]:
+        """Return the dictionary of a point within reach, for these very rows; or a new one."""
+        for place, (own_rows, own, kept) in enumerate(self._latest):
+            distance = math.hypot(*(point.get(key, 0) - own.get(key, 0) for key in point | own))
+            if own_rows is rows and distance <= self._reach:
+                del self._latest[place]
+                self._latest.append((rows, own, kept))
+                return kept
+        self._latest.append((rows, point, {}))
+        return self._latest[-1][2]
+
+
 class Scan(Series):
     """values = measure(exp((t + t0) L) prepare), where L is a sum of named terms."""
 
     needs_matrix = True
-    takes_aliases = False
-    """Whether H may turn faster than the times resolve, because the user has guessed it."""
+    _takes_aliases = False
+    _has_flips = True
 
     def __init__(self, experiment: Experiment, rows: Array, terms: Terms, times: Array, accuracy: float) -> None:
         super().__init__(experiment, rows, terms, times, accuracy)
         self._latest: tuple[Array, Blocks, Flow] | None = None
-        self._setup = lru_cache(maxsize=3)(partial(_setup, experiment))
+        self._values = Memo(0.0, 8)
+        self._slopes = Memo(_STALE[experiment.operator.looks_random] * accuracy * shortcuts.are_allowed(), 2)
+        self._setup = lru_cache(maxsize=4)(partial(_setup, experiment))
 
     @property
     def has_product_states(self) -> bool:
@@ -82,21 +114,39 @@ class Scan(Series):
     def about(self, reference: Parameters) -> "Scan":
         return self
 
+    def with_pure_states(self) -> "Scan":
+        """Return the model that ignores flips in preparation, so that without jumps it needs only kets."""
+        pure = copy.copy(self)
+        pure._has_flips = False
+        pure._latest = None
+        return pure
+
     def admits(self, parameters: Parameters) -> bool:
         """A term that turns by more than half a circle between two times is an alias of a slower one."""
         speeds = {False: [0.0], True: [0.0]}
         for term, value in self.terms.each(parameters.rates):
-            speeds[term.is_jump].append(abs(value) * self.speed(term))
-        if not self.takes_aliases and max(2 * max(speeds[False]), sum(speeds[True]) / 8) * self.finest_gap > np.pi:
+            speeds[term.is_jump].append(0.0 if term.name in self.terms.fixed else abs(value) * self.speed(term))
+        if not self._takes_aliases and max(2 * max(speeds[False]), sum(speeds[True]) / 8) * self.finest_gap > np.pi:
             return False
         return self.dim <= PLAIN_UP_TO or self._flow(parameters).flops <= MOST_FLOPS
 
-    def require_affordable(self, parameters: Parameters) -> None:
-        """Refuse a start from which the fit would take hours."""
+    def with_aliases(self) -> "Scan":
+        """Return the model in which H may turn faster than the times resolve."""
+        other = copy.copy(self)
+        other._takes_aliases = True
+        return other
+
+    def require_possible(self, guessed: Parameters) -> None:
+        """Refuse guesses that no fit could follow."""
+        speeds = {term: abs(value) * self.speed(term) for term, value in self.terms.each(guessed.rates)}
+        last = float(self.times.max())
         if self.dim > PLAIN_UP_TO:
-            last = float(self.times.max())
-            speed = sum(abs(value) * self.speed(term) for term, value in self.terms.each(parameters.rates))
-            require_affordable(self._flow(parameters).flops, speed * last, last)
+            require_affordable(self._flow(guessed).flops, sum(speeds.values()) * last, last)
+        if sum(speeds.values()) * last > _MOST_RADIANS or not self.admits(guessed):
+            raise ValueError(
+                f"The value of {max(speeds, key=speeds.__getitem__).name!r} in guess or fixed is too fast for times "
+                f"that lie {self.finest_gap:.3g} apart. Give it in the inverse unit of the times."
+            )
 
     def _shifted(self, blocks: Blocks) -> tuple[Array, Array]:
         """Return how long each row has evolved, and whether the shift of the origin applies to it."""
@@ -126,7 +176,7 @@ class Scan(Series):
         listed = list(self.terms.each(parameters.rates))
         terms = tuple(term for term, _ in listed)
         coefficients = np.array([value for _, value in listed])
-        usual = self.terms.listed(JUMPS, self.terms.usual_jumps)
+        usual = self.terms.listed(JUMPS, self.terms.likely_jumps)
         is_weak = tuple(term not in usual if term.is_jump else not value for term, value in listed)
         order = self._order(list(compress(listed, is_weak)))
         blocks = parameters.terms | {
@@ -135,13 +185,44 @@ class Scan(Series):
         rows = Rows(self.experiment.operator.inputs.of_row[self.rows], self.rows, *self._shifted(blocks))
         speeds = np.array([self.speed(term) for term in terms])
         is_mixed = "bench" in parameters.blocks and self.experiment.flips(parameters.blocks) is not None
-        is_mixed = is_mixed and self.has_product_states
+        is_mixed = is_mixed and self.has_product_states and self._has_flips
         setup = self._setup(terms, is_weak, order, "contrast" in blocks, is_mixed)
-        if not is_mixed:
-            return Flow(setup, coefficients, speeds, blocks, rows)
-        one_for_each_state = self.rows[np.unique(rows.states, return_index=True)[1]]
-        prepare = Chain(*self.experiment.ends(parameters.blocks, one_for_each_state)[:2])
-        return Flow(setup, coefficients, speeds, blocks | {"bench": parameters.blocks["bench"]}, rows, prepare)
+        prepare = None
+        if is_mixed:
+            one_for_each_state = self.rows[np.unique(rows.states, return_index=True)[1]]
+            prepare = Chain(*self.experiment.ends(parameters.blocks, one_for_each_state)[:2])
+            blocks["bench"] = parameters.blocks["bench"]
+        point = self._point(blocks, dict(zip(terms, coefficients * speeds, strict=True)))
+        kept = Kept(partial(self._values.near, self.rows, point), partial(self._slopes.near, self.rows, point))
+        return Flow(setup, coefficients, speeds, blocks, rows, prepare, 1e-3 * self.accuracy**2, kept)
+
+    def _point(self, blocks: Blocks, speeds: dict[Term, float]) -> dict[Any, float]:
+        """Return all that a flow depends on, in about the radians by which it moves the states."""
+        point: dict[Any, float] = {term: speed * self.times.max() for term, speed in speeds.items()}
+        for name in blocks.keys() & {"origin", "contrast", "bench"}:
+            numbers, values = blocks[name].rates
+            if name == "origin":
+                values = values * (sum(map(abs, speeds.values())) + 1 / self.times.max())
+            elif name == "bench":
+                assert isinstance(self.experiment, Counts) and self.experiment.bench is not None
+                values = values * np.isin(numbers, self.experiment.bench.of_preparation().terms)
+            point |= {(name, number): value for number, value in zip(numbers.tolist(), values.tolist(), strict=True)}
+        return point
+
+    def term_slopes(self, parameters: Parameters, chain: Chain, score: Array, block: str, numbers: Array) -> Array:
+        """The kernel takes a lane for each term. Dense products take one pass backwards for all, which may be less."""
+        flow = self._flow(parameters)
+        lanes = (len(numbers) + parameters.value_count) / (1 + parameters.value_count)
+        dense_flops = 40 * self.dim**3 * (flow.radians + 10) * len(self.distinct_states()[0])
+        if self.dim <= PLAIN_UP_TO or dense_flops > _DENSE_GAIN * lanes * flow.flops:
+            return super().term_slopes(parameters, chain, score, block, numbers)
+        dense = Series(self.experiment, self.rows, self.terms, self._shifted(parameters.blocks)[0], self.accuracy)
+        for stage in self._response(parameters.blocks):
+            score = stage.dual(score)
+        ideal = parameters.without("origin", "contrast", "response")
+        if block == JUMPS:
+            return dense.term_slopes(ideal, chain, score, block, numbers)
+        return Model.term_slopes(dense, ideal, dense.at(ideal), score, block, numbers)
 
     def plain(self, parameters: Parameters) -> Chain:
         blocks = parameters.blocks
@@ -154,7 +235,7 @@ class Scan(Series):
             after.append(misread_expectations(blocks["contrast"], self.qubits))
         chain = Series.plain(moved, parameters)
         flow = 1 + max(place for place, stage in enumerate(chain.stages) if "core" in stage.names)
-        return Chain(chain.start, [*chain.stages[:flow], *after, *chain.stages[flow:]])
+        return Chain(chain.start, [*chain.stages[:flow], *after, *chain.stages[flow:], *self._response(blocks)])
 
     def at(self, parameters: Parameters) -> Chain:
         """Return the chain on the sparse kernel. Small generators are diagonalised, where that is quicker."""
@@ -163,7 +244,11 @@ class Scan(Series):
         flow = self._flow(parameters)
         if self.dim <= PLAIN_UP_TO and flow.flops > _SPECTRAL_FLOPS:
             return self.plain(parameters)
-        return Chain(np.empty(0), [flow, *self.experiment.after_readings(parameters.blocks, self.rows)])
+        after = self.experiment.after_readings(parameters.blocks, self.rows)
+        return Chain(np.empty(0), [flow, *after, *self._response(parameters.blocks)])
+
+    def _response(self, blocks: Blocks) -> list[Stage]:
+        return [Response(blocks["response"], self)] if "response" in blocks else []
 
 
 def _setup(

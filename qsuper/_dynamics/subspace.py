@@ -4,25 +4,32 @@ A state is packed as Re rho + Im rho. An entry matters if the terms can reach it
 in turn reach what is measured. One excitation on six qubits needs 37 entries of 4,096.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
 from qsuper._dynamics.propagator import Sources
 from qsuper._dynamics.reach import Moves, reach
+from qsuper._dynamics.space import FAINT, Space, closure
 from qsuper._maps.hermitian_basis import packed
-from qsuper._maps.operators import Sparse, row_numbers
+from qsuper._maps.operators import row_numbers
 from qsuper._measurement.readings import Observed
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array
-from qsuper._support.linalg import SparseRows
+from qsuper._support.linalg import matmul
 from qsuper._support.memory import require_memory
 
-_FAINT = 1e-14  # an amplitude that is only rounding
+_DENSE_FROM = 0.05  # the share of entries from which BLAS beats a sparse product
+
+
+_SPARSE_OVERHEAD = 1000  # entries that take as long as a call of SciPy's product
 
 
 def _occupied(states: Array) -> Array:
     """Return the numbers of the entries of rho that any of these kets or matrices has."""
-    is_used = abs(states) > _FAINT
+    is_used = abs(states) > FAINT
     if states.ndim == 3:
         is_entry = is_used.any(axis=0)
         return np.flatnonzero(is_entry | is_entry.T)
@@ -56,15 +63,6 @@ def _packed_terms(moves: Moves, term_count: int, entries: Array, dim: int) -> So
     return Sources(term_count, terms, row_numbers(side_by_side), columns, side_by_side.data)
 
 
-def _closure(links: Sparse, is_reached: Array) -> Array:
-    """Return a mask of all that the links lead to from a mask, itself included."""
-    while True:
-        wider = is_reached | (links @ is_reached > 0)
-        if np.array_equal(wider, is_reached):
-            return wider
-        is_reached = wider
-
-
 def _among(sources: Sources, is_kept: Array) -> Sources:
     """Return the matrices on the kept entries alone."""
     count, terms, rows, columns, entries = sources
@@ -73,7 +71,7 @@ def _among(sources: Sources, is_kept: Array) -> Sources:
     return Sources(count, terms[kept], new_place[rows[kept]], new_place[columns[kept]], entries[kept])
 
 
-class Subspace:
+class Subspace(Space):
     """The terms, the states and the observables of an experiment, on the D entries that matter.
 
     Args:
@@ -85,8 +83,6 @@ class Subspace:
     Attributes:
         levels: The basis states that can be reached, (n,).
         entries: The places of the D entries among the n^2.
-        states: The packed states, (S, D).
-        norms: A bound on the eigenvalues of each term, (K,).
     """
 
     def __init__(self, terms: list[Term], is_weak: Array, order: int, states: Array, observed: Observed) -> None:
@@ -100,34 +96,27 @@ class Subspace:
 
         ones = np.ones(len(sources.rows), np.float32)
         links = scipy.sparse.csr_array((ones, (sources.rows, sources.columns)), shape=(len(reached), len(reached)))
-        is_kept = _closure(links, abs(starts).max(axis=0) > _FAINT)
-        is_kept &= _closure(links.T, observed.support(self.levels)[places])
+        is_kept = closure(links, abs(starts).max(axis=0) > FAINT)
+        is_kept &= closure(links.T, observed.support(self.levels)[places])
         is_kept[0] = True  # so that there is always an entry
 
         self.entries = places[is_kept]
-        self.states = starts[:, is_kept]
-        self.sources = _among(sources, is_kept)
         self._rows = rows[is_kept]
         self._columns = columns[is_kept]
-        size = len(self.entries)
-        _, of_term, targets, origins, entries = self.sources
-        self._places, self._place_of = np.unique(size * targets + origins, return_inverse=True)
-        row_sums = np.bincount(size * of_term + targets, abs(entries), size * len(terms))
-        self.norms = row_sums.reshape(-1, size).max(axis=1)
+        super().__init__(_among(sources, is_kept), starts[:, is_kept])
 
-    @property
-    def entry_count(self) -> int:
-        """How many entries the matrix has at most."""
-        return len(self._places)
+    def rows(self, observed: Observed) -> Any:
+        """A sparse matrix that is small or full becomes an array, since BLAS is then quicker."""
+        rows = observed.rows(self.levels, self.entries)
+        is_full = scipy.sparse.issparse(rows) and rows.nnz + _SPARSE_OVERHEAD >= _DENSE_FROM * math.prod(rows.shape)
+        return rows.toarray() if is_full else rows
+
+    def read(self, rows: Any, states: Array) -> Array:
+        flat = np.moveaxis(states, 2, 0).reshape(states.shape[2], -1)
+        rows = rows.astype(flat.dtype, copy=False)
+        product = rows @ flat if scipy.sparse.issparse(rows) else matmul(rows, flat)
+        return np.asarray(product).reshape(-1, *states.shape[:2], states.shape[3])
 
     def restricted(self, matrices: Array) -> Array:
         """Return Hermitian matrices, (S, N, N), as packed states, (S, D)."""
         return _packed_states(matrices, self._rows, self._columns)
-
-    def matrix(self, coefficients: Array) -> SparseRows:
-        """Return the sum of the terms with these coefficients, (D, D)."""
-        size = len(self.entries)
-        weighted = self.sources.entries * coefficients[self.sources.terms]
-        entries = np.bincount(self._place_of, weighted, len(self._places))
-        places = self._places[entries != 0]
-        return SparseRows(entries[entries != 0], places % size, np.searchsorted(places, size * np.arange(size + 1)))

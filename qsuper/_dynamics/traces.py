@@ -24,6 +24,8 @@ class Trace(NamedTuple):
     weights: Array
     times: Array
     values: Array
+    errors: Array | None
+    """The standard error of each value, if the data tell it."""
 
     def predicted(self, generator: Superoperator, scan: NamedFit | None, design: Design, times: Array) -> Array:
         """Return the values, (times,), that a generator gives for this quantity."""
@@ -66,7 +68,9 @@ def _single_columns(data: Dataset, model: Series) -> Iterator[_Quantity]:
     design_rows = np.arange(len(model.rows)) % design.shape[0]
     observables = None if isinstance(design, CountsDesign) else parsed_observables(design)
     noun = "outcome" if observables is None else "observable"
-    for column, weights in enumerate(np.eye(data.values.size // len(design_rows))):
+    columns = data.values.size // len(design_rows)
+    for column in range(columns):
+        weights = np.eye(1, columns, column)[0]
         indices = design_rows if len(design.shape) == 1 else np.full(len(design_rows), column)
         if isinstance(observables, PauliStrings):
             string_keys = observables.x * design.dim + observables.z
@@ -94,6 +98,16 @@ def _table(data: Dataset, row_count: int) -> tuple[Array, Array]:
     return frequencies, np.broadcast_to(complete_rows, table.shape)
 
 
+def _errors(data: Dataset, table: Array, weights: Array, rows: Array) -> Array | None:
+    """Return the standard errors of a quantity in some rows: by shot noise or by sigma. Without either, None."""
+    if isinstance(data.design, CountsDesign):
+        shots = filled_values(data).reshape(table.shape)[rows].sum(axis=1)
+        return np.sqrt(np.maximum(table[rows] @ weights**2 - (table[rows] @ weights) ** 2, 1 / shots) / shots)
+    if data.sigma is None:
+        return None
+    return np.broadcast_to(data.sigma, data.values.shape).reshape(table.shape)[rows, np.argmax(weights)]
+
+
 def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
     """Return up to `count` traces that are measured often and move most, of different quantities where possible."""
     assert data.times is not None
@@ -112,7 +126,14 @@ def liveliest_traces(data: Dataset, count: int) -> list[Trace]:
             rows = groups[best]
             row = int(rows[0] % design.shape[0])
             state = prepared[row] if isinstance(prepared, tuple) else f"state {state_of[rows[0]]}"
-            trace = Trace(f"{names[rows[0]]} from {state}", row, weights, model.times[rows], values[rows])
+            trace = Trace(
+                f"{names[rows[0]]} from {state}",
+                row,
+                weights,
+                model.times[rows],
+                values[rows],
+                _errors(data, table, weights, rows),
+            )
             ranked.append((place, -scores[best], trace))
     # The best trace of every quantity comes before the second best of any.
     ranked.sort(key=lambda entry: entry[:2])

@@ -31,7 +31,7 @@ cdef extern from "simd.h" nogil:
     #define qs_scale(...) QS_EITHER(scale, __VA_ARGS__)
     #define qs_deviance(...) QS_EITHER(deviance, __VA_ARGS__)
     #define qs_flows(...) QS_EITHER(flows, __VA_ARGS__)
-    #define qs_taylor_term(...) QS_EITHER(taylor_term, __VA_ARGS__)
+    #define qs_chebyshev_term(...) QS_EITHER(chebyshev_term, __VA_ARGS__)
     """
     ctypedef struct Band "qs_band":
         Py_ssize_t pairs, pivot, count
@@ -76,8 +76,8 @@ cdef extern from "simd.h" nogil:
     void deviance_of_row "qs_deviance"(const void* observed, const void* predicted, void* pull, Py_ssize_t count,
                                        double shots, double lift, double* loss)
     void flows "qs_flows"(const void* weights, const void* entries, void* out, Py_ssize_t count, Py_ssize_t half)
-    void taylor_term "qs_taylor_term"(void* next, const void* term, void* total, const Sparse* matrix, Py_ssize_t width,
-                                      double scale, double* energy)
+    void chebyshev_term "qs_chebyshev_term"(void* next, const void* term, void* total, const Sparse* matrix,
+                                            Py_ssize_t width, double scale, double weight, double* energy)
 
 cdef enum:
     CELL_BYTES = 64

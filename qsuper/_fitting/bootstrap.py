@@ -18,8 +18,9 @@ from qsuper._fitting.batch import fit_many_quietly
 from qsuper._fitting.fit import Fit, FitWarning, details_of
 from qsuper._fitting.options import checked_options
 from qsuper._fitting.redraw import Redraw
+from qsuper._maps.operators import unstacked
 from qsuper._maps.superoperator import Superoperator
-from qsuper._noise.terms import HAMILTONIAN, NamedFit
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed
@@ -126,7 +127,7 @@ def _model_options(fit: Fit) -> dict[str, Any]:
         return _named_options(named)
     options: dict[str, Any] = {"rank": rank, "kind": kind, "method": fit.method}
     if named is not None:
-        options["jumps"] = named.terms.jumps
+        options |= _own_jumps(named)
     if fit.floor is not None:
         options |= {"floor": True, "refine": True}
     return options
@@ -136,8 +137,16 @@ def _named_options(named: NamedFit) -> dict[str, Any]:
     """Return the options for the same named terms. Guessing the fit's own H keeps the refits to its signs and alias."""
     terms = named.terms
     names = [term.name for term in terms.listed(HAMILTONIAN, named.blocks[HAMILTONIAN].terms)]
-    guess = {name: named.coefficients[name] for name in names}
-    return {"terms": terms.hamiltonian or names, "jumps": terms.jumps, "guess": guess}
+    rare = terms.listed(JUMPS, np.intersect1d(named.blocks[JUMPS].terms, terms.rare_jumps))
+    guess = {name: named.coefficients[name] for name in [*names, *(term.name for term in rare)]}
+    return {"terms": terms.hamiltonian or names, "guess": guess} | _own_jumps(named)
+
+
+def _own_jumps(named: NamedFit) -> dict[str, Any]:
+    """Return the options for the same jumps, and the same known values."""
+    terms = named.terms
+    jumps = terms.jumps and {name: unstacked(operator) for name, operator in terms.jumps.items()}
+    return {"jumps": jumps, "fixed": terms.fixed}
 
 
 def _interval(estimate: Array, drawn_from: Array, values: Array, level: float) -> Interval:

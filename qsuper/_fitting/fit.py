@@ -5,7 +5,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from qsuper._budget.map_covariance import MapCovariance
 from qsuper._budget.report import with_error
 from qsuper._designs.calibrated import Calibrated
 from qsuper._designs.counts import CountsDesign
+from qsuper._designs.design import Design
 from qsuper._diagnostics.findings import Diagnostic
+from qsuper._fitting.simulate import predict_scan
 from qsuper._maps.factors import zero_map
 from qsuper._maps.superoperator import Superoperator, from_factors
 from qsuper._noise.floor import Floor
@@ -125,6 +127,15 @@ class Fit:
             raise ValueError(f"design must have the fit's dimension, {self.superoperator.dim}; got {design.dim}.")
         return design if self._details.apparatus is None else self._details.apparatus.applied(design)
 
+    def predict(self, design: Design, times: Any = None) -> Array:
+        """Return the values that the fit expects, with the bench, contrast, offset and time origin that it learnt.
+
+        Their shape is that of `qsuper.predict`, which takes the map alone.
+        """
+        if isinstance(design, CountsDesign):
+            design = self.calibrated(design)
+        return predict_scan(self.superoperator, self._details.scan, design, times)
+
     def __repr__(self) -> str:
         return f"<Fit: {'ok' if self.ok else 'NOT OK'}, {self.kind}, dim {self.superoperator.dim}, rank {self.rank}>"
 
@@ -157,9 +168,8 @@ class Fit:
             yield "floor", renumbered(str(self.floor), numbers)
         if self._details.apparatus is not None:
             yield "readout", renumbered(str(self._details.apparatus), numbers)
-        origin = None if self._details.scan is None else self._details.scan.blocks.get("origin")
-        if origin is not None:
-            yield "origin", f"the evolution lasts {origin.values[0]:.3g} longer than the times say"
+        if self._details.scan is not None:
+            yield from _detector_rows(self._details.scan, numbers)
         yield "error", _error_in_words(self.error)
         yield "noise", "unknown" if math.isnan(self.noise) else f"{self.noise:.3g}"
         count = max(len(self.loss_history) - 1, 0)
@@ -203,3 +213,23 @@ def _error_in_words(error: float) -> str:
     if math.isnan(error):
         return "unknown"
     return "not bounded by the data" if math.isinf(error) else f"about {error:.2g} of the map's size"
+
+
+def _detector_rows(scan: NamedFit, numbers: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+    """Yield the rows on what a series has learnt beside its generator."""
+    pairs: list[tuple[str, float, float]] = []
+    if "contrast" in scan.blocks:
+        up, down = scan.blocks["contrast"].dense(2 * scan.terms.sites).reshape(-1, 2).T
+        owners = [f"qubit {number}: " for number in numbers or range(len(up))]
+        pairs += zip(owners, 1 - up - down, down - up, strict=True)
+    if "response" in scan.blocks:
+        contrasts, offsets = scan.blocks["response"].values.reshape(-1, 2).T
+        owners = [f"observable {place}: " for place in range(len(offsets))] if len(offsets) > 1 else [""]
+        pairs += zip(owners, contrasts, offsets, strict=True)
+    if pairs:
+        yield (
+            "detector",
+            "\n".join(f"{own}contrast {contrast:.4g}, offset {offset:.3g}" for own, contrast, offset in pairs),
+        )
+    if "origin" in scan.blocks:
+        yield "origin", f"the evolution lasts {scan.blocks['origin'].values[0]:.3g} longer than the times say"

@@ -3,11 +3,10 @@
 A scan that fixes no general Lindbladian takes it too, with the fewest terms that fit.
 """
 
-import copy
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +15,22 @@ from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design, qubits_in
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.verdict import Verdict, judge, unexplained_share
-from qsuper._dynamics.mirrors import best_image, near_symmetries, tied_images
+from qsuper._dynamics.comb import other_teeth
+from qsuper._dynamics.mirrors import Images, best_image, near_symmetries
 from qsuper._dynamics.named import first_guess, missing_term, with_extensions, with_readout
 from qsuper._dynamics.named_verdict import NamedChecks
-from qsuper._dynamics.scan_start import best_scan
+from qsuper._dynamics.scan_start import best_scan, is_alias, is_gross, starts_on_kets
 from qsuper._fitting.mistakes import calibration_findings
 from qsuper._fitting.outcome import Outcome, without_signal
 from qsuper._fitting.problem import Problem, set_up_named
 from qsuper._fitting.user_model import UserModel
+from qsuper._maps.bits import excited
 from qsuper._maps.pauli_channel import local_terms
+from qsuper._measurement.operators import operator_of
 from qsuper._models.build import first_rows_of
+from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
-from qsuper._noise.terms import HAMILTONIAN, Terms
+from qsuper._noise.terms import HAMILTONIAN, JUMPS, Terms
 from qsuper._optimise.constraints import CONSTRAINTS
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.chance import Extension
@@ -58,6 +61,7 @@ def _quantities(design: Design) -> int:
 def generator_of_terms(data: Dataset, model: UserModel, wanted: Wanted, rng: np.random.Generator) -> Outcome:
     """Return the coefficients of the named terms; or with none named, the simplest that fit, which is never ok."""
     terms = model.terms_for(data.design)
+    terms = replace(terms, is_inverted=data.times is not None and _rests_in_one(data.design, terms))
     problem = set_up_named(data, terms)
     if not problem.objective.signal:
         return without_signal(_as_generator(problem))
@@ -66,21 +70,32 @@ def generator_of_terms(data: Dataset, model: UserModel, wanted: Wanted, rng: np.
         fit = simplest_scan(search, problem.bench)
         return _outcome(problem, fit, _only_a_scan(fit))
 
-    start = first_guess(search.objective, model.numbers(terms)[HAMILTONIAN], problem.bench)
+    numbers = model.numbers(terms)
+    start = first_guess(search.objective, numbers[HAMILTONIAN], problem.bench, numbers[JUMPS])
+    if not start.terms:
+        raise ValueError("terms and jumps are both empty, so there is nothing to fit. Name a term or a jump.")
     if data.times is None:  # the values are linear in the coefficients, so there is one optimum
         fit = _reweighted(with_extensions(_reweighted(search.descend(start))))
         return _outcome(problem, fit, _verdict(fit))
-    fit, mirrors, rivals = _fit_over_time(search, start, model.guess)
-    verdict = _verdict(fit, tied_images(fit, mirrors, rivals))
-    return _outcome(problem, fit, verdict.after(calibration_findings(problem)))
+    fit, images = _fit_over_time(search, start, model.guess | model.fixed)
+    return _outcome(problem, fit, _verdict(fit, images, model.guess).after(calibration_findings(problem)))
+
+
+def _rests_in_one(design: Design, terms: Terms) -> bool:
+    """Return whether a long chain is prepared with few qubits in |0>. Decay would take it through all its levels."""
+    if terms.jumps is not None or set(terms.dims) != {2} or terms.dim <= PLAIN_UP_TO:
+        return False
+    states = operator_of(design).inputs.states
+    populations = abs(states) ** 2 if states.ndim == 2 else np.einsum("sii->si", states).real
+    return bool((populations @ excited(terms.dim).mean(axis=0)).mean() > 2 / 3)
 
 
 def _as_generator(problem: Problem) -> Problem:
     return problem._replace(objective=replace(problem.objective, constraint=CONSTRAINTS["lindbladian"]))
 
 
-def _verdict(fit: Fitted, images: Array | None = None) -> Verdict:
-    return judge(RankPath(fit, fit), NamedChecks(images=images))
+def _verdict(fit: Fitted, images: Sequence[Array] = (), guess: Mapping[str, float] | None = None) -> Verdict:
+    return judge(RankPath(fit, fit), NamedChecks(images=images, guess=guess or {}))
 
 
 def _outcome(problem: Problem, fit: Fitted, verdict: Verdict) -> Outcome:
@@ -113,37 +128,49 @@ def with_guess(start: Parameters, terms: Terms, guess: dict[str, float]) -> Para
     return start
 
 
-class _Optima(NamedTuple):
-    """The best fit, the mirrors that come close to it, and the coefficients of H in other optima that do."""
+def _optimum(search: Search, start: Parameters, guess: Array, may_use_kets: bool) -> Images:
+    """Return the fit and what ties with it. Others are tried after the bench is known, and before heating is.
 
-    fit: Fitted
-    mirrors: list[Array]
-    rivals: list[Array]
-
-
-def _optima(search: Search, start: Parameters, guess: Array) -> _Optima:
-    fit, rivals = best_scan(search, start, guess)
-    fit = with_readout(_reweighted(fit))
+    Misreading can favour a wrong optimum, and heating makes a wrong image fit.
+    """
+    first, rivals = best_scan(search, start, guess, may_use_kets=may_use_kets)
+    first = with_readout(_reweighted(first))
+    unbounded = replace(first, search=first.search.on(model=first.objective.model.with_aliases()))
+    fit, tied = best_image(unbounded, [], rivals + other_teeth(unbounded, guess), first.slack)
+    fit = first if fit is unbounded else with_readout(fit)
+    tied = [rival for rival in tied if not is_alias(rival, fit)]
     mirrors = near_symmetries(fit)
-    return _Optima(best_image(fit, mirrors), mirrors, rivals)
+    plain = best_image(fit, mirrors, tied, fit.residual.variance)
+    fit = _reweighted(with_extensions(plain.fit))
+    if fit.parameters.value_count == plain.fit.parameters.value_count:
+        return plain._replace(fit=fit)
+    return best_image(fit, mirrors, tied, fit.slack)
 
 
-def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -> _Optima:
-    """Return the fit and what comes close. Mirrors are tried before heating, which makes a wrong image fit."""
-    model = copy.copy(search.objective.model)
+def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -> Images:
+    """Return the fit and what ties with it. `guess` also holds the values that are fixed."""
+    model = search.objective.model
     listed = model.terms.listed(HAMILTONIAN, start.blocks[HAMILTONIAN].terms)
     guessed = np.array([guess.get(term.name, np.nan) / term.unit for term in listed])
-    model.takes_aliases = not np.isnan(guessed).all()
     start = with_guess(start, model.terms, guess)
+    if any(term.name in guess.keys() - model.terms.fixed for term in listed):
+        search = search.on(model=model.with_aliases())
     if guess:
-        model.require_affordable(start)
-    found = _optima(search.on(model=model), start, guessed)
-    fit = _reweighted(with_extensions(found.fit))
-    if "origin" in fit.parameters.blocks and not fit.residual.is_noise and unexplained_share(fit) >= GROSS:
-        again = _optima(fit.search, fit.parameters, guessed)  # a shift misleads the starts
-        if again.fit.loss < again.fit.objective.at(fit.parameters).loss:
-            return again
-    return found._replace(fit=fit)
+        search.objective.model.require_possible(start)
+
+    found = _optimum(search, start, guessed, may_use_kets=True)
+    fit = found.fit
+    is_shifted = "origin" in fit.parameters.blocks
+    if fit.residual.is_noise or not is_gross(fit) or not (is_shifted or starts_on_kets(fit.objective, start)):
+        return found
+    # A shifted origin misleads all starts, and fast decay those on kets.
+    again = _optimum(
+        fit.search.on(model=search.objective.model),
+        fit.parameters if is_shifted else start,
+        guessed,
+        may_use_kets=False,
+    )
+    return again if again.fit.loss < again.fit.objective.at(fit.parameters).loss else found
 
 
 def simplest_scan(search: Search, bench: Blocks) -> Fitted:

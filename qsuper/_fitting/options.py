@@ -70,6 +70,7 @@ def checked_options(
     terms: Any = None,
     jumps: Any = None,
     guess: Any = None,
+    fixed: Any = None,
     drop_outliers: Any = True,
     **controls: Any,
 ) -> Options:
@@ -91,7 +92,7 @@ def checked_options(
         progress=checks.optional_flag("progress", progress),
         controls=_checked_controls(method, subset, controls),
         floor=_checked_floor(floor, refine),
-        model=checked_model(terms, jumps, guess),
+        model=checked_model(terms, jumps, guess, fixed),
         drops_outliers=checks.optional_flag("drop_outliers", drop_outliers) is not False,
     )
 
@@ -150,6 +151,8 @@ def resolved_kind(data: Dataset, options: Options) -> str:
         raise ValueError(f"rank must be at least 2 for a Lindbladian, plus 1 for each jump; got {options.rank}.")
     if options.model.guess and options.model.hamiltonian is None:
         raise ValueError(f"guess needs terms; got {checks.brief(options.model.guess)}. Name the terms of H too.")
+    if options.model.fixed and not options.model.is_given:
+        raise ValueError(f"fixed needs terms or jumps; got {checks.brief(options.model.fixed)}. Name them too.")
     if options.model.jumps is not None and (options.floor not in (None, options.wanted.floor) or not options.refine):
         raise ValueError("jumps are fitted in the floor's place, on all the raw values. Leave floor and refine out.")
     if options.model.hamiltonian is not None:
@@ -232,15 +235,17 @@ def _working_bytes(design: Design, values: int, rank: int, refined: bool) -> int
 def _evolution_bytes(data: Dataset, options: Options) -> int:
     """Return an estimate of what the times of a series, or the repeats of a gate, add to a fit's memory."""
     design = data.design
-    differences = 40 * design.dim**4  # between all the eigenvalues, at one time or length
+    differences = 2**27  # between the eigenvalues of a small map, at as many times as are held at once
     if data.times is None:
-        if isinstance(design, CountsDesign) and design.repeats.max() > 1 and design.dim <= PLAIN_UP_TO:
-            return differences * len(np.unique(design.repeats))
-        return 0
+        return differences * (
+            isinstance(design, CountsDesign) and design.repeats.max() > 1 and design.dim <= PLAIN_UP_TO
+        )
+    of_slopes = 24 * data.values.size * design.dim.bit_length() * 8  # in some eight terms for each qubit
     if design.dim <= ALWAYS_SPECTRAL:
-        return differences * len(np.unique(data.times))
+        of_states = 160 * data.values.size // math.prod(design.shape[1:]) * design.dim**2
+        return min(differences, 40 * design.dim**4 * len(data.times)) + of_slopes + of_states
     if options.model.is_given:
-        return 24 * data.values.size * design.dim.bit_length() * 8  # the slopes in some eight terms for each qubit
+        return of_slopes
     rows = data.values.size if isinstance(design, PairDesign) else data.values.size // design.shape[-1]
     if isinstance(design, PairDesign) and isinstance(parsed_observables(design), PauliStrings):
         rows = min(rows, len(np.unique(data.times)) * len(operator_of(design).inputs.states))  # they share their states

@@ -40,6 +40,7 @@ def recover(
     terms: Sequence[str] | Mapping[str, Any] | None = None,
     jumps: Mapping[str, Any] | None = None,
     guess: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
     drop_outliers: bool = True,
     **controls: Any,
 ) -> Fit:
@@ -60,11 +61,13 @@ def recover(
             `rank` then limits only that. "auto" does so if the rank is "auto" too and the floor beats chance.
         terms: What a Lindbladian's H is a sum of: Pauli labels, or Hermitian operators by name. An operator is a Pauli
             label, an array, a sparse matrix, a Qobj, or Qiskit's SparsePauliOp or Operator. `ok` and `error` speak of
-            these terms and the jumps. Readout errors and a shifted time origin join a series if they beat chance.
-            A series that has too few settings for a general H needs terms, or it is not ok.
-        jumps: Operators J by name, each of which adds rate * D[J]. By default each subsystem decays and dephases, and
-            heats if that beats chance. Without `terms`, H and any further jumps are found, and are in `fit.core`.
+            these terms and the jumps. Readout errors, a contrast and an offset, and a shifted time origin join a series
+            if they beat chance. A series that has too few settings for a general H needs terms, or it is not ok.
+        jumps: Operators J by name, each of which adds rate * D[J]. A list of them shares one rate. By default each
+            subsystem decays and dephases, and heats if that beats chance. Without `terms`, H and any further jumps are
+            found, and are in `fit.core`.
         guess: For a series with `terms`, starting values by name, which choose among aliases and signs.
+        fixed: Known values of terms and jumps, by name. They stay in `coefficients`, with an error of zero.
         drop_outliers: Whether a refined fit leaves out expectation values that are gross, rare and scattered. They are
             named in `fit.outliers` and in a warning.
         **controls: For the paper's methods: momentum=True, beta=1, eta=1.2, max_iterations=500, retries=5,
@@ -90,6 +93,7 @@ def recover(
         terms=terms,
         jumps=jumps,
         guess=guess,
+        fixed=fixed,
         drop_outliers=drop_outliers,
         **controls,
     )

@@ -22,7 +22,7 @@ def as_map(parameters: Parameters, objective: Objective, dims: tuple[int, ...] |
     core = finished_map(objective.constraint.reported(parameters.core), dims)
     terms = objective.model.terms
     listed = terms.each(parameters.floor_rates)
-    jumps = [value**0.5 * term.operator for term, value in listed if term.name in terms.own_jumps]
+    jumps = [value**0.5 * jump for term, value in listed if term.name in terms.own_jumps for jump in term.jumps]
     if is_generator(objective) and terms.jumps:
         return FlooredGenerator(core, None, jumps)
     if not any(block.values.any() for block in parameters.floor.values()):

@@ -16,10 +16,10 @@ from qsuper._designs.dataset import (
     times_each_row,
 )
 from qsuper._designs.design import Design
-from qsuper._dynamics.build import series, series_values
+from qsuper._dynamics.build import series_values
 from qsuper._likelihoods.multinomial import draw_counts
 from qsuper._maps.factors import dual_on_identity, frobenius_norm
-from qsuper._maps.superoperator import Superoperator, as_superoperator, factors_of, parts_of
+from qsuper._maps.superoperator import Superoperator, as_superoperator, parts_of
 from qsuper._models.build import once, repeated, rows_of
 from qsuper._models.parameters import Parameters
 from qsuper._noise.table import OUTER_NOISE
@@ -45,8 +45,12 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     >>> predict([[0, 1], [1, 0]], qs.CountsDesign(["Z+"], ["Z"]))
     array([[0., 1.]])
     """
+    return predict_scan(as_superoperator("superoperator", superoperator), None, design, times)
+
+
+def predict_scan(superoperator: Superoperator, scan: NamedFit | None, design: Design, times: Any) -> Array:
+    """Return `predict`, with all that a scan has learnt beside its generator."""
     require_design(design)
-    superoperator = as_superoperator("superoperator", superoperator)
     if times is not None:
         times = checked_times(times, design)
         core = parts_of(superoperator)[0]
@@ -56,18 +60,17 @@ def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
     if superoperator.dim != design.dim:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
     each_row = times is not None and times_each_row(design, times)
-    return _values(superoperator, design, times, each_row)
+    return _values(superoperator, scan, design, times, each_row)
 
 
 def predicted(superoperator: Superoperator, design: Design, data: Dataset, scan: NamedFit | None = None) -> Array:
     """Return the exact values in the shape of a dataset's, for its design or a calibrated copy of that."""
-    each_row = has_time_each_row(data)
-    if scan is not None and data.times is not None:
-        return series_values(superoperator, scan, design, data.times, each_row).reshape(data.values.shape)
-    return _values(superoperator, design, data.times, each_row)
+    return _values(superoperator, scan, design, data.times, has_time_each_row(data))
 
 
-def _values(superoperator: Superoperator, design: Design, times: Array | None, each_row: bool) -> Array:
+def _values(
+    superoperator: Superoperator, scan: NamedFit | None, design: Design, times: Array | None, each_row: bool
+) -> Array:
     """Return the exact values in the design's shape, with a leading axis of times unless each row has its own."""
     shape = design.shape if times is None or each_row else (len(times), *design.shape)
     require_memory(
@@ -78,7 +81,7 @@ def _values(superoperator: Superoperator, design: Design, times: Array | None, e
     with using_threads():
         if times is None:
             return _values_without_times(superoperator, design)
-        return series(design, times, each_row).exact_values(factors_of(superoperator)).reshape(shape)
+        return series_values(superoperator, scan, design, times, each_row).reshape(shape)
 
 
 def _values_without_times(superoperator: Superoperator, design: Design) -> Array:

@@ -60,6 +60,18 @@ def adjoint(operator: Sparse) -> Sparse:
     return operator.conj().T.tocsr()
 
 
+def unstacked(operator: Sparse) -> list[Sparse]:
+    """Return the square matrices that lie one below the other in this one."""
+    height, dim = operator.shape
+    return [operator] if height == dim else [operator[first : first + dim] for first in range(0, height, dim)]
+
+
+def flattened(listed: list[Sparse], dim: int) -> Sparse:
+    """Return a sparse matrix, (K, N^2), that has one of these operators in each row."""
+    none = scipy.sparse.csr_array((0, dim**2))
+    return scipy.sparse.vstack([none, *(operator.reshape(1, -1) for operator in listed)], "csr")
+
+
 def row_numbers(operator: Sparse) -> Array:
     """Return the row of each stored entry."""
     return np.arange(operator.shape[0]).repeat(np.diff(operator.indptr))

@@ -1,6 +1,8 @@
 """What an experiment reads from a state, as rows that multiply the packed state Re rho + Im rho."""
 
+import zlib
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,15 @@ class Observed(ABC):
     def rows(self, levels: Array, entries: Array) -> Any:
         """Return the observables on some of those entries, (M, D), as an array or a sparse matrix."""
 
+    @abstractmethod
+    def matrices(self, levels: Array) -> Any:
+        """Return the observables themselves on some levels, (M, n^2), as an array or a sparse matrix."""
+
+    @property
+    @abstractmethod
+    def keys(self) -> Array:
+        """A positive number for each observable, (M,), by which it is known again in another design."""
+
 
 class ObservedMatrices(Observed):
     def __init__(self, matrices: Array, which: Array) -> None:
@@ -41,6 +52,13 @@ class ObservedMatrices(Observed):
 
     def rows(self, levels: Array, entries: Array) -> Array:
         return self._packed(levels)[:, entries]
+
+    def matrices(self, levels: Array) -> Array:
+        return self._matrices[:, levels[:, None], levels].reshape(len(self._matrices), -1)
+
+    @cached_property
+    def keys(self) -> Array:
+        return np.array([1 + zlib.crc32((matrix.astype(np.complex64) + 0).tobytes()) for matrix in self._matrices])
 
 
 class ObservedStrings(Observed):
@@ -64,15 +82,25 @@ class ObservedStrings(Observed):
         is_read[self._places(np.unique(self.x), levels)] = True
         return is_read[:-1]
 
+    def _with_phases(self, phases: Array, levels: Array, columns: Array, width: int) -> Any:
+        """Return a sparse matrix, (M, width), with these values for the powers of -i. Columns of -1 are left out."""
+        quarter_turns = np.bitwise_count(self.x & self.z)[:, None] + 2 * np.bitwise_count(self.z[:, None] & levels)
+        is_kept = columns >= 0
+        places = np.nonzero(is_kept)[0], columns[is_kept]
+        return scipy.sparse.csr_array((phases[quarter_turns[is_kept] & 3], places), shape=(len(self.x), width))
+
     def rows(self, levels: Array, entries: Array) -> Any:
         entry_of = np.full(len(levels) ** 2 + 1, -1)
         entry_of[entries] = np.arange(len(entries))
         columns = entry_of[self._places(self.x, levels)]
-        quarter_turns = np.bitwise_count(self.x & self.z)[:, None] + 2 * np.bitwise_count(self.z[:, None] & levels)
-        signs = np.array([1.0, -1, -1, 1])[quarter_turns & 3]  # Re + Im of the powers of -i
-        is_kept = columns >= 0
-        places = np.nonzero(is_kept)[0], columns[is_kept]
-        return scipy.sparse.csr_array((signs[is_kept], places), shape=(len(self.x), len(entries)))
+        return self._with_phases(np.array([1.0, -1, -1, 1]), levels, columns, len(entries))
+
+    def matrices(self, levels: Array) -> Any:
+        return self._with_phases(np.array([1, -1j, -1, 1j]), levels, self._places(self.x, levels), len(levels) ** 2)
+
+    @property
+    def keys(self) -> Array:
+        return 1 + self.x * self.dim + self.z
 
     def with_parts(self) -> tuple["ObservedStrings", Array, Array]:
         """Return the strings that are left when any letters are dropped, the string that each comes from, and the

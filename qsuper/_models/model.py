@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from qsuper._maps.factors import Factors
-from qsuper._maps.operators import row_numbers
+from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.parameters import Parameters
 from qsuper._noise.table import around_core
@@ -22,6 +22,10 @@ from qsuper.sensing._operators.preconditioner import Preconditioner
 
 _SAMPLED_VALUES = 12_000
 _SAMPLED_ROWS = 64
+
+
+def _variance(operator: Sparse, populations: Array) -> float:
+    return float(populations[operator.indices] @ abs(operator.data) ** 2 - abs(populations @ operator.diagonal()) ** 2)
 
 
 class Model(ABC):
@@ -76,16 +80,25 @@ class Model(ABC):
         populations = (abs(states) ** 2).sum(axis=0) if states.ndim == 2 else np.linalg.norm(states, axis=2).sum(axis=0)
         return populations / populations.sum()
 
+    @cached_property
+    def _later_populations(self) -> Array:
+        """The same after up to two hops along the user's terms of H."""
+        populations = self._populations
+        for _ in range(2):
+            hopped = sum(abs(term) @ populations / abs(term).max() for term in self.terms.hamiltonian.values())
+            populations = populations + hopped
+        return populations / populations.sum()
+
     def speed(self, term: Term) -> float:
         """Return how fast a coefficient of 1 moves the prepared states. It is 1 for a Pauli string.
 
-        High levels that no state reaches do not count. A term that leaves the states alone gets its smallest entry.
+        High levels that no state comes near do not count. A term that leaves them all alone gets its smallest entry.
         """
         if term not in self._speeds:
-            operator = term.operator
-            mean = self._populations @ operator.diagonal()
-            variance = self._populations[operator.indices] @ abs(operator.data) ** 2 - abs(mean) ** 2
-            square = max(float(variance), float(abs(operator.data).min()) ** 2)
+            parts = term.jumps or [term.operator]
+            both = (self._populations, self._later_populations) if self.terms.hamiltonian else [self._populations]
+            variances = [sum(_variance(part, populations) for part in parts) for populations in both]
+            square = max(*variances, float(abs(term.operator.data).min()) ** 2)
             self._speeds[term] = square if term.is_jump else square**0.5
         return self._speeds[term]
 
@@ -100,8 +113,8 @@ class Model(ABC):
         for term in self.terms.listed(block, numbers):
             slope = 2 * inner(term.drift.data, of_drift[row_numbers(term.drift), term.drift.indices])
             if term.is_jump:
-                jump = term.operator.toarray()[None]
-                slope += inner(jump, beside(jump))
+                jumps = term.steps[1][1:]
+                slope += inner(jumps, beside(jumps))
             slopes.append(slope)
         return np.array(slopes)
 

@@ -13,7 +13,7 @@ from qsuper._noise.terms import HAMILTONIAN, JUMPS
 from qsuper._stages.blocks import Block, Blocks
 from qsuper._support.arrays import Array
 
-SCAN = (HAMILTONIAN, "origin", "contrast")
+SCAN = (HAMILTONIAN, "origin", "contrast", "response")
 """The blocks that only a fit with named terms of H has."""
 FLOOR = tuple(FLOOR_NOISES)
 """The blocks that are part of the map."""
@@ -65,6 +65,9 @@ class Parameters(NamedTuple):
 
     def with_block(self, name: str, block: Block) -> "Parameters":
         return Parameters(self.core, _in_order({**self.blocks, name: block}))
+
+    def without(self, *names: str) -> "Parameters":
+        return Parameters(self.core, {name: block for name, block in self.blocks.items() if name not in names})
 
     def with_terms(self, terms: Mapping[str, Array], width: float = math.inf) -> "Parameters":
         """Return the same map in a model that has further terms: each at zero, and with a prior of this width."""

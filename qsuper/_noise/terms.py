@@ -28,11 +28,11 @@ _KEPT_DENSE_UP_TO = 64
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """rho -> G rho + rho G^H + J rho J^H, for the drift G and the jump J. A term of H has no jump."""
+    """rho -> G rho + rho G^H + sum J rho J^H, for the drift G and the jumps J. A term of H has no jump."""
 
     name: str
     operator: Sparse
-    """H or J."""
+    """H or J. Several jumps that share a rate lie one below the other, (k N, N)."""
     is_jump: bool
     unit: float = 1.0
     """The coefficient that a user reads, over the fit's own."""
@@ -41,22 +41,29 @@ class Term:
     def drift(self) -> Sparse:
         return -0.5 * operators.adjoint(self.operator) @ self.operator if self.is_jump else -1j * self.operator
 
+    @cached_property
+    def jumps(self) -> list[Sparse]:
+        return operators.unstacked(self.operator) if self.is_jump else []
+
     @property
     def steps(self) -> tuple[Array, Array]:
-        """Dense steps and partners, (1 or 2, N, N). The term is the Hermitian part of sum step rho partner^H."""
-        return self._kept_steps if self.operator.shape[0] <= _KEPT_DENSE_UP_TO else self._dense_steps()
+        """Dense steps and partners, (1 + jumps, N, N). The term is the Hermitian part of sum step rho partner^H."""
+        return self._kept_steps if self.operator.shape[1] <= _KEPT_DENSE_UP_TO else self._dense_steps()
 
     @cached_property
     def _kept_steps(self) -> tuple[Array, Array]:
         return self._dense_steps()
 
     def _dense_steps(self) -> tuple[Array, Array]:
-        steps = [2 * self.drift.toarray()]
-        partners = [np.eye(self.operator.shape[0], dtype=complex)]
-        if self.is_jump:
-            steps.append(self.operator.toarray())
-            partners.append(steps[-1])
-        return np.array(steps), np.array(partners)
+        jumps = [jump.toarray() for jump in self.jumps]
+        identity = np.eye(self.operator.shape[1], dtype=complex)
+        return np.array([2 * self.drift.toarray(), *jumps]), np.array([identity, *jumps])
+
+
+def single_jumps(terms: list[Term]) -> tuple[list[Sparse], Array]:
+    """Return all the jumps of some terms, and a matrix, (terms, jumps), that sums over those of each term."""
+    owners = np.arange(len(terms)).repeat([len(term.jumps) for term in terms])
+    return [jump for term in terms for jump in term.jumps], 1.0 * (np.arange(len(terms))[:, None] == owners)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +75,16 @@ class Terms:
         hamiltonian: The user's terms of H, by name.
         jumps: The user's jumps, by name. With None, each subsystem has the default ones.
         further: Beside the default jumps, those of the further kinds of noise. They are numbered as a user's are.
+        fixed: The coefficients that the user knows, by name and in the user's units.
+        is_inverted: Whether the qubits rest in |1>, so that heating and decay change their roles.
     """
 
     dims: tuple[int, ...]
     hamiltonian: Mapping[str, Sparse] = field(default_factory=dict)
     jumps: Mapping[str, Sparse] | None = None
     further: Mapping[str, Sparse] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    is_inverted: bool = False
     _known: dict[tuple[str, int], Term] = field(default_factory=dict, repr=False)
 
     @property
@@ -115,12 +126,20 @@ class Terms:
         return self._default_jumps(dissipators.DECAY, dissipators.DEPHASING)
 
     @property
+    def likely_jumps(self) -> Array:
+        """The numbers of the jumps that a fit over time starts with: the usual ones, or their mirror image."""
+        if not self.is_inverted:
+            return self.usual_jumps
+        return self._default_jumps(dissipators.HEATING, dissipators.DEPHASING)
+
+    @property
     def heating(self) -> Array:
-        """The numbers of the jumps that join the usual ones if they beat chance."""
-        return self._default_jumps(dissipators.HEATING) if self.jumps is None else np.empty(0, int)
+        """The numbers of the jumps that lead away from rest. They join the likely ones if they beat chance."""
+        kind = dissipators.DECAY if self.is_inverted else dissipators.HEATING
+        return self._default_jumps(kind) if self.jumps is None else np.empty(0, int)
 
     def relaxation(self, numbers: Array) -> Array:
-        """Return what each of these usual or heating jumps adds to each qubit's 1 / T1 and 1 / T2, (2, qubits, K)."""
+        """Return what each of these default jumps adds to each qubit's 1 / T1 and 1 / T2, roughly, (2, qubits, K)."""
         sites, kinds = np.divmod(numbers, len(dissipators.JUMP_AXES))
         shares = np.where(kinds == dissipators.DEPHASING, [[0], [1]], [[1.0], [0.5]])
         return dissipators.RATE_UNIT * shares[:, None] * (sites == np.arange(self.sites)[:, None])
@@ -155,6 +174,10 @@ class Terms:
             if block in rates:
                 yield from zip(self.listed(block, rates[block].terms), rates[block].values.tolist(), strict=True)
 
+    def fixed_values(self, block: str, numbers: Array) -> Array:
+        """Return the value at which each of these terms is held, in the fit's units; NaN for one that is free."""
+        return np.array([self.fixed.get(term.name, math.nan) / term.unit for term in self.listed(block, numbers)])
+
     def generator(self, rates: Mapping[str, Rates]) -> Factors:
         """Return the sum of the terms, on dense operators."""
         hamiltonian = np.zeros((self.dim, self.dim), complex)
@@ -164,8 +187,8 @@ class Terms:
             if not term.is_jump:
                 hamiltonian[operators.row_numbers(term.operator), term.operator.indices] += value * term.operator.data
             elif value > 0:
-                jumps.append(term.steps[0][1])
-                weights.append(value)
+                jumps += [jump.toarray() for jump in term.jumps]
+                weights += len(term.jumps) * [value]
         return lindbladian(hamiltonian, Factors(np.reshape(jumps, (-1, self.dim, self.dim)), np.array(weights)))
 
 
@@ -173,7 +196,7 @@ class NamedFit(NamedTuple):
     """The named part of a fitted generator.
 
     Attributes:
-        blocks: The coefficients. A fit with named terms of H also has its shifted origin and its misreading here.
+        blocks: The coefficients. A fit with named terms of H also has its origin, misreading and response here.
         covariance: That of the coefficients in the user's units, (K, K). It is infinite on the diagonal where one is
             unseen, and NaN for a fit that release 1.2 saved.
     """
@@ -199,14 +222,15 @@ def overlaps(terms: list[Term]) -> Array:
     """Return the Frobenius inner products of the terms as maps, (K, K), from products of their operators alone."""
     if not terms:
         return np.empty((0, 0))
-    dim = terms[0].operator.shape[0]
-    drifts = scipy.sparse.vstack([term.drift.reshape(1, -1) for term in terms]).tocsr()
-    jumps = scipy.sparse.vstack([term.is_jump * term.operator.reshape(1, -1) for term in terms]).tocsr()
+    dim = terms[0].operator.shape[1]
+    drifts = operators.flattened([term.drift for term in terms], dim)
+    each, sums = single_jumps(terms)
+    jumps = operators.flattened(each, dim)
     drift_traces = np.array([term.drift.trace() for term in terms])
-    jump_traces = np.array([term.is_jump * term.operator.trace() for term in terms])
+    jump_traces = np.array([jump.trace() for jump in each])
     of_drifts = dim * (drifts.conj() @ drifts.T).toarray() + np.outer(drift_traces, drift_traces)
-    across = (drifts.conj() @ jumps.T).toarray() * jump_traces.conj()
-    of_jumps = abs((jumps.conj() @ jumps.T).toarray()) ** 2
+    across = (drifts.conj() @ jumps.T).toarray() * jump_traces.conj() @ sums.T
+    of_jumps = sums @ abs((jumps.conj() @ jumps.T).toarray()) ** 2 @ sums.T
     return 2 * (of_drifts + across + across.T).real + of_jumps
 
 
@@ -218,5 +242,5 @@ def sparse_terms(generator: Factors) -> tuple[list[Term], Array]:
         is_entry = abs(dense) > 1e-15 * generator.dim**0.5 * abs(dense).max()
         terms.append(Term("", scipy.sparse.csr_array(dense * is_entry), is_jump=place > 0))
     entries = sum(2 * generator.dim * term.drift.nnz + term.is_jump * term.operator.nnz**2 for term in terms)
-    is_quicker = entries < generator.dim**3 * (1 + 2 * jumps.size) / 4
+    is_quicker = not jumps.size or entries < generator.dim**3 * (1 + 2 * jumps.size) / 4
     return (terms, np.r_[1, jumps.weights]) if is_quicker else ([], np.empty(0))

@@ -287,7 +287,9 @@ def _diagonal_damping(iterate: Iterate, basis: Array, matrix: Array) -> Array:
     of_core = basis**2 @ np.repeat(damping(iterate), 2 * iterate.objective.model.dim**2)
     of_core += 1e-16 * diagonal[: len(basis)].max(initial=0)
     parts = [of_core]
-    for place in iterate.places.values():
-        of_block = diagonal[place]
-        parts.append(np.full(len(of_block), 1e-13 * of_block.max(initial=0)))
+    # A generator's terms and rates have the same unit, so that either tells what is rounding in the other.
+    of_terms = {name: diagonal[iterate.places[name]].max() for name in iterate.parameters.terms if not len(basis)}
+    for name, place in iterate.places.items():
+        largest = max(of_terms.values()) if name in of_terms else diagonal[place].max(initial=0)
+        parts.append(np.full(len(diagonal[place]), 1e-13 * largest))
     return np.concatenate(parts)

@@ -59,8 +59,19 @@ class Objective:
     _saved: dict[bytes, _Saved] = field(default_factory=dict)
 
     def at(self, parameters: Parameters) -> "Iterate":
-        """Return the iterate at these parameters."""
-        return Iterate(self, self.constraint.around(parameters.core), parameters.blocks)
+        """Return the iterate at these parameters, with those that the user has fixed put right."""
+        blocks = parameters.blocks
+        for name, known in self.fixed_values(parameters).items():
+            values = np.where(np.isnan(known), blocks[name].values, known)
+            blocks = {**blocks, name: blocks[name]._replace(values=values)}
+        return Iterate(self, self.constraint.around(parameters.core), blocks)
+
+    def fixed_values(self, parameters: Parameters) -> dict[str, Array]:
+        """Return for each block of a generator's terms the known values, and NaN for the others; or nothing."""
+        blocks = parameters.terms
+        if not blocks or not self.model.terms.fixed:
+            return {}
+        return {name: self.model.terms.fixed_values(name, block.terms) for name, block in blocks.items()}
 
     def of_rows(self, kept: Array) -> "Objective":
         """Return the objective of only these rows of the data."""
@@ -75,8 +86,9 @@ class Objective:
         of_core = self.constraint.parameter_count(dim, parameters.rank)
         of_floor = sum(int(np.count_nonzero(block.values)) for block in parameters.floor.values())
         of_scan = sum(len(block.values) for name, block in parameters.blocks.items() if name in SCAN)
+        fixed = sum(np.count_nonzero(np.nan_to_num(known)) for known in self.fixed_values(parameters).values())
         most = self.constraint.parameter_count(dim, self.constraint.full_rank(dim))
-        return min(of_core + of_floor + of_scan, most)
+        return min(of_core + of_floor + of_scan - int(fixed), most)
 
     def dof(self, parameters: Parameters) -> int:
         """Return how many values are left over after the parameters."""
@@ -134,6 +146,22 @@ class Iterate:
     def lowest(self) -> Array:
         """The lowest step that each value of the blocks may take."""
         return self._of_blocks("lower") - self._of_blocks("values")
+
+    @cached_property
+    def fixed(self) -> Array:
+        """The places of the values that cannot move, counted back from the end of a direction."""
+        known = self.objective.fixed_values(self.parameters)
+        places = [self.places[name].start + np.flatnonzero(~np.isnan(values)) for name, values in known.items()]
+        return np.concatenate([np.empty(0, int), *places]) - self.size
+
+    def decoupled(self, information: Array) -> Array:
+        """Return an information that ends with the blocks', changed in place so that no fixed value pulls another."""
+        if len(self.fixed):
+            diagonal = information[self.fixed, self.fixed]
+            information[self.fixed] = 0
+            information[:, self.fixed] = 0
+            information[self.fixed, self.fixed] = diagonal
+        return information
 
     @cached_property
     def _prior(self) -> _Prior:
@@ -201,6 +229,7 @@ class Iterate:
         gradient[self.core_size :] += self._prior.deviations * self._prior.inverse_widths + self._pulls
         if self._calibration is not None:
             gradient[-self._calibration.size :] += self._calibration.gradient
+        gradient[self.fixed] = 0
         return gradient
 
     def steps(self, direction: Array) -> Array:
@@ -229,6 +258,7 @@ class Iterate:
         if self.around.keeps_trace:
             self.steps(direction)[:] = self.around.tangent(self.steps(direction))
         direction[self.core_size :] = np.maximum(direction[self.core_size :], self.lowest)
+        direction[self.fixed] = 0
         return direction
 
     def moved(self, direction: Array) -> "Iterate":
@@ -274,6 +304,7 @@ class Iterate:
         """Return the Fisher information times a direction that keeps the constraint, (size,)."""
         image = self.flat(self.prediction.information_times(self.change(direction), self.weights))
         image[self.core_size :] += self._prior_information @ direction[self.core_size :]
+        image[self.fixed] = 0
         return image
 
     def information_in(self, frame: Array | None) -> Callable[[Array], Array]:
@@ -355,7 +386,7 @@ class Iterate:
             gram = partial(self._gram_of_derivatives, basis)
             matrix = gram() if len(basis) else self.objective.shared(key, self.loss, 0.01, gram).copy()
         matrix[len(basis) :, len(basis) :] += self._prior_information
-        return matrix
+        return self.decoupled(matrix)
 
     def _gram_of_derivatives(self, basis: Array) -> Array:
         known = self.objective.shared(b"slopes", self.loss, 0.01, dict)
@@ -366,7 +397,8 @@ class Iterate:
         if not self.blocks:
             return np.empty((0, 0))
         key = self._of_blocks("terms").tobytes()
-        return self.objective.shared(key, self.loss, 0.2, self._sampled_information) + self._prior_information
+        sampled = self.objective.shared(key, self.loss, 0.2, self._sampled_information)
+        return self.decoupled(sampled + self._prior_information)
 
     def _sampled_information(self) -> Array:
         """Return the information that a sample of the rows holds on the blocks, scaled up to all the rows."""

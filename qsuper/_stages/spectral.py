@@ -1,7 +1,7 @@
 """A function of the gate's N^2 x N^2 transfer matrix, by its eigenvectors, at a cost that does not grow with time."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,8 @@ from qsuper._support.linalg import matmul, times
 
 _WORST_CONDITION = 1e5  # of the eigenvectors; a worse one means a nearly defective matrix
 _NUDGE = 1e-7  # the size of the random change that makes a defective matrix diagonalisable
+_KEPT = 2**21  # divided differences; more are computed as they are needed
+_FEW_ROWS = 4  # at each time; fewer are not worth a product of their own
 _CHUNK = 2**18  # complex numbers in the work arrays of a Jacobian
 
 
@@ -90,18 +92,36 @@ class MatrixFunction(Stage):
         boundaries = np.bincount(self._time_of).cumsum()[:-1]
         return np.split(by_time, boundaries)
 
-    @cached_property
-    def _differences(self) -> Array:
-        """The divided differences F[t, i, j] = (f(z_i, t) - f(z_j, t)) / (z_i - z_j), (times, upper, N^2)."""
+    def _differences_at(self, times: slice | Array) -> Array:
+        """Return the divided differences F[t, i, j] = (f(z_i, t) - f(z_j, t)) / (z_i - z_j), (times, upper, N^2)."""
         z = self._eigenvalues
+        t = self._times[times]
         upper = z[self._is_upper]
         gaps = upper[:, None] - z
         divisors = np.where(abs(gaps) < 1e-300, 1, gaps)
-        differences = (self._factors[:, :, None] - self._function(z, self._times[:, None, None])) * (1 / divisors)
+        differences = (self._factors[times, :, None] - self._function(z, t[:, None, None])) * (1 / divisors)
         # Between close eigenvalues the quotient is lost in rounding, and the slope at their midpoint takes its place.
-        time, first, second = np.nonzero(abs(gaps) * self._times[:, None, None] < 1e-5)
-        differences[time, first, second] = self._slope((upper[first] + z[second]) / 2, self._times[time])
+        time, first, second = np.nonzero(abs(gaps) * t[:, None, None] < 1e-5)
+        differences[time, first, second] = self._slope((upper[first] + z[second]) / 2, t[time])
         return differences
+
+    @cached_property
+    def _kept_differences(self) -> Array | None:
+        """Those at all times, if they are few."""
+        return self._differences_at(slice(None)) if len(self._times) * self._upper_inverse.size <= _KEPT else None
+
+    def _differences(self, rows: slice) -> Array:
+        """Return those at the time of each of these rows."""
+        kept = self._kept_differences
+        return self._differences_at(self._time_of[rows]) if kept is None else kept[self._time_of[rows]]
+
+    def _by_time(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the differences at each distinct time, with the numbers of its rows."""
+        step = max(_KEPT // self._upper_inverse.size, 1)
+        for first in range(0, len(self._times), step):
+            times = slice(first, first + step)
+            differences = self._differences_at(times) if self._kept_differences is None else self._kept_differences
+            yield from zip(differences, self._rows_at[times], strict=True)
 
     def apply(self, x: Array) -> Array:
         """Return f(M, t) x for each row, (rows, N^2)."""
@@ -121,7 +141,7 @@ class MatrixFunction(Stage):
         in_eigenbasis = matmul(self._upper_inverse, _from_reals(self._gate.derivative(change).T, self._vectors))
         states = self._states_in_eigenbasis(x)
         moved = np.empty((len(x), len(in_eigenbasis)), complex)
-        for differences, rows in zip(self._differences, self._rows_at, strict=True):
+        for differences, rows in self._by_time():
             moved[rows] = matmul(states[rows], (differences * in_eigenbasis).T)
         return _real_part(moved, self._upper_vectors.T)
 
@@ -130,8 +150,13 @@ class MatrixFunction(Stage):
         effects = self._effects_in_eigenbasis(w)
         states = self._states_in_eigenbasis(x)
         in_eigenbasis = np.zeros(self._upper_inverse.shape, complex)
-        for differences, rows in zip(self._differences, self._rows_at, strict=True):
-            in_eigenbasis += differences * matmul(effects[rows].T, states[rows])
+        if len(x) < _FEW_ROWS * len(self._times):
+            step = max(_CHUNK // in_eigenbasis.size, 1)
+            for some in (slice(first, first + step) for first in range(0, len(x), step)):
+                in_eigenbasis += (self._differences(some) * effects[some, :, None] * states[some, None]).sum(axis=0)
+        else:
+            for differences, rows in self._by_time():
+                in_eigenbasis += differences * matmul(effects[rows].T, states[rows])
         return self._gate.adjoint(_real_part(matmul(self._vectors, in_eigenbasis.T), self._upper_inverse))
 
     def jacobian(self, w: Array, x: Array, kraus: Array) -> dict[str, Array]:
@@ -162,7 +187,7 @@ class MatrixFunction(Stage):
         batch = max(64, _CHUNK // (upper * max(size, parameters)))
         for first in range(0, len(x), batch):
             rows = slice(first, first + batch)
-            weighted = (self._differences[self._time_of[rows]] * states[rows, None]).conj()
+            weighted = (self._differences(rows) * states[rows, None]).conj()
             if sets == 1:  # with one effect for each row, it is one large product
                 weighted *= effects[rows].swapaxes(1, 2)
                 flat = interleaved(weighted).reshape(len(weighted), -1)

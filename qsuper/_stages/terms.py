@@ -52,8 +52,7 @@ class WithTerms(Stage):
         for name, terms in self._terms.items():
             slopes = np.array([inner(term.steps[0], of_identity) for term in terms])
             for place, term in enumerate(terms):
-                if len(term.steps) > 1:
-                    slopes[place] += inner(term.steps[1], of_jumps.pop(0))
+                slopes[place] += sum(inner(jump, of_jumps.pop(0)) for jump in term.steps[1:])
             gradient[name] = slopes
         return gradient
 
@@ -72,8 +71,11 @@ def _images(terms: list[CoreStep], states: Array) -> Array:
     side_by_side = states.swapaxes(0, 1).reshape(dim, -1)
     images = np.array([term.steps[0] for term in terms]) @ side_by_side
     if len(terms[0].steps) > 1:
-        jumps = np.array([term.steps[1] for term in terms])
-        images += ((jumps @ side_by_side).reshape(len(terms), -1, dim) @ dagger(jumps)).reshape(images.shape)
+        jumps = np.concatenate([term.steps[1:] for term in terms])
+        jumped = ((jumps @ side_by_side).reshape(len(jumps), -1, dim) @ dagger(jumps)).reshape(len(jumps), dim, -1)
+        if len(jumps) > len(terms):
+            jumped = np.add.reduceat(jumped, np.cumsum([0, *(len(term.steps) - 1 for term in terms[:-1])]))
+        images += jumped
     return images.reshape(len(terms), dim, rows, dim).swapaxes(1, 2)
 
 

@@ -157,7 +157,7 @@ def test_times_in_the_wrong_unit_are_refused(rng):
 
 
 def test_the_memory_of_many_times_is_announced(rng, monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 2**30)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**27)
     design = qs.PairDesign(["X+ Z+ Z+"], ["XII"])
     data = qs.Dataset(design, rng.normal(size=(10_000, 1)), times=np.arange(10_000.0))
     with pytest.raises(MemoryError, match="fewer times"):

@@ -31,7 +31,7 @@ typedef struct { QS_ROW re, im; } QS_CELL;
 #include "pauli.h"
 #include "product.h"
 #include "substitution.h"
-#include "taylor.h"
+#include "propagation.h"
 #include "transpose.h"
 #include "walsh.h"
 

@@ -15,7 +15,7 @@ from qsuper._designs.grid import GridDesign
 from qsuper._designs.pairs import PairDesign
 from qsuper._fitting.fit import Fit, details_of
 from qsuper._fitting.survey import Survey, gate_on
-from qsuper._maps.operators import Sparse
+from qsuper._maps.operators import Sparse, unstacked
 from qsuper._maps.superoperator import Superoperator
 from qsuper._noise.floored import FlooredGenerator, core_of, floor_of, gate_rates, named_jumps
 from qsuper._noise.terms import NamedFit
@@ -60,8 +60,11 @@ def _of_named_fit(named: NamedFit) -> Arrays:
     further = terms.own_jumps if has_further else None
     for name, operators in (("term", terms.hamiltonian), ("jump", terms.jumps), ("further", further)):
         if operators is not None:
-            arrays[f"{name}_names"] = np.array(list(operators), str)
-            arrays |= _of_sparse(name, list(operators.values()))
+            each = [(key, part) for key, operator in operators.items() for part in unstacked(operator)]
+            arrays[f"{name}_names"] = np.array([key for key, _ in each], str)
+            arrays |= _of_sparse(name, [part for _, part in each])
+    if terms.fixed:
+        arrays["fixed_names"] = np.array(list(terms.fixed), str)
     return arrays
 
 

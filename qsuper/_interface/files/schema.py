@@ -20,6 +20,7 @@ source: "values", "counts" or "repeats".
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -143,7 +144,7 @@ def _terms(fields: _Fields, array: str, part: str, dim: int, named: Terms | None
     """Return the numbers of the terms of one block, which must all exist."""
     qubits = qubit_count(dim) or 0
     terms = fields.checked(array, "i", None).astype(int)
-    of_scan = {HAMILTONIAN: 4**qubits, "origin": 2, "contrast": 2 * qubits}
+    of_scan = {HAMILTONIAN: 4**qubits, "origin": 2, "contrast": 2 * qubits, "response": 2**62}
     count = of_scan[part] if part in of_scan else FLOOR_NOISES[part].term_count(qubits)
     exists = (terms >= 0) & (terms < count)
     if named is not None and part == JUMPS:
@@ -231,7 +232,12 @@ def _named_operators(fields: _Fields, name: str, dim: int) -> dict[str, Sparse] 
     operators = [sparse_operator(f"a saved {name}", operator) for operator in _sparse(fields, name, dim)]
     if not all(operator.nnz for operator in operators):
         raise ValueError(f"a saved {name} is zero.")
-    return dict(zip(fields.typed(f"{name}_names", "U", len(operators)), operators, strict=True))
+    by_name: dict[str, list[Sparse]] = {}
+    for key, operator in zip(fields.typed(f"{name}_names", "U", len(operators)), operators, strict=True):
+        by_name.setdefault(key, []).append(operator)
+    if name == "term" and len(by_name) < len(operators):
+        raise ValueError("two saved terms have the same name.")
+    return {key: scipy.sparse.vstack(parts, "csr") for key, parts in by_name.items()}
 
 
 def _named_fit(fields: _Fields, dim: int) -> NamedFit | None:
@@ -246,7 +252,11 @@ def _named_fit(fields: _Fields, dim: int) -> NamedFit | None:
     for name in names:
         numbers = _terms(fields, f"scan_{name}_terms", name, dim, terms)
         blocks[name] = Rates(numbers, fields.checked(f"scan_{name}", "f", len(numbers)))
-    count = len({term.name for term, _ in terms.each(blocks)})
+    values = {term.name: term.unit * value for term, value in terms.each(blocks)}
+    if fields.get("fixed_names") is not None:
+        fixed = fields.typed("fixed_names", "U", None)
+        terms = replace(terms, fixed={name: value for name, value in values.items() if name in fixed})
+    count = len(values)
     if fields.get("scan_covariance") is None:
         return NamedFit(terms, blocks, np.full((count, count), math.nan))
     return NamedFit(terms, blocks, fields.checked("scan_covariance", "f", count, count))

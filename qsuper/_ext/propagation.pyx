@@ -1,4 +1,6 @@
-"""exp(t M) of a real sparse generator on many states, with their derivatives, by Taylor steps.
+"""exp(t M) of a real sparse generator on many states, with their derivatives, by Chebyshev series.
+
+The kernel takes A = 2 M / radius, and times in radians of that radius. _dynamics/chebyshev.py gives the series.
 
 A panel, (coordinates, width), holds a few states in its first `group` lanes, and their derivatives in the others.
 Those obey the same equation, with a source: d/dt x_k = M x_k + M_k x. Each thread takes whole panels through all steps.
@@ -9,12 +11,13 @@ from libc.string cimport memcpy, memset
 
 from .guards cimport require, team_size
 from .panels cimport share_of, workspace
-from .simd cimport CELL_BYTES, Sparse, choose_path, lanes_in, real, taylor_term
+from .simd cimport CELL_BYTES, Sparse, choose_path, lanes_in, real, chebyshev_term
 
 AVX2 = choose_path()
 
 cdef enum:
-    MOST_TERMS = 80
+    MOST_RADIANS = 64  # in a step
+    MOST_TERMS = 192
 
 
 cdef struct Sources:
@@ -37,30 +40,55 @@ cdef inline void add_sources(const Sources* sources, const real* term, real* out
             out[sources.targets[e] + lane] += entries[e] * term[sources.origins[e] + lane]
 
 
-cdef void step(real* work, const Sparse* matrix, const Sources* sources, Py_ssize_t width, double length,
-               double negligible, real* panel) noexcept nogil:
-    cdef Py_ssize_t size = matrix.size * width, order
+cdef void bessel_weights(double radians, double* weights) noexcept nogil:
+    """J_0, 2 J_1, 2 J_2 and so on, from their ratios by Miller's method. The even ones sum to 1."""
+    cdef Py_ssize_t order, count = min(<Py_ssize_t>(2 * radians) + 48, MOST_TERMS)
+    cdef double ratio = 0, value = 2, total = 1
+    memset(weights, 0, MOST_TERMS * sizeof(double))
+    for order in range(count - 1, 0, -1):
+        ratio = radians / (2 * order - radians * ratio + 1e-100)
+        weights[order] = ratio
+    weights[0] = 1
+    for order in range(1, count):
+        value *= weights[order]
+        weights[order] = value
+        total += 0 if order % 2 else value
+    for order in range(count):
+        weights[order] /= total
+
+
+cdef void step(real* work, const Sparse* matrix, const Sources* sources, Py_ssize_t width, double radians,
+               const double* weights, double negligible, real* panel) noexcept nogil:
+    cdef Py_ssize_t size = matrix.size * width, order, place
     cdef real* term = work
-    cdef real* following = work + size
-    cdef double energy
+    cdef real* other = work + size  # the term before, and then the one after
+    cdef double energy, before = 0
     memcpy(term, panel, size * sizeof(real))
+    memset(other, 0, size * sizeof(real))
+    for place in range(size):
+        panel[place] *= <real>weights[0]
     for order in range(1, MOST_TERMS):
-        memset(following, 0, size * sizeof(real))
-        add_sources(sources, term, following)
-        taylor_term(following, term, panel, matrix, width, length / order, &energy)
-        if not energy > negligible:
+        add_sources(sources, term, other)
+        chebyshev_term(other, term, panel, matrix, width, 0.5 if order == 1 else 1.0, weights[order], &energy)
+        # Every second term may be zero, so that the one before counts too.
+        if order > radians + 1 and not weights[order] * weights[order] * max(energy, before) > negligible:
             return
-        term, following = following, term
+        before = energy
+        term, other = other, term
 
 
 cdef void advance_panel(real* work, const Sparse* matrix, const Sources* sources, const double[::1] gaps,
                         const long long[::1] steps, double negligible, real* panel, real[:, :, :, ::1] out,
                         Py_ssize_t index) noexcept nogil:
     cdef Py_ssize_t time, done, width = out.shape[3]
+    cdef double weights[MOST_TERMS]
+    cdef double radians
     for time in range(gaps.shape[0]):
+        radians = gaps[time] / steps[time] if steps[time] > 0 else 0
+        bessel_weights(radians, weights)
         done = 0
         while done < steps[time]:
-            step(work, matrix, sources, width, gaps[time] / steps[time], negligible, panel)
+            step(work, matrix, sources, width, radians, weights, negligible, panel)
             done += 1
         memcpy(&out[time, index, 0, 0], panel, matrix.size * width * sizeof(real))
 
@@ -89,6 +117,8 @@ def advance(const int[::1] starts, const int[::1] columns, const real[::1] entri
             and out.shape[2] == size and out.shape[3] == width, "gaps, steps and out must agree in shape")
     require(targets.shape[0] == origins.shape[0] == sources.shape[0] and 1 <= group <= width,
             "the sources must agree in shape")
+    for index in range(gaps.shape[0]):
+        require(0 <= gaps[index] <= <double>MOST_RADIANS * steps[index], "steps must lie within the longest series")
     require_below(starts, entries.shape[0] + 1, "rows must start within the entries")
     require_below(columns, size, "columns must lie within the matrix")
     require_below(targets, size * width - group + 1, "sources must lie within a panel")

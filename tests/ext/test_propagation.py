@@ -8,7 +8,7 @@ from scipy.linalg import expm, expm_frechet
 
 from qsuper._dynamics import propagator
 from qsuper._dynamics.propagator import Sources, propagated
-from qsuper._ext import taylor
+from qsuper._ext import propagation
 from qsuper._support.linalg import SparseRows
 
 TIMES = np.array([0, 0.01, 0.5, 0.5, 7.0])
@@ -51,4 +51,24 @@ def test_an_index_out_of_range_is_refused(start, column, target):
     sources = np.intc([target]), np.intc([0]), np.ones(1), 1
     steps = np.ones(1), np.ones(1, np.longlong), 0.0
     with pytest.raises(ValueError, match="within"):
-        taylor.advance(*matrix, *sources, *steps, np.ones((1, 1, 4)), np.ones((1, 1, 1, 4)), 1)
+        propagation.advance(*matrix, *sources, *steps, np.ones((1, 1, 4)), np.ones((1, 1, 1, 4)), 1)
+
+
+@pytest.mark.parametrize("damping", [0, 0.01, 30])
+def test_long_steps_keep_their_digits(rng, damping):
+    skew = rng.normal(size=(9, 9))
+    matrix, states, times = (
+        10 * (skew - skew.T) - damping * np.diag(rng.random(9)),
+        np.eye(9),
+        np.array([1e-30, 0.3, 20]),
+    )
+    found = np.concatenate(list(propagated(compressed(matrix), states, times, 1e-13, damping=damping)))
+    assert_allclose(found[..., 0], [expm(time * matrix).T for time in times], atol=1e-9)
+
+
+@pytest.mark.parametrize("gap", [-1, 65, np.nan])
+def test_a_step_beyond_the_series_is_refused(gap):
+    matrix, sources = (np.intc([0, 1]), np.intc([0]), np.ones(1)), (np.intc([0]), np.intc([0]), np.ones(1), 1)
+    with pytest.raises(ValueError, match="steps"):
+        steps = np.full(1, gap, float), np.ones(1, np.longlong), 0.0
+        propagation.advance(*matrix, *sources, *steps, np.ones((1, 1, 4)), np.ones((1, 1, 1, 4)), 1)
