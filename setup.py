@@ -4,8 +4,8 @@ QSUPER_OPENMP=0       Without OpenMP, as happens anyway where the compiler lacks
 QSUPER_PLAIN_C=1      As plain C11, with no vector extensions, built-ins or C99 complex types. It is slower, and MSVC
                       always gets it. The C macro of the same name does the same for simd.h.
 QSUPER_CHECKED=1      With bounds checks, and the address and undefined-behaviour sanitizers.
-QSUPER_BLAS=openblas  Link the scipy-openblas32 wheel that is pinned below, for development only. Install it first,
-                      build with --no-build-isolation, and keep it installed.
+QSUPER_BLAS=openblas  Link the scipy-openblas32 wheel that is pinned below, which then becomes a dependency.
+                      Install it first, and build with --no-build-isolation.
 
 At run time, QSUPER_PORTABLE=1 skips the AVX2 and AVX-512 loops, and QSUPER_AVX512=0 only the latter.
 """
@@ -30,6 +30,10 @@ PLAIN_C = os.environ.get("QSUPER_PLAIN_C") == "1"
 PROVIDER = os.environ.get("QSUPER_BLAS", "scipy")
 SHARED_MODULE = "qsuper._ext._cython"
 OPENMP_PROGRAM = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+
+DEPENDENCIES = ["numpy>=2.0", "scipy>=1.13", "threadpoolctl>=3.5", "tqdm>=4.66", "psutil>=5.9.4"]
+if PROVIDER == "openblas":
+    DEPENDENCIES.append(f"scipy-openblas32=={OPENBLAS_PIN}")
 
 DIRECTIVES = {
     "language_level": 3,
@@ -131,4 +135,4 @@ def kernels() -> list[Extension]:
     )
 
 
-setup(cmdclass={"build_ext": BuildKernels}, ext_modules=kernels())
+setup(cmdclass={"build_ext": BuildKernels}, ext_modules=kernels(), install_requires=DEPENDENCIES)

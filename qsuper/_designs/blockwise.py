@@ -20,6 +20,7 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
 from qsuper._support.linalg import SparseRows
 from qsuper._support.memory import require_memory
+from qsuper._support.objects import finest_dims, split_dims
 
 
 class BlockwiseDesign(Design):
@@ -55,7 +56,10 @@ class BlockwiseDesign(Design):
         if blocks is not None and not (isinstance(rows, numbers.Integral) and rows == 1):
             raise ValueError(f"Give rows or blocks, not both; got rows={checks.brief(rows)} and a list of blocks.")
         edges = _row_edges(rows, dim) if blocks is None else _block_edges(blocks, dim)
-        self._set(_observables=parsed, _edges=edges, dim=dim, dims=parsed.dims, circuit=None)
+        dims = finest_dims("observables and basis", [parsed.dims, split_dims("basis", basis)])
+        self._set(_observables=parsed, _edges=edges, dim=dim, dims=dims, circuit=None)
+        if basis is not None and (stack := checks.as_matrix("basis", basis)).ndim == 3:
+            checks.refuse_one_unitary_per_qubit("basis", stack)
         self._set(basis=None if basis is None else checks.unitary("basis", basis, dim))
         self._set(shape=(dim + 2 * len(edges), len(parsed.given)))
 

@@ -15,6 +15,7 @@ from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
 from qsuper._support.memory import require_memory
+from qsuper._support.objects import subsystem_dims
 
 _CIRCUITS_PER_RANK_AND_DIM = 13
 _READOUT_ROUNDS = 6
@@ -48,6 +49,9 @@ class CountsDesign(Design):
     _measured: Side
 
     def __init__(self, preparations: Any, bases: Any, *, readout: Any = None, repeats: Any = None) -> None:
+        preparations = paulis.as_sequence("preparations", preparations)
+        bases = paulis.as_sequence("bases", bases)
+        subsystem_dims("preparations and bases", [preparations, bases])
         measured = parse_bases(bases)
         self._assemble(parse_preparations(preparations), measured, readout, repeats)
 

@@ -20,7 +20,7 @@ class GridDesign(Design):
     Args:
         states: Kets, density matrices, or product labels such as "Z+ X-".
         observables: Hermitian operators: Pauli labels, arrays, sparse matrices, or those of QuTiP or Qiskit.
-        dims: The sizes of the subsystems. By default a Qobj's own; other matrices of size 2^n count as qubits.
+        dims: The sizes of the subsystems. By default the objects' own; other matrices of size 2^n count as qubits.
 
     `states` holds kets, (S, N), or density matrices, (S, N, N), if any state was given as one.
 
@@ -33,12 +33,13 @@ class GridDesign(Design):
     def __init__(self, states: Any, observables: Any, *, dims: Sequence[int] | None = None) -> None:
         given = paulis.as_sequence("states", states)
         prepared = _parsed_states(given)
-        measured = parse_hermitians("observables", _alike(paulis.as_sequence("observables", observables)))
+        listed = paulis.as_sequence("observables", observables)
+        measured = parse_hermitians("observables", _alike(listed))
         if prepared.shape[1] != measured.dim:
             raise ValueError(
                 f"states and observables must have one dimension; got {prepared.shape[1]} and {measured.dim}."
             )
-        dims = checked_dims(dims, given, measured.dim) or measured.dims
+        dims = checked_dims(dims, [given, listed], measured.dim) or measured.dims
         self._set(states=prepared, _observables=measured, dim=measured.dim, dims=dims)
         self._set(shape=(len(prepared), len(measured.given)))
 
@@ -76,12 +77,12 @@ def _parsed_state(name: str, state: Any) -> Array:
     """Return a checked ket, (N,), or density matrix, (N, N)."""
     if isinstance(state, str):
         return paulis.product_kets(paulis.state_codes(name, [state]))[0]
-    array = checks.complex_array(name, state)
-    if array.ndim == 1 or array.shape[1:] == (1,):
+    array = checks.as_state(name, state)
+    if array.ndim == 1:
         size = float(np.linalg.norm(array))
         if abs(size - 1) > 1e-6:
             raise ValueError(f"{name} must be a ket of norm 1; got {size:.6g}. Normalise it.")
-        return array.ravel()
+        return array
     matrix = checks.square_matrices(name, array, stacked=False)
     checks.require_hermitian(name, matrix)
     populations = np.linalg.eigvalsh(matrix)

@@ -11,6 +11,7 @@ from qsuper._support import checks
 from qsuper._support.arrays import Array, complex_normal, hermitian_part
 from qsuper._support.frozen import Frozen
 from qsuper._support.memory import require_memory
+from qsuper._support.objects import subsystem_dims
 
 
 class PauliStrings(Frozen):
@@ -64,7 +65,7 @@ class HermitianMatrices(Frozen):
             checks.require_hermitian(f"{name}[{index}]", matrices[index])
         if not squared_norms.any():
             raise ValueError(f"{name} must not all be zero.")
-        self._set(given=matrices, dim=dim, dims=checks.subsystem_dims(value))
+        self._set(given=matrices, dim=dim, dims=subsystem_dims(name, value))
         self._set(squared_norms=squared_norms, means=np.einsum("mii->m", matrices.real) / dim)
 
     def matrices(self, which: Array | slice) -> Array:

@@ -1,5 +1,6 @@
 """The random design: one observable for each state."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, complex_normal, hermitian_part
 from qsuper._support.memory import require_memory
+from qsuper._support.objects import finest_dims, split_dims
 
 _PAIRS_PER_UNKNOWN = 3.5
 
@@ -31,8 +33,10 @@ class PairDesign(Design):
 
     def __init__(self, states: Any, observables: Any) -> None:
         measured = parse_hermitians("observables", observables)
-        self._set(_states=_parse_states(states), _observables=measured)
-        self._set(dim=measured.dim, dims=measured.dims, shape=(len(measured.given),))
+        given = paulis.as_sequence("states", states)
+        self._set(_states=_parse_states(given), _observables=measured)
+        dims = finest_dims("states and observables", [measured.dims, split_dims("states", given)])
+        self._set(dim=measured.dim, dims=dims, shape=(len(measured.given),))
         dim = self._states.shape[1] if isinstance(self._states, np.ndarray) else self._states.dim
         if (len(self.states), dim) != (*self.shape, self.dim):
             raise ValueError(
@@ -74,15 +78,14 @@ def parsed_states(design: PairDesign) -> Hermitians | Array:
     return design._states
 
 
-def _parse_states(states: Any) -> Hermitians | Array:
+def _parse_states(entries: Sequence[Any]) -> Hermitians | Array:
     """Return kets, (M, N), for kets and for labels such as "Z+ X-", and otherwise Pauli strings or matrices."""
-    entries = paulis.as_sequence("states", states)
     first = entries[0]
     if isinstance(first, str):
         if first.rstrip().endswith(("+", "-")):
             codes = paulis.state_codes("states", entries)
             require_memory(32 * len(codes) * 2 ** codes.shape[1], f"An array of {len(codes)} kets", "Use fewer pairs.")
             return paulis.product_kets(codes)
-    elif checks.complex_array("states[0]", first).ndim < 2:
+    elif checks.as_state("states[0]", first).ndim < 2:
         return checks.unit_kets("states", entries)
     return parse_hermitians("states", entries)

@@ -46,7 +46,7 @@ def _as_state(entry: Any) -> Array:
     """Return one preparation as an array. A label becomes its ket."""
     if isinstance(entry, str):
         return paulis.product_kets(paulis.state_codes("preparations", [entry]))[0]
-    return checks.complex_array("preparations", entry)
+    return checks.as_state("preparations", entry)
 
 
 def parse_preparations(value: Any) -> Side:
@@ -84,9 +84,9 @@ def _from_density_matrices(states: list[Array]) -> Side:
 
 
 def _as_measurement(entry: Any) -> Any:
-    """Return the unitary, (N, N), of a label such as "XZ", and anything else as it is."""
+    """Return the unitary, (N, N), of a label such as "XZ", or of a list of kets; and anything else as an array."""
     if not isinstance(entry, str):
-        return entry
+        return checks.as_matrix("bases", entry)
     codes = paulis.letter_codes("bases", [entry], paulis.AXES)
     return apparatus.product_bases(np.tile(apparatus.PAULI_AXES, (codes.shape[1], 1, 1)), codes)[0]
 
@@ -104,6 +104,8 @@ def parse_bases(value: Any) -> Side:
             "bases must be labels, unitaries of shape (count, N, N), or POVMs of shape (count, outcomes, N, N); "
             f"got shape {array.shape}."
         )
+    if array.ndim == 4:
+        checks.refuse_one_unitary_per_qubit("bases", array)
     return _from_povms(array) if array.ndim == 4 else _from_unitaries(array)
 
 

@@ -71,13 +71,18 @@ def _names(fit: Fitted, block: str, is_chosen: Array) -> list[str]:
     return [term.name for term in fit.objective.model.terms.listed(block, numbers)]
 
 
+def _quoted(names: list[str]) -> list[str]:
+    """Return the names as a sentence may hold them. One that speaks of a qubit must not pass for a part of it."""
+    return [repr(name) if "qubit " in name else name for name in names]
+
+
 def _unseen_rates(fit: Fitted, spread: CoefficientSpread) -> list[str]:
     """Return the names of the jumps that the data do not tell. Those of qubits are given as T1 and T2."""
     model = fit.objective.model
     if JUMPS not in spread.changes:
         return []
     if model.terms.jumps is not None or not model.qubits:
-        return _names(fit, JUMPS, np.isinf(spread.errors(JUMPS)))
+        return _quoted(_names(fit, JUMPS, np.isinf(spread.errors(JUMPS))))
     changes = model.terms.relaxation(spread.iterate.blocks[JUMPS].terms) @ spread.changes[JUMPS].T
     is_unseen = np.linalg.norm(changes, axis=2) > rate_reach(fit.iterate)
     return [f"T{1 + time} of qubit {qubit}" for time, qubit in np.argwhere(is_unseen)]
@@ -135,7 +140,7 @@ class NamedChecks(Checks):
     def ambiguity(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
         assert isinstance(covariance, NamedCovariance)
         if np.isinf(covariance.bars).any():
-            return [findings.blind_to(_names(fit, HAMILTONIAN, np.isinf(covariance.bars)))]
+            return [findings.blind_to(_quoted(_names(fit, HAMILTONIAN, np.isinf(covariance.bars))))]
         open_images = [image for image in self.images if not self._is_ruled_out(fit, image)]
         resized = self._differing(fit, covariance, open_images, np.abs)
         return [findings.exchangeable(resized)] if resized else []
@@ -145,7 +150,7 @@ class NamedChecks(Checks):
         resized = self._differing(fit, covariance, self.images, np.abs)
         own = hamiltonian_of(fit)
         turned = self._differing(fit, covariance, [np.copysign(own, image) for image in self.images], np.asarray)
-        unseen = _unseen_rates(fit, covariance.of_rates) + [f"the sign of {name}" for name in turned]
+        unseen = _unseen_rates(fit, covariance.of_rates) + [f"the sign of {name}" for name in _quoted(turned)]
         response = fit.parameters.blocks.get("response")
         if response is not None and response.values[::2].min() < 0:
             unseen.append("a negative contrast from terms that turn the other way, so check the signs")

@@ -3,13 +3,12 @@
 from typing import Any
 
 from qsuper._budget.budget import budget_of
-from qsuper._budget.gate import GateBudget
-from qsuper._budget.generator import GeneratorBudget
 from qsuper._fitting.fit import Details, Fit, details_of
 from qsuper._maps.superoperator import as_superoperator
 
 
-def error_budget(map_or_fit: Any, target: Any = None) -> GateBudget | GeneratorBudget:
+# Which budget it is depends on the data, so a type checker must allow the fields of both.
+def error_budget(map_or_fit: Any, target: Any = None) -> Any:
     """What is wrong with a gate, or what a Lindbladian consists of. It prints as a short table of what stands out.
 
     For a channel the result has `infidelity`, `incoherent`, `coherent`, `hamiltonian`, `pauli`, `rates`, `decay`,

@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -185,7 +185,7 @@ def details_of(fit: Fit) -> Details:
 
 def numbered(fit: Fit, numbers: tuple[int, ...]) -> Fit:
     """Return the same fit, whose texts call the qubits by the backend's numbers."""
-    warnings = tuple(replace(one, message=renumbered(one.message, numbers)) for one in fit.warnings)
+    warnings = tuple(replace(one, message=renumbered(one.message, numbers, fit.coefficients)) for one in fit.warnings)
     return replace(fit, warnings=warnings, _details=fit._details._replace(qubit_numbers=numbers))
 
 
@@ -194,8 +194,12 @@ def no_fit(dim: int, kind: str, method: str, reason: Diagnostic) -> Fit:
     return Fit(nothing, (reason,), kind, method, "failed", np.empty(0), math.nan, (), 0.0, math.inf)
 
 
-def renumbered(text: str, numbers: tuple[int, ...]) -> str:
-    return re.sub(r"(?<=qubit )\d+", lambda index: str(numbers[int(index[0])]), text) if numbers else text
+def renumbered(text: str, numbers: tuple[int, ...], names: Iterable[str] = ()) -> str:
+    """Return a text in which each "qubit k" has the backend's number. The user's names, in quotes, are left alone."""
+    pattern = "|".join([*(re.escape(repr(name)) for name in names), r"(?<=qubit )(\d+)"])
+    return (
+        re.sub(pattern, lambda found: str(numbers[int(found[1])]) if found[1] else found[0], text) if numbers else text
+    )
 
 
 def _coefficient_table(values: dict[str, float], errors: dict[str, float]) -> str:

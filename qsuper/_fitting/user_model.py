@@ -1,7 +1,7 @@
 """The model as a user names it: `terms`, `jumps`, `guess` and `fixed`, checked alone and against the design."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from qsuper._noise.table import further_jumps
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, Terms
 from qsuper._support import checks
 from qsuper._support.arrays import Array
+from qsuper._support.objects import finest_dims, subsystem_dims
 
 
 class UserModel(NamedTuple):
@@ -26,7 +27,7 @@ class UserModel(NamedTuple):
     guess: dict[str, float] = {}
     fixed: dict[str, float] = {}
     dims: tuple[int, ...] | None = None
-    """Those of the first Qobj among the operators."""
+    """Those that the operators state."""
 
     @property
     def is_given(self) -> bool:
@@ -49,7 +50,7 @@ class UserModel(NamedTuple):
                     f"terms must have a letter for each of the {qubits} qubits; got {self.hamiltonian[0]!r}. "
                     "Fill it up with I."
                 )
-        dims = subsystems(design.dim, self.dims or design.dims)
+        dims = subsystems(design.dim, finest_dims("The design, terms and jumps", [design.dims, self.dims]))
         terms = Terms(dims, own, self.jumps, further_jumps(dims) if self.jumps is None else {}, self.fixed)
         self._require_distinct_names(terms)
         return terms
@@ -74,8 +75,9 @@ class UserModel(NamedTuple):
     def _require_distinct_names(self, terms: Terms) -> None:
         listed = [term for block, numbers in self.numbers(terms).items() for term in terms.listed(block, numbers)]
         names = [term.name for term in listed]
-        for name in names:
-            if names.count(name) > 1:
+        of_jumps = {term.name for term in terms.listed(JUMPS, terms.usual_jumps)} | terms.own_jumps.keys()
+        for name in [term.name for term in listed if not term.is_jump]:
+            if name in of_jumps:
                 raise ValueError(f"The name {name!r} is used twice, for a term and for a jump. Rename the term.")
         for argument, values in (("guess", self.guess), ("fixed", self.fixed)):
             for name, value in values.items():
@@ -160,12 +162,6 @@ def _checked_labels(terms: Any) -> tuple[str, ...]:
     return tuple(map(str, labels))
 
 
-def _first_dims(given: Iterable[Any]) -> tuple[int, ...] | None:
-    values = [value for named in given if isinstance(named, Mapping) for value in named.values()]
-    each = [one for value in values for one in (value if _is_list_of_operators(value) else [value])]
-    return next(filter(None, map(checks.subsystem_dims, each)), None)
-
-
 def checked_model(terms: Any, jumps: Any, guess: Any, fixed: Any) -> UserModel:
     """Return the model, checked as far as it can be without the design."""
     hamiltonian: tuple[str, ...] | dict[str, Sparse] | None = None
@@ -179,5 +175,7 @@ def checked_model(terms: Any, jumps: Any, guess: Any, fixed: Any) -> UserModel:
         None if jumps is None else _by_name("jumps", jumps, _checked_jump, "{'loss': a}"),
         _by_name("guess", {} if guess is None else guess, number, "{'drive': 0.3}"),
         _by_name("fixed", {} if fixed is None else fixed, number, "{'drive': 0.3}"),
-        _first_dims([terms, jumps]),
+        subsystem_dims(
+            "terms and jumps", [list(named.values()) for named in (terms, jumps) if isinstance(named, Mapping)]
+        ),
     )

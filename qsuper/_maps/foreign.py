@@ -12,6 +12,7 @@ from qsuper._maps.paulis import LETTERS, MAX_QUBITS
 from qsuper._support import checks
 from qsuper._support.arrays import Array
 from qsuper._support.memory import require_memory
+from qsuper._support.objects import is_qobj, subsystem_dims
 from qsuper._support.optional import require
 
 Imported = tuple[Factors, tuple[int, ...] | None]
@@ -76,7 +77,7 @@ def from_qutip(value: Any) -> Imported:
             found = f"a Qobj of type {operator.type}" if isinstance(operator, qutip.Qobj) else type(operator).__name__
             raise TypeError(f"value must be a superoperator, an operator or a list of Kraus operators; got {found}.")
         _require_equal_sizes(operator.dims[1], operator.dims[0])
-    return _kraus_factors(operators), checks.subsystem_dims(operators)
+    return _kraus_factors(operators), subsystem_dims("value", operators)
 
 
 def to_qutip(matrix: Array, dims: tuple[int, ...]) -> Any:
@@ -234,13 +235,13 @@ def is_qiskit_channel(value: Any) -> bool:
 def as_factors(value: Any) -> Imported | None:
     """Return the factors and dims of a QuTiP or Qiskit object, or of a list of them, and None for anything else."""
     first = value[0] if isinstance(value, list | tuple) and value else value
-    if checks.is_qobj(first):
+    if is_qobj(first):
         return from_qutip(value)
     return from_qiskit(value) if is_qiskit(first) else None
 
 
 def knows_its_form(value: Any) -> bool:
     """Return whether an object is a map with a convention of its own, and not just a matrix."""
-    if checks.is_qobj(value):
+    if is_qobj(value):
         return bool(value.issuper)
     return is_qiskit(value) and "Operator" not in _qiskit_bases(value)

@@ -8,6 +8,7 @@ import scipy.sparse
 from qsuper._maps import pauli_basis, paulis
 from qsuper._support import checks
 from qsuper._support.arrays import Array
+from qsuper._support.objects import is_qobj
 
 Sparse = Any
 """A scipy.sparse.csr_array of complex entries, (N, N)."""
@@ -32,10 +33,11 @@ def _as_matrix(name: str, value: Any) -> Any:
     if isinstance(value, str):
         codes = paulis.letter_codes(name, [value], paulis.LETTERS)
         return pauli_string(pauli_number(value), codes.shape[1])
-    if checks.is_qobj(value):
+    if is_qobj(value):
         if not value.isoper:
             raise ValueError(f"{name} must be an operator; got a Qobj of type {value.type!r}.")
-        return value.to("csr").data_as("csr_matrix")
+        # A conversion between QuTiP's own formats would drop the small entries.
+        return value.data_as() if value.dtype.__name__ in ("CSR", "Dia") else value.full()
     if hasattr(value, "paulis") or hasattr(value, "to_label"):  # Qiskit's SparsePauliOp and Pauli
         return value.to_matrix(sparse=True)
     return value if scipy.sparse.issparse(value) else checks.as_numbers(name, value)

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, products
+from qsuper._support.objects import is_qobj
 
 MAX_QUBITS = 14
 LETTERS = "IXYZ"
@@ -39,7 +40,7 @@ def as_sequence(name: str, value: Any) -> Sequence[Any]:
     """Return the entries as a list or an array. A string, a collection without order and an empty one are refused."""
     if isinstance(value, str | bytes):
         raise TypeError(f"{name} must be a list, not one string; got {checks.brief(value)}. Put it in brackets.")
-    if isinstance(value, set | frozenset | dict) or checks.is_qobj(value):
+    if isinstance(value, set | frozenset | dict) or is_qobj(value):
         raise TypeError(f"{name} must be a list, in the order of the values; got a {type(value).__name__}.")
     try:
         entries = value if isinstance(value, np.ndarray) else list(value)

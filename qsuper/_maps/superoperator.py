@@ -15,6 +15,7 @@ from qsuper._maps.pauli_channel import NO_RATES, Rates
 from qsuper._support import checks
 from qsuper._support.arrays import Array, dagger, hermitian_part
 from qsuper._support.frozen import Frozen
+from qsuper._support.objects import finest_dims, is_list_of_kets, subsystem_dims
 
 _ROUNDED = 3e-3  # how far from unitary a matrix typed with three decimals may be
 
@@ -68,7 +69,7 @@ class Superoperator(Frozen):
 
     def apply(self, rho: Any) -> Array:
         """Return the image of a matrix (N, N), a stack of them (..., N, N), or the projector on a ket (N,)."""
-        matrices = checks.complex_array("rho", rho)
+        matrices = checks.as_state("rho", rho)
         if matrices.shape == (self.dim,):
             matrices = np.outer(matrices, matrices.conj())
         if matrices.shape[-2:] != (self.dim, self.dim):
@@ -127,7 +128,7 @@ class Superoperator(Frozen):
             stack = checks.square_matrices("jumps", stack, stacked=True, dim=len(hamiltonian))
             dissipator = Factors(stack, np.ones(len(stack)))
         generator = algebra.lindbladian(hermitian_part(hamiltonian), dissipator)
-        return from_factors(generator, checks.subsystem_dims(H))
+        return from_factors(generator, subsystem_dims("H and jumps", [H, jumps]))
 
     def to_lindblad(self, *, tolerance: float = 1e-8) -> tuple[Array, Array]:
         """Return (H, jumps): H is Hermitian and traceless, and the jumps (j, N, N) are traceless and orthogonal.
@@ -264,13 +265,15 @@ def parts_of(superoperator: Superoperator) -> tuple[Factors, Rates]:
 
 def checked_dims(dims: Any, operators: Any, dim: int) -> tuple[int, ...] | None:
     """Return the sizes of the subsystems: those given, or else the operators' own if they have any."""
+    own = subsystem_dims("The operators", operators)
     if dims is None:
-        return checks.subsystem_dims(operators)
+        return own
     if not isinstance(dims, Sequence | np.ndarray) or getattr(dims, "ndim", 1) != 1:
         raise TypeError(f"dims must be a list of subsystem sizes; got {checks.brief(dims)}.")
     sizes = tuple(checks.integer("each of dims", size, 1) for size in dims)
     if math.prod(sizes) != dim:
         raise ValueError(f"dims must multiply to the dimension, {dim}; got {checks.brief(sizes)}.")
+    finest_dims("dims and the operators", [sizes, own])
     return sizes
 
 
@@ -296,12 +299,12 @@ def as_superoperator(name: str, value: Any) -> Superoperator:
         return value
     if hasattr(value, "superoperator"):
         raise TypeError(f"{name} must be a map; got a {type(value).__name__}. Pass its .superoperator.")
-    imported = foreign.as_factors(value)
+    imported = None if is_list_of_kets(value) else foreign.as_factors(value)
     if imported is not None:
         return from_factors(*imported)
-    if checks.as_numbers(name, value).ndim == 3:
+    if checks.as_matrix(name, value).ndim == 3:
         return Superoperator(checks.square_matrices(name, value, stacked=True))
     matrix = checks.unitary(name, value, allowed=_ROUNDED)
     if abs(dagger(matrix) @ matrix - np.eye(len(matrix))).max() > 1e-12:
         matrix = scipy.linalg.polar(matrix)[0]
-    return Superoperator(matrix[None])
+    return Superoperator(matrix[None], dims=subsystem_dims(name, value))

@@ -158,6 +158,8 @@ class Terms:
             return Term(label, operators.pauli_string(number, qubits), is_jump=False)
         site, kind = divmod(number, len(dissipators.JUMP_AXES))
         name = f"{dissipators.NAMES[kind]} {site}"
+        if name in self.hamiltonian and kind not in (dissipators.DECAY, dissipators.DEPHASING):
+            name += " (jump)"
         return Term(name, dissipators.jump_operator(number, self.dims), True, dissipators.RATE_UNIT)
 
     def term(self, block: str, number: int) -> Term:

@@ -4,11 +4,13 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from qsuper._support.arrays import Array, Seed, dagger
+from qsuper._support.objects import is_ket, is_list_of_kets, unwrapped
 
 # Fourth powers of anything within this range stay inside double precision.
 LARGEST = 1e50
@@ -18,32 +20,6 @@ SMALLEST = 1e-50
 def brief(value: Any) -> str:
     """Return a repr that is short enough for a message."""
     return reprlib.repr(value.item() if isinstance(value, np.generic) else value)
-
-
-def is_qobj(value: Any) -> bool:
-    return hasattr(value, "full") and hasattr(value, "dims")
-
-
-def subsystem_dims(value: Any) -> tuple[int, ...] | None:
-    """Return the sizes of the subsystems of a Qobj, or of the first one in a list; None for anything else."""
-    if isinstance(value, list | tuple) and value:
-        value = value[0]
-    if not is_qobj(value) or value.issuper or math.prod(value.dims[0]) != value.shape[0]:
-        return None
-    return tuple(int(size) for size in value.dims[0])
-
-
-def _unwrapped(value: Any) -> Any:
-    """Return the value with each Qobj and sparse matrix in it replaced by a dense array."""
-    if is_qobj(value):
-        return value.full().ravel() if value.isket else value.full()
-    if hasattr(value, "toarray"):
-        return value.toarray()
-    if hasattr(value, "paulis"):  # Qiskit's SparsePauliOp, which NumPy would take for a list of its terms
-        return value.to_matrix()
-    if isinstance(value, list | tuple) and value and not isinstance(value[0], numbers.Number):
-        return [_unwrapped(item) for item in value]
-    return value
 
 
 def first_index(mask: Array) -> tuple[int, ...]:
@@ -63,8 +39,9 @@ def as_numbers(name: str, value: Any) -> Array:
     """Return the value as a rectangular array of numbers. It may be a view, and need not be finite."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} must have no masked entries; {name}{list(first_index(value.mask))} is masked.")
+    arrays = unwrapped(name, value)
     try:
-        array = np.asarray(_unwrapped(value))
+        array = np.asarray(arrays)
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array; its entries differ in shape: {brief(value)}.") from None
     if array.dtype == object and array.size and all(isinstance(item, numbers.Number) for item in array.flat):
@@ -72,6 +49,27 @@ def as_numbers(name: str, value: Any) -> Array:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers; got {brief(value)}.")
     return array
+
+
+def as_matrix(name: str, value: Any) -> Array:
+    """Return `as_numbers`. A list of kets becomes the matrix that has them as its columns."""
+    array = as_numbers(name, value)
+    return array.reshape(len(array), -1).T if is_list_of_kets(value) else array
+
+
+def as_state(name: str, value: Any) -> Array:
+    """Return a finite complex copy of a ket or a matrix. A ket has one axis, even if it came as a column."""
+    array = complex_array(name, value)
+    return array.ravel() if is_ket(array) else array
+
+
+def refuse_one_unitary_per_qubit(name: str, array: Array) -> None:
+    """Raise a ValueError if the last three axes, (qubits, 2, 2), hold unitaries."""
+    if array.shape[-2:] == (2, 2) and array.size and np.allclose(dagger(array) @ array, np.eye(2), atol=1e-6):
+        raise ValueError(
+            f"{name} must give each basis on all the qubits; got one unitary for each qubit, in shape {array.shape}. "
+            "Take their tensor product, as functools.reduce(numpy.kron, unitaries) does."
+        )
 
 
 def require_in_range(name: str, array: Array, sum_of_squares: float, remedy: str = "") -> None:
@@ -112,7 +110,7 @@ def real_array(name: str, value: Any, remedy: str = "") -> Array:
 
 def square_view(name: str, value: Any, *, stacked: bool, dim: int | None = None) -> Array:
     """Return a square matrix, or (count, N, N) if `stacked`, whose entries are neither checked nor copied yet."""
-    array = as_numbers(name, value)
+    array = as_numbers(name, value) if stacked else as_matrix(name, value)
     ndim = 3 if stacked else 2
     is_square = array.ndim == ndim and array.size > 0 and array.shape[-1] == array.shape[-2]
     if not is_square or (dim and array.shape[-1] != dim):
@@ -146,6 +144,7 @@ def unitary(name: str, value: Any, dim: int | None = None, allowed: float = 1e-6
 def unit_kets(name: str, value: Any) -> Array:
     """Return a copy, (count, N), of kets that are normalised."""
     kets = complex_array(name, value)
+    kets = kets[:, :, 0] if is_list_of_kets(kets) else kets
     if kets.ndim != 2 or len(kets) == 0 or kets.shape[1] < 2:
         raise ValueError(f"{name} must be kets of shape (count, N) with N at least 2; got shape {kets.shape}.")
     norms = np.linalg.norm(kets, axis=1)
@@ -166,9 +165,10 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, exclusive: bool = False) -> float:
     """Return the value as a finite float from low to high. `exclusive` leaves out low itself."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    scalar = value.item() if getattr(value, "shape", None) == () else value  # as NumPy, JAX and PyTorch hold one
+    if isinstance(scalar, bool) or not isinstance(scalar, numbers.Complex | Decimal) or scalar.imag:
         raise TypeError(f"{name} must be a real number; got {brief(value)}.")
-    real = float(value)
+    real = float(scalar.real)
     if not (math.isfinite(real) and low <= real <= high) or (exclusive and real == low):
         upper = f"at most {high:g}" if math.isfinite(high) else "finite"
         lower = f"above {low:g}" if exclusive else f"at least {low:g}"

@@ -7,8 +7,8 @@ _INSTALL = {
     "qutip": ("qutip", "qutip"),
     "qiskit": ("qiskit", "qiskit qiskit-experiments"),
     "qiskit_experiments": ("qiskit", "qiskit qiskit-experiments"),
-    "qiskit_ibm_runtime": ("qiskit", "qiskit-ibm-runtime"),
-    "qiskit_aer": ("qiskit", "qiskit-aer"),
+    "qiskit_ibm_runtime": ("ibm", "qiskit-ibm-runtime"),
+    "qiskit_aer": ("aer", "qiskit-aer"),
     "rustworkx": ("qiskit", "qiskit"),
     "matplotlib": ("plot", "matplotlib"),
 }

@@ -6,6 +6,7 @@ are limited thread by thread.
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,11 +35,14 @@ class _Process:
     users = 0
     limiter: Any = None
     forked = False
+    has_had_teams = False
 
 
 def _after_fork() -> None:
     # OpenMP's threads do not survive a fork, and a team of more than one would wait for them for ever.
-    _Process.forked = True
+    # A fork server only imports and forks, so it has none unless an import has run the kernels.
+    is_from_server = "multiprocessing.forkserver import main" in " ".join(sys.orig_argv)
+    _Process.forked |= _Process.has_had_teams or not is_from_server
     _Process.lock = threading.RLock()
 
 
@@ -61,10 +65,11 @@ def _is_limited_per_thread(info: dict[str, Any]) -> bool:
 def _hand_over_control() -> None:
     """Let any thread change the limit on BLAS next.
 
-    Recent threadpoolctl ignores all other threads until the one that last set a limit leaves a `with` block.
+    Recent threadpoolctl ignores all other threads while one is within a `with` block, as a user's may be.
     """
-    with _blas_libraries().limit(limits=None):
-        pass
+    for library in _blas_libraries().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
 
 
 @contextmanager
@@ -72,6 +77,7 @@ def serial_blas() -> Iterator[None]:
     """Hold the process-wide BLAS libraries to one thread within the block. Any thread may end the block."""
     with _Process.lock:
         if _Process.users == 0:
+            _hand_over_control()
             _Process.limiter = _blas_libraries().limit(limits=1)
             _hand_over_control()
         _Process.users += 1
@@ -81,6 +87,7 @@ def serial_blas() -> Iterator[None]:
         with _Process.lock:
             _Process.users -= 1
             if _Process.users == 0:
+                _hand_over_control()
                 _Process.limiter.restore_original_limits()
                 _hand_over_control()
 
@@ -107,7 +114,9 @@ def allowed_threads() -> int:
 
 def threads_for(flops: float) -> int:
     """Return how many threads a kernel call of this size should get."""
-    return max(1, min(allowed_threads(), int(flops // _FLOPS_PER_THREAD)))
+    count = max(1, min(allowed_threads(), int(flops // _FLOPS_PER_THREAD)))
+    _Process.has_had_teams |= count > 1
+    return count
 
 
 def map_in_threads(job: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:

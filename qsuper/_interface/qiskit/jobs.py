@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qsuper._interface.qiskit.providers import check_options, warn_of_recompiling
+from qsuper._interface.qiskit.providers import check_options, warn_of_recompiling, warn_of_seed
 from qsuper._interface.qiskit.records import INDEX
 from qsuper._interface.qiskit.results import circuit_results, count_table, in_order
 from qsuper._support.arrays import Array
@@ -71,6 +71,8 @@ class Runner:
         if self._given is self.backend and isinstance(seed, int) and self._submitted:
             rng = np.random.default_rng([abs(seed), self._submitted])
             options["seed_simulator"] = int(rng.integers(2**31))
+        elif self._given is not self.backend and self._submitted == int(self.backend is not None):
+            warn_of_seed(self._given, self.backend)  # a backend's circuits get seeds of their own within one job
         self._submitted += 1
         return self._given.run(circuits, shots=shots, **options)
 

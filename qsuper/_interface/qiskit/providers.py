@@ -1,5 +1,6 @@
 """What a provider does to circuits between their submission and the qubits."""
 
+import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -31,6 +32,18 @@ def check_options(sampler: Any) -> None:
     for path, change in _CHANGES.items():
         if _option(sampler, path) is True:  # one that is unset has a placeholder
             warnings.warn(f"The Sampler {change}. Unless that is meant, set options.{path} = False.", stacklevel=4)
+
+
+def warn_of_seed(sampler: Any, backend: Any) -> None:
+    """Warn if a Sampler has a seed, with which it starts every job afresh; or without a backend, every circuit."""
+    paths = ("seed_simulator", "simulator.seed_simulator", "run_options.seed_simulator")
+    seeds = [getattr(sampler, "seed", None), *(_option(sampler, path) for path in paths)]
+    if any(isinstance(seed, numbers.Integral) for seed in seeds):
+        warnings.warn(
+            f"The Sampler has a seed, so it gives every {'circuit' if backend is None else 'job'} the same random "
+            "numbers, and the error bars do not hold. Leave the seed out, or pass a seeded backend in its place.",
+            stacklevel=6,
+        )
 
 
 def _is_a(backend: Any, name: str) -> bool:
