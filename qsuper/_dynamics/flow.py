@@ -1,6 +1,6 @@
 """The readings of a time series whose generator is a sum of sparse terms, with their slopes in all its parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from qsuper._dynamics.kets import Kets
+from qsuper._dynamics.memo import Kept
 from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops
 from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
@@ -30,13 +31,6 @@ class Rows(NamedTuple):
     settings: Array
     times: Array
     is_shifted: Array
-
-
-class Kept(NamedTuple):
-    """Functions that give the dictionaries in which flows share their values, and their slopes by term."""
-
-    values: Callable[[], dict[Any, Array]]
-    slopes: Callable[[], dict[Any, Array]]
 
 
 class Setup:

@@ -1,15 +1,14 @@
 """The model of a scan: the generator is a sum of named terms, so that it has no core and all parameters are blocks."""
 
 import copy
-import math
-from collections import deque
 from functools import lru_cache, partial
 from itertools import compress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from qsuper._dynamics.flow import Flow, Kept, Rows, Setup
+from qsuper._dynamics.flow import Flow, Rows, Setup
+from qsuper._dynamics.memo import Kept, Memo
 from qsuper._dynamics.propagator import MOST_FLOPS, require_affordable
 from qsuper._dynamics.response import Response
 from qsuper._dynamics.series import ALWAYS_SPECTRAL, Series
@@ -74,25 +73,6 @@ def misread_expectations(block: Block, qubits: int) -> Stage:
     return OnEachQubit(table, np.zeros((1, qubits), int))
 
 
-class Memo:
-    """Dictionaries for the last few points. A point is a dictionary of coordinates; those that it lacks are zero."""
-
-    def __init__(self, reach: float, count: int) -> None:
-        self._reach = reach
-        self._latest: deque[tuple[Array, dict[Any, float], dict[Any, Array]]] = deque(maxlen=count)
-
-    def near(self, rows: Array, point: dict[Any, float]) -> dict[Any, Array]:
-        """Return the dictionary of a point within reach, for these very rows; or a new one."""
-        for place, (own_rows, own, kept) in enumerate(self._latest):
-            distance = math.hypot(*(point.get(key, 0) - own.get(key, 0) for key in point | own))
-            if own_rows is rows and distance <= self._reach:
-                del self._latest[place]
-                self._latest.append((rows, own, kept))
-                return kept
-        self._latest.append((rows, point, {}))
-        return self._latest[-1][2]
-
-
 class Scan(Series):
     """values = measure(exp((t + t0) L) prepare), where L is a sum of named terms."""
 
@@ -102,10 +82,18 @@ class Scan(Series):
 
     def __init__(self, experiment: Experiment, rows: Array, terms: Terms, times: Array, accuracy: float) -> None:
         super().__init__(experiment, rows, terms, times, accuracy)
-        self._latest: tuple[Array, Blocks, Flow] | None = None
-        self._values = Memo(0.0, 8)
-        self._slopes = Memo(_STALE[experiment.operator.looks_random] * accuracy * shortcuts.are_allowed(), 2)
+        self._forget()
         self._setup = lru_cache(maxsize=4)(partial(_setup, experiment))
+
+    def _forget(self) -> None:
+        self._latest: tuple[Blocks, Flow] | None = None
+        self._values = Memo(0.0, 8)
+        self._slopes = Memo(_STALE[self.experiment.operator.looks_random] * self.accuracy * shortcuts.are_allowed(), 2)
+
+    def of_rows(self, kept: Array) -> Self:
+        part = super().of_rows(kept)
+        part._forget()
+        return part
 
     @property
     def has_product_states(self) -> bool:
@@ -118,7 +106,7 @@ class Scan(Series):
         """Return the model that ignores flips in preparation, so that without jumps it needs only kets."""
         pure = copy.copy(self)
         pure._has_flips = False
-        pure._latest = None
+        pure._forget()
         return pure
 
     def admits(self, parameters: Parameters) -> bool:
@@ -167,9 +155,9 @@ class Scan(Series):
 
     def _flow(self, parameters: Parameters) -> Flow:
         """Return `_new_flow`. It is kept, since `admits` and `at` ask for it in turn."""
-        if self._latest is None or self._latest[0] is not self.rows or self._latest[1] is not parameters.blocks:
-            self._latest = (self.rows, parameters.blocks, self._new_flow(parameters))
-        return self._latest[2]
+        if self._latest is None or self._latest[0] is not parameters.blocks:
+            self._latest = (parameters.blocks, self._new_flow(parameters))
+        return self._latest[1]
 
     def _new_flow(self, parameters: Parameters) -> Flow:
         """Return the stage of the kernel. Heating, and terms at zero, widen its subspace only as far as they act."""
@@ -193,7 +181,7 @@ class Scan(Series):
             prepare = Chain(*self.experiment.ends(parameters.blocks, one_for_each_state)[:2])
             blocks["bench"] = parameters.blocks["bench"]
         point = self._point(blocks, dict(zip(terms, coefficients * speeds, strict=True)))
-        kept = Kept(partial(self._values.near, self.rows, point), partial(self._slopes.near, self.rows, point))
+        kept = Kept(partial(self._values.near, point), partial(self._slopes.near, point))
         return Flow(setup, coefficients, speeds, blocks, rows, prepare, 1e-3 * self.accuracy**2, kept)
 
     def _point(self, blocks: Blocks, speeds: dict[Term, float]) -> dict[Any, float]:

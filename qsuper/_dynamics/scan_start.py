@@ -26,7 +26,7 @@ from qsuper._support.arrays import Array, dagger, energy, interleaved
 _PEAKS = 3
 _BLUR = 0.05
 _FOLDED_UP_TO = 64  # the dimension
-_MIRRORED_DIM = 4  # up to this dimension, the mirrors cover the other optima
+_MIRRORED = 4  # below so many terms, and up to this dimension, the mirrors cover the other optima
 _CONFIRMATIONS = 5
 _FEW_TRACES = 10  # for each term
 _AMPLE_TRACES = 100  # for each term
@@ -34,6 +34,7 @@ _LEAST_STATES = 4
 _MOVE = 0.15  # of the frequency in the traces: about how far a term moves in one stretch
 _CLOSE = 1.1  # the loss on kets, over the least, up to which the whole model may prefer an optimum
 _SAME_PHASE = 0.2  # radians, by the last time, within which two optima are one
+_HALF_THE_SIGNAL = 0.7  # of its amplitude; a start in the right valley leaves less, whatever it still lacks
 _SCOUTS = 3  # starts that tell whether a response helps
 _BEYOND_DECAY = 10  # on kets a response also stands in for decay, but cuts the loss by less than this
 _PHASES_AT_ONCE = 2**19
@@ -204,7 +205,7 @@ def _confirmations(objective: Objective, guess: Array) -> int:
 
     With few traces, one term can make up for the wrong sign of another, and leave a residual that passes for noise.
     """
-    if objective.model.dim <= _MIRRORED_DIM or _traces(objective) > _FEW_TRACES * len(guess):
+    if objective.model.dim <= _MIRRORED or len(guess) < _MIRRORED or _traces(objective) > _FEW_TRACES * len(guess):
         return 1
     return _CONFIRMATIONS if np.isnan(guess).any() else 2
 
@@ -222,27 +223,29 @@ def _from_several_starts(
     needed = _confirmations(search.objective, guess)
     starts = itertools.islice(_starts(search, start, guess), tries + needed - 1 if len(guess) else 1)
     optima = _optima(search, itertools.chain(first, starts), folds=bool(np.isnan(guess).all()))
-    return try_starts(optima, lambda fit: fit.residual.is_verified, confirmations=needed)
+    return try_starts(
+        optima, lambda fit: fit.residual.is_verified, confirmations=lambda best: 1 if is_gross(best) else needed
+    )
 
 
-def is_gross(fit: Fitted) -> bool:
+def is_gross(fit: Fitted, share: float = GROSS) -> bool:
     """Return whether much of the signal is unexplained. Values of unknown scale are held against their own spread."""
     if fit.residual.is_verified:
         return False
     likelihood = fit.objective.likelihood
     if isinstance(likelihood, Multinomial):
-        return unexplained_share(fit) >= GROSS
+        return unexplained_share(fit) >= share
     seen = np.ones(likelihood.values.shape) if likelihood.seen is None else likelihood.seen
     means = (seen * likelihood.values).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     noise = (likelihood.variance or 0.0) * likelihood.count
-    return fit.loss - noise >= GROSS**2 * (likelihood.energy(likelihood.values - means) - noise)
+    return fit.loss - noise >= share**2 * (likelihood.energy(likelihood.values - means) - noise)
 
 
 def _at_any_scale(search: Search, start: Parameters, guess: Array, tries: int, gain: float) -> list[Fitted]:
     """Return the same. A signal that stays unexplained may be raw, so a response joins if it cuts the loss so much."""
     fits = _from_several_starts(search, start, guess, tries)
     for response in possible_responses(search.objective):
-        if not is_gross(fits[0]):
+        if not is_gross(fits[0], _HALF_THE_SIGNAL):
             break
         wider = start.with_block("response", response)
         scouts = itertools.islice(_starts(search, wider, guess), _SCOUTS)
@@ -282,28 +285,37 @@ def _distinct_optima(fits: list[Fitted], known: Array) -> list[Fitted]:
 
 
 def _by_way_of_kets(search: Search, start: Parameters, guess: Array, tries: int) -> tuple[Fitted, list[Array]] | None:
-    """Return the optimum from the guess, or from the best start on kets; and the H of others that come close there.
+    """Return the optimum from the guess or the best start on kets, and the H of others that come close there.
 
     Return None if the optimum must be confirmed, and kets explain too little for that.
     """
     closed, bare = _on_kets(search, start)
+    needs_confirming = _confirmations(search.objective, guess) > 1
+    is_guessed = ~np.isnan(guess)
+
+    def finished(closed_fit: Fitted, values: Array) -> Fitted:
+        whole = with_hamiltonian(start, values)
+        if "response" in closed_fit.parameters.blocks:
+            whole = whole.with_block("response", closed_fit.parameters.blocks["response"])
+        return search.descend(_prepared(search, whole), tolerance=NEARLY_SETTLED)
+
+    fits = []
+    first = next(_optima(closed, _starts(closed, bare, guess), folds=not is_guessed.any()))
+    if is_guessed.any() or not (needs_confirming or is_gross(first, _HALF_THE_SIGNAL)):
+        fits.append(finished(first, np.where(is_guessed, guess, hamiltonian_of(first))))
+        if fits[0].residual.is_verified and not needs_confirming:
+            return fits[0], []
+
     closed_fits = _at_any_scale(closed, bare, guess, tries, _BEYOND_DECAY)
     best = closed_fits[0]
-    if is_gross(best) and _confirmations(search.objective, guess) > 1:
+    if needs_confirming and is_gross(best):
         return None
-    if "response" in best.parameters.blocks:
-        start = start.with_block("response", best.parameters.blocks["response"])
-    starts = [hamiltonian_of(best)]
-    reached = hamiltonian_of(best)
-    if not np.isnan(guess).all():
-        guessed = np.where(np.isnan(guess), hamiltonian_of(best), guess)
-        from_guess = closed.descend(with_hamiltonian(best.parameters, guessed), tolerance=NEARLY_SETTLED)
-        is_close = from_guess.loss <= _CLOSE * best.loss + best.slack
-        starts = [guessed] if is_close else [*starts, guessed]
-        reached = hamiltonian_of(from_guess) if is_close else reached
-    firsts = (_prepared(search, with_hamiltonian(start, values)) for values in starts)
-    fit = min(_optima(search, firsts, folds=False), key=lambda fit: fit.loss)
-    return fit, [hamiltonian_of(other) for other in _distinct_optima(closed_fits, reached)]
+    reached = first
+    if not fits or first.loss > _CLOSE * best.loss + best.slack:
+        fits.append(finished(best, hamiltonian_of(best)))
+        reached = best
+    others = _distinct_optima(closed_fits, hamiltonian_of(reached))
+    return min(fits, key=lambda fit: fit.loss), [hamiltonian_of(other) for other in others]
 
 
 def _prepared(search: Search, start: Parameters) -> Parameters:

@@ -25,6 +25,7 @@ _DENSE_FROM = 0.05  # the share of entries from which BLAS beats a sparse produc
 
 
 _SPARSE_OVERHEAD = 1000  # entries that take as long as a call of SciPy's product
+_WORTH_A_CALL = 20_000  # entries of a state with its derivatives; fewer are better gathered for one product
 
 
 def _occupied(states: Array) -> Array:
@@ -112,8 +113,10 @@ class Subspace(Space):
         return rows.toarray() if is_full else rows
 
     def read(self, rows: Any, states: Array) -> Array:
+        rows = rows.astype(states.dtype, copy=False)
+        if scipy.sparse.issparse(rows) and states[0, 0].size > _WORTH_A_CALL:
+            return np.moveaxis(np.array([[rows @ state for state in now] for now in states]), 2, 0)
         flat = np.moveaxis(states, 2, 0).reshape(states.shape[2], -1)
-        rows = rows.astype(flat.dtype, copy=False)
         product = rows @ flat if scipy.sparse.issparse(rows) else matmul(rows, flat)
         return np.asarray(product).reshape(-1, *states.shape[:2], states.shape[3])
 

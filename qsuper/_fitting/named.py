@@ -38,7 +38,7 @@ from qsuper._selection.outliers import screened
 from qsuper._selection.policy import Policy, Wanted
 from qsuper._selection.rank_path import RankPath
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import GROSS
+from qsuper._selection.thresholds import CLEARLY, GROSS
 from qsuper._stages.blocks import Blocks
 from qsuper._support.arrays import Array
 
@@ -128,12 +128,11 @@ def with_guess(start: Parameters, terms: Terms, guess: dict[str, float]) -> Para
     return start
 
 
-def _optimum(search: Search, start: Parameters, guess: Array, may_use_kets: bool) -> Images:
+def _optimum(first: Fitted, rivals: list[Array], guess: Array) -> Images:
     """Return the fit and what ties with it. Others are tried after the bench is known, and before heating is.
 
     Misreading can favour a wrong optimum, and heating makes a wrong image fit.
     """
-    first, rivals = best_scan(search, start, guess, may_use_kets=may_use_kets)
     first = with_readout(_reweighted(first))
     unbounded = replace(first, search=first.search.on(model=first.objective.model.with_aliases()))
     fit, tied = best_image(unbounded, [], rivals + other_teeth(unbounded, guess), first.slack)
@@ -158,18 +157,19 @@ def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -
     if guess:
         search.objective.model.require_possible(start)
 
-    found = _optimum(search, start, guessed, may_use_kets=True)
+    found = _optimum(*best_scan(search, start, guessed), guessed)
     fit = found.fit
-    is_shifted = "origin" in fit.parameters.blocks
-    if fit.residual.is_noise or not is_gross(fit) or not (is_shifted or starts_on_kets(fit.objective, start)):
+    used_kets = starts_on_kets(search.objective, start)
+    is_misled = "origin" in fit.parameters.blocks and is_gross(fit)
+    if fit.residual.is_noise or not (used_kets or is_misled):
         return found
-    # A shifted origin misleads all starts, and fast decay those on kets.
-    again = _optimum(
-        fit.search.on(model=search.objective.model),
-        fit.parameters if is_shifted else start,
-        guessed,
-        may_use_kets=False,
-    )
+    # Decay may have misled the starts on kets, and a shifted origin any start. A small misfit is worth one more try.
+    if is_misled:
+        start = start.with_block("origin", fit.parameters.blocks["origin"]) if used_kets else fit.parameters
+    first, rivals = best_scan(search, start, guessed, 10 if is_gross(fit) else 1, may_use_kets=False)
+    if first.loss > CLEARLY * search.objective.at(fit.parameters).loss and not is_gross(fit):
+        return found
+    again = _optimum(first, rivals, guessed)
     return again if again.fit.loss < again.fit.objective.at(fit.parameters).loss else found
 
 

@@ -176,10 +176,10 @@ def try_starts(
     attempts: Iterable[Found],
     explains: Callable[[Found], bool],
     prefers: Callable[[Found, Found], bool] = _has_lower_loss,
-    confirmations: int = 1,
+    confirmations: Callable[[Found], int] = lambda best: 1,
     gives_up: bool = True,
 ) -> list[Found]:
-    """Take optima until the best explains the data, and `confirmations` of them agree with it. Return all, best first.
+    """Take optima until the best explains the data, and it has its `confirmations`. Return all, best first.
 
     If it `gives_up`, it also ends from the third on once two or more agree on a best that leaves the data unexplained.
     """
@@ -189,6 +189,6 @@ def try_starts(
         fits.insert(place, attempt)
         agreeing = 1 + sum(fit.agrees_with(fits[0]) for fit in fits[1:])
         is_hopeless = gives_up and len(fits) > 2 and agreeing > 1
-        if agreeing >= confirmations and (is_hopeless or explains(fits[0])):
+        if agreeing >= confirmations(fits[0]) and (is_hopeless or explains(fits[0])):
             break
     return fits

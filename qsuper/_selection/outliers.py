@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._likelihoods.gaussian import Gaussian
+from qsuper._optimise.objective import Iterate
 from qsuper._optimise.optimiser import ROUGH
 from qsuper._selection import chance
 from qsuper._selection.floors import first_step_of_floor
@@ -104,7 +105,11 @@ def _is_physics(fit: Fitted) -> bool:
     starts = [search.enlarged(fit, 1)] if fit.rank < search.largest else []
     starts.append(first_step_of_floor(fit))
     hopeful = (start for start in starts if fit.objective.at(start).loss < (1 - GROSS) * fit.loss)
-    return any(search.descend(start, tolerance=ROUGH).loss < fit.loss / 2 for start in hopeful)
+
+    def has_halved(iterate: Iterate, hope: float) -> bool:
+        return iterate.loss < fit.loss / 2
+
+    return any(has_halved(search.descend(start, has_halved, ROUGH).iterate, 0) for start in hopeful)
 
 
 def screened(fit: Fitted) -> Fitted:

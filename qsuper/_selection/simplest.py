@@ -139,7 +139,10 @@ def _as_operators(search: Search, few_rates: Parameters) -> RankPath[Fitted] | N
         # Their descent also gains what the core's has left, which counts as that many more parameters.
         left = 2 * search.policy.tolerance * search.objective.parameter_count(fewer.parameters)
         again = Larger("the few rates", fewer.parameters.with_terms(terms), chance.of_rates(count + int(2 * left)))
-        return Smaller(again.name, fewer, search.compare(again, fewer, search.challenge(again, fewer)))
+        found = search.challenge(again, fewer)
+        # A needless operator goes on absorbing noise in that descent, which is no gain of the rates.
+        rivals = fewer, search.unfitted(found.parameters.with_floor({}))
+        return Smaller(again.name, fewer, min(search.compare(again, rival, found) for rival in rivals))
 
     best = try_smaller(_careful_fit(search, few_rates.with_core(core).with_floor({})), one_less).best
     of_rates = abs(whole.weights[few_rates.rank :]).sum()
