@@ -76,6 +76,7 @@ def _on_levels(covariance: MapCovariance, kept: Any) -> MapCovariance:
 
 
 def _of_gate(channel: Superoperator, target: Superoperator, covariance: MapCovariance | None) -> GateBudget:
+    """Return the budget of a channel against a target, with error bars if there is a covariance."""
     unitary = _as_unitary(target)
     if target.dim != channel.dim:
         levels = _lowest_levels(channel, target)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._budget import rotation
-from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
+from qsuper._budget.report import SHOWN, Budget, Line, Term, entry, labelled_lines, outstanding
 from qsuper._budget.table import PauliTable, values_of
 from qsuper._maps import pauli_basis, pauli_channel
 from qsuper._maps.bits import excited
@@ -20,7 +20,6 @@ from qsuper._support.arrays import Array, dagger
 
 ROUNDING = 1e-9
 NOTHING = np.empty(0)
-_SHOWN = 5
 
 
 class Incoherent(NamedTuple):
@@ -92,7 +91,7 @@ class GateBudget(Budget):
             causes = noise.causes(fitted, falls)
             if causes is None:
                 continue
-            for qubit in outstanding(causes.values, causes.errors, ROUNDING, _SHOWN, signed=True):
+            for qubit in outstanding(causes.values, causes.errors, ROUNDING, SHOWN, signed=True):
                 value = float(causes.values[qubit])
                 caption = f"    {causes.captions[qubit]} of qubit {self._qubits[qubit]}"
                 error = entry(causes.errors, qubit)
@@ -101,13 +100,13 @@ class GateBudget(Budget):
                 falls.values[qubit] -= value * causes.fall
         chances[:1] = 0
         bars = None if errors is None else errors.chances
-        places = outstanding(chances, bars, max(ROUNDING, self.incoherent / 1000), _SHOWN)
+        places = outstanding(chances, bars, max(ROUNDING, self.incoherent / 1000), SHOWN)
         return lines + labelled_lines("pauli", "    chance of {}", chances, bars, places)
 
     def _rotation_lines(self) -> list[Line]:
         values = values_of(self.hamiltonian)
         errors = None if self.standard_errors is None else values_of(self.standard_errors.hamiltonian)
-        places = outstanding(values, errors, ROUNDING, _SHOWN, signed=True)
+        places = outstanding(values, errors, ROUNDING, SHOWN, signed=True)
         return labelled_lines("hamiltonian", "    rotation h of {}", values, errors, places)
 
     def lines(self) -> list[Line]:

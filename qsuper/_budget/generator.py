@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._budget.gate import ROUNDING
 from qsuper._budget.map_covariance import MapCovariance, deviation
-from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
+from qsuper._budget.report import SHOWN, Budget, Line, Term, entry, labelled_lines, outstanding
 from qsuper._budget.table import PauliTable
 from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import SIGNS, weights_of
 from qsuper._noise.terms import HAMILTONIAN, NamedFit, Terms
 from qsuper._support.arrays import Array
 
-_SHOWN = 5
-_ROUNDING = 1e-9
 _TIMES = ("t1", "t2", "lifetimes")
 
 
@@ -73,8 +72,8 @@ class GeneratorBudget(Budget):
     def lines(self) -> list[Line]:
         values, errors = self._figures
         bars = None if errors is None else errors.hamiltonian
-        least = (_ROUNDING if errors is None else 1e-13) * abs(values.hamiltonian).max(initial=0)
-        places = outstanding(values.hamiltonian, bars, least, max(_SHOWN, 4 * len(self.t1)), signed=True)
+        least = (ROUNDING if errors is None else 1e-13) * abs(values.hamiltonian).max(initial=0)
+        places = outstanding(values.hamiltonian, bars, least, max(SHOWN, 4 * len(self.t1)), signed=True)
         lines = labelled_lines("hamiltonian", "h of {}", values.hamiltonian, bars, list(self._named) or places)
         lines += [
             self._line("shifts", level, f"shift of level {self._level(level)}") for level in range(1, len(self.shifts))
@@ -88,11 +87,12 @@ class GeneratorBudget(Budget):
         ]
         rates = values.jumps * (weights_of(np.arange(len(values.jumps))) > 1)
         bars = None if errors is None else errors.jumps
-        places = outstanding(rates, bars, 1e-6 * values.jumps.max(initial=0), _SHOWN)
+        places = outstanding(rates, bars, 1e-6 * values.jumps.max(initial=0), SHOWN)
         return lines + labelled_lines("jumps", "rate of the jump {}", rates, bars, places)
 
 
 def _on_qubits(change: MapCovariance) -> _Figures:
+    """Return the figures of each change, by Pauli string and by qubit."""
     own, steps = change.in_paulis()
     qubits = (own.shape[1].bit_length() - 1) // 2
     nothing = np.empty((len(steps), 0))
@@ -107,6 +107,7 @@ def _on_qubits(change: MapCovariance) -> _Figures:
 
 
 def _on_levels(change: MapCovariance, dims: tuple[int, ...]) -> _Figures:
+    """Return the figures of each change, by level and by subsystem."""
     kraus = change.kraus
     steps = change.steps
     nothing = np.empty((len(steps), 0))
@@ -190,6 +191,7 @@ def _named_strings(named: NamedFit | None) -> tuple[int, ...]:
 def generator_budget(
     generator: Factors, dims: tuple[int, ...], covariance: MapCovariance | None, named: NamedFit | None
 ) -> GeneratorBudget:
+    """Return the budget of a generator on these subsystems, with error bars if there is a covariance."""
     figures = _of_map(generator, dims)
     for name, added in ({} if covariance is None else _added_by_noise(covariance, dims)).items():
         figures = figures._replace(**{name: np.maximum(getattr(figures, name) - added, 0)})

@@ -58,9 +58,7 @@ class BlockwiseDesign(Design):
         edges = _row_edges(rows, dim) if blocks is None else _block_edges(blocks, dim)
         dims = finest_dims("observables and basis", [parsed.dims, split_dims("basis", basis)])
         self._set(_observables=parsed, _edges=edges, dim=dim, dims=dims, circuit=None)
-        if basis is not None and (stack := checks.as_matrix("basis", basis)).ndim == 3:
-            checks.refuse_one_unitary_per_qubit("basis", stack)
-        self._set(basis=None if basis is None else checks.unitary("basis", basis, dim))
+        self._set(basis=None if basis is None else _checked_basis(basis, dim))
         self._set(shape=(dim + 2 * len(edges), len(parsed.given)))
 
     @classmethod
@@ -225,3 +223,10 @@ def _require_connected(edges: Array, dim: int) -> None:
             f"blocks must connect all {dim} indices, but they fall into {count} disconnected components: "
             f"{components}. Add blocks that join them."
         )
+
+
+def _checked_basis(basis: Any, dim: int) -> Array:
+    matrix = checks.as_matrix("basis", basis)
+    if matrix.ndim == 3:
+        checks.refuse_one_unitary_per_qubit("basis", matrix)
+    return checks.unitary("basis", matrix, dim)

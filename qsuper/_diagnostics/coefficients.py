@@ -9,6 +9,7 @@ from qsuper._diagnostics.spread import positivity_prior
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._maps.pauli_channel import Rates
+from qsuper._models.model import SAMPLED_STATES
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, overlaps, single_jumps
 from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
@@ -18,7 +19,6 @@ from qsuper._support.linalg import matmul
 
 _NULL = 1e-11  # an eigenvalue of the scaled information that only rounding has lifted from zero
 _INVOLVED = 1e-3  # the least share that a coefficient has in a direction that no value sees, if it has any
-_SAMPLED_STATES = 12  # they give a standard error to a tenth
 _PRIOR = 1e4  # in reaches; it bounds a coefficient whose slopes are mere rounding
 
 
@@ -74,6 +74,7 @@ def rate_reach(iterate: Iterate) -> float:
 
 
 def _beside_whole_core(iterate: Iterate, variance: float) -> Array:
+    """Return the information on the blocks, as the Schur complement of the whole matrix."""
     basis = iterate.around.basis()
     matrix = iterate.information(basis)
     size = len(basis)
@@ -94,7 +95,7 @@ def _shares_in_core(iterate: Iterate, jump: Sparse) -> Array:
 def _on_generic_design(iterate: Iterate) -> Array:
     """There the core makes up for nothing but its own part of each jump, and a few states stand for all."""
     operator = iterate.objective.model.experiment.operator
-    states = np.linspace(0, operator.shape[0] - 1, _SAMPLED_STATES).astype(int)
+    states = np.linspace(0, operator.shape[0] - 1, SAMPLED_STATES).astype(int)
     kets = operator.kets(states).T
     kraus = iterate.around.kraus
     jumps, sums = single_jumps([term for term, _ in iterate.objective.model.terms.each(iterate.parameters.rates)])

@@ -70,6 +70,7 @@ class Action(NamedTuple):
         return Action(dagger(self.drift), dagger(self.lefts), dagger(self.rights), sparse)
 
     def apply(self, states: Array) -> Array:
+        """Return the images of a panel of states."""
         image = _on_left(self.drift, states)
         image += _on_right(self.drift, states)
         for left, right in zip(self.lefts, self.rights, strict=True):

@@ -100,6 +100,7 @@ class Dressing:
         return self._latest.at_each_time
 
     def forward(self, step: CoreStep) -> Array:
+        """Return how the readings, (rows, columns), move with a step of the generator."""
         drift, beside_jumps = split_step(step)
         readings = np.zeros((self._row_count, int(np.prod(self._shape[1:]))))
         for time, linear in zip(self._times, self._at(beside_jumps.kraus), strict=True):

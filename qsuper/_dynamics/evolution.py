@@ -17,7 +17,7 @@ from qsuper._noise.terms import JUMPS
 from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.memory import require_memory
+from qsuper._support.memory import KEPT_BYTES, require_memory
 from qsuper._support.shortcuts import single_suffices
 from qsuper._support.threads import map_in_threads
 
@@ -25,7 +25,6 @@ _Result = TypeVar("_Result")
 
 _PAIRS = 32  # in a panel of states, which a thread takes through time
 _PANEL_BYTES = (2**17, 2**22)  # enough to be worth a call, and few enough for the cache
-_KEPT_BYTES = 2**28  # up to here the terms are kept for the derivatives; beyond, they are computed again
 _LEAST_RADIANS = 0.1
 
 
@@ -124,7 +123,7 @@ class Evolution(Stage):
             self._panels.append(_Panel(start, rows, [state_of[some] - first for some in rows]))
 
         self._panel_bytes = self._panels[0].start.nbytes * sum(step.weights.shape[1] for step in self._steps)
-        self._keeps = keeps and self._panel_bytes * len(self._panels) <= _KEPT_BYTES
+        self._keeps = keeps and self._panel_bytes * len(self._panels) <= KEPT_BYTES
         self._kept: dict[int, list[Array]] = {}
 
     def _for_each_panel(self, job: Callable[[int], _Result]) -> list[_Result]:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from qsuper._dynamics.kets import Kets
 from qsuper._dynamics.memo import Kept
-from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops
+from qsuper._dynamics.propagator import EXACT, NO_SOURCES, Sources, propagated, sparse_flops
 from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
 from qsuper._maps.hermitian_basis import matrices
@@ -20,7 +20,6 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array, inner
 from qsuper._support.linalg import SparseRows
 
-_EXACT = 1e-13
 _FOR_SLOPES = 1e-5
 
 
@@ -90,7 +89,7 @@ class Flow(Stage):
         blocks: Blocks,
         rows: Rows,
         prepare: Chain | None = None,
-        tolerance: float = _EXACT,
+        tolerance: float = EXACT,
         kept: Kept | None = None,
     ) -> None:
         self.names = tuple(blocks)
@@ -102,7 +101,7 @@ class Flow(Stage):
         self._used, self._state_of = np.unique(rows.states, return_inverse=True)
         self._moments, self._time_of = np.unique(rows.times, return_inverse=True)
         self._prepare = prepare
-        self._tolerance = max(tolerance, _EXACT)
+        self._tolerance = max(tolerance, EXACT)
         self._kept = kept or Kept(dict, dict)
         self._space = setup.space
         self._shape = len(self._state_of), setup.observed.which.shape[1]
@@ -212,9 +211,11 @@ class Flow(Stage):
         keys = {name: [(name, term) for term in block.terms.tolist()] for name, block in self._blocks.items()}
         of_terms = [*keys.get(HAMILTONIAN, ()), *keys.get(JUMPS, ())]
         for listed, propagate in ((of_terms, self._of_terms), (keys.get("bench", []), self._of_bench)):
-            if places := [place for place, key in enumerate(listed) if key not in known]:
+            places = [place for place, key in enumerate(listed) if key not in known]
+            if places:
                 known.update(zip([listed[place] for place in places], propagate(places), strict=True))
-        if others := [key for listed in keys.values() for key in listed if key not in known]:
+        others = [key for listed in keys.values() for key in listed if key not in known]
+        if others:
             known.update(zip(others, self._of_readout(others), strict=True))
         return {name: [known[key] for key in listed] for name, listed in keys.items()}
 

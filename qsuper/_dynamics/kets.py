@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 
 from qsuper._dynamics.propagator import NO_SOURCES, Sources
-from qsuper._dynamics.space import FAINT, Space, closure
+from qsuper._dynamics.space import Space, closure
+from qsuper._maps.factors import ROUNDING
 from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._measurement.readings import Observed
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array, interleaved
 from qsuper._support.linalg import matmul, transposed
-
-_IMAGE_ENTRIES = 2**20  # of the observables' images that are held at once
+from qsuper._support.memory import ENTRIES_IN_CACHE
 
 
 def _links(terms: list[Term], is_chosen: Array, dim: int) -> Sparse:
@@ -30,7 +30,7 @@ def _levels(terms: list[Term], is_weak: Array, kets: Array, observed: Observed) 
     """Return the levels that the kets reach, and those beyond on which a derivative can still be read."""
     dim = kets.shape[1]
     strong = _links(terms, ~is_weak, dim)
-    is_own = closure(strong, abs(kets).max(axis=0) > FAINT)
+    is_own = closure(strong, abs(kets).max(axis=0) > ROUNDING)
     levels = np.flatnonzero(closure(strong, is_own | (_links(terms, is_weak, dim) @ is_own > 0)))
     if is_own[levels].all():
         return levels
@@ -78,7 +78,7 @@ class Kets(Space):
         kets = np.ascontiguousarray(flat[:, :, 0]).view(np.result_type(flat, 1j))
         stacked = rows.reshape(-1, len(self._levels)).astype(kets.dtype, copy=False)
         readings = np.empty((len(flat), count, flat.shape[2]), flat.dtype)
-        step = max(_IMAGE_ENTRIES // stacked.shape[0], 1)
+        step = max(ENTRIES_IN_CACHE // stacked.shape[0], 1)
         for first in range(0, len(flat), step):
             some = slice(first, first + step)
             is_sparse = scipy.sparse.issparse(stacked)

@@ -11,15 +11,14 @@ import numpy as np
 
 from qsuper._dynamics.named import hamiltonian_of, hoped_loss, with_hamiltonian
 from qsuper._maps import pauli_basis, paulis
-from qsuper._noise.terms import HAMILTONIAN
+from qsuper._models.model import SAMPLED_STATES
+from qsuper._noise.terms import DENSE_UP_TO, HAMILTONIAN
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 
 _I, _X, _Y, _Z = range(4)
-_DECOMPOSED_UP_TO = 64  # the dimension up to which a user's operator is written out in Pauli strings
-_SAMPLED_STATES = 8
 _EVERY_SIGN_UP_TO = 7  # terms
 _BEFORE_A_REFIT = 20  # a refit can stop the decay that speaks against an image, which takes back most of the gap
 
@@ -73,7 +72,7 @@ def _letters(fit: Fitted) -> Array:
     """Return the letters, (terms, qubits), of the strongest Pauli string in each term. Other systems have none."""
     model = fit.objective.model
     numbers = fit.parameters.blocks[HAMILTONIAN].terms
-    if not model.qubits or (model.terms.hamiltonian and model.dim > _DECOMPOSED_UP_TO):
+    if not model.qubits or (model.terms.hamiltonian and model.dim > DENSE_UP_TO):
         return np.empty((len(numbers), 0), int)
     if model.terms.hamiltonian:
         dense = np.array([term.operator.toarray() for term in model.terms.listed(HAMILTONIAN, numbers)])
@@ -88,7 +87,7 @@ def near_symmetries(fit: Fitted) -> list[Array]:
     distinct = {mirror.tobytes(): mirror for mirror in every}
     mirrors = [mirror for mirror in distinct.values() if (mirror != np.eye(len(letters))).any()]
     model = fit.objective.model
-    rows = model.sampled_rows(_SAMPLED_STATES)
+    rows = model.sampled_rows(SAMPLED_STATES)
     early = rows[model.times[rows] <= np.quantile(model.times[rows], 0.25)]
     # A few states, first at early times, dismiss most cheaply.
     parts = [*map(fit.objective.of_rows, [early, rows][: 1 + (len(rows) < len(model.rows))]), fit.objective]

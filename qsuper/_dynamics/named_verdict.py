@@ -138,6 +138,7 @@ class NamedChecks(Checks):
         return _names(fit, HAMILTONIAN, np.any(changes > ALLOWANCE * covariance.bars, axis=0))
 
     def ambiguity(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
+        """Return a finding if a term is unseen, or has another size in an optimum that the guess leaves open."""
         assert isinstance(covariance, NamedCovariance)
         if np.isinf(covariance.bars).any():
             return [findings.blind_to(_quoted(_names(fit, HAMILTONIAN, np.isinf(covariance.bars))))]
@@ -146,6 +147,7 @@ class NamedChecks(Checks):
         return [findings.exchangeable(resized)] if resized else []
 
     def caveats(self, fit: Fitted, covariance: Covariance) -> list[Diagnostic]:
+        """Return findings on the rates and signs that are unseen, and on sizes that only the guess has chosen."""
         assert isinstance(covariance, NamedCovariance)
         resized = self._differing(fit, covariance, self.images, np.abs)
         own = hamiltonian_of(fit)

@@ -14,6 +14,9 @@ from qsuper._support.memory import require_memory
 from qsuper._support.progress import tick
 from qsuper._support.threads import threads_for
 
+EXACT = 1e-13
+"""The tolerance that double precision can meet."""
+
 _MOST_RADIANS = 60.0  # in a step
 _TERMS_IN_A_RADIAN = 2  # roughly, for estimates of the work
 _FLOPS_IN_A_CALL = 4e9  # about a tenth of a second, after which Ctrl-C is heard

@@ -18,7 +18,7 @@ from qsuper._models.model import Model
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import JUMPS, Term, Terms
 from qsuper._stages.blocks import Block, Blocks, Change
-from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.chain import NO_START, Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.qubitwise import OnEachQubit, Table
 from qsuper._support import shortcuts
@@ -233,7 +233,7 @@ class Scan(Series):
         if self.dim <= PLAIN_UP_TO and flow.flops > _SPECTRAL_FLOPS:
             return self.plain(parameters)
         after = self.experiment.after_readings(parameters.blocks, self.rows)
-        return Chain(np.empty(0), [flow, *after, *self._response(parameters.blocks)])
+        return Chain(NO_START, [flow, *after, *self._response(parameters.blocks)])
 
     def _response(self, blocks: Blocks) -> list[Stage]:
         return [Response(blocks["response"], self)] if "response" in blocks else []
@@ -247,6 +247,7 @@ def _setup(
     is_misread: bool,
     is_mixed: bool,
 ) -> Setup:
+    """Return the space of these terms and the experiment's states. If it `is_mixed`, any qubit may start flipped."""
     inputs = experiment.operator.inputs
     states = inputs.states
     if is_mixed:  # a state in which any qubit may be flipped has these entries at most

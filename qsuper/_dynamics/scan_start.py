@@ -12,32 +12,29 @@ from qsuper._dynamics.named import hamiltonian_of, with_hamiltonian, with_likely
 from qsuper._dynamics.response import possible_responses, with_solved_response
 from qsuper._likelihoods.multinomial import Multinomial
 from qsuper._maps.pauli_channel import NO_RATES
+from qsuper._models.model import SAMPLED_STATES
 from qsuper._models.parameters import Parameters
-from qsuper._noise.terms import HAMILTONIAN, JUMPS
+from qsuper._noise.terms import DENSE_UP_TO, HAMILTONIAN, JUMPS
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, minimise
 from qsuper._selection.decisions import try_starts
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import CLEARLY, GROSS
+from qsuper._selection.thresholds import CLEARLY, GROSS, RESTARTS
 from qsuper._stages.blocks import Block
-from qsuper._starts.stretches import stretch_ends, through_stretches
+from qsuper._starts.stretches import STRETCH_BLUR, stretch_ends, through_stretches
 from qsuper._support.arrays import Array, dagger, energy, interleaved
+from qsuper._support.memory import ENTRIES_IN_CACHE
 
 _PEAKS = 3
-_BLUR = 0.05
-_FOLDED_UP_TO = 64  # the dimension
 _MIRRORED = 4  # below so many terms, and up to this dimension, the mirrors cover the other optima
 _CONFIRMATIONS = 5
 _FEW_TRACES = 10  # for each term
 _AMPLE_TRACES = 100  # for each term
-_LEAST_STATES = 4
 _MOVE = 0.15  # of the frequency in the traces: about how far a term moves in one stretch
 _CLOSE = 1.1  # the loss on kets, over the least, up to which the whole model may prefer an optimum
 _SAME_PHASE = 0.2  # radians, by the last time, within which two optima are one
 _HALF_THE_SIGNAL = 0.7  # of its amplitude; a start in the right valley leaves less, whatever it still lacks
-_SCOUTS = 3  # starts that tell whether a response helps
 _BEYOND_DECAY = 10  # on kets a response also stands in for decay, but cuts the loss by less than this
-_PHASES_AT_ONCE = 2**19
 _GROWTH = 2  # a scan has few settings, which fix a frequency less well than a whole design does
 
 
@@ -54,7 +51,7 @@ def peaks(objective: Objective) -> Array:
     for row in np.unique(model.rows):
         trace = values[model.rows == row] - values[model.rows == row].mean(axis=0)
         times = model.times[model.rows == row]
-        step = max(_PHASES_AT_ONCE // max(trace.shape), 1)
+        step = max(ENTRIES_IN_CACHE // max(trace.shape), 1)
         for first in range(0, len(grid), step):
             phases = np.exp(1j * np.outer(grid[first : first + step], times))
             power[first : first + step] += (abs(phases @ trace) ** 2).sum(axis=1)
@@ -69,7 +66,7 @@ def _noise(objective: Objective, start: Parameters) -> float:
         return 1.0
     offsets = likelihood.values.mean(axis=0) if "response" in start.blocks else 0.0
     signal = likelihood.energy(likelihood.values - offsets)
-    return ((likelihood.variance or 0.0) + _BLUR**2 * signal / likelihood.count) ** 0.5 or 1.0
+    return ((likelihood.variance or 0.0) + STRETCH_BLUR**2 * signal / likelihood.count) ** 0.5 or 1.0
 
 
 def speeds_of(objective: Objective, parameters: Parameters) -> Array:
@@ -118,7 +115,7 @@ def _folded(objective: Objective, parameters: Parameters) -> Parameters | None:
     """Even times see each energy only up to pi / gap. Return the H of the lowest such energies, if that is another."""
     block = parameters.blocks[HAMILTONIAN]
     model = objective.model
-    if model.dim > _FOLDED_UP_TO or not len(block.terms):
+    if model.dim > DENSE_UP_TO or not len(block.terms):
         return None
     period = np.pi / _usual_gap(objective)
     terms = np.array([term.operator.toarray() for term in model.terms.listed(HAMILTONIAN, block.terms)])
@@ -164,7 +161,7 @@ def _sampled(objective: Objective, term_count: int) -> Objective:
     """Return the objective of a few of the states, on which so many terms show."""
     model = objective.model
     ample = len(model.distinct_states()[0]) * _AMPLE_TRACES * term_count / _traces(objective)
-    rows = model.sampled_rows(max(math.ceil(ample), _LEAST_STATES))
+    rows = model.sampled_rows(max(math.ceil(ample), SAMPLED_STATES // 3))
     return objective if model.has_jacobian or len(rows) == len(model.rows) else objective.of_rows(rows)
 
 
@@ -172,7 +169,7 @@ def _for_starts(objective: Objective, term_count: int) -> Objective:
     """Return an objective that is quicker, and has no pole."""
     objective = _sampled(objective, term_count)
     if isinstance(objective.likelihood, Multinomial):  # a wrong start makes some outcomes impossible
-        objective = replace(objective, likelihood=objective.likelihood.blurred(_BLUR))
+        objective = replace(objective, likelihood=objective.likelihood.blurred(STRETCH_BLUR))
     return objective
 
 
@@ -248,7 +245,7 @@ def _at_any_scale(search: Search, start: Parameters, guess: Array, tries: int, g
         if not is_gross(fits[0], _HALF_THE_SIGNAL):
             break
         wider = start.with_block("response", response)
-        scouts = itertools.islice(_starts(search, wider, guess), _SCOUTS)
+        scouts = itertools.islice(_starts(search, wider, guess), RESTARTS)
         found = _optima(search, [with_hamiltonian(wider, hamiltonian_of(fits[0])), *scouts], folds=False)
         scout = min(found, key=lambda fit: fit.loss)
         if gain * scout.loss < fits[0].loss:
@@ -336,7 +333,8 @@ def best_scan(
     """
     guess = np.full(len(start.blocks[HAMILTONIAN].terms), np.nan) if guess is None else guess
     uses_kets = may_use_kets and len(guess) and starts_on_kets(search.objective, start)
-    if uses_kets and (found := _by_way_of_kets(search, start, guess, tries)):
+    found = _by_way_of_kets(search, start, guess, tries) if uses_kets else None
+    if found is not None:
         return found
     fits = _at_any_scale(search, start, guess, tries, CLEARLY)
     best = _preferred([fit for fit in fits if fit.loss <= fits[0].loss + fits[0].slack], np.nan_to_num(guess))

@@ -10,28 +10,26 @@ from qsuper._dynamics.action import SparseJumps, are_sparse
 from qsuper._dynamics.dressed import Dressed, Dressing, node_count
 from qsuper._dynamics.evolution import Evolution, Generator, SparseFloor
 from qsuper._dynamics.flow import Flow, Rows, Setup
-from qsuper._dynamics.propagator import require_affordable
+from qsuper._dynamics.propagator import EXACT, require_affordable
 from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
-from qsuper._models.model import Model
+from qsuper._models.model import SAMPLED_STATES, Model
 from qsuper._models.parameters import Parameters
 from qsuper._noise.terms import JUMPS, Terms, sparse_terms
 from qsuper._stages.blocks import CoreStep
-from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.chain import NO_START, Chain, Stage
 from qsuper._stages.measurements import from_shared_states
 from qsuper._stages.spectral import Exponential
 from qsuper._stages.terms import Columns
 from qsuper._support import shortcuts
 from qsuper._support.arrays import Array, dagger
+from qsuper._support.memory import ENTRIES_IN_A_BATCH
 from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 ALWAYS_SPECTRAL = 8
 _MODEL_ERROR = 0.1  # the share of a value's noise by which an approximate propagation may err
 _SPECTRAL_FLOPS = 30  # times N^6: products do so many in the time that the eigenvectors take
-_EXACT = 1e-13
-_ENTRIES_IN_A_BATCH = 2**23  # of the states of all its rows
-_SAMPLED_STATES = 16
 _MOST_DECAY = 1.25  # the mean rate times the last time, up to which a linear model is nearly as good
 _MOST_NODES = 40  # at all the times together; beyond that, the exact derivatives cost less
 _OF_NODES = 0.02  # the error of the Gauss nodes
@@ -109,7 +107,7 @@ class Series(Model):
         measure = self.experiment.ends(parameters.blocks, self.rows)[2]
         evolution, *measure = self._evolved(generator, measure, self.accuracy, keeps=True)
         outside = {name: block for name, block in parameters.terms.items() if name not in evolution.names}
-        return Chain(np.empty(0), [self._with_terms(evolution, outside), *measure])
+        return Chain(NO_START, [self._with_terms(evolution, outside), *measure])
 
     def term_slopes(self, parameters: Parameters, chain: Chain, score: Array, block: str, numbers: Array) -> Array:
         """One pass backwards through a model that has all these terms gives their slopes at once."""
@@ -131,7 +129,7 @@ class Series(Model):
             return self
         accuracy = max(accuracy, self.accuracy) / _FINER
         stages = self._evolved(self._generator(reference), self.experiment.readings(self.rows), accuracy, keeps=False)
-        return Linearised(self, reference, Chain(np.empty(0), stages).values, accuracy)
+        return Linearised(self, reference, Chain(NO_START, stages).values, accuracy)
 
     def exact_values(self, generator: Factors) -> Array:
         """Return the values, (rows, columns), of any generator to double precision."""
@@ -143,18 +141,18 @@ class Series(Model):
             setup = Setup(terms, np.zeros(len(terms), bool), 0, inputs.states, self.experiment.observed, False)
             rows = Rows(inputs.of_row[self.rows], self.rows, self.times, np.zeros(len(self.rows), bool))
             flow = Flow(setup, coefficients, np.ones(len(terms)), {}, rows)
-            return Chain(np.empty(0), [flow, *self.experiment.after_readings({}, self.rows)]).values
+            return Chain(NO_START, [flow, *self.experiment.after_readings({}, self.rows)]).values
         dense = Generator(generator, None, self.times.max())
         if self._is_quicker_diagonalised(dense):
             return self.plain(Parameters(generator)).values
         used, state_of = self.distinct_states()
         require_affordable(dense.flops * len(used), dense.radians, self.times.max())
         values = np.empty((len(self.rows), math.prod(self.experiment.operator.shape[1:])))
-        batch_of = state_of // max(_ENTRIES_IN_A_BATCH * len(used) // (len(self.rows) * self.dim**2), 1)
+        batch_of = state_of // max(ENTRIES_IN_A_BATCH * len(used) // (len(self.rows) * self.dim**2), 1)
         for batch in range(batch_of.max() + 1):
             part = self.of_rows(batch_of == batch)
-            stages = part._evolved(dense, self.experiment.ends({}, part.rows)[2], _EXACT, keeps=False)
-            values[batch_of == batch] = Chain(np.empty(0), stages).values
+            stages = part._evolved(dense, self.experiment.ends({}, part.rows)[2], EXACT, keeps=False)
+            values[batch_of == batch] = Chain(NO_START, stages).values
         return values
 
     def sampled_rows(self, states: int) -> Array:
@@ -163,7 +161,7 @@ class Series(Model):
         return np.flatnonzero(state_of % max(len(used) // states, 1) == 0)
 
     def sample(self, parameters: Parameters, chain: Chain) -> tuple[Array, Chain]:
-        rows = self.sampled_rows(_SAMPLED_STATES)
+        rows = self.sampled_rows(SAMPLED_STATES)
         return rows, self.of_rows(rows).at(parameters)
 
     def admits(self, parameters: Parameters) -> bool:
@@ -192,6 +190,7 @@ class Series(Model):
         return (residual[first[same]] + residual[second[same]]) / 2**0.5
 
     def preconditioner(self, core: Factors, values: Array, weights: Array | None) -> Preconditioner:
+        """Return the information on H in its own eigenbasis, given how the contrast fades with time."""
         operator = self.experiment.operator
         moments, time_of = np.unique(self.times, return_inverse=True)
         shares = np.bincount(time_of, None if weights is None else weights.mean(axis=1))
@@ -226,7 +225,7 @@ class Linearised(Series):
         self._dressing = Dressing(self._reference, around, shape, self.rows, self.times, self.single)
         self._column = cache(partial(_dressed_term, self._dressing, self.terms))
         self._offset = np.zeros(readings.shape)
-        self._offset = readings - Chain(np.empty(0), self._readings(reference)).values
+        self._offset = readings - Chain(NO_START, self._readings(reference)).values
         self._values = Chain(readings, self.experiment.after_readings(reference.blocks, self.rows)).values
         self._preconditioner: Preconditioner | None = None
 
@@ -246,7 +245,7 @@ class Linearised(Series):
 
     def at(self, parameters: Parameters) -> Chain:
         after = self.experiment.after_readings(parameters.blocks, self.rows)
-        return Chain(np.empty(0), [*self._readings(parameters), *after])
+        return Chain(NO_START, [*self._readings(parameters), *after])
 
     def doubtful_part(self, parameters: Parameters, values: Array) -> Array:
         """Return by about how much these values are wrong. Their change errs by a share that grows with the rates."""

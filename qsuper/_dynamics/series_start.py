@@ -20,14 +20,14 @@ from qsuper._selection.rank_path import choose_rank
 from qsuper._selection.search import Search
 from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
-from qsuper._starts.stretches import stretch_ends, through_stretches
+from qsuper._starts.stretches import STRETCH_BLUR, stretch_ends, through_stretches
 from qsuper._support.arrays import energy
 
-_BLUR = 0.05
 _TOLERANCE = 30 * SETTLED
 
 
 def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Start:
+    """Return the start for a series with no named terms, from stretches of ever longer times."""
     times = whole.model.times
     dim = whole.model.dim
     earliest = times[times > 0].min()
@@ -36,7 +36,7 @@ def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random
     if wanted.allows_floor:
         parameters = parameters.with_terms(first_terms(whole))
     if isinstance(first.likelihood, Multinomial):  # a state that stands still makes some outcomes impossible
-        blurred = Search(replace(first, likelihood=first.likelihood.blurred(_BLUR)), rng).about(parameters)
+        blurred = Search(replace(first, likelihood=first.likelihood.blurred(STRETCH_BLUR)), rng).about(parameters)
         parameters = blurred.descend(parameters, tolerance=_TOLERANCE).parameters
     # From half of the series on, the whole is no harder than a stretch.
     ends = [end for end in stretch_ends(times, earliest)[:-1] if end == earliest or end < times.max() / 2]

@@ -11,9 +11,6 @@ from qsuper._measurement.readings import Observed
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import SparseRows
 
-FAINT = 1e-14
-"""An amplitude that is only rounding."""
-
 
 def closure(links: Sparse, is_reached: Array) -> Array:
     """Return a mask of all that the links lead to from a mask, itself included."""

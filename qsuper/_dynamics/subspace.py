@@ -12,7 +12,8 @@ import scipy.sparse
 
 from qsuper._dynamics.propagator import Sources
 from qsuper._dynamics.reach import Moves, reach
-from qsuper._dynamics.space import FAINT, Space, closure
+from qsuper._dynamics.space import Space, closure
+from qsuper._maps.factors import ROUNDING
 from qsuper._maps.hermitian_basis import packed
 from qsuper._maps.operators import row_numbers
 from qsuper._measurement.readings import Observed
@@ -30,7 +31,7 @@ _WORTH_A_CALL = 20_000  # entries of a state with its derivatives; fewer are bet
 
 def _occupied(states: Array) -> Array:
     """Return the numbers of the entries of rho that any of these kets or matrices has."""
-    is_used = abs(states) > FAINT
+    is_used = abs(states) > ROUNDING
     if states.ndim == 3:
         is_entry = is_used.any(axis=0)
         return np.flatnonzero(is_entry | is_entry.T)
@@ -97,7 +98,7 @@ class Subspace(Space):
 
         ones = np.ones(len(sources.rows), np.float32)
         links = scipy.sparse.csr_array((ones, (sources.rows, sources.columns)), shape=(len(reached), len(reached)))
-        is_kept = closure(links, abs(starts).max(axis=0) > FAINT)
+        is_kept = closure(links, abs(starts).max(axis=0) > ROUNDING)
         is_kept &= closure(links.T, observed.support(self.levels)[places])
         is_kept[0] = True  # so that there is always an entry
 

@@ -100,6 +100,7 @@ def _run(data: Dataset, design: CountsDesign, rows: Array) -> Run:
 
 
 def _objective(stated: Apparatus, runs: list[Run]) -> Objective:
+    """Return the objective of counts that were measured with no gate."""
     counts = np.vstack([run.counts for run in runs])
     attempts = np.concatenate([run.attempts for run in runs])
     if (counts.sum(axis=1) < attempts).any():

@@ -87,6 +87,7 @@ def _judged(problem: Problem, start: Start, path: RankPath[Fitted]) -> Outcome:
 
 
 def _chosen(search: Search, first: Parameters | Fitted, start: Start) -> RankPath[Fitted]:
+    """Return the choice of model from a first fit, after outliers, weights and restarts are settled."""
     path = choose_model(search, first)
     path = with_settled_weights(path)
     path = with_restarts(path, start.restart)

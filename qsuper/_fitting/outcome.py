@@ -54,6 +54,7 @@ class Outliers(NamedTuple):
 
 
 def outliers_of(outcome: Outcome, data: Dataset) -> Outliers:
+    """Return the values that the fit left out, by their places in the dataset."""
     fit = outcome.fit
     likelihood = None if fit is None else fit.objective.likelihood
     if fit is None or not isinstance(likelihood, Gaussian) or likelihood.outliers is None:
@@ -82,6 +83,7 @@ class Resume(NamedTuple):
 
 
 def resumed(problem: Problem, resume: Resume) -> Outcome:
+    """Return the optimum below shared parameters, with no verdict but that on convergence."""
     objective = replace(problem.objective, model=problem.objective.model.about(resume.parameters))
     objective = without_overfit(objective, resume.parameters, np.random.default_rng(0))
     start = objective.at(resume.parameters)

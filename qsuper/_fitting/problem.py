@@ -121,6 +121,7 @@ def _as_table(data: Dataset, array: Any) -> Any:
 
 
 def _values_objective(data: Dataset, kind: str, terms: Terms | None, is_named: bool = False) -> Objective:
+    """Return the objective of expectation values: of a map, of a generator's derivatives, or over time."""
     sigma = data.sigma
     seen = seen_mask(data)
     if isinstance(sigma, np.ndarray) and seen is not None:

@@ -116,6 +116,7 @@ class Redraw:
 
 
 def _without_outliers(data: Dataset, fit: Fit) -> Dataset:
+    """Return the dataset in which the fit's outliers are missing values."""
     if not len(fit.outliers[0]):
         return data
     values = np.ma.array(data.values, copy=True)

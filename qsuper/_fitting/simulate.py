@@ -27,12 +27,11 @@ from qsuper._noise.terms import NamedFit
 from qsuper._stages.blocks import Block
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, row_blocks
-from qsuper._support.memory import require_memory
+from qsuper._support.checks import ROUNDED
+from qsuper._support.memory import ENTRIES_IN_A_BATCH, require_memory
 from qsuper._support.threads import using_threads
 
 _EXACT_FLIPS_UP_TO = 32  # the dimension; above, the flips of a calibrated design are taken to first order
-_ENTRIES_PER_BATCH = 2**23  # of the states that are held at once
-_ROUNDED = 1e-3  # how far a map with rounded entries may be from keeping the trace
 
 
 def predict(superoperator: Any, design: Design, times: Any = None) -> Array:
@@ -55,7 +54,7 @@ def predict_scan(superoperator: Superoperator, scan: NamedFit | None, design: De
         times = checked_times(times, design)
         core = parts_of(superoperator)[0]
         leak = np.linalg.norm(dual_on_identity(core))
-        if leak > _ROUNDED * frobenius_norm(core):
+        if leak > ROUNDED * frobenius_norm(core):
             raise ValueError(f"With times, the map must be a generator that keeps the trace; it fails by {leak:.2g}.")
     if superoperator.dim != design.dim:
         raise ValueError(f"The map must have the design's dimension, {design.dim}; got {superoperator.dim}.")
@@ -101,7 +100,7 @@ def _values_without_times(superoperator: Superoperator, design: Design) -> Array
         return model.fused(parameters).values[rows_of(design)].reshape(design.shape)
     # The plain path holds a state for each row, so it takes the rows in batches.
     row_count = design.shape[0]
-    batch_count = 1 + min(row_count * design.dim**2 // _ENTRIES_PER_BATCH, row_count - 1)
+    batch_count = 1 + min(row_count * design.dim**2 // ENTRIES_IN_A_BATCH, row_count - 1)
     batches = np.array_split(rows_of(design), batch_count)
     values = [model.of_rows(rows).plain(parameters).values for rows in batches]
     return np.concatenate(values).reshape(design.shape)
@@ -153,9 +152,9 @@ def _drawn_counts(design: CountsDesign, exact: Array, shots: Array, times: Any, 
     """Return a dataset of counts drawn from the exact probabilities, which must be those of a channel."""
     totals = exact.sum(axis=-1)
     defect = max(-exact.min(), totals.max() - 1)
-    if defect > _ROUNDED or not totals.any():
+    if defect > ROUNDED or not totals.any():
         raise ValueError(f"For counts, truth must be a channel; its probabilities are off by {defect or 1:.2g}.")
-    if totals.min() < 1 - _ROUNDED:
+    if totals.min() < 1 - ROUNDED:
         return Dataset(design, draw_with_loss(rng, shots, exact), shots=shots)
     return Dataset(design, draw_counts(rng, shots, exact), times=times)
 

@@ -73,6 +73,7 @@ class UserModel(NamedTuple):
         return {HAMILTONIAN: hamiltonian, JUMPS: jumps}
 
     def _require_distinct_names(self, terms: Terms) -> None:
+        """Refuse a term that has a jump's name, and a guess or a fixed value that is for neither."""
         listed = [term for block, numbers in self.numbers(terms).items() for term in terms.listed(block, numbers)]
         names = [term.name for term in listed]
         of_jumps = {term.name for term in terms.listed(JUMPS, terms.usual_jumps)} | terms.own_jumps.keys()

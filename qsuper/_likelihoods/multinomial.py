@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaln, kl_div
 
 from qsuper._ext import deviance
-from qsuper._likelihoods.likelihood import Likelihood, Weights
+from qsuper._likelihoods.likelihood import SAMPLED_VALUES, Likelihood, Weights
 from qsuper._support.arrays import Array, energy, is_single
 from qsuper._support.shortcuts import single_pays
 from qsuper._support.threads import threads_for
@@ -15,7 +15,6 @@ from qsuper._support.threads import threads_for
 _TINY_PROBABILITY = 1e-9
 _LEAST_COUNT = 1e-3  # added to every count and to its expectation; it keeps the likelihood off its pole at zero
 _MOST_SINGLE_SHOTS = 100_000  # the deviance is a small difference of terms that grow with the shots
-_SAMPLE_CELLS = 20_000  # enough for the mean deviance
 
 
 class Multinomial(Likelihood):
@@ -112,7 +111,7 @@ class Multinomial(Likelihood):
 
         A rare outcome adds less than the one unit of the large-sample rule.
         """
-        stride = min(predicted.size // _SAMPLE_CELLS, len(predicted) // 200) | 1  # odd, and so at least 1
+        stride = min(predicted.size // SAMPLED_VALUES, len(predicted) // 200) | 1  # odd, and so at least 1
         rows = slice(None, None, stride)
         sample = self.of_rows(rows)
         chances, _ = sample._chances(predicted[rows])

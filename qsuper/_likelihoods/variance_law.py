@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsuper._likelihoods.likelihood import SAMPLED_VALUES
 from qsuper._support.arrays import Array
 
-_MOST_SAMPLES = 20_000
 _LEAST_EXPLAINED = 0.5  # share of the variances' spread that the law must account for
 
 
@@ -50,7 +50,7 @@ def find_law(values: Array, variances: Array, seen: Array | None, least: float) 
     A variance below `least` tells nothing of its scale.
     """
     present = np.flatnonzero(np.ones(values.shape) if seen is None else seen)
-    sample = present[:: 1 + len(present) // _MOST_SAMPLES]
+    sample = present[:: 1 + len(present) // SAMPLED_VALUES]
     polynomial = _quadratic(values.ravel()[sample], variances.ravel()[sample])
     if polynomial is None:
         return None

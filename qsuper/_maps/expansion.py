@@ -6,14 +6,14 @@ from qsuper._maps import dense, pauli_basis, pauli_channel
 from qsuper._maps.factors import Factors, canonical, dual_on_identity
 from qsuper._maps.pauli_channel import Rates
 from qsuper._support.arrays import Array
+from qsuper._support.memory import KEPT_BYTES
 
 MOST_OPERATORS = 1024
-_MOST_BYTES = 2**28
 
 
 def most_operators(dim: int) -> int:
     """Return how many operators of this dimension an expansion may hold."""
-    return max(min(MOST_OPERATORS, _MOST_BYTES // (16 * dim**2)), 1)
+    return max(min(MOST_OPERATORS, KEPT_BYTES // (16 * dim**2)), 1)
 
 
 def whole_choi(core: Factors, rates: Rates) -> Array:

@@ -19,12 +19,12 @@ from qsuper._maps.superoperator import (
     parts_of,
     require_same_dim,
 )
+from qsuper._support.checks import ROUNDED
 
 # An unconstrained fit of noisy values gains less trace than this: on any one state, and on average.
 _MOST_GAIN = 1.1
 _MOST_MEAN_GAIN = 1.01
 _POOR_FIDELITY = 0.8
-_ROUNDED = 1e-3  # the negative part that a completely positive map may have from rounding
 
 
 def _overlap(first: Superoperator, second: Superoperator) -> float:
@@ -122,8 +122,8 @@ def _fidelity_and_trace(channel: Any, target: Any) -> tuple[float, float, int]:
         if target is not None and fidelity < _POOR_FIDELITY:
             _warn_if_qubits_reversed(first, second, fidelity)
         return fidelity, trace, dim
-    left = first.to_kraus(tolerance=_ROUNDED).reshape(-1, dim**2)
-    right = second.to_kraus(tolerance=_ROUNDED).reshape(-1, dim**2)
+    left = first.to_kraus(tolerance=ROUNDED).reshape(-1, dim**2)
+    right = second.to_kraus(tolerance=ROUNDED).reshape(-1, dim**2)
     trace_norm = float(np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum())
     return trace_norm**2 / dim**2, trace, dim
 
@@ -142,7 +142,7 @@ def process_fidelity(channel: Any, target: Any = None) -> float:
 
 def _is_unitary(target: Superoperator) -> bool:
     leak = algebra.dual_on_identity(parts_of(target)[0]) - np.eye(target.dim)
-    return _is_pure(target) and abs(leak).max() <= _ROUNDED
+    return _is_pure(target) and abs(leak).max() <= ROUNDED
 
 
 def average_gate_fidelity(channel: Any, target: Any = None) -> float:

@@ -133,6 +133,7 @@ def _states(apparatus: Apparatus) -> Array:
 
 
 def _effects(apparatus: Apparatus) -> Array:
+    """Return the effects of each qubit's axes, as its readout reports them."""
     from_zero = apparatus.readout[..., None, :, :1] / 2
     from_one = apparatus.readout[..., None, :, 1:] / 2
     effects = np.empty((*apparatus.axes.shape[:-1], 2, 4), from_zero.dtype)

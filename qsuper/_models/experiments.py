@@ -21,7 +21,7 @@ from qsuper._measurement.readings import Observed, ObservedMatrices, ObservedStr
 from qsuper._models.bench import Bench
 from qsuper._noise.table import OUTER_NOISE, detector_stages, outer_rates
 from qsuper._stages.blocks import Blocks
-from qsuper._stages.chain import Stage
+from qsuper._stages.chain import NO_START, Stage
 from qsuper._stages.core import FusedCore
 from qsuper._stages.measurements import Bases, Effects, PauliExpectations
 from qsuper._stages.qubitwise import Misreading, OnEachQubit, Table
@@ -37,7 +37,6 @@ Ends = tuple[Array, list[Stage], list[Stage]]
 """The start of a chain, the stages that prepare its states, and those that measure them."""
 
 _TO_PARITIES = np.array([[1.0, 1], [1, -1]])
-_NO_START = np.empty(0)
 
 
 class Experiment(ABC):
@@ -130,8 +129,8 @@ class Expectations(Experiment):
     def ends(self, blocks: Blocks, rows: Array) -> Ends:
         observables = self.observables_of(rows)
         if self.on_qubits:
-            return _NO_START, [], [PauliExpectations(observables, self.operator.dim)]
-        return _NO_START, [], [Effects(observables[0] if len(observables) == 1 else observables)]
+            return NO_START, [], [PauliExpectations(observables, self.operator.dim)]
+        return NO_START, [], [Effects(observables[0] if len(observables) == 1 else observables)]
 
     def fuses(self, blocks: Blocks) -> bool:
         return self.on_qubits or OUTER_NOISE.name not in blocks
@@ -140,7 +139,7 @@ class Expectations(Experiment):
         return FusedCore(self.operator.around, core, self.operator.shape, single)
 
     def event_values(self, core: Factors, single: bool, flipped: int | None = None) -> Array:
-        return self.kernel(core, {}, single).apply(_NO_START)
+        return self.kernel(core, {}, single).apply(NO_START)
 
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         if OUTER_NOISE.name not in blocks:
@@ -199,11 +198,11 @@ class Counts(Experiment):
         measured = self.operator.measured[rows]
         if self.bench is None:
             ideal = Bases(measured) if measured.ndim == 3 else Effects(vectors(measured) / self.operator.dim)
-            return _NO_START, [], [ideal, *self._joint_readout(blocks)]
+            return NO_START, [], [ideal, *self._joint_readout(blocks)]
         states, effects = self.bench.tables(blocks.get("bench"))
         measure = [OnEachQubit(effects, measured), *self._joint_readout(blocks)]
         if self.operator.state_table is None or not (states.slopes or is_mixed(self.operator.state_table)):
-            return _NO_START, [], measure
+            return NO_START, [], measure
         return np.ones((len(rows), 1)), [OnEachQubit(states, self.operator.prepared[rows])], measure
 
     @cached_property
@@ -234,7 +233,7 @@ class Counts(Experiment):
 
     def event_values(self, core: Factors, single: bool, flipped: int | None = None) -> Array:
         circuits = self._circuits(True, single, flipped)
-        return FusedCore(circuits.around, core, self.operator.shape, single).apply(_NO_START)
+        return FusedCore(circuits.around, core, self.operator.shape, single).apply(NO_START)
 
     def after_kernel(self, blocks: Blocks, rows: Array) -> list[Stage]:
         if not self._gives_parities(blocks):
@@ -298,6 +297,7 @@ class Counts(Experiment):
 
 
 def experiment_of(design: Design) -> Experiment:
+    """Return the two ends of the chain for a design."""
     operator = operator_of(design)
     if isinstance(operator, CountsOperator):
         return Counts(operator)

@@ -20,6 +20,9 @@ from qsuper._stages.terms import WithTerms
 from qsuper._support.arrays import Array, inner
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
+SAMPLED_STATES = 12
+"""So many of a large design's states give a standard error to a tenth."""
+
 _SAMPLED_VALUES = 12_000
 _SAMPLED_ROWS = 64
 
@@ -55,6 +58,7 @@ class Model(ABC):
         self._speeds: dict[Term, float] = {}
 
     def of_rows(self, kept: Array) -> Self:
+        """Return the model of the rows that a mask or a list of indices selects."""
         part = copy.copy(self)
         part.rows = self.rows[kept]
         part.__dict__.pop("states", None)

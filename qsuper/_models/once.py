@@ -15,14 +15,12 @@ from qsuper._noise.table import inner_noises
 from qsuper._noise.terms import Terms
 from qsuper._stages import first_order
 from qsuper._stages.blocks import CoreStep
-from qsuper._stages.chain import Chain, Stage
+from qsuper._stages.chain import NO_START, Chain, Stage
 from qsuper._stages.terms import Columns
 from qsuper._support.arrays import Array
 from qsuper._support.progress import tick
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
 from qsuper.sensing._operators.preconditioner import Preconditioner
-
-_NO_START = np.empty(0)
 
 
 class Once(Model):
@@ -59,8 +57,8 @@ class Once(Model):
         """Return the chain on the kernels: one prepares, applies the core and measures, and the noise follows."""
         kernel = self.experiment.kernel(parameters.core, parameters.blocks, self.single)
         if parameters.terms:
-            return Chain(_NO_START, [kernel, Columns(parameters.terms, self._column)])
-        return Chain(_NO_START, [kernel, *self._tail(parameters, slice(None))])
+            return Chain(NO_START, [kernel, Columns(parameters.terms, self._column)])
+        return Chain(NO_START, [kernel, *self._tail(parameters, slice(None))])
 
     def about(self, reference: Parameters) -> Self:
         if self._reference is not None and self._reference.core is reference.core:

@@ -21,9 +21,11 @@ from qsuper._noise import dissipators
 from qsuper._noise.table import GENERATOR_NOISE
 from qsuper._support.arrays import Array
 
+DENSE_UP_TO = 64
+"""The dimension up to which terms are cheap to hold, decompose and diagonalise as dense matrices."""
+
 HAMILTONIAN = "hamiltonian"
 JUMPS = GENERATOR_NOISE.name
-_KEPT_DENSE_UP_TO = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Term:
     @property
     def steps(self) -> tuple[Array, Array]:
         """Dense steps and partners, (1 + jumps, N, N). The term is the Hermitian part of sum step rho partner^H."""
-        return self._kept_steps if self.operator.shape[1] <= _KEPT_DENSE_UP_TO else self._dense_steps()
+        return self._kept_steps if self.operator.shape[1] <= DENSE_UP_TO else self._dense_steps()
 
     @cached_property
     def _kept_steps(self) -> tuple[Array, Array]:
@@ -145,6 +147,7 @@ class Terms:
         return dissipators.RATE_UNIT * shares[:, None] * (sites == np.arange(self.sites)[:, None])
 
     def _looked_up(self, block: str, number: int) -> Term:
+        """Return the term of this number: a user's operator, a Pauli string or a default jump."""
         own = self.own_numbers(block)
         if len(own) and number >= own[0]:
             named = self.hamiltonian if block == HAMILTONIAN else self.own_jumps

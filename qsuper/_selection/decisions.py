@@ -152,7 +152,7 @@ def try_smaller(first: Found, offer: Callable[[Found], Smaller[Found] | None]) -
     `offer` gets the best so far, and returns None if nothing smaller is worth a try.
     """
     climb = Climb(best=first, last=first)
-    while (smaller := offer(climb.best)) is not None:
+    for smaller in iter(lambda: offer(climb.best), None):
         is_needed = smaller.is_needed or not smaller.significance <= 1
         climb.decisions.append(decided(smaller.name, smaller.fit, climb.best, smaller.significance, is_needed))
         if is_needed:

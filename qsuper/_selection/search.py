@@ -216,6 +216,7 @@ class Search(RankProblem[Fitted]):
         return fit if fit.doubt <= allowed else fit.followed(max(_DOUBT, 20 * tolerance), give_up, tolerance)
 
     def minimised(self, first: Iterate, give_up: GiveUp | None, tolerance: float) -> Fitted:
+        """Return the optimum below an iterate on this very model, with orthogonal operators."""
         last, losses, stop = minimise(first, tolerance, give_up, is_generic=self.policy.is_generic)
         parameters = last.parameters.with_core(last.around.canonical())
         fit = replace(self._fitted(last, parameters), iterate=last.restated(parameters), losses=losses)

@@ -10,6 +10,9 @@ from qsuper._likelihoods.likelihood import Weights
 from qsuper._stages.blocks import Change, Gradient
 from qsuper._support.arrays import Array
 
+NO_START = np.empty(0)
+"""The start of a chain whose first stage makes its own states."""
+
 
 class Stage(ABC):
     """One step of an experiment at fixed parameters: a linear map from x, (rows, inputs), to y, (rows, outputs).
@@ -86,6 +89,7 @@ class Chain:
         return np.zeros(self.values.shape) if moved is None else moved
 
     def _backwards(self, w: Array, kraus: Array | None) -> Gradient:
+        """Return the gradient of sum(w * values); or with `kraus`, that of each row apart."""
         total: Gradient = {}
         first = next(place for place, stage in enumerate(self.stages) if stage.names)
         for place in reversed(range(first, len(self.stages))):

@@ -156,6 +156,7 @@ class Misreading(OnEachQubit):
     """
 
     def _mixed(self, x: Array, table: Array) -> Array:
+        """Return the rows after each qubit's matrix from this table has acted on them."""
         out = np.empty(x.shape, x.dtype)
         threads = threads_for(16 * x.size * len(table))
         outcomes.apply_mixers(self._codes, as_reals(table, x.dtype), np.ascontiguousarray(x), out, threads)

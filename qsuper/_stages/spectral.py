@@ -11,12 +11,12 @@ from qsuper._stages.blocks import Change, Gradient
 from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array, dagger, interleaved
 from qsuper._support.linalg import matmul, times
+from qsuper._support.memory import ENTRIES_IN_CACHE
 
 _WORST_CONDITION = 1e5  # of the eigenvectors; a worse one means a nearly defective matrix
 _NUDGE = 1e-7  # the size of the random change that makes a defective matrix diagonalisable
-_KEPT = 2**21  # divided differences; more are computed as they are needed
 _FEW_ROWS = 4  # at each time; fewer are not worth a product of their own
-_CHUNK = 2**18  # complex numbers in the work arrays of a Jacobian
+_KEPT = 2**21  # divided differences; more are computed as they are needed
 
 
 def _from_reals(reals: Array, matrix: Array) -> Array:
@@ -151,7 +151,7 @@ class MatrixFunction(Stage):
         states = self._states_in_eigenbasis(x)
         in_eigenbasis = np.zeros(self._upper_inverse.shape, complex)
         if len(x) < _FEW_ROWS * len(self._times):
-            step = max(_CHUNK // in_eigenbasis.size, 1)
+            step = max(ENTRIES_IN_CACHE // in_eigenbasis.size, 1)
             for some in (slice(first, first + step) for first in range(0, len(x), step)):
                 in_eigenbasis += (self._differences(some) * effects[some, :, None] * states[some, None]).sum(axis=0)
         else:
@@ -184,7 +184,7 @@ class MatrixFunction(Stage):
         effects = np.broadcast_to(effects.conj(), (sets, len(x), upper)).swapaxes(0, 1)
         changes = changes.view(float)
         slopes = np.empty((len(x), sets, parameters))
-        batch = max(64, _CHUNK // (upper * max(size, parameters)))
+        batch = max(64, ENTRIES_IN_CACHE // (upper * max(size, parameters)))
         for first in range(0, len(x), batch):
             rows = slice(first, first + batch)
             weighted = (self._differences(rows) * states[rows, None]).conj()

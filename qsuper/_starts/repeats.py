@@ -19,11 +19,10 @@ from qsuper._selection.floors import first_terms
 from qsuper._selection.policy import Wanted
 from qsuper._selection.thresholds import CLEARLY, SWAMPED
 from qsuper._stages.blocks import Blocks
-from qsuper._starts.start import Start
+from qsuper._starts.start import RANDOM_BLUR, Start
 from qsuper._starts.stretches import GROWTH, stretch_ends, through_stretches
 from qsuper._support.arrays import complex_normal, dagger
 
-_BLUR = 0.3
 _TRIES = 12
 
 
@@ -50,7 +49,7 @@ def _best_root(objective: Objective, parameters: Parameters) -> Parameters:
 def _frame(short: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Parameters:
     """Return the best fit of the shortest circuits from random channels, once one explains the counts or two agree."""
     assert isinstance(short.likelihood, Multinomial)
-    blurred = replace(short, likelihood=short.likelihood.blurred(_BLUR), calibration=None, offset=0.0)
+    blurred = replace(short, likelihood=short.likelihood.blurred(RANDOM_BLUR), calibration=None, offset=0.0)
     dim = short.model.dim
     terms = first_terms(short) if wanted.allows_floor else {}
     rank = wanted.cap or (1 if wanted.allows_floor else 2)
@@ -90,6 +89,7 @@ def _ambiguity(whole: Objective, ends: list[float], fits: list[Parameters]) -> D
 
 
 def repeats_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Start:
+    """Return the start for a repeated gate, from stretches of ever more repeats."""
     repeats = whole.model.repeats
     lengths, rows = np.unique(repeats, return_counts=True)
     is_enough = np.cumsum(rows) * (whole.likelihood.values.shape[1] - 1) >= 3 * whole.model.dim**2

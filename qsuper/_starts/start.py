@@ -12,6 +12,9 @@ from qsuper._selection.rank_path import RankTrial
 from qsuper._selection.search import Fitted
 from qsuper._support.descent import StopReason
 
+RANDOM_BLUR = 0.3
+"""The share by which counts are blurred for a random start, which makes some outcomes nearly impossible."""
+
 
 class Estimate(NamedTuple):
     """A general map that was found without a refinement on all the raw values."""

@@ -10,6 +10,9 @@ from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._support.arrays import Array
 
+STRETCH_BLUR = 0.05
+"""The share by which counts are blurred while a stretch grows."""
+
 GROWTH = 4
 
 

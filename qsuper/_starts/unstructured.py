@@ -12,10 +12,8 @@ from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import minimise
 from qsuper._selection.operators import back_projected
 from qsuper._selection.search import Fitted
-from qsuper._starts.start import Start
+from qsuper._starts.start import RANDOM_BLUR, Start
 from qsuper._support.arrays import complex_normal
-
-_BLUR = 0.3
 
 
 def _largest(objective: Objective) -> int:
@@ -45,7 +43,7 @@ def spectral_start(objective: Objective, cap: int | None, rng: np.random.Generat
 def blurred_start(objective: Objective, cap: int | None, rng: np.random.Generator, is_generic: bool) -> Start:
     """Return the optimum of a blurred likelihood, from a random channel. The true one has more local optima."""
     assert isinstance(objective.likelihood, Multinomial)
-    blurred = replace(objective, likelihood=objective.likelihood.blurred(_BLUR), calibration=None, offset=0.0)
+    blurred = replace(objective, likelihood=objective.likelihood.blurred(RANDOM_BLUR), calibration=None, offset=0.0)
     # It need only reach the right valley, and many random settings leave no plateau to rest on before that.
     tolerance = 0.4 if is_generic else 0.1
 

@@ -12,6 +12,9 @@ import numpy as np
 from qsuper._support.arrays import Array, Seed, dagger
 from qsuper._support.objects import is_ket, is_list_of_kets, unwrapped
 
+ROUNDED = 1e-3
+"""How far a map that was typed with a few decimals may be from unitary, positive, or keeping the trace."""
+
 # Fourth powers of anything within this range stay inside double precision.
 LARGEST = 1e50
 SMALLEST = 1e-50

@@ -6,6 +6,15 @@ import numpy as np
 
 from qsuper._support import cgroups
 
+KEPT_BYTES = 2**28
+"""The most that is kept of what can be computed again."""
+
+ENTRIES_IN_A_BATCH = 2**23
+"""Work that is cut into parts for memory takes about so many."""
+
+ENTRIES_IN_CACHE = 2**19
+"""Work that is cut into parts for speed takes about so many numbers at once."""
+
 _ALWAYS_FITS = 2**26
 
 

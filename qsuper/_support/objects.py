@@ -111,6 +111,7 @@ def _entry_count(value: Any) -> int:
 
 
 def _as_arrays(name: str, value: Any) -> Any:
+    """Return the value with each object and sparse matrix in it made dense. A Qobj's ket has one axis."""
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value
     require_constant(name, value)

@@ -67,6 +67,7 @@ class BlockRow:
         return self._factor("V", V, self._model.dim)
 
     def _both(self, U: Any, V: Any) -> tuple[Array, Array]:
+        """Return a user's U and V, checked, in the layout of the kernels."""
         left = self._left(U)
         right = self._right(V)
         if left.shape[1] != right.shape[1]:

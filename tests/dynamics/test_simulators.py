@@ -242,7 +242,7 @@ def test_memory_follows_the_data_and_curves_show_them(rng):
     assert panel.get_xscale() == "linear" and panel.containers[0].has_yerr
 
 
-def test_a_real_cat(hardware_data):
+def test_a_cat_on_hardware(hardware_data):
     """The owners of the data give a coupling of 0.8646 MHz."""
     times, *photons = np.loadtxt(hardware_data / "cat_deflation" / "photons.csv", delimiter=",", skiprows=1).T
     a, b = qutip.destroy(12) & qutip.qeye(5), qutip.qeye(12) & qutip.destroy(5)

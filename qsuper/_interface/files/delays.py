@@ -98,6 +98,7 @@ def _is_date(column: _Column) -> bool:
 
 
 def _is_unix_clock(column: _Column) -> bool:
+    """Return whether a column holds times since 1970, in seconds or finer ticks."""
     numbers = column.numbers
     if not (numbers and may_be_a_clock(column.name)):
         return False

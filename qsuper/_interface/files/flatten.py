@@ -51,6 +51,7 @@ def _of_sparse(name: str, operators: Sequence[Sparse]) -> Arrays:
 
 
 def _of_named_fit(named: NamedFit) -> Arrays:
+    """Return the arrays of a generator's coefficients. Jumps that share a rate repeat their name."""
     arrays: Arrays = {"scan_covariance": named.covariance, "scan_dims": named.terms.dims}
     for name, (numbers, values) in named.blocks.items():
         arrays[f"scan_{name}_terms"] = numbers

@@ -12,6 +12,9 @@ term_*, jump_*, further_*: Sparse operators, as `_count`, `_entries` and `_place
     `_names`. The further ones are jumps that qsuper added to the default ones.
 scan_hamiltonian, scan_dissipators, scan_origin, scan_contrast: A Lindbladian's coefficients in the fit's own units,
     each with its numbers in `_terms`. Named operators are numbered after the built-in ones.
+scan_response: A detector's contrasts and offsets in turn. Term 2 k is a contrast, for the observable whose key in
+    `Observed.keys` is k, or with k = 0 for all.
+fixed_names: The coefficients that were held. In `jump_names`, jumps that share a rate repeat their name.
 scan_covariance, scan_dims: The covariance of `fit.coefficients`, and the sizes of the subsystems.
 scatter_*: Changes of the map whose squares sum to its covariance. They give the budget's error bars.
 outliers: The indices of the values that a fit left out, with a row for each axis.
@@ -100,6 +103,7 @@ class _Fields:
 
 
 def _core(fields: _Fields) -> Superoperator:
+    """Return the map of low rank, without its floor."""
     weights = fields.finite("weights", "f", None)
     operators = checks.square_view("operators", fields.finite("operators", "c", len(weights), None, None), stacked=True)
     dims = checked_dims(fields.get("dims"), None, operators.shape[-1])
@@ -107,6 +111,7 @@ def _core(fields: _Fields) -> Superoperator:
 
 
 def _circuit(fields: _Fields, design: BlockwiseDesign) -> brickwork.Circuit:
+    """Return the gates that prepare a design's basis."""
     qubits = fields.typed("gate_qubits", "i", None, None)
     matrices = checks.square_matrices("gate_matrices", fields["gate_matrices"], stacked=True)
     matrices.flags.writeable = False
@@ -156,6 +161,7 @@ def _terms(fields: _Fields, array: str, part: str, dim: int, named: Terms | None
 
 
 def _floored_channel(core: Superoperator, fields: _Fields) -> Floored:
+    """Return a core with each kind of noise that was saved. A kind that is unknown here is refused."""
     known = [noise.name for noise in GATE_NOISES]
     for array in fields.typed("names", "U", None):
         if array.endswith("_rates") and array.removesuffix("_rates") not in known:
@@ -171,6 +177,7 @@ def _floored_channel(core: Superoperator, fields: _Fields) -> Floored:
 
 
 def _apparatus(fields: _Fields, dim: int) -> Calibrated:
+    """Return the bench that a fit learnt."""
     stored = fields["readout"]
     shape = (len(stored),) * 2 if stored.ndim == 2 else (qubit_count(dim) or 0, 2, 2)
     readout = fields.finite("readout", "f", *shape)
@@ -199,6 +206,7 @@ def _side(fields: _Fields, name: str, parse: Callable[[Any], Side]) -> Side:
 
 
 def _covariance(fields: _Fields, dim: int, named: NamedFit | None) -> MapCovariance:
+    """Return the changes of the map that give a budget its error bars."""
     kraus = fields.checked("scatter_kraus", "c", None, dim, dim)
     floor = {}
     steps = fields.checked("scatter_steps", "c", None, *kraus.shape)
@@ -218,6 +226,7 @@ def _covariance(fields: _Fields, dim: int, named: NamedFit | None) -> MapCovaria
 
 
 def _sparse(fields: _Fields, name: str, dim: int) -> list[Sparse]:
+    """Return a list of sparse operators from their entries and places."""
     places = fields.checked(f"{name}_places", "i", None, 3)
     entries = fields.finite(f"{name}_entries", "c", len(places))
     count = checks.integer(f"{name}_count", fields.typed(f"{name}_count", "i"), 0, _MOST_OPERATORS)
@@ -227,6 +236,7 @@ def _sparse(fields: _Fields, name: str, dim: int) -> list[Sparse]:
 
 
 def _named_operators(fields: _Fields, name: str, dim: int) -> dict[str, Sparse] | None:
+    """Return operators by name, with those of one name stacked; None if the file has none of this kind."""
     if fields.get(f"{name}_names") is None:
         return None
     operators = [sparse_operator(f"a saved {name}", operator) for operator in _sparse(fields, name, dim)]

@@ -14,6 +14,7 @@ from qsuper._maps.paulis import MATRICES
 from qsuper._maps.superoperator import Superoperator
 from qsuper._support import checks
 from qsuper._support.arrays import Array
+from qsuper._support.checks import ROUNDED
 
 _X, _Y, _Z = MATRICES[1:]
 GATES = {
@@ -31,7 +32,6 @@ GATES = {
     "ccx": scipy.linalg.block_diag(np.eye(6), _X),
 }
 _SYNONYMS = {"cnot": "cx", "toffoli": "ccx"}
-_ROUNDED = 1e-3  # how far from unitary a matrix typed with a few decimals may be
 
 
 def _complex_number(cell: str) -> complex:
@@ -75,7 +75,7 @@ def _nearest_unitary(path: Path) -> Array:
     matrix = checks.square_matrices(name, entries, stacked=False)
     unitary, _ = scipy.linalg.polar(matrix)
     defect = abs(unitary - matrix).max()
-    if defect > _ROUNDED:
+    if defect > ROUNDED:
         raise ValueError(f"{name} must be unitary; an entry is {defect:.2g} from the nearest matrix that is.")
     return unitary
 

@@ -46,8 +46,9 @@ class BlockwiseOperator(ValuesOperator):
         self.edges = block_edges(design)
         self.anchors = anchor_rows(design)
         self.observables: Observables = observables_of(measured)
-        if isinstance(measured, PauliStrings) and len(self.anchors) and (families := families_of(measured)):
-            self.observables = GroupedObservables(measured, families)
+        if isinstance(measured, PauliStrings) and len(self.anchors):
+            families = families_of(measured)
+            self.observables = self.observables if families is None else GroupedObservables(measured, families)
 
     @cached_property
     def _amplitudes(self) -> SparseRows:

@@ -7,12 +7,11 @@ import scipy.sparse
 
 from qsuper._designs.design import parsed_observables
 from qsuper._designs.grid import GridDesign
+from qsuper._maps.factors import ROUNDING
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
 from qsuper._support.linalg import matmul
 from qsuper.sensing._operators.blockwise import observables_of
 from qsuper.sensing._operators.protocol import Inputs, Linearisation, ValuesOperator
-
-_EMPTY = 1e-14  # a population that is only rounding
 
 
 class GridOperator(ValuesOperator):
@@ -33,7 +32,7 @@ class GridOperator(ValuesOperator):
         self.owners = np.arange(len(design.states))
         if design.states.ndim == 3:
             populations, vectors = np.linalg.eigh(design.states)
-            self.owners, levels = np.nonzero(populations > _EMPTY)
+            self.owners, levels = np.nonzero(populations > ROUNDING)
             self.kets = vectors[self.owners, :, levels] * np.sqrt(populations[self.owners, levels, None])
 
     @cached_property

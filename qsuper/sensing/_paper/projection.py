@@ -12,11 +12,10 @@ from scipy.linalg.lapack import zgesv
 
 from qsuper._support.arrays import Array, dagger, energy
 from qsuper._support.linalg import thin_qr
+from qsuper._support.memory import ENTRIES_IN_CACHE
 from qsuper._support.progress import tick
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
 from qsuper.sensing._operators.protocol import Equations, Observables, Stacked, as_factor, as_rows
-
-_BLOCK_VALUES_AT_ONCE = 2**19  # they stay in the cache
 
 
 @dataclass(eq=False)
@@ -65,7 +64,7 @@ def best_right(observables: Observables, left: Array, blocks: Array) -> Array:
 
 def whole_row(model: BlockwiseOperator, values: Array, sensing: Stacked, equations: Equations) -> Array:
     """Return the best V, (N, r, N), for all the blocks. They are formed a few at a time, and never held."""
-    step = max(_BLOCK_VALUES_AT_ONCE // (len(model.anchors) * model.shape[1]), 64)
+    step = max(ENTRIES_IN_CACHE // (len(model.anchors) * model.shape[1]), 64)
     parts = np.array_split(np.arange(model.dim), math.ceil(model.dim / step))
     solved = (equations.solve(sensing.adjoint(model.conjugate_blocks(values, part))) for part in parts)
     first = next(solved)
