@@ -69,15 +69,15 @@ class Covariance:
         rng = fit.search.rng
         if self._norm == 0 or fit.dof < 0:
             return Spread(math.inf)
-        if policy.trusts_start and not iterate.blocks:
+        has_spare = fit.dof > 3 * fit.objective.parameter_count(fit.parameters)
+        is_ample = policy.trusts_start or (policy.is_generic and has_spare)
+        if is_ample and not iterate.blocks and not fit.objective.model.is_over_time:
             return quick_spread(iterate, rng)
         has_quick_jacobian = iterate.prediction.is_plain or isinstance(fit.objective.likelihood, Gaussian)
         is_quick = iterate.size <= _QUICK_MATRIX or (iterate.blocks and has_quick_jacobian)
         is_wanted = is_quick or fit.objective.likelihood.is_stiff
         if fit.objective.model.needs_matrix or (affords_matrix(iterate) and is_wanted):
             return self._matrix_spread()
-        has_spare = fit.dof > 3 * fit.objective.parameter_count(fit.parameters)
-        is_ample = policy.trusts_start or (policy.is_generic and has_spare)
         spread = probed_spread(iterate, self.variance, rng, thorough=not is_ample)
         if math.isinf(spread.gain) and affords_matrix(iterate):  # a probe also fails on very uneven information
             return self._matrix_spread()

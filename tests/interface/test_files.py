@@ -60,7 +60,8 @@ def test_save_and_load_keep_everything(tmp_path_factory, seed):
     + [(3, f"{name}-fit") for name in ("six-qubit", "large-generator", "large-calibrated")]
     + [(4, name) for name in ("map", "blockwise", "blocks", "pairs", "design", "fit", "survey")]
     + [(4, name) for name in ("counts", "calibrated-counts", "repeats", "scan", "series", "grid-series")]
-    + [(4, f"{name}-fit") for name in ("named", "calibrated", "repeats", "scan", "generator")],
+    + [(4, f"{name}-fit") for name in ("named", "calibrated", "repeats", "scan", "generator")]
+    + [(5, name) for name in ("grouped", "outliers-fit", "response", "response-fit")],
 )
 def test_released_files_open_whole(version, name):
     path = FIXTURES / f"v{version}-{name}.npz"
@@ -70,6 +71,12 @@ def test_released_files_open_whole(version, name):
         for key in (key for key in stored if key.split(".")[-1] not in ("qsuper_format", "names")):
             kept = loaded[key] if key in loaded else loaded["superoperator.pauli_rates"][:, None, None]
             np.testing.assert_array_equal(kept, stored[key])
+
+
+def test_a_saved_fit_knows_its_observables_again():
+    fit, data = qs.load(FIXTURES / "v5-response-fit.npz"), qs.load(FIXTURES / "v5-response.npz")
+    assert np.std(fit.predict(data.design, data.times) - data.values) < 1.1 * data.sigma
+    assert fit.standard_errors["drive"] == 0 and len(fit.superoperator.to_lindblad()[1]) == 2
 
 
 def test_a_saved_grid_and_its_named_fit_keep_their_meaning():
