@@ -72,7 +72,7 @@ class GeneratorBudget(Budget):
     def lines(self) -> list[Line]:
         values, errors = self._figures
         bars = None if errors is None else errors.hamiltonian
-        least = (ROUNDING if errors is None else 1e-13) * abs(values.hamiltonian).max(initial=0)
+        least = (ROUNDING if errors is None else 1e-13) * abs(np.r_[values.hamiltonian, values.jumps]).max(initial=0)
         places = outstanding(values.hamiltonian, bars, least, max(SHOWN, 4 * len(self.t1)), signed=True)
         lines = labelled_lines("hamiltonian", "h of {}", values.hamiltonian, bars, list(self._named) or places)
         lines += [

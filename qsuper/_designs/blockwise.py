@@ -78,6 +78,7 @@ class BlockwiseDesign(Design):
         `dims` gives the sizes of the subsystems, such as (32,) for a cavity. By default 2^n levels are qubits.
         `observables` sets their number, from 1 to N^2, in place of the 2 N (rank + 1) that one row is planned with.
         With `grouped`, the Paulis come in max(2 rank + 2, qubits + 2) families of N, which are far quicker to fit.
+        `observables` can then only add whole families.
 
         >>> BlockwiseDesign.random(16, rank=3, seed=0).shape
         (46, 128)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._dynamics.named import hamiltonian_of, hoped_loss, with_hamiltonian
+from qsuper._dynamics.response import with_solved_response
 from qsuper._maps import pauli_basis, paulis
 from qsuper._models.model import SAMPLED_STATES
 from qsuper._noise.terms import DENSE_UP_TO, HAMILTONIAN
@@ -64,8 +65,19 @@ def _exchanges(letters: Array) -> Iterator[Array]:
                 yield mirror
 
 
+def _negative_contrasts(fit: Fitted) -> int:
+    response = fit.parameters.blocks.get("response")
+    return 0 if response is None else int(np.count_nonzero(response.values[::2] < 0))
+
+
+def _at(objective: Objective, fit: Fitted, values: Array) -> Iterate:
+    """Return the fit's point with another H. Once a contrast is negative, any may change its sign with it."""
+    parameters = with_hamiltonian(fit.parameters, values)
+    return objective.at(with_solved_response(objective, parameters) if _negative_contrasts(fit) else parameters)
+
+
 def _mirrored(objective: Objective, fit: Fitted, mirror: Array) -> Iterate:
-    return objective.at(with_hamiltonian(fit.parameters, mirror @ hamiltonian_of(fit)))
+    return _at(objective, fit, mirror @ hamiltonian_of(fit))
 
 
 def _letters(fit: Fitted) -> Array:
@@ -113,7 +125,7 @@ class Images(NamedTuple):
 
 def _refitted(fit: Fitted, values: Array) -> Fitted | None:
     """Return the optimum below another H, or None if that has no hope of fitting as well."""
-    image = fit.objective.at(with_hamiltonian(fit.parameters, values))
+    image = _at(fit.objective, fit, values)
     if abs(image.loss - fit.loss) <= SETTLED * fit.slack:  # an exact symmetry needs no refit
         return fit.search.unfitted(image.parameters)
     if image.loss > fit.loss + fit.slack and hoped_loss(image) > (image.loss + 3 * fit.loss) / 4 + fit.slack:
@@ -130,6 +142,8 @@ def best_image(fit: Fitted, mirrors: list[Array], rivals: list[Array], margin: f
         if image is not None:
             image.release()
             images.append(image)
-            best = image if image.loss < best.loss - margin else best
+            # Of two that fit alike, the one with fewer negative contrasts is the likelier.
+            lead = np.sign(_negative_contrasts(best) - _negative_contrasts(image)) * 2 * best.slack
+            best = image if image.loss < best.loss - margin + lead else best
     tied = [hamiltonian_of(image) for image in images if image is not best and image.loss <= best.loss + best.slack]
     return best_image(best, mirrors, tied, margin) if mirrors and best is not fit else Images(best, tied)

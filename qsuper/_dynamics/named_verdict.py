@@ -16,14 +16,31 @@ from qsuper._diagnostics.route_checks import Checks
 from qsuper._dynamics.named import hamiltonian_of, missing_term, unknown_readout
 from qsuper._dynamics.response import possible_responses
 from qsuper._dynamics.scan_start import speeds_of
+from qsuper._maps.pauli_channel import Rates
 from qsuper._models.parameters import BENCH
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term
 from qsuper._selection.search import Fitted
-from qsuper._selection.thresholds import ALLOWANCE
+from qsuper._selection.thresholds import ALLOWANCE, GROSS
 from qsuper._support.arrays import Array
 
 _POINTS_CLEARLY = 3  # how many times as far from a guess a rival must lie, for the guess to decide
 _MISREADING = 0.03  # a usual chance
+
+
+def _hidden_heating(fit: Fitted, unit: float) -> tuple[dict[str, Array], float]:
+    """Return the heating that a learnt detector may stand in for, and the width of its prior in this unit.
+
+    Where only decay is seen, heating at a share s of the rate looks like a contrast of 1 - s.
+    """
+    blocks = fit.parameters.blocks
+    model = fit.objective.model
+    shares = [blocks[name].values.sum() / model.qubits for name in ("contrast", "bench") if name in blocks]
+    if "response" in blocks:
+        shares.append(abs(1 - blocks["response"].values[::2]).mean())
+    rate = blocks[JUMPS].values.max(initial=0)
+    if not (shares and rate and np.sum(shares) > 0) or fit.objective.calibration is not None:
+        return {}, math.inf
+    return {JUMPS: model.terms.heating}, rate * min(np.sum(shares) / 2, GROSS) / unit
 
 
 class NamedCovariance(Covariance):
@@ -34,7 +51,9 @@ class NamedCovariance(Covariance):
         """Misreading that was not kept may still hide in the terms, as it does in the detuning of a Rabi scan."""
         fit = self.fit
         wider = fit.parameters.with_terms({JUMPS: fit.objective.model.terms.usual_jumps})
-        width = _MISREADING / (math.sqrt(self.variance) or 1.0)
+        unit = math.sqrt(self.variance) or 1.0
+        wider = wider.with_terms(*_hidden_heating(fit, unit))
+        width = _MISREADING / unit
         readout = unknown_readout(fit.objective, fit.parameters)
         responses = possible_responses(fit.objective)
         if readout is not None:
@@ -56,8 +75,17 @@ class NamedCovariance(Covariance):
         return math.inf if np.isinf(self.bars).any() else self.of_rates.relative_error()
 
     def named_fit(self) -> NamedFit:
-        rates = self.fit.parameters.rates
-        return self.of_rates.named_fit({name: rates[name] for name in rates if name not in BENCH})
+        """Heating that only widens the bars is not listed."""
+        fit = self.fit
+        terms = fit.objective.model.terms
+        named = self.of_rates.named_fit(
+            {name: rates for name, rates in fit.parameters.rates.items() if name not in BENCH}
+        )
+        numbers, values = named.blocks[JUMPS]
+        count = len(np.union1d(fit.parameters.blocks[JUMPS].terms, terms.usual_jumps))
+        size = len(named.covariance) - len(numbers) + count
+        blocks = named.blocks | {JUMPS: Rates(numbers[:count], values[:count])}
+        return NamedFit(terms, blocks, named.covariance[:size, :size])
 
     def of_map(self, error: float) -> MapCovariance:
         dim = self.fit.objective.model.dim

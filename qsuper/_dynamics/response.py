@@ -87,7 +87,7 @@ class Response(Stage):
 def with_solved_response(objective: Objective, parameters: Parameters) -> Parameters:
     """Return the parameters with the pairs that suit the rest best. They are linear, so that takes no descent."""
     block = parameters.blocks.get("response")
-    if block is None:
+    if block is None or not objective.model.admits(parameters):
         return parameters
     x = objective.at(parameters.without("response")).prediction.values
     y = objective.likelihood.values

@@ -10,7 +10,7 @@ import numpy as np
 from qsuper._dynamics.flow import Flow, Rows, Setup
 from qsuper._dynamics.memo import Kept, Memo
 from qsuper._dynamics.propagator import MOST_FLOPS, require_affordable
-from qsuper._dynamics.response import Response
+from qsuper._dynamics.response import Response, with_solved_response
 from qsuper._dynamics.series import ALWAYS_SPECTRAL, Series
 from qsuper._maps.factors import Factors
 from qsuper._models.experiments import PLAIN_UP_TO, Counts, Experiment
@@ -77,6 +77,7 @@ class Scan(Series):
     """values = measure(exp((t + t0) L) prepare), where L is a sum of named terms."""
 
     needs_matrix = True
+    with_solved_response = staticmethod(with_solved_response)
     _takes_aliases = False
     _has_flips = True
 

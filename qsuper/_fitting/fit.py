@@ -236,4 +236,5 @@ def _detector_rows(scan: NamedFit, numbers: tuple[int, ...]) -> Iterator[tuple[s
             "\n".join(f"{own}contrast {contrast:.4g}, offset {offset:.3g}" for own, contrast, offset in pairs),
         )
     if "origin" in scan.blocks:
-        yield "origin", f"the evolution lasts {scan.blocks['origin'].values[0]:.3g} longer than the times say"
+        shift = scan.blocks["origin"].values[0]
+        yield "origin", f"the evolution lasts {abs(shift):.3g} {'longer' if shift > 0 else 'less'} than the times say"

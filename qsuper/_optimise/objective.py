@@ -263,10 +263,14 @@ class Iterate:
 
     def moved(self, direction: Array) -> "Iterate":
         """Return the iterate that this direction leads to. The blocks' values stop at their bounds."""
-        blocks = {}
-        for name, block in self.blocks.items():
-            values = block.values + direction[self.places[name]]
-            blocks[name] = block._replace(values=np.maximum(values, block.lower))
+        blocks: Blocks = {
+            name: block._replace(values=np.maximum(block.values + direction[self.places[name]], block.lower))
+            for name, block in self.blocks.items()
+        }
+        if "response" in blocks:  # it is linear, and solving for it straightens the valley
+            blocks = self.objective.model.with_solved_response(
+                self.objective, Parameters(self.around.core, blocks)
+            ).blocks
         return Iterate(self.objective, self.around.moved(self.steps(direction)), blocks)
 
     def restated(self, parameters: Parameters) -> "Iterate":

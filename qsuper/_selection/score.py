@@ -56,7 +56,10 @@ def _gains(iterate: Iterate, places: Array, speeds: Array) -> Array:
     is_allowed = (slopes < 0) | (iterate.lowest[places - iterate.size] < 0)  # a rate cannot fall below zero
     places = places - iterate.size + len(information)
     # The slopes of a term that no value sees are mere rounding errors.
-    information[places, places] += 1e-10 * speeds**2 * (information.diagonal()[places] / speeds**2).max()
+    rounding = 1e-10 * (information.diagonal()[places] / speeds**2).max()
+    for block, own in iterate.parameters.terms.items():
+        of_block = np.arange(iterate.size)[iterate.places[block]] - iterate.size
+        information[of_block, of_block] += rounding * iterate.objective.model.speeds(block, own.terms) ** 2
     is_free = np.ones(len(information), bool)
     is_free[-len(iterate.lowest) :] = iterate.lowest < 0
     is_free[places] = False

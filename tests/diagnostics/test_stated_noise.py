@@ -64,6 +64,7 @@ def test_precise_values_pin_named_terms(rng):
     assert fit.ok and fit.standard_errors["ZZ"] < 2e-5 and abs(systems.scores(fit, chain.values)).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 16))])
 def test_the_decay_of_one_level_is_right_or_not_ok(seed):
     stays, falls = np.eye(64), np.zeros((64, 64))
@@ -85,6 +86,7 @@ def test_a_twin_is_named():
         qs.recover(qs.simulate(qs.Superoperator([stays, falls]), design, noise=1e-6, seed=0), kind="channel")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qsuper.FitWarning")
 def test_rates_beside_a_free_jump_scatter_as_their_bars_say():
     """The free jump lies in the span of the qubits' own decays, so the core can take over most of each."""

@@ -43,6 +43,7 @@ def test_predictions_agree_with_qutip(rng, kind):
     assert_allclose(qs.predict(truth, qs.GridDesign(kets, observables), times), np.moveaxis(runs, 2, 0), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cavity", pytest.param("chain", marks=pytest.mark.slow)])
 def test_short_times_without_structure(rng, tmp_path, name):
     system = systems.kerr_cavity(32) if name == "cavity" else systems.spin_chain(rng, 6)
@@ -56,6 +57,7 @@ def test_short_times_without_structure(rng, tmp_path, name):
     assert 0.5 < qs.frobenius_error(fit.superoperator, truth) / fit.error < 2
 
 
+@pytest.mark.slow
 def test_a_cavity_from_wigner_functions(rng):
     cavity = systems.kerr_cavity(20)
     data = measured(rng, cavity, *systems.phase_space(rng, 20, 6, 60), [0.05, 0.1, 0.2, 0.5, 1, 2, 4], 0.01)
@@ -107,6 +109,7 @@ def test_one_excitation_hops_along_a_chain(tmp_path, qubits, seed):
     )
 
 
+@pytest.mark.slow
 def test_heating_is_found_beyond_the_subspace_of_one_excitation(rng):
     terms, _, data = hopping_scan(rng, 5, heating=0.3)
     fit = qs.recover(data, terms=terms)
@@ -114,6 +117,7 @@ def test_heating_is_found_beyond_the_subspace_of_one_excitation(rng):
     assert fit.ok and heating == pytest.approx(0.3, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_chain_that_lacks_its_detunings_is_not_mended_by_heating():
     terms, _, data = hopping_scan(np.random.default_rng(0), 8)
     with pytest.warns(qs.FitWarning):
@@ -121,6 +125,7 @@ def test_a_chain_that_lacks_its_detunings_is_not_mended_by_heating():
     assert not fit.ok and not any(name.startswith("heating") for name in fit.coefficients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [5, 9, 19])
 def test_a_wrong_sign_that_another_term_makes_up_for(seed):
     """The last qubit is seen late and faintly, so the wrong sign of its bond leaves little more than noise."""

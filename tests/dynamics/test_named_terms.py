@@ -37,6 +37,7 @@ def test_local_noise_is_reported_as_each_qubits_rates(rng, tmp_path, qubits, sta
     assert str(loaded) == str(fit) and "dephasing 1" in str(fit) and np.array_equal(loaded.covariance, fit.covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("qubits", [2, 6])
 def test_the_error_bars_of_named_terms_are_true(rng, qubits):
     scores = []

@@ -64,6 +64,7 @@ def test_the_gradient_matches_finite_differences(rng, monkeypatch, sparse):
     assert np.all(np.linalg.eigvalsh(iterate.information(np.empty((0, 0)))) > -1e-9)
 
 
+@pytest.mark.slow
 def test_the_error_bars_are_true_with_uneven_times_and_misreading(rng):
     ratios = []
     for _ in range(12):
@@ -160,6 +161,7 @@ def test_a_ramsey_scan_needs_no_terms_and_no_start(rng, h):
     assert codes(fit) == ["too_few_data"] and qs.error_budget(fit).hamiltonian["Z"] == pytest.approx(h, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qsuper.FitWarning")
 def test_a_plain_t1_scan_never_raises(rng):
     for _ in range(20):
@@ -264,6 +266,7 @@ def test_flips_on_the_sparse_kernel_have_the_values_and_slopes_of_the_plain_chai
     np.testing.assert_allclose(sparse.derivative(change), plain.derivative(change), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rabi_frequency_has_the_error_of_its_size(rng):
     fits = [
         qs.recover(scan(rng, {"X": 3}, (["Z+"], ["Z"]), np.linspace(0, 3, 41), misread=True), terms=["X"])

@@ -162,6 +162,7 @@ def test_a_wigner_function_as_qutip_gives_it(rng):
     assert fit.ok and abs(systems.scores(fit, cavity.values)).max() < 4 and "contrast 0.31" in str(fit)
 
 
+@pytest.mark.slow
 def test_the_bars_allow_for_a_contrast_too_weak_to_keep():
     times, scores = np.linspace(0, 20, 21), []
     design = qs.GridDesign([[0, 1, 0]], [np.diag([0.0, 1, 0])])
@@ -242,6 +243,7 @@ def test_memory_follows_the_data_and_curves_show_them(rng):
     assert panel.get_xscale() == "linear" and panel.containers[0].has_yerr
 
 
+@pytest.mark.slow
 def test_a_cat_on_hardware(hardware_data):
     """The owners of the data give a coupling of 0.8646 MHz."""
     times, *photons = np.loadtxt(hardware_data / "cat_deflation" / "photons.csv", delimiter=",", skiprows=1).T
@@ -253,3 +255,22 @@ def test_a_cat_on_hardware(hardware_data):
             data, terms={"g2": pairs + pairs.dag()}, jumps={"buffer": b}, fixed={"buffer": 2 * np.pi * 2.6}
         )
     assert abs(fit.coefficients["g2"]) / 2 / np.pi == pytest.approx(0.8646, rel=0.04)
+
+
+def t1_scan(seed, final, contrast, offset, **options):
+    times = np.linspace(0, 30, 41)
+    values = np.random.default_rng(seed).normal(final - (1 + final) * np.exp(-0.1 * times), 0.01)
+    data = qs.Dataset(qs.GridDesign(["Z-"], ["Z"]), (contrast * values + offset)[:, None, None], times=times)
+    return qs.recover(data, terms=[], **options)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_heating_and_a_detector_that_look_alike(seed):
+    warm, raw, known = (
+        t1_scan(seed, 0.6, 1, 0),
+        t1_scan(seed, 1, 0.45, 0.5),
+        t1_scan(seed, 0.6, 1, 0, fixed={"heating 0": 0.02}),
+    )
+    assert worst_score(warm, {"decay 0": 0.08}) < 4 and qs.error_budget(warm).standard_errors.t1[0] < 0.3
+    assert raw.coefficients["decay 0"] == pytest.approx(0.1, rel=0.05) and "heating 0" not in raw.coefficients
+    assert known.ok and worst_score(known, {"decay 0": 0.08}) < 4

@@ -16,6 +16,7 @@ def calibrated(rng, halves, shots, **noise):
     return qs.Dataset(design, counts, calibration=qs.Dataset(plan, bare)), target, infidelity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("halves", "shots", "flip"), [((2, 3), 250, 0), ((3, 3), 250, 0), ((3, 3), 4000, 0.005)])
 def test_the_default_fit_keeps_the_floor_and_its_error_bar_holds(rng, tmp_path, halves, shots, flip):
     for _ in range(3):

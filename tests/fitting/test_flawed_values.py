@@ -111,6 +111,7 @@ def test_outliers_on_other_designs(rng, design):
     assert fit.ok and np.array_equal(np.ravel_multi_index(fit.outliers, values.shape), places)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("line", "words"), [(np.s_[77], "state 77"), (np.s_[:, 5], "observable 5")])
 def test_a_whole_line_that_is_off_is_a_mistake(rng, line, words):
     _, design, values = planned(rng)
@@ -169,6 +170,7 @@ def test_observables_of_any_trace_and_size(rng, flaw, kind):
     assert fit.ok and fit.rank == 3 and 0.6 < qs.frobenius_error(fit.superoperator, truth) / fit.error < 1.5
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_falls_off_past_the_plan(rng):
     truth = qs.Superoperator([ref.random_unitary(rng, 32) for _ in range(24)], 0.5 ** np.arange(1, 25))
     data = qs.simulate(truth, qs.BlockwiseDesign.random(32, rank=6, seed=rng), noise=NOISE, seed=rng)

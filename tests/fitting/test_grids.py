@@ -39,6 +39,7 @@ def test_a_cavitys_gate_from_wigner_functions(rng):
     assert len(qs.plot.summary(fit, datasets[1], figure=Figure()).axes) > 3
 
 
+@pytest.mark.slow
 def test_six_qubits_from_product_states_and_paulis(rng, tmp_path):
     truth = qs.random_channel(64, 2, seed=0)
     design = qs.GridDesign(hardware.random_settings(rng, 6, 200)[0], ref.random_labels(rng, 400, 6))

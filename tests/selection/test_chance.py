@@ -41,6 +41,7 @@ def top_gains(rng, order, draws):
     return np.linalg.eigvalsh((noise + ref.dagger(noise)) / 2)[:, -1] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [16, 64])
 @pytest.mark.parametrize("level", [0.5, 0.05])
 def test_a_needless_operator_passes_at_its_level(rng, order, level):
@@ -48,6 +49,7 @@ def test_a_needless_operator_passes_at_its_level(rng, order, level):
     assert np.mean(passed) == pytest.approx(level, rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [4, 16, 64])
 def test_an_operator_at_the_usual_level_passes_no_more_often(rng, order):
     gains = top_gains(rng, order, 2000)

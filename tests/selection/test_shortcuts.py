@@ -113,6 +113,7 @@ def test_rare_flips_in_an_idle_gate_do_not_pass_for_a_rotation(rng):
     assert budget.pauli["XIIIII"] == pytest.approx(0.01, rel=0.15) and abs(budget.hamiltonian["XIIIII"]) < 0.003
 
 
+@pytest.mark.slow
 def test_the_crosstalk_of_a_nearly_perfect_gate_is_not_read_too_low(rng):
     budgets = [qs.error_budget(qs.recover(idle_counts(rng, 64)), np.eye(64)) for _ in range(3)]
     assert np.mean([budget.hamiltonian["ZZIIII"] for budget in budgets]) == pytest.approx(0.02, abs=0.0015)
