@@ -1,4 +1,6 @@
 import os
+from collections import defaultdict
+from itertools import count
 from pathlib import Path
 from unittest import mock
 
@@ -11,6 +13,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=3000)
 settings.load_profile("quick")
+CASES_SEEN = defaultdict(count)
 
 
 @pytest.fixture(autouse=True)
@@ -32,3 +35,9 @@ def hardware_data():
     if not (folder / "ibm_boeblingen_2q").is_dir():
         pytest.skip("the hardware data are absent")
     return folder
+
+
+def pytest_itemcollected(item):
+    """Of a test that is marked `thinned`, only every third case runs by default."""
+    if item.get_closest_marker("thinned") and next(CASES_SEEN[item.originalname]) % 3:
+        item.add_marker(pytest.mark.slow)

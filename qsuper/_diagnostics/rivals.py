@@ -140,7 +140,7 @@ def _moved_by_noise(fit: Fitted, spread: Spread) -> Iterate:
     norms = np.sqrt(iterate.around.overlaps.diagonal().real)[:, None, None]
     steps = ConstrainedInverse(iterate)(norms * complex_normal(fit.search.rng, *iterate.around.kraus.shape))
     least = fit.residual.isotropic_error * frobenius_norm(fit.parameters.core)  # a probe may see the weakest alone
-    squared_error = max(fit.residual.variance * (spread.gain - spread.weakest), least**2)
+    squared_error = fit.residual.variance * (spread.gain - spread.weakest) or least**2
     steps *= math.sqrt(2 * squared_error / energy(norms * steps))
     # An operator near the noise would turn all the way, and so mix directions that are merely unequal.
     turns = np.linalg.norm(steps, axis=(1, 2), keepdims=True) / norms / 2

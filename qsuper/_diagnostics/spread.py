@@ -121,10 +121,10 @@ class InformationSolver:
         gains = []
         for found in islice(conjugate_gradients(self._information, side, self._precondition), _MAX_STEPS):
             gains.append(found.gain)
-            if found.left <= tolerance:
-                return found.solution, sum(gains)
             if sum(gains) * SINGULAR**0.6 > gains[0]:
                 break
+            if found.left <= tolerance:
+                return found.solution, sum(gains)
         return None
 
 

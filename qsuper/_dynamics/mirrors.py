@@ -134,16 +134,17 @@ def _refitted(fit: Fitted, values: Array) -> Fitted | None:
 
 
 def best_image(fit: Fitted, mirrors: list[Array], rivals: list[Array], margin: float) -> Images:
-    """Refit the images and the rivals. One takes the fit's place if its loss is lower by the margin."""
+    """Refit the images and the rivals. A rival wins only beyond chance, and an image if it is lower by the margin."""
     best = fit
     images = [fit]
-    for values in [*(mirror @ hamiltonian_of(fit) for mirror in mirrors), *rivals]:
+    starts = [(mirror @ hamiltonian_of(fit), margin) for mirror in mirrors] + [(rival, fit.slack) for rival in rivals]
+    for values, needed in starts:
         image = _refitted(best, values)
         if image is not None:
             image.release()
             images.append(image)
             # Of two that fit alike, the one with fewer negative contrasts is the likelier.
             lead = np.sign(_negative_contrasts(best) - _negative_contrasts(image)) * 2 * best.slack
-            best = image if image.loss < best.loss - margin + lead else best
+            best = image if image.loss < best.loss - needed + lead else best
     tied = [hamiltonian_of(image) for image in images if image is not best and image.loss <= best.loss + best.slack]
     return best_image(best, mirrors, tied, margin) if mirrors and best is not fit else Images(best, tied)

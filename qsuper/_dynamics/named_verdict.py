@@ -20,10 +20,10 @@ from qsuper._maps.pauli_channel import Rates
 from qsuper._models.parameters import BENCH
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term
 from qsuper._selection.search import Fitted
-from qsuper._selection.thresholds import ALLOWANCE, GROSS
+from qsuper._selection.thresholds import ALLOWANCE
 from qsuper._support.arrays import Array
 
-_POINTS_CLEARLY = 3  # how many times as far from a guess a rival must lie, for the guess to decide
+_MOST_HEATING = 0.1  # of the decay; a raw signal says nothing of it, and few devices are warmer
 _MISREADING = 0.03  # a usual chance
 
 
@@ -40,7 +40,7 @@ def _hidden_heating(fit: Fitted, unit: float) -> tuple[dict[str, Array], float]:
     rate = blocks[JUMPS].values.max(initial=0)
     if not (shares and rate and np.sum(shares) > 0) or fit.objective.calibration is not None:
         return {}, math.inf
-    return {JUMPS: model.terms.heating}, rate * min(np.sum(shares) / 2, GROSS) / unit
+    return {JUMPS: model.terms.heating}, rate * min(np.sum(shares) / 2, _MOST_HEATING) / unit
 
 
 class NamedCovariance(Covariance):
@@ -147,14 +147,14 @@ class NamedChecks(Checks):
         return [findings.missing_terms(excess, _advice(fit, term))]
 
     def _is_ruled_out(self, fit: Fitted, image: Array) -> bool:
-        """Return whether the guess points clearly to the fit, and away from the sizes that this image has."""
+        """Return whether the guess lies nearer to the fit than to the sizes that this image has."""
         terms = fit.objective.model.terms.listed(HAMILTONIAN, fit.parameters.blocks[HAMILTONIAN].terms)
         guessed = np.array([abs(self.guess.get(term.name, math.nan)) / term.unit for term in terms])
         own, other = (
             abs(abs(values) - guessed) * speeds_of(fit.objective, fit.parameters)
             for values in (hamiltonian_of(fit), image)
         )
-        return bool(np.nansum(other**2) > _POINTS_CLEARLY**2 * np.nansum(own**2))
+        return bool(np.nansum(other**2) > np.nansum(own**2))
 
     def _differing(
         self, fit: Fitted, covariance: Covariance, images: Sequence[Array], measure: Callable[[Array], Array]

@@ -24,6 +24,7 @@ from qsuper._fitting.mistakes import calibration_findings
 from qsuper._fitting.outcome import Outcome, without_signal
 from qsuper._fitting.problem import Problem, set_up_named
 from qsuper._fitting.user_model import UserModel
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._maps.bits import excited
 from qsuper._maps.pauli_channel import local_terms
 from qsuper._measurement.operators import operator_of
@@ -75,9 +76,10 @@ def generator_of_terms(data: Dataset, model: UserModel, wanted: Wanted, rng: np.
     if not start.terms:
         raise ValueError("terms and jumps are both empty, so there is nothing to fit. Name a term or a jump.")
     if data.times is None:  # the values are linear in the coefficients, so there is one optimum
-        fit = _reweighted(with_extensions(_reweighted(search.descend(start))))
+        fit = _with_all_values(_reweighted(with_extensions(_reweighted(search.descend(start)))), search)
         return _outcome(problem, fit, _verdict(fit))
     fit, images = _fit_over_time(search, start, model.guess | model.fixed)
+    fit = _with_all_values(fit, search)
     return _outcome(problem, fit, _verdict(fit, images, model.guess).after(calibration_findings(problem)))
 
 
@@ -88,6 +90,14 @@ def _rests_in_one(design: Design, terms: Terms) -> bool:
     states = operator_of(design).inputs.states
     populations = abs(states) ** 2 if states.ndim == 2 else np.einsum("sii->si", states).real
     return bool((populations @ excited(terms.dim).mean(axis=0)).mean() > 2 / 3)
+
+
+def _with_all_values(fit: Fitted, search: Search) -> Fitted:
+    """Return the fit to all values if it fails even without its outliers, which then only show what the model lacks."""
+    likelihood = fit.objective.likelihood
+    if fit.residual.is_noise or not isinstance(likelihood, Gaussian) or likelihood.outliers is None:
+        return fit
+    return fit.continued(fit.search.on(likelihood=search.objective.likelihood))
 
 
 def _as_generator(problem: Problem) -> Problem:

@@ -44,6 +44,7 @@ class Case:
         return Evolution(generator, self.states, self.state_of, self.times[self.time_of], accuracy)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-6, 1e-11])
 @pytest.mark.parametrize(
     ("times", "loss"),
@@ -56,6 +57,7 @@ def test_the_states_are_as_accurate_as_was_asked(rng, times, loss, accuracy):
     assert np.linalg.norm(error, axis=1).max() < accuracy * np.linalg.norm(vectors(case.states), axis=1).min()
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("kept_bytes", [0, 2**28])
 def test_derivative_and_adjoint_over_several_panels(rng, monkeypatch, kept_bytes):
     monkeypatch.setattr(evolution, "KEPT_BYTES", kept_bytes)

@@ -31,6 +31,7 @@ def cavity_beside_buffer():
     return systems.System(terms, {"buffer": b, "loss": a}, {"exchange": 1, "drive": -1.5, "buffer": 40, "loss": 0.05})
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("kind", ["stiff", "dense"])
 def test_predictions_agree_with_qutip(rng, kind):
     qutip = pytest.importorskip("qutip")
@@ -97,6 +98,7 @@ def hopping_scan(rng, qubits, heating=0.0):
     return terms, values, qs.Dataset(design, rng.normal(exact, 0.01), sigma=0.01, times=times)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("qubits", "seed"), [(6, 0), (6, 1), (8, 5)])
 def test_one_excitation_hops_along_a_chain(tmp_path, qubits, seed):
     terms, values, data = hopping_scan(np.random.default_rng(seed), qubits)

@@ -27,6 +27,7 @@ def reopened(tmp_path, value):
     return qs.load(tmp_path / "kept.npz")
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("qubits", "stated"), [(2, True), (4, False), (6, True), (6, False)])
 def test_local_noise_is_reported_as_each_qubits_rates(rng, tmp_path, qubits, stated):
     chain = systems.spin_chain(rng, qubits)
@@ -50,6 +51,7 @@ def test_the_error_bars_of_named_terms_are_true(rng, qubits):
     assert 0.75 < np.mean(np.square(scores)) ** 0.5 < 1.3
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("qubits", [3, 6])
 def test_the_jump_that_a_model_lacks_is_found_and_then_named(rng, tmp_path, qubits):
     known = systems.spin_chain(rng, qubits)

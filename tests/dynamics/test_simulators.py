@@ -132,6 +132,7 @@ def test_a_constant_in_a_term_changes_nothing(rng):
     assert other.ok and other.coefficients == pytest.approx(plain.coefficients, rel=1e-6)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("levels", [4, 12])
 @pytest.mark.parametrize(
     ("contrast", "offset"), [(0.9, 0.03), (1 / np.pi, 0), (-2e3, 5e4), (1e-6, 3e-6), ("own", "own")]
@@ -264,6 +265,7 @@ def t1_scan(seed, final, contrast, offset, **options):
     return qs.recover(data, terms=[], **options)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("seed", range(8))
 def test_heating_and_a_detector_that_look_alike(seed):
     warm, raw, known = (

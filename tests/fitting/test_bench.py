@@ -24,6 +24,7 @@ def ratio(fit, matrix, target):
     return (1 - qs.process_fidelity(fit.superoperator, target)) / hardware.infidelity(matrix, target)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("flaw", [{}, {"flip": 0.01}, {"pulse": 0.005}, {"joint": 0.01}])
 def test_a_flawed_bench_is_not_blamed_on_a_cnot(rng, flaw):
     matrix, target = hardware.depolarised_cnots(2, [0], 0.01)
@@ -91,6 +92,7 @@ def with_reversed_axis(rng, axis, matrix, design):
     return qs.Dataset(design, np.take_along_axis(exact_counts(rng, matrix, design, 2000), places, axis=1))
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("axis", "XYZ")
 def test_a_calibration_does_not_hide_a_reversed_axis(rng, axis):
     known = with_reversed_axis(rng, axis, np.eye(16), qs.CountsDesign.for_calibration(4))

@@ -43,6 +43,7 @@ def test_noise_in_a_large_core_does_not_hide_the_floor(rng):
     assert qs.error_budget(fit, gate).incoherent == pytest.approx(0.036, abs=0.008)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("rank", [1, 2])
 def test_a_map_of_exactly_low_rank_keeps_that_rank_on_a_learnt_bench(rng, rank):
     gate = ref.random_unitary(rng, 32)

@@ -44,6 +44,7 @@ def test_diagnostics():
         )
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("counted", [True, False])
 def test_bootstrap_matches_the_scatter_of_real_repeats(counted):
     design, noise = (

@@ -60,6 +60,7 @@ def test_a_lost_level_is_not_ok(rng):
         qs.recover(qs.Dataset(design, masked, sigma=NOISE))
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("dim", "count"), [(4, 1), (8, 3), (64, 10), (64, 500)])
 @pytest.mark.parametrize(("kind", "sigma"), [("channel", NOISE), ("general", None), ("lindbladian", NOISE)])
 def test_outliers_are_found_and_cost_no_accuracy(rng, dim, count, kind, sigma):

@@ -43,6 +43,7 @@ def assert_same(first, second):
         np.testing.assert_array_equal(array, flatten(second)[name])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qsuper.FitWarning")
 @given(seed=st.integers(0, 2**32 - 1))
 def test_save_and_load_keep_everything(tmp_path_factory, seed):
@@ -180,6 +181,7 @@ def test_an_archive_past_a_limit_is_not_called_damaged(tmp_path, monkeypatch):
         qs.save(tmp_path / "map.npz", qs.random_channel(2, 1, seed=0))
 
 
+@pytest.mark.slow
 def test_dollars_from_a_file_stay_text(tmp_path):
     from matplotlib.figure import Figure
 

@@ -146,6 +146,7 @@ def test_a_batch_within_a_users_limit_on_blas(monkeypatch, has_pool):
         assert blas_threads() == before and set(during) == {1}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="there is no fork server")
 def test_the_workers_of_a_fork_server_keep_their_threads():
     context = multiprocessing.get_context("forkserver")

@@ -55,6 +55,7 @@ def test_parallel_groups_do_not_wait_for_each_other():
 
 @pytest.mark.parametrize(("rest", "words"), [(np.eye(4), "next to nothing"), (np.diag([1, 1j, 1j, -1]), "another")])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The Sampler has a seed")
 def test_a_dead_gate_is_not_ok_and_not_in_the_noise_model(tmp_path, rest, words):
     chip = Chip("cz", [0.01] * 3)
     undone = noise.coherent_unitary_error(rest @ CZGate().to_matrix())
@@ -94,6 +95,7 @@ def ionq(gateset):
     return provider("IonQBackend", gateset=lambda self: gateset)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     ("backend", "harmless", "remedy"),
     [(ionq("qis"), ionq("native"), "native"), (braket("QPU"), braket("SIMULATOR"), "verbatim")],
@@ -129,6 +131,7 @@ def headless(result, binary):
     return Result.from_dict(result.to_dict() | {"results": parts})
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("circuit", [gate(), with_own_bit()])
 def test_a_result_without_headers_is_read(circuit, binary):

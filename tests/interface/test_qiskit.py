@@ -73,6 +73,7 @@ def test_counts_design_loop_through_a_sampler():
     assert infidelity(qs.qiskit_dataset(design, result), gate()) < 2e-3
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("planned", [True, False])
 def test_blockwise_loop_gives_values_within_their_errors(rng, planned):
     other = qs.BlockwiseDesign(["III", "XYZ", "IZY", "YIX"], rows=[5], basis=ref.random_unitary(rng, 8))
@@ -142,6 +143,7 @@ def test_a_blockwise_run_corrects_the_readout():
     assert infidelity(qs.qiskit_run(design, steps(1, ("x", 0)), misreading_backend(), shots=4000), ref.X) < 0.02
 
 
+@pytest.mark.slow
 def test_a_dynamic_gate():
     reset = steps(1, ("measure", 0, 0), bits=1)
     with reset.if_test((0, 1)):
@@ -200,6 +202,7 @@ def test_the_experiment_names_its_bases(tmp_path):
         qs.load(tmp_path / "saved.json")
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("mitigated", [False, True])
 def test_readout_in_the_experiment_is_used(tmp_path, mitigated):
     flip, axes = steps(1, ("x", 0)), bases.PauliMeasurementBasis(mitigator=LocalReadoutMitigator([MISREAD]))

@@ -153,6 +153,7 @@ def check_round_trip(folder, make, seed):
         reopened(folder, loaded.calibrated(data.design))
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", SMALL)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 2**32 - 1))
@@ -160,6 +161,7 @@ def test_a_small_result_opens_again(tmp_path_factory, name, seed):
     check_round_trip(tmp_path_factory.mktemp("saved"), SMALL[name], seed)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", LARGE)
 def test_a_large_result_opens_again(tmp_path, name):
     check_round_trip(tmp_path, LARGE[name], 0)
@@ -194,6 +196,7 @@ def test_a_learnt_bench_need_not_be_physical(tmp_path):
     reopened(tmp_path, survey)
 
 
+@pytest.mark.slow
 def test_a_survey_with_a_stuck_qubit_opens_again(tmp_path):
     survey = qs.qiskit_survey(Chip("cz", [0.01] * 3, dead=0), shots=200, max_repeats=2, qubits=[0, 1, 2])
     loaded = reopened(tmp_path, survey)

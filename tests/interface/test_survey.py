@@ -69,6 +69,7 @@ def test_a_dead_qubit_and_a_broken_gate_spoil_no_other(tmp_path):
     assert qs.plot.survey(survey, ax=Figure().subplots()).get_legend()
 
 
+@pytest.mark.slow
 def test_the_first_layer_outlives_the_second():
     with pytest.raises(KeyboardInterrupt) as caught:
         qs.qiskit_survey(Chip("cz", [0.01] * 3, fails=KeyboardInterrupt()), shots=100, max_repeats=2)

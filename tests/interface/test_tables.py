@@ -170,6 +170,7 @@ def test_notes_and_blank_lines_keep_the_line_numbers(read):
         read(table + "1,X,x,4,\n")
 
 
+@pytest.mark.slow
 def test_too_many_cells_are_refused_before_they_are_allocated(read):
     bases = map("".join, itertools.islice(itertools.product("XYZ", repeat=14), 16500))
     text = "prep,basis,outcome,count\n" + "".join(f"{'0' * 14},{basis},0,1\n" for basis in bases)

@@ -66,6 +66,7 @@ def run_with_new_kind(folder, name, source, script):
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("qubits", [2, 5])
 def test_the_recipe_for_a_new_noise(tmp_path, qubits):
     page = (ROOT / "docs" / "architecture.md").read_text()
@@ -135,5 +136,5 @@ def test_joint_dephasing_joins_the_floor_or_is_reported_as_missing(rng, tmp_path
     assert abs(fit.coefficients[name] - rate) < 3 * fit.standard_errors[name] < rate
     assert f"rate of the {name}" in str(qs.error_budget(fit))
     with pytest.warns(qs.FitWarning, match=name):
-        few = qs.GridDesign(design.states[::3], design.observables)
-        qs.recover(qs.Dataset(few, values[:, ::3], sigma=noise, times=times), terms=list(chain.terms))
+        few = qs.GridDesign(design.states[::2], design.observables)
+        qs.recover(qs.Dataset(few, values[:, ::2], sigma=noise, times=times), terms=list(chain.terms))

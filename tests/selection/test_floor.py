@@ -147,6 +147,7 @@ def test_noise_on_one_qubit_keeps_its_rank(seed):
     assert qs.recover(qs.Dataset(data.design, data.values), kind="channel").rank == 4
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("is_pauli", [True, False])
 @pytest.mark.parametrize(("qubits", "shots"), [(4, 2000), (6, 20_000)])
 def test_noise_in_a_weak_operator_does_not_pass_for_infidelity(qubits, shots, is_pauli):
@@ -161,6 +162,7 @@ def test_noise_in_a_weak_operator_does_not_pass_for_infidelity(qubits, shots, is
     assert missed < 2 * budget.standard_errors.infidelity < (0.004 if is_pauli else 0.01)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("floor", ["auto", True])
 @pytest.mark.parametrize("readout", [None, 6 * [[[0.99, 0.02], [0.01, 0.98]]]])
 def test_the_dephasing_of_six_idle_qubits(readout, floor):

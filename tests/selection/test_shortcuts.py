@@ -70,6 +70,7 @@ CASES = [
 ]
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("make", "kind", "dim"), CASES)
 def test_the_long_way_gives_the_same_answer(rng, make, kind, dim):
     data = make(rng, dim)

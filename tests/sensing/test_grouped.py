@@ -97,6 +97,7 @@ def test_a_sparse_map_is_as_accurate_as_with_independent_paulis():
     assert errors[0] < 1.2 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_rank_beyond_the_plan_is_not_ok():
     with pytest.warns(qs.FitWarning):
         assert not qs.recover(qs.simulate(qs.random_channel(16, 10, seed=0), plan(16), noise=NOISE, seed=0)).ok

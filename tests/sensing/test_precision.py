@@ -28,6 +28,7 @@ def family(request):
     return request.param
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("kind", MAPS)
 @pytest.mark.parametrize("options", [{}, *UNREFINED])
 def test_exact_data_give_double_precision(family, kind, options):
@@ -35,6 +36,7 @@ def test_exact_data_give_double_precision(family, kind, options):
     assert qs.frobenius_error(qs.recover(data, rank=3, **options).superoperator, truth) < 1e-9
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("noise", [1e-3, 1e-7])
 @pytest.mark.parametrize("options", UNREFINED)
 def test_accuracy_is_that_of_double_precision(monkeypatch, family, noise, options):
@@ -46,6 +48,7 @@ def test_accuracy_is_that_of_double_precision(monkeypatch, family, noise, option
     assert qs.frobenius_error(quick.superoperator, truth) < 1.02 * qs.frobenius_error(plain.superoperator, truth)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("scale", [1e-40, 1e40])
 @pytest.mark.parametrize("options", [{}, *UNREFINED])
 def test_units_beyond_the_range_of_single_precision(family, scale, options):
@@ -66,6 +69,7 @@ def test_the_start_ends_in_single_precision_only_where_noise_hides_that(monkeypa
     assert all(asked) == in_single
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     ("family", "kind", "scale", "in_single"),
     [

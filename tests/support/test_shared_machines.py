@@ -40,6 +40,7 @@ def test_threadpool_limits_hold_the_kernels_and_are_left_as_they_were():
         assert threads.allowed_threads() > 1
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("setting", [("OMP_THREAD_LIMIT", "1"), ("OMP_NUM_THREADS", "1,4")])
 def test_the_variables_of_openmp_hold(setting):
     code = "from qsuper._support import cores; print(cores.available_cores())"
@@ -113,6 +114,7 @@ def test_a_blas_with_limits_per_thread_is_held_in_each_worker(monkeypatch):
     assert threadpool_info() == before
 
 
+@pytest.mark.slow
 def test_a_progress_bar_leaves_the_start_method_open():
     code = """
 import multiprocessing, qsuper as qs

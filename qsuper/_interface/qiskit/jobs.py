@@ -56,6 +56,9 @@ class Runner:
         order = np.random.default_rng(0).permutation(circuits)
         most_circuits = getattr(self.backend, "max_circuits", None) or _CIRCUITS_IN_A_JOB
         size = min(most_circuits, _SHOTS_IN_A_JOB // min(shots, most_shots))
+        is_one_job = circuits <= size and shots <= most_shots  # in which a backend gives each circuit its own seed
+        if self._given is not self.backend and (self.backend is None or not is_one_job):
+            warn_of_seed(self._given, self.backend)
         for first in range(0, circuits, size):
             for done in range(0, shots, most_shots):
                 yield order[first : first + size], min(most_shots, shots - done)
@@ -71,8 +74,6 @@ class Runner:
         if self._given is self.backend and isinstance(seed, int) and self._submitted:
             rng = np.random.default_rng([abs(seed), self._submitted])
             options["seed_simulator"] = int(rng.integers(2**31))
-        elif self._given is not self.backend and self._submitted == int(self.backend is not None):
-            warn_of_seed(self._given, self.backend)  # a backend's circuits get seeds of their own within one job
         self._submitted += 1
         return self._given.run(circuits, shots=shots, **options)
 
