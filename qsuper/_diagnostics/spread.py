@@ -79,6 +79,7 @@ def covariance_root(iterate: Iterate, variance: float) -> tuple[Array, Array]:
     rounding = 1e-16 * matrix.diagonal()[: len(basis)].max()  # some rows of a basis are zero but for that
     matrix += np.diag(np.r_[basis**2 @ prior[: iterate.core_size] + rounding, prior[iterate.core_size :]])
     root, ridges = inverse_root(matrix)
+    ridges[: len(basis)] += rounding**0.5
     return np.vstack([basis.T @ root[: len(basis)], root[len(basis) :]]), root.T * ridges
 
 

@@ -5,6 +5,7 @@ No descent leaves its tooth, and the error bar speaks of that tooth alone. So su
 
 import math
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ _FAINT = 0.2  # radians; a phase at the last time that is known better leaves th
 _OCTAVES = {False: 1.0, True: 1 / 6}  # to either side, by whether the term was guessed
 _MOST_POINTS = 100  # to either side
 _BEFORE_A_REFIT = 4  # times what chance allows; a point of the scan may lie half way up its tooth
+
+
+class Comb(NamedTuple):
+    """The H near each other optimum of a scan, and at each of its points that fits about as well as the fit."""
+
+    teeth: list[Array]
+    plateau: list[Array]
 
 
 def _faint_phases(fit: Fitted) -> Array:
@@ -50,11 +58,11 @@ def _profiled_losses(fit: Fitted, trials: list[Array], place: int) -> Array:
     return np.array(losses) - np.sum(slopes @ inverse * slopes, axis=1)
 
 
-def other_teeth(fit: Fitted, guess: Array) -> list[Array]:
-    """Return the H near the optima along each such term that may rival the fit. `guess` is NaN where there is none."""
+def scanned(fit: Fitted, guess: Array) -> Comb:
+    """Return what may rival the fit along each such term. `guess` is NaN where there is none."""
     phases = _faint_phases(fit)
     own = hamiltonian_of(fit)
-    teeth: list[Array] = []
+    comb = Comb([], [])
     for place in np.flatnonzero(phases).tolist():
         octaves = _OCTAVES[not np.isnan(guess[place])]
         count = min(math.ceil(octaves * phases[place] / 2), _MOST_POINTS)
@@ -63,5 +71,6 @@ def other_teeth(fit: Fitted, guess: Array) -> list[Array]:
         losses = _profiled_losses(fit, trials, place)
         is_dip = (losses <= np.r_[np.inf, losses[:-1]]) & (losses <= np.r_[losses[1:], np.inf])
         is_dip[count] = False
-        teeth += compress(trials, is_dip & (losses <= fit.loss + _BEFORE_A_REFIT * fit.slack))
-    return teeth
+        comb.teeth.extend(compress(trials, is_dip & (losses <= fit.loss + _BEFORE_A_REFIT * fit.slack)))
+        comb.plateau.extend(compress(trials, losses <= fit.loss + 2 * fit.slack))
+    return comb

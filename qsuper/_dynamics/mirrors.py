@@ -17,6 +17,7 @@ from qsuper._noise.terms import DENSE_UP_TO, HAMILTONIAN
 from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import SETTLED
 from qsuper._selection.search import Fitted
+from qsuper._selection.thresholds import AGREEMENT
 from qsuper._support.arrays import Array
 
 _I, _X, _Y, _Z = range(4)
@@ -130,7 +131,13 @@ def _refitted(fit: Fitted, values: Array) -> Fitted | None:
         return fit.search.unfitted(image.parameters)
     if image.loss > fit.loss + fit.slack and hoped_loss(image) > (image.loss + 3 * fit.loss) / 4 + fit.slack:
         return None
-    return fit.search.descend(image.parameters, lambda iterate, hope: iterate.loss - hope > fit.loss + fit.slack)
+    return fit.search.descend(image.parameters, lambda iterate, hope: iterate.loss - hope > fit.loss + 2 * fit.slack)
+
+
+def _ties_with(image: Fitted, best: Fitted) -> bool:
+    """Return whether the image may be the truth. The best of many optima of other sizes can lead by more than usual."""
+    has_other_sizes = not np.allclose(abs(hamiltonian_of(image)), abs(hamiltonian_of(best)), rtol=2 * AGREEMENT)
+    return image.loss <= best.loss + (1 + has_other_sizes) * best.slack
 
 
 def best_image(fit: Fitted, mirrors: list[Array], rivals: list[Array], margin: float) -> Images:
@@ -146,5 +153,5 @@ def best_image(fit: Fitted, mirrors: list[Array], rivals: list[Array], margin: f
             # Of two that fit alike, the one with fewer negative contrasts is the likelier.
             lead = np.sign(_negative_contrasts(best) - _negative_contrasts(image)) * 2 * best.slack
             best = image if image.loss < best.loss - needed + lead else best
-    tied = [hamiltonian_of(image) for image in images if image is not best and image.loss <= best.loss + best.slack]
+    tied = [hamiltonian_of(image) for image in images if image is not best and _ties_with(image, best)]
     return best_image(best, mirrors, tied, margin) if mirrors and best is not fit else Images(best, tied)

@@ -16,10 +16,10 @@ from qsuper._maps.factors import canonical
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
 from qsuper._optimise.optimiser import ROUGH
-from qsuper._selection.outliers import line_that_is_off, screened
+from qsuper._selection.outliers import keeps_outliers, line_that_is_off, screened
 from qsuper._selection.policy import is_generic
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import GROSS, NEARLY_ALL, SUSPECT
+from qsuper._selection.thresholds import CLEARLY, GROSS, NEARLY_ALL, SUSPECT
 from qsuper._starts.blockwise import blockwise_start, is_seen_evenly
 from qsuper._starts.start import Start
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
@@ -49,7 +49,7 @@ def _is_ample(fit: Fitted) -> bool:
     return fit.objective.likelihood.count > _AMPLE * fit.objective.parameter_count(fit.parameters)
 
 
-def _is_as_good_as_random(fit: Fitted) -> bool:
+def is_as_good_as_random(fit: Fitted) -> bool:
     """Return whether the design, with its gaps, sees every change of this map about equally well."""
     operators = canonical(fit.parameters.core).operators
     operator = fit.objective.model.experiment.operator
@@ -88,7 +88,10 @@ def _from_rough_start(search: Search, start: Start) -> Fitted | None:
     is_plausible = fit.residual.is_noise or share < GROSS or line_that_is_off(fit) is not None
     if not (share < NEARLY_ALL or (is_plausible and _is_ample(fit))):
         return None
-    return fit if _is_as_good_as_random(fit) else replace(fit, search=replace(fit.search, policy=search.policy))
+    # If the anchor rows fit far better than the rest, they miss an operator.
+    suits_the_rows = start.estimate is None or fit.residual.is_verified or fit.noise <= CLEARLY * start.estimate.noise
+    is_trusted = (suits_the_rows or keeps_outliers(fit)) and is_as_good_as_random(fit)
+    return fit if is_trusted else replace(fit, search=replace(fit.search, policy=search.policy))
 
 
 def tried_on_raw_values(problem: Problem, search: Search, start: Start) -> tuple[Fitted, Start]:

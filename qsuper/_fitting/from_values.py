@@ -10,7 +10,7 @@ from qsuper._designs.blockwise import BlockwiseDesign
 from qsuper._designs.dataset import seen_mask
 from qsuper._diagnostics.route_checks import ValuesChecks
 from qsuper._diagnostics.verdict import judge
-from qsuper._fitting.flawed import has_ample_rows, tried_on_raw_values
+from qsuper._fitting.flawed import has_ample_rows, is_as_good_as_random, tried_on_raw_values
 from qsuper._fitting.mistakes import likely_mistake
 from qsuper._fitting.options import Options
 from qsuper._fitting.outcome import Outcome, outcome_of
@@ -70,7 +70,12 @@ def _optimum(
         fit, start = tried_on_raw_values(problem, search, start)
         if mistaken_line(fit):
             return RankPath(fit, fit), start
-        return _chosen(fit.search, fit if fit.search.policy.trusts_start else fit.parameters, start), start
+        path = _chosen(fit.search, fit if fit.search.policy.trusts_start else fit.parameters, start)
+        # An operator that the start has missed may be one that the design hardly sees.
+        last = path.chosen
+        if last.search.policy.trusts_start and last.rank > fit.rank and not is_as_good_as_random(last):
+            path = _chosen(replace(last.search, policy=policy), last.parameters, start)
+        return path, start
     if start.estimate is not None and single_suffices(_least_error(problem, start.estimate) ** 2):
         search = search.on(model=problem.objective.model.in_single_precision())
     if start.capped and not policy.wanted.floor:  # the start has seen more operators than the rank allows

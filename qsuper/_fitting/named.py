@@ -15,9 +15,9 @@ from qsuper._designs.dataset import Dataset
 from qsuper._designs.design import Design, qubits_in
 from qsuper._diagnostics import findings
 from qsuper._diagnostics.verdict import Verdict, judge, unexplained_share
-from qsuper._dynamics.comb import other_teeth
+from qsuper._dynamics.comb import scanned
 from qsuper._dynamics.mirrors import Images, best_image, near_symmetries
-from qsuper._dynamics.named import first_guess, missing_term, with_extensions, with_readout
+from qsuper._dynamics.named import first_guess, hamiltonian_of, missing_term, with_extensions, with_readout
 from qsuper._dynamics.named_verdict import NamedChecks
 from qsuper._dynamics.scan_start import best_scan, is_alias, is_gross, starts_on_kets
 from qsuper._fitting.mistakes import calibration_findings
@@ -145,15 +145,25 @@ def _optimum(first: Fitted, rivals: list[Array], guess: Array) -> Images:
     """
     first = with_readout(_reweighted(first))
     unbounded = replace(first, search=first.search.on(model=first.objective.model.with_aliases()))
-    fit, tied = best_image(unbounded, [], rivals + other_teeth(unbounded, guess), first.slack)
-    fit = first if fit is unbounded else with_readout(fit)
+    comb = scanned(unbounded, guess)
+    fit, tied = best_image(unbounded, [], rivals + comb.teeth, first.slack)
+    if fit is unbounded:
+        fit = first
+    else:  # it has close teeth of its own
+        fit = with_readout(fit)
+        comb = scanned(fit, hamiltonian_of(fit))
+        fit, tied = best_image(fit, [], tied + comb.teeth, fit.slack)
     tied = [rival for rival in tied if not is_alias(rival, fit)]
+    plateau = [point for point in comb.plateau if not is_alias(point, fit)]
+
     mirrors = near_symmetries(fit)
     plain = best_image(fit, mirrors, tied, fit.residual.variance)
     fit = _reweighted(with_extensions(plain.fit))
-    if fit.parameters.value_count == plain.fit.parameters.value_count:
-        return plain._replace(fit=fit)
-    return best_image(fit, mirrors, tied, fit.slack)
+    if fit.parameters.value_count > plain.fit.parameters.value_count:
+        fit, tied = best_image(fit, mirrors, tied, fit.slack)
+    else:
+        tied = plain.tied
+    return Images(fit, tied + [np.copysign(point, hamiltonian_of(fit)) for point in plateau])
 
 
 def _fit_over_time(search: Search, start: Parameters, guess: dict[str, float]) -> Images:

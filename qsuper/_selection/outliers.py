@@ -97,6 +97,16 @@ def _outliers(fit: Fitted, likelihood: Gaussian) -> Array | None:
     return is_gross if 0 < np.count_nonzero(is_gross) <= _RARE * likelihood.count else None
 
 
+def keeps_outliers(fit: Fitted) -> bool:
+    """Return whether the values have outliers that the user has asked to keep."""
+    likelihood = _gaussian(fit)
+    return (
+        likelihood is not None
+        and not fit.search.policy.wanted.drops_outliers
+        and _outliers(fit, likelihood) is not None
+    )
+
+
 def _is_physics(fit: Fitted) -> bool:
     """Return whether a floor or one more operator takes most of the loss. No such thing takes scattered values."""
     search = fit.search

@@ -27,8 +27,9 @@ NOT_OK = dict.fromkeys(MODELS, ()) | {
 }
 """The designs that fall short: the first have few observables, and the last has no generic basis."""
 
-BORDERLINE = {("correlated dephasing", 1), ("pure dephasing", 0)}
-"""The data fix the first only if the fit keeps a faint floor. The second has so few values that a start may miss it."""
+BORDERLINE = {("correlated dephasing", 1), ("pure dephasing", 0), ("toffoli, noisy target", 5)}
+"""The data fix the first only if the fit keeps a faint floor. The second has so few values that a start may miss it.
+In the third, only positivity closes a flat valley, which the verdict may not credit."""
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -189,3 +189,14 @@ def test_too_high_a_rank_does_no_harm(rng):
         fit = qs.recover(qs.Dataset(qs.CountsDesign(*settings), counts), rank=16)
         error = qs.frobenius_error(fit.superoperator, qs.Superoperator.from_choi(hardware.choi(matrix)))
         assert not fit.warnings and error / 2 < fit.error < 2 * error
+
+
+@pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.thinned
+def test_an_operator_that_the_anchor_misses_is_not_trusted(rank, seed):
+    rng = np.random.default_rng(seed)
+    truth = qs.Superoperator([ref.on_site(each, 0, 4) for each in (np.diag([1, 0.95**0.5]), 0.05**0.5 * ref.LOWER)])
+    design = qs.BlockwiseDesign(ref.random_labels(rng, 160, 4))
+    with pytest.warns(qs.FitWarning):
+        qs.recover(qs.Dataset(design, rng.normal(qs.predict(truth, design), 1e-5)), rank=rank)
