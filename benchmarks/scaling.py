@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qsuper as qs
-from benchmarks.common import NOISE, pauli_labels, row_problem, seconds, table, traced
+from benchmarks.common import MAPS, NOISE, flawed, pauli_labels, row_problem, seconds, table, traced
 from benchmarks.kernels import kernel_jobs
 from benchmarks.open_systems import hopping_chain, ion_chain, spin_chain
 from qsuper._support.threads import using_threads
@@ -71,6 +71,27 @@ def sizes(largest, plot):
         ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     ax.legend()
     figure.savefig(plot, dpi=90)
+
+
+def general_map(qubits):
+    """The largest size without a channel's constraint, which alone is cubic in N."""
+    truth = qs.random_channel(2**qubits, 3, seed=0)
+    data = qs.simulate(truth, qs.BlockwiseDesign.random(2**qubits, rank=3, grouped=True, seed=0), noise=NOISE, seed=0)
+    figures = measured(partial(qs.recover, data, refine=False), truth, 2048)
+    print(table(["grouped, general, unrefined: seconds", "GEMMs of order 2048", "peak MiB", "error"], [figures]))
+
+
+def flaws():
+    design, rows = qs.BlockwiseDesign.random(64, rank=3, seed=0), []
+    for kind, flaw in [
+        *(("channel", flaw) for flaw in ("none", "sigma", "missing", "outliers")),
+        ("lindbladian", "none"),
+    ]:
+        truth = MAPS[kind](64, 3, seed=0)
+        data = flawed(np.random.default_rng(0), qs.simulate(truth, design, noise=NOISE, seed=0), flaw)
+        took, _, mebibytes, error = measured(partial(qs.recover, data, kind=kind), truth, 512)
+        rows.append([kind, flaw, took, mebibytes, error])
+    print(table(["kind", "flaw", "seconds", "peak MiB", "error"], rows))
 
 
 def counts(largest):
@@ -140,12 +161,19 @@ def quenches(largest):
         ]
 
 
+def ions(largest):
+    print(table(["ions", "N", "seconds", "peak MiB", "error"], list(quenches(largest))))
+
+
 def series(largest):
     warnings.simplefilter("ignore", qs.FitWarning)  # of those signs
     print(
         table(
             ["system", "N", "seconds", "peak MiB", "error"],
-            [*short_series(), *hopping_series(min(largest, 10)), *quenches(largest)],
+            [
+                *short_series(),
+                *hopping_series(min(largest, 10)),
+            ],
         )
     )
 
@@ -193,12 +221,21 @@ def batch(rounds=3):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["sizes", "counts", "series", "shares", "pairs", "batch"])
-    parser.add_argument("--qubits", type=int, default=10, help="the largest size; 12 needs 8 GiB")
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        default=["sizes", "general", "flaws", "ions", "counts", "series", "shares", "pairs", "batch"],
+    )
+    parser.add_argument("--qubits", type=int, default=10, help="the largest size; 12 needs 12 GiB")
     parser.add_argument("--plot", default="docs/images/scaling.png")
     arguments = parser.parse_args()
     parts = {"sizes": lambda: sizes(arguments.qubits, arguments.plot), "shares": shares, "pairs": pairs, "batch": batch}
-    parts |= {"counts": partial(counts, min(arguments.qubits, 8))}
+    parts |= {
+        "general": partial(general_map, arguments.qubits),
+        "flaws": flaws,
+        "ions": partial(ions, arguments.qubits),
+        "counts": partial(counts, min(arguments.qubits, 8)),
+    }
     parts["series"] = partial(series, arguments.qubits)
     for part in arguments.parts:
         parts[part]()

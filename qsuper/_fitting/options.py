@@ -255,8 +255,10 @@ def _evolution_bytes(data: Dataset, options: Options) -> int:
 def require_room(data: Dataset, options: Options) -> None:
     """Refuse a fit that would not fit in memory."""
     rank = options.rank or 3
+    is_scan = options.model.hamiltonian is not None and data.times is not None
+    of_map = 160 * data.design.dim**2  # a scan holds no operators until it returns its generator
     require_memory(
-        _working_bytes(data.design, data.values.size, rank, options.refine),
+        of_map if is_scan else _working_bytes(data.design, data.values.size, rank, options.refine),
         f"A fit of rank {rank} at dimension {data.design.dim}",
         "Lower the rank, pass refine=False, or use a machine with more memory.",
     )
