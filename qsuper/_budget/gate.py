@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from qsuper._budget import rotation
-from qsuper._budget.report import SHOWN, Budget, Line, Term, entry, labelled_lines, outstanding
-from qsuper._budget.table import PauliTable, values_of
+from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
+from qsuper._budget.table import SHOWN, PauliTable, values_of
 from qsuper._maps import pauli_basis, pauli_channel
 from qsuper._maps.bits import excited
 from qsuper._maps.factors import Factors, dual_on_identity

@@ -8,8 +8,8 @@ import numpy as np
 
 from qsuper._budget.gate import ROUNDING
 from qsuper._budget.map_covariance import MapCovariance, deviation
-from qsuper._budget.report import SHOWN, Budget, Line, Term, entry, labelled_lines, outstanding
-from qsuper._budget.table import PauliTable
+from qsuper._budget.report import Budget, Line, Term, entry, labelled_lines, outstanding
+from qsuper._budget.table import SHOWN, PauliTable
 from qsuper._maps.factors import Factors
 from qsuper._maps.pauli_channel import SIGNS, weights_of
 from qsuper._noise.terms import HAMILTONIAN, NamedFit, Terms

@@ -13,9 +13,6 @@ from scipy.special import ndtri
 from qsuper._budget.table import label_of
 from qsuper._support.arrays import Array
 
-SHOWN = 5
-"""How many causes of one kind are printed."""
-
 FALSE_LINES = 0.02
 """How often noise may add a line to one part of a table."""
 RESOLVED = 2.0

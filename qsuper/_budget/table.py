@@ -8,7 +8,8 @@ import numpy as np
 from qsuper._maps import paulis
 from qsuper._support.arrays import Array
 
-_SHOWN = 5
+SHOWN = 5
+"""How many lines of one kind are printed."""
 
 
 def label_of(index: int, qubits: int) -> str:
@@ -40,8 +41,8 @@ class PauliTable(Mapping[str, float]):
             yield label_of(index, self._qubits)
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{label!r}: {self[label]:.3g}" for label in islice(self, _SHOWN))
-        if len(self) > _SHOWN:
+        shown = ", ".join(f"{label!r}: {self[label]:.3g}" for label in islice(self, SHOWN))
+        if len(self) > SHOWN:
             shown += ", ..."
         return "{" + shown + "}"
 

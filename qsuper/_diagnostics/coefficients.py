@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._diagnostics.spread import positivity_prior
+from qsuper._diagnostics.spread import SINGULAR, positivity_prior
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._maps.pauli_channel import Rates
@@ -17,7 +17,6 @@ from qsuper._optimise.preconditioning import ConstrainedInverse
 from qsuper._support.arrays import Array, dagger, hermitian_part, narrowed
 from qsuper._support.linalg import matmul
 
-_NULL = 1e-11  # an eigenvalue of the scaled information that only rounding has lifted from zero
 _INVOLVED = 1e-3  # the least share that a coefficient has in a direction that no value sees, if it has any
 _PRIOR = 1e4  # in reaches; it bounds a coefficient whose slopes are mere rounding
 
@@ -186,8 +185,8 @@ def coefficient_spread(iterate: Iterate, information: Array, variance: float) ->
     information = iterate.decoupled(information)
     scaled, scales = unit_diagonal(information + np.diag(variance / (_PRIOR * reach) ** 2), 0.0)
     eigenvalues, vectors = np.linalg.eigh(scaled)
-    changes = (vectors * np.sqrt(variance / np.maximum(eigenvalues, _NULL))).T / scales
-    for null in np.flatnonzero(eigenvalues < _NULL):
+    changes = (vectors * np.sqrt(variance / np.maximum(eigenvalues, 10 * SINGULAR))).T / scales
+    for null in np.flatnonzero(eigenvalues < 10 * SINGULAR):
         direction = np.where(abs(vectors[:, null]) > _INVOLVED, vectors[:, null], 0) / scales
         in_reaches = abs(direction) / reach
         if in_reaches.any():

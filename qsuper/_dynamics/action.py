@@ -13,9 +13,7 @@ from qsuper._maps.operators import flattened
 from qsuper._noise.terms import Term, single_jumps
 from qsuper._stages.blocks import CoreStep, is_identity
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import SparseRows, matmul
-
-_SPARSE_ENTRY = 16  # an entry of a sparse product takes as long as so many of a dense one
+from qsuper._support.linalg import SPARSE_ENTRY, SparseRows, matmul
 
 
 def paired(states: Array, dtype: type) -> Array:
@@ -101,7 +99,7 @@ def jump_gradients(partners: Array, effects: Array, states: Array) -> Array:
 def are_sparse(terms: list[Term]) -> bool:
     """Return whether there are jumps, and their entries take less time than two dense products for each."""
     jumps = single_jumps(terms)[0]
-    return _SPARSE_ENTRY * sum(jump.nnz**2 for jump in jumps) < sum(2 * jump.shape[0] ** 3 for jump in jumps)
+    return SPARSE_ENTRY * sum(jump.nnz**2 for jump in jumps) < sum(2 * jump.shape[0] ** 3 for jump in jumps)
 
 
 class SparseJumps:

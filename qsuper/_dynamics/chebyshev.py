@@ -17,11 +17,13 @@ from qsuper._support.arrays import Array
 from qsuper._support.linalg import matmul
 from qsuper._support.progress import tick
 
+TERMS_IN_A_RADIAN = 2
+"""Roughly, for estimates of the work."""
+
 _MOST_RADIANS = 24.0  # in a step, whose terms are all held at once
 _MOST_GROWTH = 6.0  # the logarithm of how large the terms may get; they cancel, which loses digits
 _MOST_TIMES = 32  # in a step
 _MOST_TERMS = 100
-_TERMS_IN_A_STEP = 35  # roughly, for estimates of the work
 
 Linear = Callable[[Array], Array]
 
@@ -69,7 +71,7 @@ class Spectrum(NamedTuple):
 
     def term_count(self, last: float) -> float:
         """Return about how many terms it takes to reach this time."""
-        return _TERMS_IN_A_STEP * last / self._longest_step
+        return TERMS_IN_A_RADIAN * _MOST_RADIANS * last / self._longest_step
 
     def _weights(self, lengths: Array, tolerance: float) -> Array:
         """Return the weights, (lengths, terms), of as many terms as the last length needs."""

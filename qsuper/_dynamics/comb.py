@@ -11,13 +11,12 @@ import numpy as np
 
 from qsuper._diagnostics.coefficients import coefficient_spread
 from qsuper._dynamics.named import hamiltonian_of, with_hamiltonian
-from qsuper._dynamics.scan_start import is_gross, speeds_of
+from qsuper._dynamics.scan_start import SAME_PHASE, is_gross, speeds_of
 from qsuper._noise.terms import HAMILTONIAN
 from qsuper._selection.search import Fitted
 from qsuper._support.arrays import Array
 from qsuper._support.threads import map_in_threads
 
-_FAINT = 0.2  # radians; a phase at the last time that is known better leaves the next tooth far behind
 _OCTAVES = {False: 1.0, True: 1 / 6}  # to either side, by whether the term was guessed
 _MOST_POINTS = 100  # to either side
 _BEFORE_A_REFIT = 4  # times what chance allows; a point of the scan may lie half way up its tooth
@@ -39,7 +38,7 @@ def _faint_phases(fit: Fitted) -> Array:
         return 0 * phases
     spread = coefficient_spread(iterate, iterate.information(np.empty((0, 0))), fit.residual.variance)
     errors = spread.errors(HAMILTONIAN) * in_radians
-    return phases * ((phases > 2 * np.pi) & (errors > _FAINT) & np.isfinite(errors))
+    return phases * ((phases > 2 * np.pi) & (errors > SAME_PHASE) & np.isfinite(errors))
 
 
 def _profiled_losses(fit: Fitted, trials: list[Array], place: int) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from qsuper._dynamics.kets import Kets
 from qsuper._dynamics.memo import Kept
-from qsuper._dynamics.propagator import EXACT, NO_SOURCES, Sources, propagated, sparse_flops
+from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops
 from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
 from qsuper._maps.hermitian_basis import matrices
@@ -17,7 +17,7 @@ from qsuper._measurement.readings import Observed, ObservedStrings
 from qsuper._noise.terms import HAMILTONIAN, JUMPS, Term
 from qsuper._stages.blocks import Block, Blocks, Change, Gradient
 from qsuper._stages.chain import Chain, Stage
-from qsuper._support.arrays import Array, inner
+from qsuper._support.arrays import EXACT, Array, inner
 from qsuper._support.linalg import SparseRows
 
 _FOR_SLOPES = 1e-5

@@ -20,7 +20,6 @@ from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import AGREEMENT
 from qsuper._support.arrays import Array
 
-_I, _X, _Y, _Z = range(4)
 _EVERY_SIGN_UP_TO = 7  # terms
 _BEFORE_A_REFIT = 20  # a refit can stop the decay that speaks against an image, which takes back most of the gap
 
@@ -31,8 +30,8 @@ def _sign_changes(letters: Array) -> Iterator[Array]:
     A reflection reverses time, so it changes the terms that hold its letter an even number of times.
     """
     count = len(letters)
-    reflections = [(letters == axis).sum(axis=1) % 2 == 0 for axis in (_X, _Y, _Z)]
-    half_turns = [qubit for axis in (_X, _Y, _Z) for qubit in ((letters != _I) & (letters != axis)).T]
+    reflections = [(letters == axis).sum(axis=1) % 2 == 0 for axis in "XYZ"]
+    half_turns = [qubit for axis in "XYZ" for qubit in ((letters != "I") & (letters != axis)).T]
     likeliest = (*np.eye(count), np.ones(count), *reflections, *half_turns)
     for changed in product((0, 1), repeat=count) if count <= _EVERY_SIGN_UP_TO else likeliest:
         yield np.diag(1.0 - 2 * np.array(changed))
@@ -55,8 +54,8 @@ def _exchanges(letters: Array) -> Iterator[Array]:
     """A qubit may turn the other way for just one state of its neighbour. Then IX and ZX, say, change places."""
     place_of = {tuple(row): place for place, row in enumerate(letters)}
     for qubit in range(letters.shape[1]):
-        with_z = letters + _Z * (np.arange(letters.shape[1]) == qubit)
-        alone = [place for place in np.flatnonzero(letters[:, qubit] == _I) if tuple(with_z[place]) in place_of]
+        with_z = np.where(np.arange(letters.shape[1]) == qubit, "Z", letters)
+        alone = [place for place in np.flatnonzero(letters[:, qubit] == "I") if tuple(with_z[place]) in place_of]
         pairs = [np.array([place, place_of[tuple(with_z[place])]]) for place in alone]
         for chosen in (*([pair] for pair in pairs), pairs):
             for sign in (1, -1):
@@ -86,11 +85,11 @@ def _letters(fit: Fitted) -> Array:
     model = fit.objective.model
     numbers = fit.parameters.blocks[HAMILTONIAN].terms
     if not model.qubits or (model.terms.hamiltonian and model.dim > DENSE_UP_TO):
-        return np.empty((len(numbers), 0), int)
+        return np.empty((len(numbers), 0), str)
     if model.terms.hamiltonian:
         dense = np.array([term.operator.toarray() for term in model.terms.listed(HAMILTONIAN, numbers)])
         numbers = 1 + abs(pauli_basis.coefficients(dense)[:, 1:]).argmax(axis=1)
-    return paulis.digits(numbers, 4, model.qubits)
+    return np.array(list(paulis.LETTERS))[paulis.digits(numbers, 4, model.qubits)]
 
 
 def near_symmetries(fit: Fitted) -> list[Array]:

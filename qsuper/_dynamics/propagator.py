@@ -6,21 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._dynamics.chebyshev import Spectrum
+from qsuper._dynamics.chebyshev import TERMS_IN_A_RADIAN, Spectrum
 from qsuper._ext import propagation
 from qsuper._support.arrays import Array, aligned_empty, energy
 from qsuper._support.linalg import SparseRows
-from qsuper._support.memory import require_memory
+from qsuper._support.memory import ENTRIES_IN_A_BATCH, require_memory
 from qsuper._support.progress import tick
 from qsuper._support.threads import threads_for
 
-EXACT = 1e-13
-"""The tolerance that double precision can meet."""
-
 _MOST_RADIANS = 60.0  # in a step
-_TERMS_IN_A_RADIAN = 2  # roughly, for estimates of the work
 _FLOPS_IN_A_CALL = 4e9  # about a tenth of a second, after which Ctrl-C is heard
-_BYTES_IN_A_CALL = 2**24
 MOST_FLOPS = 2e13
 """Of one propagation. It takes some minutes, so a fit of many would take hours."""
 
@@ -56,7 +51,7 @@ def matrix_norm(matrix: SparseRows) -> float:
 
 def sparse_flops(entries: int, size: int, lanes: int, radians: float) -> float:
     """Return roughly the work of turning so many states and derivatives, by a matrix with so many entries."""
-    return 2.0 * (entries + 2 * size) * max(lanes, 8) * _TERMS_IN_A_RADIAN * radians
+    return 2.0 * (entries + 2 * size) * max(lanes, 8) * TERMS_IN_A_RADIAN * radians
 
 
 def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
@@ -111,7 +106,7 @@ def propagated(
     require_memory(32 * (count + 2 * group) * size * kinds, f"Propagating {count} states", "Use fewer states or terms.")
 
     panels = _in_panels(states, group, width, dtype)
-    step_flops = 2 * (len(matrix.entries) + 2 * size) * panels.shape[0] * width * _TERMS_IN_A_RADIAN * longest
+    step_flops = 2 * (len(matrix.entries) + 2 * size) * panels.shape[0] * width * TERMS_IN_A_RADIAN * longest
     arguments = (
         matrix.starts.astype(np.intc),
         matrix.columns.astype(np.intc),
@@ -124,7 +119,7 @@ def propagated(
     negligible = tolerance**2 * energy(states) / count
     most_steps = max(int(_FLOPS_IN_A_CALL // step_flops), 1)
     for gaps, steps, is_wanted in _calls(
-        moments * norm, longest, most_steps, max(_BYTES_IN_A_CALL // panels.nbytes, 1)
+        moments * norm, longest, most_steps, max(ENTRIES_IN_A_BATCH // 2 // panels.size, 1)
     ):
         tick()
         out = np.empty((len(gaps), *panels.shape), dtype)

@@ -23,6 +23,7 @@ from qsuper._stages.core import Core
 from qsuper._stages.qubitwise import OnEachQubit, Table
 from qsuper._support import shortcuts
 from qsuper._support.arrays import Array
+from qsuper._support.linalg import SPARSE_ENTRY
 
 EVERY_TIME, AFTER_ZERO = range(2)
 """The terms of the block "origin": whether the pulse has its ramps at time 0 too."""
@@ -34,7 +35,6 @@ _MOST_RADIANS = 1e12  # beyond, double precision loses the phase
 # Slopes are reused within so many radians, times the accuracy of a value. Their error then moves no coefficient by a
 # tenth of its own. It grows where terms can make up for each other, which a design that looks random rules out.
 _STALE = {False: 3, True: 12}
-_DENSE_GAIN = 10  # dense products do so many flops in the time that the sparse kernel does one
 _SPECTRAL_FLOPS = 2e10  # the kernel does so many in the time that the slopes by eigenvectors take at N = 16
 
 
@@ -203,7 +203,7 @@ class Scan(Series):
         flow = self._flow(parameters)
         lanes = (len(numbers) + parameters.value_count) / (1 + parameters.value_count)
         dense_flops = 40 * self.dim**3 * (flow.radians + 10) * len(self.distinct_states()[0])
-        if self.dim <= PLAIN_UP_TO or dense_flops > _DENSE_GAIN * lanes * flow.flops:
+        if self.dim <= PLAIN_UP_TO or dense_flops > SPARSE_ENTRY * lanes * flow.flops:
             return super().term_slopes(parameters, chain, score, block, numbers)
         dense = Series(self.experiment, self.rows, self.terms, self._shifted(parameters.blocks)[0], self.accuracy)
         for stage in self._response(parameters.blocks):

@@ -19,11 +19,14 @@ from qsuper._optimise.objective import Iterate, Objective
 from qsuper._optimise.optimiser import NEARLY_SETTLED, ROUGH, minimise
 from qsuper._selection.decisions import try_starts
 from qsuper._selection.search import Fitted, Search
-from qsuper._selection.thresholds import CLEARLY, GROSS, RESTARTS
+from qsuper._selection.thresholds import CLEARLY, GROSS, LEAST_EXCESS, RESTARTS
 from qsuper._stages.blocks import Block
 from qsuper._starts.stretches import STRETCH_BLUR, stretch_ends, through_stretches
 from qsuper._support.arrays import Array, dagger, energy, interleaved
 from qsuper._support.memory import ENTRIES_IN_CACHE
+
+SAME_PHASE = 0.2
+"""Radians, by the last time, within which two optima are one."""
 
 _PEAKS = 3
 _MIRRORED = 4  # below so many terms, and up to this dimension, the mirrors cover the other optima
@@ -31,8 +34,6 @@ _CONFIRMATIONS = 5
 _FEW_TRACES = 10  # for each term
 _AMPLE_TRACES = 100  # for each term
 _MOVE = 0.15  # of the frequency in the traces: about how far a term moves in one stretch
-_CLOSE = 1.1  # the loss on kets, over the least, up to which the whole model may prefer an optimum
-_SAME_PHASE = 0.2  # radians, by the last time, within which two optima are one
 _HALF_THE_SIGNAL = 0.7  # of its amplitude; a start in the right valley leaves less, whatever it still lacks
 _BEYOND_DECAY = 10  # on kets a response also stands in for decay, but cuts the loss by less than this
 _GROWTH = 2  # a scan has few settings, which fix a frequency less well than a whole design does
@@ -270,12 +271,12 @@ def _on_kets(search: Search, start: Parameters) -> tuple[Search, Parameters]:
 
 def _distinct_optima(fits: list[Fitted], known: Array) -> list[Fitted]:
     """Return the optima that come close to the first. Each comes once, and none has the known H."""
-    limit = _CLOSE * fits[0].loss + fits[0].slack
+    limit = LEAST_EXCESS * fits[0].loss + fits[0].slack
     radians = speeds_of(fits[0].objective, fits[0].parameters) * fits[0].objective.model.times.max()
     found: list[Fitted] = []
     for fit in fits:
         distances = [abs(hamiltonian_of(fit) - other) * radians for other in (known, *map(hamiltonian_of, found))]
-        is_new = all(distance.max(initial=0) > _SAME_PHASE for distance in distances)
+        is_new = all(distance.max(initial=0) > SAME_PHASE for distance in distances)
         if is_new and fit.loss <= limit:
             found.append(fit)
     return found
@@ -308,7 +309,7 @@ def _by_way_of_kets(search: Search, start: Parameters, guess: Array, tries: int)
     if needs_confirming and is_gross(best):
         return None
     reached = first
-    if not fits or first.loss > _CLOSE * best.loss + best.slack:
+    if not fits or first.loss > LEAST_EXCESS * best.loss + best.slack:
         fits.append(finished(best, hamiltonian_of(best)))
         reached = best
     others = _distinct_optima(closed_fits, hamiltonian_of(reached))

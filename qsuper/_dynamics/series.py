@@ -10,7 +10,7 @@ from qsuper._dynamics.action import SparseJumps, are_sparse
 from qsuper._dynamics.dressed import Dressed, Dressing, node_count
 from qsuper._dynamics.evolution import Evolution, Generator, SparseFloor
 from qsuper._dynamics.flow import Flow, Rows, Setup
-from qsuper._dynamics.propagator import EXACT, require_affordable
+from qsuper._dynamics.propagator import require_affordable
 from qsuper._maps.factors import Factors, distance, fastest_rates, lindblad_parts
 from qsuper._models.experiments import PLAIN_UP_TO, Experiment
 from qsuper._models.model import SAMPLED_STATES, Model
@@ -22,7 +22,7 @@ from qsuper._stages.measurements import from_shared_states
 from qsuper._stages.spectral import Exponential
 from qsuper._stages.terms import Columns
 from qsuper._support import shortcuts
-from qsuper._support.arrays import Array, dagger
+from qsuper._support.arrays import EXACT, Array, dagger
 from qsuper._support.memory import ENTRIES_IN_A_BATCH
 from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.preconditioner import Preconditioner

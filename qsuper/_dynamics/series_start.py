@@ -13,7 +13,7 @@ from qsuper._maps.factors import Factors, fastest_rates, lindbladian, zero_map
 from qsuper._models.experiments import PLAIN_UP_TO
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.objective import Objective
-from qsuper._optimise.optimiser import SETTLED
+from qsuper._optimise.optimiser import NEARLY_SETTLED
 from qsuper._selection.floors import first_terms
 from qsuper._selection.policy import Policy, Wanted, is_generic
 from qsuper._selection.rank_path import choose_rank
@@ -22,8 +22,6 @@ from qsuper._stages.blocks import Blocks
 from qsuper._starts.start import Start
 from qsuper._starts.stretches import STRETCH_BLUR, stretch_ends, through_stretches
 from qsuper._support.arrays import energy
-
-_TOLERANCE = 30 * SETTLED
 
 
 def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random.Generator) -> Start:
@@ -37,7 +35,7 @@ def series_start(whole: Objective, bench: Blocks, wanted: Wanted, rng: np.random
         parameters = parameters.with_terms(first_terms(whole))
     if isinstance(first.likelihood, Multinomial):  # a state that stands still makes some outcomes impossible
         blurred = Search(replace(first, likelihood=first.likelihood.blurred(STRETCH_BLUR)), rng).about(parameters)
-        parameters = blurred.descend(parameters, tolerance=_TOLERANCE).parameters
+        parameters = blurred.descend(parameters, tolerance=NEARLY_SETTLED).parameters
     # From half of the series on, the whole is no harder than a stretch.
     ends = [end for end in stretch_ends(times, earliest)[:-1] if end == earliest or end < times.max() / 2]
     parameters = through_stretches(whole, times, ends, parameters, partial(_settled, wanted.cap, rng))[-1]
@@ -55,7 +53,7 @@ def _settled(cap: int | None, rng: np.random.Generator, stretch: Objective, star
     """Return the optimum of a stretch, with more jumps if it needs them."""
     if stretch.dof(start) <= 0:
         return start
-    policy = Policy(is_generic=_is_large_and_generic(stretch), tolerance=_TOLERANCE)
+    policy = Policy(is_generic=_is_large_and_generic(stretch), tolerance=NEARLY_SETTLED)
     fit = Search(stretch, rng, policy).about(start).descend(start)
     if fit.residual.is_noise:
         return fit.parameters

@@ -19,14 +19,10 @@ from qsuper._maps.operators import row_numbers
 from qsuper._measurement.readings import Observed
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array
-from qsuper._support.linalg import matmul
+from qsuper._support.linalg import SPARSE_ENTRY, matmul
 from qsuper._support.memory import require_memory
 
-_DENSE_FROM = 0.05  # the share of entries from which BLAS beats a sparse product
-
-
-_SPARSE_OVERHEAD = 1000  # entries that take as long as a call of SciPy's product
-_WORTH_A_CALL = 20_000  # entries of a state with its derivatives; fewer are better gathered for one product
+_WORTH_A_CALL = 20_000  # entries of a dense product, which take as long as a call of SciPy's sparse one
 
 
 def _occupied(states: Array) -> Array:
@@ -110,7 +106,7 @@ class Subspace(Space):
     def rows(self, observed: Observed) -> Any:
         """A sparse matrix that is small or full becomes an array, since BLAS is then quicker."""
         rows = observed.rows(self.levels, self.entries)
-        is_full = scipy.sparse.issparse(rows) and rows.nnz + _SPARSE_OVERHEAD >= _DENSE_FROM * math.prod(rows.shape)
+        is_full = scipy.sparse.issparse(rows) and SPARSE_ENTRY * rows.nnz + _WORTH_A_CALL >= math.prod(rows.shape)
         return rows.toarray() if is_full else rows
 
     def read(self, rows: Any, states: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsuper._budget.gate import GateBudget
+from qsuper._budget.table import SHOWN
 from qsuper._designs.counts import CountsDesign, select_rows
 from qsuper._designs.dataset import Dataset, filled_values
 from qsuper._diagnostics import findings
@@ -23,7 +24,6 @@ from qsuper._support.optional import require
 
 Edge = tuple[int, int]
 
-_SHOWN = 10
 _LEAST_CONTRAST = 0.2  # of a qubit that works; a perfect one has 1
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 _HADAMARDS = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
@@ -109,7 +109,7 @@ class Survey:
         """Return a table of the gates that are not ok, and then of the worst among the others."""
         trusted = self._trusted
         doubtful = [edge for edge, fit in self.fits.items() if not fit.ok]
-        shown = doubtful[:_SHOWN] + list(trusted)[:_SHOWN]
+        shown = doubtful[: 2 * SHOWN] + list(trusted)[: 2 * SHOWN]
         rows = [("gate", "infidelity", "coherent part", "largest cause"), *map(self._row, shown)]
         widths = [max(len(row[column]) for row in rows) + 2 for column in range(len(rows[0]))]
         lines = [f"Survey of {len(self.fits)} gates, {len(doubtful)} of them not ok."]

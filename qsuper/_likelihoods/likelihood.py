@@ -8,9 +8,6 @@ import numpy as np
 
 from qsuper._support.arrays import Array, energy, inner
 
-SAMPLED_VALUES = 20_000
-"""Enough to tell how the values scatter."""
-
 _VALUES_AT_ONCE = 2048  # the slopes of so many stay in the cache while they are widened to double precision
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import gammaln, kl_div
 
 from qsuper._ext import deviance
-from qsuper._likelihoods.likelihood import SAMPLED_VALUES, Likelihood, Weights
-from qsuper._support.arrays import Array, energy, is_single
+from qsuper._likelihoods.likelihood import Likelihood, Weights
+from qsuper._support.arrays import SAMPLED_VALUES, Array, energy, is_single
 from qsuper._support.shortcuts import single_pays
 from qsuper._support.threads import threads_for
 

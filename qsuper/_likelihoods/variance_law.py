@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsuper._likelihoods.likelihood import SAMPLED_VALUES
-from qsuper._support.arrays import Array
+from qsuper._support.arrays import SAMPLED_VALUES, Array
 
 _LEAST_EXPLAINED = 0.5  # share of the variances' spread that the law must account for
 

@@ -9,11 +9,10 @@ from qsuper._designs.apparatus import eigenkets
 from qsuper._ext import outcomes, product
 from qsuper._support.arrays import Array, aligned_empty, dagger, interleaved, products
 from qsuper._support.linalg import matmul
+from qsuper._support.memory import ENTRIES_IN_CACHE, KEPT_BYTES
 from qsuper._support.threads import threads_for
 from qsuper.sensing._operators.protocol import Linearisation
 
-_TILE_BYTES = 2**23
-_KEPT_BYTES = 5 * 2**26  # amplitudes beyond this are computed again when they are needed
 _HUGE_PAGES_FROM = 2**25  # bytes; larger arrays are mapped afresh at little cost
 
 
@@ -78,7 +77,7 @@ class Circuits:
         A tile reads all the operators, so it needs some rows for each of their columns.
         """
         rows = len(self.bases)
-        count = max(1, min(self.bytes_for(rank) // _TILE_BYTES, rows // (4 * self.dim)))
+        count = max(1, min(self.bytes_for(rank) // (16 * ENTRIES_IN_CACHE), rows // (4 * self.dim)))
         step = math.ceil(rows / (count * self._lanes)) * self._lanes
         return [slice(first, first + step) for first in range(0, rows, step)]
 
@@ -145,7 +144,7 @@ class _Linearisation(Linearisation):
         self._circuits = circuits
         self._kraus = kraus
         self._tiles = circuits.tiles(len(kraus))
-        self._kept_rows = len(circuits.bases) * _KEPT_BYTES // max(circuits.bytes_for(len(kraus)), 1)
+        self._kept_rows = len(circuits.bases) * KEPT_BYTES // max(circuits.bytes_for(len(kraus)), 1)
         self._kept: dict[int, Array] = {}
         self._is_reused = False
 

@@ -17,13 +17,12 @@ from qsuper._stages.blocks import Blocks, CoreStep
 from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.terms import WithTerms
-from qsuper._support.arrays import Array, inner
+from qsuper._support.arrays import SAMPLED_VALUES, Array, inner
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 SAMPLED_STATES = 12
 """So many of a large design's states give a standard error to a tenth."""
 
-_SAMPLED_VALUES = 12_000
 _SAMPLED_ROWS = 64
 
 
@@ -163,7 +162,7 @@ class Model(ABC):
         work_of_row = chain.values.shape[1]
         if self.has_jacobian and chain.is_plain:
             work_of_row = max(work_of_row, self.dim**2 // 4)
-        stride = min(len(self.rows) * work_of_row // _SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS)
+        stride = min(len(self.rows) * work_of_row // SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS)
         rows = np.arange(0, len(self.rows), stride | 1)  # an odd stride, against patterns in the rows
         return rows, self._part(parameters, chain, rows)
 

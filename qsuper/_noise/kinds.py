@@ -18,7 +18,7 @@ EVERY_PAIR_UP_TO = 7
 """Qubits. On more, a floor has only local Pauli errors and those of neighbours, as each further term costs a pass."""
 
 EVERY_STRING_UP_TO = 4
-"""Qubits. Up to here a floor can afford a rate for every Pauli string."""
+"""Qubits. Up to here a noise can afford a term for every Pauli string, outcome or set of qubits."""
 
 
 class Rule(IntEnum):

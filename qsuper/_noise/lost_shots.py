@@ -3,14 +3,12 @@
 import numpy as np
 
 from qsuper._maps.pauli_channel import Rates
-from qsuper._noise.kinds import DetectorNoise
+from qsuper._noise.kinds import EVERY_STRING_UP_TO, DetectorNoise
 from qsuper._noise.patterns import matches, pattern_term
 from qsuper._stages.blocks import Change
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import times
-
-_EACH_OUTCOME_UP_TO = 16  # a calibration need not reach all the outcomes of more qubits
 
 
 class LostShots(DetectorNoise):
@@ -19,7 +17,7 @@ class LostShots(DetectorNoise):
 
     def terms(self, dim: int) -> Array:
         """Return a term for each outcome, or on many qubits for each qubit's two results."""
-        if dim <= _EACH_OUTCOME_UP_TO:
+        if dim <= 2**EVERY_STRING_UP_TO:  # a calibration need not reach all the outcomes of more qubits
             return np.asarray(pattern_term(dim - 1, np.arange(dim), 0, dim))
         masks = [1 << place for place in range(dim.bit_length() - 1)]
         return np.array([pattern_term(mask, bits, 0, dim) for mask in masks for bits in (0, mask)])

@@ -9,13 +9,21 @@ import numpy as np
 from qsuper._maps.bits import excited
 from qsuper._maps.factors import Factors, composed
 from qsuper._maps.pauli_channel import Rates, local_terms
-from qsuper._noise.kinds import EVERY_PAIR_UP_TO, BudgetChanges, Causes, InnerNoise, Measured, Rule, Setting
+from qsuper._noise.kinds import (
+    EVERY_PAIR_UP_TO,
+    EVERY_STRING_UP_TO,
+    BudgetChanges,
+    Causes,
+    InnerNoise,
+    Measured,
+    Rule,
+    Setting,
+)
 from qsuper._stages.chain import Stage
 from qsuper._stages.qubitwise import OnEachQubit, Table
 from qsuper._support.arrays import Array, dagger
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_EVERY_JUMP_UP_TO = 4  # qubits; on more, the finished map lets at most one of them jump at a time
 
 
 def _transfer(left: Array, right: Array) -> Array:
@@ -78,7 +86,8 @@ class QubitJump(InnerNoise):
         chance_by_state = chances[:, None] * eigenvalues[bits]
         operators = []
         chance_of_none = np.ones(core.dim)
-        for count in range(1, 1 + (qubits if qubits <= _EVERY_JUMP_UP_TO else 1)):
+        # Of many qubits, at most one jumps at a time.
+        for count in range(1, 1 + (qubits if qubits <= EVERY_STRING_UP_TO else 1)):
             for jumping in combinations(np.flatnonzero(chances), count):
                 has_jumped = np.isin(np.arange(qubits), jumping)
                 operators.append(reduce(np.kron, np.where(has_jumped[:, None, None], jumps, stays)))

@@ -12,10 +12,9 @@ from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse, FramedSolver, IsotropicInverse, damping
 from qsuper._support.arrays import Array, inner, interleaved
 from qsuper._support.descent import Memory
-from qsuper._support.krylov import Progress
+from qsuper._support.krylov import MOST_INNER_STEPS, Progress
 
 _LEAST_RIDGE = 1e-10
-_MAX_INNER_STEPS = 100
 _PRODUCTS_IN_A_PASS = 20_000_000  # a pass of a small problem is mostly Python, and takes about a millisecond
 _FORCING = 1e-4  # an inner step that adds less than this share of the gain is lost in the outer step's own error
 
@@ -176,7 +175,7 @@ class ConjugateGradients(Curvature):
         solution = None
         gains: list[float] = []
         is_done = True
-        for found in islice(progress, _MAX_INNER_STEPS):
+        for found in islice(progress, MOST_INNER_STEPS):
             solution = found.solution
             gains.append(found.gain)
 

@@ -18,13 +18,12 @@ from qsuper._selection import chance
 from qsuper._selection.floors import first_step_of_floor
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import GROSS, RANK_LEVEL
-from qsuper._support.arrays import Array, energy
+from qsuper._support.arrays import SAMPLED_VALUES, Array, energy
 
 _GROSS_SCORE = 8.0  # standard errors; honest noise never gets there, and what stays below costs little
 _RARE = 0.03  # the largest share of the values that is left out; more are the noise itself
 _SHORTEST_LINE = 6  # values; fewer tell no scale
 _ROUNDS = 6
-_SAMPLE = 4000  # values, which give a median to 2%
 _MEDIAN_SCORE = 0.6745  # of the size of a standard normal number
 _GEOMETRIC_SCORE = 0.53  # its geometric mean
 
@@ -50,7 +49,7 @@ def _scores(fit: Fitted, likelihood: Gaussian) -> Array | None:
         residual = (likelihood.values - fit.values) * (True if likelihood.measured is None else likelihood.measured)
     if likelihood.own_weights is not None:
         residual *= np.sqrt(likelihood.own_weights)
-    places = np.arange(0, residual.size, residual.size // _SAMPLE | 1)
+    places = np.arange(0, residual.size, residual.size // SAMPLED_VALUES | 1)
     if likelihood.seen is not None:
         places = places[likelihood.seen.flat[places]]
     typical = np.median(abs(residual.flat[places])) / _MEDIAN_SCORE * math.sqrt(likelihood.count / fit.dof)

@@ -10,9 +10,7 @@ from qsuper._optimise.objective import Iterate
 from qsuper._optimise.parametrisations import Isometry
 from qsuper._selection import chance
 from qsuper._selection.thresholds import ALARM_LEVEL, AMPLE_DOF, LEAST_EXCESS, SWAMPED
-from qsuper._support.arrays import Array, energy
-
-_ROUNDING = 1e-13
+from qsuper._support.arrays import EXACT, Array, energy
 
 
 class Residual:
@@ -36,7 +34,7 @@ class Residual:
         # Values whose errors were raised weigh most, so the parameters fit those first.
         self.dof = min(spare, scattering) if self._is_gaussian else spare * scattering / max(likelihood.count, 1)
         # A stated sigma outranks the model's cut-off, down to the rounding of double precision.
-        share = objective.model.exact_share if self.stated is None or self.matches_stated else _ROUNDING
+        share = objective.model.exact_share if self.stated is None or self.matches_stated else EXACT
         self.is_exact = self._is_gaussian and self.loss <= share**2 * objective.signal
         crowding = min(likelihood.count / max(spare, 1), 4.0)
         self._isotropic_gain = (likelihood.count - spare) * crowding / objective.signal

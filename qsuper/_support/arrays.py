@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+EXACT = 1e-13
+"""The relative error that double precision can meet after many steps."""
+
+SAMPLED_VALUES = 12_000
+"""So many of the values tell a mean or a median of all to about 1%."""
+
 _CACHE_LINE = 64
 
 

@@ -13,6 +13,9 @@ from qsuper._support.arrays import Array, Scaled, inner
 from qsuper._support.linalg import add_multiple
 from qsuper._support.progress import tick
 
+MOST_INNER_STEPS = 100
+"""Of a solve within a descent. What is left then waits for the next outer step."""
+
 
 class Progress(NamedTuple):
     """The state of conjugate gradients after one step."""

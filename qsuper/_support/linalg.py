@@ -12,15 +12,17 @@ from qsuper._ext import matmul as matmul_kernel
 from qsuper._ext import normal, sparse, substitution
 from qsuper._ext import transpose as transpose_kernel
 from qsuper._support.arrays import Array, complex_normal, dagger, inner, interleaved, narrowed, widened
-from qsuper._support.threads import threads_for
+from qsuper._support.threads import threads_for, threads_to_move
 
 _AXPY = {"f": saxpy, "d": daxpy, "F": caxpy, "D": zaxpy}
+SPARSE_ENTRY = 16
+"""An entry of a sparse product takes as long as so many of a dense one."""
+
 _TINY = 2**17  # multiplications; NumPy has less overhead, and nothing this small is worth a second thread
 _RIDGES = (1e-14, 1e-11, 1e-8, 1e-5, 1e-3, 1e-1)
 _FEW_ROWS = 4
 _FEW_SIDES = 16
 _LAPACK_BLOCK = 64
-_FLOPS_PER_BYTE = 25  # of a matrix product, in the time that a byte takes to move
 _CACHED_ORDER = 256  # up to here a factor stays in cache, so reading it again for each few sides costs nothing
 
 
@@ -91,7 +93,7 @@ def transposed(matrix: Array) -> Array:
     source = np.ascontiguousarray(matrix)
     out = np.empty(source.shape[::-1], source.dtype)
     if out.size:
-        transpose_kernel.transpose(interleaved(source), interleaved(out), threads_for(_FLOPS_PER_BYTE * 2 * out.nbytes))
+        transpose_kernel.transpose(interleaved(source), interleaved(out), threads_to_move(2 * out.nbytes))
     return out
 
 
@@ -130,7 +132,7 @@ class SparseRows(NamedTuple):
     def __matmul__(self, dense: Array) -> Array:
         out = np.empty((len(self.starts) - 1, dense.shape[1]), dense.dtype)
         if out.size:
-            threads = threads_for(_FLOPS_PER_BYTE * (out.nbytes + dense.nbytes))
+            threads = threads_to_move(out.nbytes + dense.nbytes)
             sparse.multiply(self.starts, self.columns, self.entries, interleaved(dense), interleaved(out), threads)
         return out
 

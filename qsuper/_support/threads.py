@@ -23,6 +23,7 @@ from qsuper._support.progress import stopped_by, tick
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+_FLOPS_PER_BYTE = 25  # of a matrix product, in the time that a byte takes to move
 _FLOPS_PER_THREAD = 8_000_000  # below this, waking a thread costs more than it saves
 
 _allowed: ContextVar[int] = ContextVar("threads", default=1)
@@ -117,6 +118,11 @@ def threads_for(flops: float) -> int:
     count = max(1, min(allowed_threads(), int(flops // _FLOPS_PER_THREAD)))
     _Process.has_had_teams |= count > 1
     return count
+
+
+def threads_to_move(size: int) -> int:
+    """Return the same for a kernel that does little but move so many bytes."""
+    return threads_for(_FLOPS_PER_BYTE * size)
 
 
 def map_in_threads(job: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:

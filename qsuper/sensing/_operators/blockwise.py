@@ -15,7 +15,7 @@ from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._ext import rows
 from qsuper._support.arrays import Array, Scaled, dagger, interleaved, is_single, narrowed
 from qsuper._support.linalg import SparseRows, matmul, times, transposed
-from qsuper._support.threads import threads_for
+from qsuper._support.threads import threads_to_move
 from qsuper.sensing._operators.balance import Balance, balance_of
 from qsuper.sensing._operators.block_passes import ByRows, ByStates
 from qsuper.sensing._operators.dense import DenseObservables
@@ -275,5 +275,5 @@ def _conjugate_blocks(values: Array, states: Array, signs: Array) -> Array:
     """Return `rows.conjugates`, (..., M), for states (..., 4)."""
     out = np.empty((signs.size, values.shape[1]), complex)
     listed = np.ascontiguousarray(states, np.longlong).reshape(-1, 4)
-    rows.conjugates(np.ascontiguousarray(values), listed, signs.ravel(), interleaved(out), threads_for(400 * out.size))
+    rows.conjugates(np.ascontiguousarray(values), listed, signs.ravel(), interleaved(out), threads_to_move(out.nbytes))
     return out.reshape(*signs.shape, -1)

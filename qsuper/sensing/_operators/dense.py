@@ -9,10 +9,9 @@ from qsuper._designs.hermitians import HermitianMatrices
 from qsuper._ext import dense, hermitian
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
 from qsuper._support.linalg import NormalEquations, gram, matmul
-from qsuper._support.threads import threads_for
+from qsuper._support.threads import threads_for, threads_to_move
 from qsuper.sensing._operators.moments import Unstructured
 
-_FLOPS_PER_ENTRY = 16  # as long as it takes to fetch an entry from memory
 _PADDING = 16  # rows that lie a power of two apart would compete for the same few sets of the cache
 
 
@@ -37,7 +36,7 @@ class DenseObservables(Unstructured):
     def _double(self) -> Array:
         """The packed observables in double precision, (M, N^2)."""
         packed = np.empty(self._given.shape)
-        hermitian.pack(self._given, packed, threads_for(_FLOPS_PER_ENTRY * packed.size))
+        hermitian.pack(self._given, packed, threads_to_move(packed.nbytes))
         return packed.reshape(self.count, -1)
 
     @cached_property
@@ -47,7 +46,7 @@ class DenseObservables(Unstructured):
         unit = self.gain**0.5
         matrices = np.empty(rows.shape, np.complex64)
         packed = np.empty((self.count, self.dim**2 + _PADDING), np.float32)
-        hermitian.narrow(rows, 1 / unit, matrices, packed, threads_for(_FLOPS_PER_ENTRY * rows.size))
+        hermitian.narrow(rows, 1 / unit, matrices, packed, threads_to_move(rows.nbytes))
         return _Single(matrices.reshape(self._given.shape), packed[:, :-_PADDING], unit)
 
     @cached_property

@@ -14,12 +14,11 @@ from qsuper._designs.hermitians import PauliStrings
 from qsuper._ext import grouped
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, interleaved, typical_size
 from qsuper._support.linalg import SparseRows, thin_qr
-from qsuper._support.threads import threads_for
+from qsuper._support.threads import threads_for, threads_to_move
 from qsuper.sensing._operators.pauli import PauliObservables, PauliStacked
 from qsuper.sensing._operators.protocol import ColumnSpectrum, as_factor
 
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
-_FLOPS_PER_ENTRY = 200  # of a matrix product, in the time that one entry of a ket takes to be turned
 _SPECTRAL_GAP = 0.15  # about that of the plans; it sets the Chebyshev filter, and a smaller one only slows it
 _FILTER_STEPS = 14
 _SAMPLED_ENTRIES = 48  # values of j, whose spectra show the rank
@@ -30,7 +29,7 @@ def _turned(phases: Array, kets: Array, back: bool) -> Array:
     """Return `grouped.turn` of kets (..., N). It overwrites them if they are contiguous."""
     kets = np.ascontiguousarray(kets)
     rows = interleaved(kets).reshape(-1, 2 * len(phases))
-    grouped.turn(interleaved(phases.astype(kets.dtype)), back, rows, threads_for(_FLOPS_PER_ENTRY * kets.size))
+    grouped.turn(interleaved(phases.astype(kets.dtype)), back, rows, threads_to_move(kets.nbytes))
     return kets
 
 

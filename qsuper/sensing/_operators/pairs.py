@@ -10,11 +10,11 @@ from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._ext import pauli_pairs
 from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, is_single, narrowed, typical_size
 from qsuper._support.linalg import matmul, times
+from qsuper._support.memory import ENTRIES_IN_CACHE
 from qsuper._support.threads import threads_for
 from qsuper.sensing._operators.protocol import Inputs, Linearisation, ValuesOperator, distinct
 
 _PHASES = np.array([1, -1j, -1, 1j], np.complex64)
-_CHUNK_BYTES = 2**21
 _PARTS = 8  # of a sum over strings; a fixed number, so that threads do not move the rounding
 
 
@@ -145,7 +145,7 @@ class MatrixPairs(_PairOperator):
         size = float(np.linalg.norm(kraus)) or 1.0
         columns = (kraus / size).swapaxes(0, 1).reshape(self.dim, -1).astype(np.complex64 if single else complex)
         rows = np.empty((count, columns.size), columns.dtype)
-        step = max(1, _CHUNK_BYTES // columns.nbytes)
+        step = max(1, ENTRIES_IN_CACHE // (2 * columns.size))
         for first in range(0, count, step):
             chosen = slice(first, first + step)
             measured = self._measured.before(columns, chosen)

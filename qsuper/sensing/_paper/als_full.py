@@ -9,7 +9,7 @@ import numpy as np
 
 from qsuper._maps.factors import Factors, moved, zero_map
 from qsuper._support.arrays import Array, complex_normal, dagger, energy
-from qsuper._support.krylov import conjugate_gradients
+from qsuper._support.krylov import MOST_INNER_STEPS, conjugate_gradients
 from qsuper._support.shortcuts import single_suffices
 from qsuper.sensing._operators.eigen import leading_operators
 from qsuper.sensing._operators.protocol import Linearisation, ValuesOperator
@@ -17,7 +17,6 @@ from qsuper.sensing._paper.als_rows import Result
 from qsuper.sensing._paper.history import History
 from qsuper.sensing._paper.nesterov import Controls, alternate
 
-_MAX_INNER_STEPS = 60
 _FORCING = 1e-2  # a half-step ends when its last two inner steps add less than this share of its gain
 
 
@@ -68,7 +67,7 @@ class FullHalfSteps:
         iterates = conjugate_gradients(normal_operator, side, self.model.unweighted_preconditioner.divide)
         step = np.zeros(side.shape, complex)
         gains = []
-        for iterate in islice(iterates, _MAX_INNER_STEPS):
+        for iterate in islice(iterates, MOST_INNER_STEPS):
             step = iterate.solution
             gains.append(iterate.gain)
             if sum(gains[-2:]) <= _FORCING * sum(gains):
