@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsuper._diagnostics.spread import SINGULAR, positivity_prior
+from qsuper._likelihoods.likelihood import Weights
 from qsuper._maps.factors import frobenius_norm
 from qsuper._maps.operators import Sparse, row_numbers
 from qsuper._maps.pauli_channel import Rates
@@ -85,10 +86,10 @@ def _beside_whole_core(iterate: Iterate, variance: float) -> Array:
     return matrix[size:, size:] - across.T @ np.linalg.solve(core, across)
 
 
-def _shares_in_core(iterate: Iterate, jump: Sparse) -> Array:
-    """Return the mixture, (r,), of the core's operators that lies nearest to a jump."""
-    overlaps = iterate.around.kraus[:, row_numbers(jump), jump.indices].conj() @ jump.data
-    return np.linalg.solve(iterate.around.overlaps.T, overlaps)
+def _shares_in_core(iterate: Iterate, jumps: list[Sparse]) -> Array:
+    """Return the mixtures, (jumps, r), of the core's operators that lie nearest to some jumps."""
+    overlaps = [iterate.around.kraus[:, row_numbers(jump), jump.indices].conj() @ jump.data for jump in jumps]
+    return np.linalg.solve(iterate.around.overlaps.T, np.transpose(overlaps)).T
 
 
 def _on_generic_design(iterate: Iterate) -> Array:
@@ -98,7 +99,7 @@ def _on_generic_design(iterate: Iterate) -> Array:
     kets = operator.kets(states).T
     kraus = iterate.around.kraus
     jumps, sums = single_jumps([term for term, _ in iterate.objective.model.terms.each(iterate.parameters.rates)])
-    shares = np.array([_shares_in_core(iterate, jump) for jump in jumps])
+    shares = _shares_in_core(iterate, jumps)
     # With A = J - sum_a shares[a] K_a, the slope is <A ket|O|A ket> - Re <A^H A ket|O|ket>.
     jumped = np.array([jump @ kets for jump in jumps]) - np.tensordot(shares, matmul(kraus, kets[None]), 1)
     back = np.array([(jump.T @ own.conj()).conj() for jump, own in zip(jumps, jumped, strict=True)])
@@ -110,7 +111,8 @@ def _on_generic_design(iterate: Iterate) -> Array:
         for other in (np.broadcast_to(kets, jumped.shape), -back)
     )
     slopes = np.tensordot(sums, operator.observables.expect(left, right).reshape(len(jumps), len(states), -1), 1)
-    return operator.shape[0] / len(states) * iterate.weights.of_rows(states).gram(slopes.T)
+    weights = Weights(iterate.objective.likelihood.typical_weights)  # the iterate's own would take a pass
+    return operator.shape[0] / len(states) * weights.of_rows(states).gram(slopes.T)
 
 
 def _without_core_part(iterate: Iterate, sparse: Sparse) -> Array:
@@ -120,7 +122,7 @@ def _without_core_part(iterate: Iterate, sparse: Sparse) -> Array:
     """
     kraus = iterate.around.kraus
     jump = sparse.toarray()
-    shares = _shares_in_core(iterate, sparse)
+    (shares,) = _shares_in_core(iterate, [sparse])
     outside = jump - np.tensordot(shares, kraus, 1)
     steps = -shares.conj()[:, None, None] * (jump + outside)
     steps[0] += len(jump) ** 0.5 * (dagger(jump) @ jump - dagger(outside) @ outside)

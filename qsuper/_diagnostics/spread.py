@@ -20,10 +20,10 @@ from qsuper._optimise.curvature import unit_diagonal
 from qsuper._optimise.objective import Iterate
 from qsuper._optimise.preconditioning import ConstrainedInverse, FramedSolver
 from qsuper._stages.chain import Chain
-from qsuper._support.arrays import Array, complex_normal, dagger, energy, narrowed, widened
+from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.krylov import Progress, conjugate_gradients
 from qsuper._support.linalg import matmul
-from qsuper.sensing._operators.blockwise import BlockwiseOperator
+from qsuper.sensing._operators.block_passes import ColumnSteps
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
 _MAX_STEPS = 600
@@ -169,29 +169,17 @@ def _extrapolated_gain(progress: Iterator[Progress]) -> float:
     return sum(gains) if len(gains) < _MAX_STEPS else math.inf
 
 
-def _by_sampled_columns(iterate: Iterate, operator: BlockwiseOperator, rng: np.random.Generator) -> float:
+def _by_sampled_columns(iterate: Iterate, columns: ColumnSteps, rng: np.random.Generator) -> float:
     """Given the anchors, each column of the operators is found from its own few states. So some stand for all.
 
     A channel's constraint takes its share of the directions.
     """
-    kraus = iterate.around.kraus
-    others = np.setdiff1d(np.arange(operator.dim), operator.anchors)
-    states, amplitudes = operator.states_with(others[:: max(len(others) // _SAMPLED_COLUMNS, 1)])
-    images = matmul(operator.kets(states.ravel()), kraus.reshape(-1, operator.dim).T)
-    fixed = narrowed(operator.observables.enter(images.reshape(states.size, len(kraus), -1)), True)
-    weights = iterate.weights.of_rows(states.ravel()).diagonal
-    shares = operator.state_shares(iterate.weights.diagonal)[states]
-    moments = (shares * abs(amplitudes) ** 2).sum(axis=1)[:, None, None]
-    amplitudes = amplitudes[:, :, None, None]
-
-    def information(columns: Array) -> Array:
-        steps = narrowed((amplitudes * columns[:, None]).reshape(fixed.array.shape), True)
-        images = widened(*operator.observables.reweigh(weights, fixed, steps))
-        return (amplitudes.conj() * images.reshape(*states.shape, *columns.shape[1:])).sum(axis=1)
-
+    operator = iterate.objective.model.experiment.operator
+    others = np.delete(np.arange(operator.dim), operator.anchors)
+    information, moments = columns.beside_anchors(others[:: max(len(others) // _SAMPLED_COLUMNS, 1)])
     overlaps = iterate.around.overlaps
-    probe = np.linalg.cholesky(overlaps / 2) @ complex_normal(rng, len(states), len(kraus), operator.dim)
-    mixing = np.linalg.inv(overlaps) / moments
+    probe = np.linalg.cholesky(overlaps / 2) @ complex_normal(rng, len(moments), len(overlaps), operator.dim)
+    mixing = np.linalg.inv(overlaps) / moments[:, None, None]
     gain = _extrapolated_gain(conjugate_gradients(information, probe, partial(np.matmul, mixing)))
     return gain * iterate.objective.parameter_count(iterate.parameters) / (2 * probe.size)
 
@@ -202,9 +190,9 @@ def quick_spread(iterate: Iterate, rng: np.random.Generator) -> Spread:
     Outside the span of the operators, B is the root of half their overlaps. Within it lie few directions.
     """
     operator = iterate.objective.model.experiment.operator
-    has_columns = isinstance(operator, BlockwiseOperator) and operator.has_only_rows and not iterate.around.linear_slots
-    if has_columns and operator.dim >= 4 * _SAMPLED_COLUMNS * len(operator.anchors):
-        return Spread(_by_sampled_columns(iterate, operator, rng))
+    columns = None if iterate.around.linear_slots else iterate.in_columns()
+    if columns is not None and operator.dim >= 4 * _SAMPLED_COLUMNS * len(operator.anchors):
+        return Spread(_by_sampled_columns(iterate, columns, rng))
     kraus = iterate.around.kraus
     rows = kraus.reshape(len(kraus), -1)
     overlaps = iterate.around.overlaps

@@ -7,11 +7,31 @@ from .guards cimport require, team_size
 from .simd cimport real
 
 
+cdef void multiply_narrow_row(const long long* columns, const double complex* entries, Py_ssize_t count,
+                              const real* dense, real* out, Py_ssize_t width) noexcept nogil:
+    """A few columns fill no vector, so each is summed in registers."""
+    cdef Py_ssize_t place, c
+    cdef const real* source
+    cdef double re, im
+    for c in range(width):
+        re = 0
+        im = 0
+        for place in range(count):
+            source = dense + 2 * (width * columns[place] + c)
+            re += entries[place].real * source[0] - entries[place].imag * source[1]
+            im += entries[place].real * source[1] + entries[place].imag * source[0]
+        out[2 * c] = <real>re
+        out[2 * c + 1] = <real>im
+
+
 cdef void multiply_row(const long long* columns, const double complex* entries, Py_ssize_t count, const real* dense,
                        real* out, Py_ssize_t width) noexcept nogil:
     cdef Py_ssize_t place, c
     cdef const real* source
     cdef real re, im
+    if width < 8:
+        multiply_narrow_row(columns, entries, count, dense, out, width)
+        return
     if count == 0:
         memset(out, 0, 2 * width * sizeof(real))
     for place in range(count):

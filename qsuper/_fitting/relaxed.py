@@ -11,11 +11,11 @@ import numpy as np
 from qsuper._maps.factors import Factors
 from qsuper._models.parameters import Parameters
 from qsuper._optimise.constraints import CONSTRAINTS
-from qsuper._optimise.parametrisations import Isometry, trace_preserving
+from qsuper._optimise.parametrisations import Isometry, trace_excess, trace_preserving
 from qsuper._selection.search import Fitted, Search
 from qsuper._selection.thresholds import NEARLY_ALL
 from qsuper._support.arrays import Array, dagger
-from qsuper._support.linalg import gram, times, transposed
+from qsuper._support.linalg import times, transposed
 
 _SLACK = 0.14  # of what the parameters absorb from noise; it adds at most 7% to the error
 
@@ -30,8 +30,7 @@ def _nearest_channel(core: Factors, anchors: Array) -> Factors:
     narrow_anchors = anchors.astype(np.complex64)
     shares = (core.dim / core.size / core.weights).astype(np.float32)[:, None, None]
     narrow = kraus.astype(np.complex64)
-    upper = np.triu(gram(narrow.reshape(-1, core.dim)))
-    leak = upper + transposed(upper).conj() - np.diag(upper.diagonal() + 1)
+    leak = trace_excess(narrow)
     of_anchors = narrow_anchors @ (dagger(narrow_anchors) @ leak)
     narrow *= shares / 2
     kraus -= times(narrow, leak + of_anchors - transposed(of_anchors).conj())

@@ -52,7 +52,8 @@ class UserModel(NamedTuple):
                 )
         dims = subsystems(design.dim, finest_dims("The design, terms and jumps", [design.dims, self.dims]))
         terms = Terms(dims, own, self.jumps, further_jumps(dims) if self.jumps is None else {}, self.fixed)
-        self._require_distinct_names(terms)
+        if self.hamiltonian or self.guess or self.fixed:
+            self._require_distinct_names(terms)
         return terms
 
     def numbers(self, terms: Terms) -> dict[str, Array]:

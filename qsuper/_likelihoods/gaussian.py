@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qsuper._ext import deviance
 from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._likelihoods.variance_law import VarianceLaw, find_law
-from qsuper._support.arrays import Array, energy, inner
+from qsuper._support.arrays import Array, energy
+from qsuper._support.threads import threads_to_move
 
 _LEAST_SIGMA = 0.1  # share of a typical sigma; a few nearly exact values would otherwise decide every step and test
 _AS_ZERO = 1e-5  # share of the median; a smaller sigma is a zero that was rounded, or written so as to avoid one
@@ -35,6 +37,7 @@ class Gaussian(Likelihood):
     least_sigma: float | None = None
 
     def __post_init__(self) -> None:
+        self.values = np.ascontiguousarray(self.values, float)
         self.seen = self.measured
         if self.outliers is not None:
             self.seen = ~self.outliers if self.measured is None else self.measured & ~self.outliers
@@ -56,6 +59,8 @@ class Gaussian(Likelihood):
         self.typical_weights = self.own_weights
         if self.seen is not None:
             self.typical_weights = self.seen * (1.0 if self.own_weights is None else self.own_weights)
+        if self.typical_weights is not None:
+            self.typical_weights = np.ascontiguousarray(self.typical_weights)
 
     def _weigh_by(self, sigma: Array) -> None:
         """Set the mean variance and the weights from each value's standard error."""
@@ -75,9 +80,13 @@ class Gaussian(Likelihood):
         self._noise_share = float(np.mean(sigma**2 / variances, where=seen))
 
     def evaluate(self, predicted: Array) -> tuple[float, Array]:
-        residual = self.values - predicted
-        score = residual if self.typical_weights is None else self.typical_weights * residual
-        return inner(residual, score), score
+        score = np.empty(self.values.shape)
+        losses = np.empty(len(score))
+        predicted = np.ascontiguousarray(predicted, float)
+        deviance.squares_by_row(
+            self.values, predicted, self.typical_weights, losses, score, threads_to_move(score.nbytes)
+        )
+        return float(losses.sum()), score
 
     def weights(self, predicted: Array) -> Weights:
         return Weights(self.typical_weights)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qsuper._support.arrays import Array, dagger, hermitian_part
+from qsuper._support.arrays import Array, dagger, energy, hermitian_part
 from qsuper._support.linalg import adjoint_times, matmul, row_overlaps, thin_qr
 from qsuper._support.memory import require_memory
 
@@ -142,28 +142,40 @@ def dual_on_identity(factors: Factors) -> Array:
 
 def drift_operator(hamiltonian: Array, jumps: Factors) -> Array:
     """Return the drift G = -iH - sum_a w_a J_a^H J_a / 2, (N, N)."""
-    return -1j * hamiltonian - dual_on_identity(jumps) / 2
+    return -1j * hamiltonian - 0.5 * dual_on_identity(jumps)
 
 
 def lindbladian(hamiltonian: Array, jumps: Factors) -> Factors:
     """Return the generator G rho + rho G^H + sum_a w_a J_a rho J_a^H. Its first two terms hold the drift G."""
+    dim = len(hamiltonian)
     drift = drift_operator(hamiltonian, jumps)
-    identity = np.eye(len(hamiltonian))
     # Giving G the norm of the identity keeps the two terms from cancelling, whatever the units.
-    size = float(np.linalg.norm(drift) / np.linalg.norm(identity))
-    unit = drift / (size or 1.0)
-    operators = np.array([identity + unit, identity - unit]) / 2**0.5
-    return Factors(operators, np.array([size, -size])).plus(jumps)
+    size = float(np.linalg.norm(drift)) / dim**0.5
+    drift *= 0.5**0.5 / (size or 1.0)
+    operators = np.concatenate([[drift], [-drift], jumps.operators])
+    _diagonals(operators[:2])[:] += 0.5**0.5
+    return Factors(operators, np.concatenate([[size, -size], jumps.weights]))
+
+
+def _diagonals(operators: Array) -> Array:
+    """Return a view of the diagonal of each operator, (r, N), that can be written to."""
+    return np.einsum("aii->ai", operators)
 
 
 def lindblad_parts(factors: Factors) -> tuple[Array, Factors]:
     """Return a generator's traceless Hamiltonian, (N, N), and its traceless jumps in canonical form."""
-    means = np.trace(factors.operators, axis1=1, axis2=2) / factors.dim
-    traceless = factors.operators - means[:, None, None] * np.eye(factors.dim)
-    drift = np.tensordot(factors.weights * means.conj(), traceless, 1)
-    jumps = canonical(Factors(traceless, factors.weights))
-    scale = abs(factors.weights) @ np.linalg.norm(factors.rows, axis=1) ** 2
-    return hermitian_part(1j * drift), jumps.take(abs(jumps.weights) > ROUNDING * scale)
+    weights = factors.weights
+    traceless = Factors(factors.operators.astype(complex, order="C"), weights)
+    means = _diagonals(traceless.operators).mean(axis=1)
+    _diagonals(traceless.operators)[:] -= means[:, None]
+    drift = (weights * means.conj() @ traceless.rows).reshape(factors.dim, -1)
+    squared_norms = np.array([energy(operator) for operator in factors.operators])
+    # The two terms of a drift cancel here. Without them the rows are independent, and so quicker to diagonalise.
+    is_paired = factors.size > 1 and weights[0] == -weights[1]
+    if is_paired and energy(traceless.rows[0] + traceless.rows[1]) <= ROUNDING**2 * squared_norms[0]:
+        traceless = traceless.take(slice(2, None))
+    jumps = canonical(traceless)
+    return hermitian_part(1j * drift), jumps.take(abs(jumps.weights) > ROUNDING * (abs(weights) @ squared_norms))
 
 
 def fastest_rates(generator: Factors) -> tuple[float, float]:

@@ -123,7 +123,7 @@ class Model(ABC):
 
     def summed(self, parameters: Parameters) -> Factors:
         """Return a generator with its named terms; for any other map, the core."""
-        if not parameters.terms:
+        if parameters.rank and not any(block.values.any() for block in parameters.terms.values()):
             return parameters.core
         return parameters.core.plus(self.terms.generator(parameters.rates))
 

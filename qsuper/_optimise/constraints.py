@@ -13,7 +13,7 @@ from qsuper._support.linalg import matmul, times
 
 def _strongest_positive(spectrum: Factors, count: int) -> Factors:
     """Return the first `count` operators of positive weight, of a map in canonical form."""
-    return spectrum.take(spectrum.weights > 0).take(slice(count))
+    return spectrum.take(np.flatnonzero(spectrum.weights > 0)[:count])
 
 
 class Constraint:
@@ -114,12 +114,12 @@ class Lindbladian(Constraint):
         A drift in the span of the identity and the jumps adds one to the estimate's rank, not two. Noise leaves the
         dissipator with eigenvalues of both signs, so a jump must stand out from the negative ones.
         """
-        _, jumps = lindblad_parts(spectrum)
+        hamiltonian, jumps = lindblad_parts(spectrum)
         noise = -jumps.weights.min(initial=0)
         rounding = 1e-9 * abs(spectrum.weights).max(initial=0)
         clear_jumps = np.count_nonzero(jumps.weights > 10 * max(noise, rounding))
         drift_adds_one = clear_jumps >= spectrum.size - 1 > 0
-        return self.project(spectrum, spectrum.size + 1 if drift_adds_one else spectrum.size)
+        return lindbladian(hamiltonian, _strongest_positive(jumps, max(spectrum.size - 2 + drift_adds_one, 0)))
 
     def reported(self, core: Factors) -> Factors:
         return canonical(core)

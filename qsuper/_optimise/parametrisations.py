@@ -11,10 +11,10 @@ import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
-from qsuper._support.linalg import gram, matmul, orthonormalise, row_overlaps, times
+from qsuper._support.linalg import exceeds_spectrum, gram, matmul, orthonormalise, row_overlaps, times, transposed
 from qsuper._support.shortcuts import single_pays
 
-_NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm and so in every eigenvalue
+_NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm; or a tenth of it in each eigenvalue
 
 
 class Parametrisation:
@@ -118,17 +118,23 @@ class Isometry(Parametrisation):
         return matmul(stacked, -leak).reshape(*leak.shape[:-2], *self.kraus.shape)
 
 
+def trace_excess(kraus: Array) -> Array:
+    """Return K^H K - 1, (N, N), in the precision of the operators."""
+    upper = gram(kraus.reshape(-1, kraus.shape[-1]))
+    excess = upper + transposed(upper).conj()
+    np.fill_diagonal(excess, upper.diagonal() - 1)
+    return excess
+
+
 def nearest_isometry(kraus: Array) -> Array:
     """Return K (K^H K)^(-1/2), (r, N, N): the nearest Kraus operators that preserve the trace."""
     dim = kraus.shape[-1]
-    total = np.triu(gram(kraus.reshape(-1, dim)))
-    total += dagger(np.triu(total, 1))
-    excess = total - np.eye(dim)
-    if energy(excess) < _NEAR**2:
+    excess = trace_excess(kraus)
+    narrow = excess.astype(np.complex64)
+    if energy(excess) < _NEAR**2 or (exceeds_spectrum(_NEAR / 10, narrow) and exceeds_spectrum(_NEAR / 10, -narrow)):
         # Near a channel, one Newton-Schulz step leaves so little excess that any way of removing it will do.
-        correction = times(kraus.astype(np.complex64), (0.5 * excess).astype(np.complex64))
-        return trace_preserving(kraus - correction)
-    eigenvalues, vectors = np.linalg.eigh(total)
+        return trace_preserving(kraus - times(kraus.astype(np.complex64), 0.5 * narrow))
+    eigenvalues, vectors = np.linalg.eigh(excess + np.eye(dim))
     if eigenvalues[0] > 1e-2 * eigenvalues[-1]:
         inverse_root = matmul(vectors * eigenvalues**-0.5, dagger(vectors))
         return times(kraus, inverse_root)

@@ -1,6 +1,7 @@
 """What noise alone can do: the test between nested models, and the test of a variance."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 from scipy.special import chdtri, fdtri, ndtri, stdtrit
@@ -68,6 +69,7 @@ def significance(before: float, after: float, extension: Extension, dof: float, 
     return max(ratios, default=math.nan)
 
 
+@lru_cache(maxsize=256)
 def variance_limit(dof: float, reference_dof: float = math.inf) -> float:
     """Return the factor by which an estimated variance may exceed a reference, known or estimated, by chance."""
     if dof <= 0 or reference_dof <= 0:

@@ -49,15 +49,16 @@ def _scores(fit: Fitted, likelihood: Gaussian) -> Array | None:
         residual = (likelihood.values - fit.values) * (True if likelihood.measured is None else likelihood.measured)
     if likelihood.own_weights is not None:
         residual *= np.sqrt(likelihood.own_weights)
+    rounding = fit.objective.model.exact_share**2 * fit.objective.signal / likelihood.count
+    stated = math.sqrt(max(likelihood.variance or 0.0, rounding))
+    largest = max(residual.max(), -residual.min())
+    if largest <= _GROSS_SCORE * stated:
+        return None
     places = np.arange(0, residual.size, residual.size // SAMPLED_VALUES | 1)
     if likelihood.seen is not None:
         places = places[likelihood.seen.flat[places]]
     typical = np.median(abs(residual.flat[places])) / _MEDIAN_SCORE * math.sqrt(likelihood.count / fit.dof)
-    rounding = fit.objective.model.exact_share**2 * fit.objective.signal / likelihood.count
-    scale = max(typical, math.sqrt(max(likelihood.variance or 0.0, rounding)))
-    if max(residual.max(), -residual.min()) <= _GROSS_SCORE * scale:
-        return None
-    return abs(residual) / scale
+    return None if largest <= _GROSS_SCORE * typical else abs(residual) / max(typical, stated)
 
 
 def _lines(fit: Fitted) -> Iterator[tuple[str, int, Array]]:

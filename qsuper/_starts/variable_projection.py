@@ -15,11 +15,10 @@ from qsuper._selection import chance
 from qsuper._selection.decisions import Candidate
 from qsuper._selection.rank_path import RankProblem
 from qsuper._selection.thresholds import AMPLE_DOF, SUSPECT, SWAMPED
-from qsuper._support.arrays import Array, complex_normal, dagger, energy
+from qsuper._support.arrays import Array, complex_normal, energy
 from qsuper._support.descent import Descent, Slope, StopReason, lbfgs
-from qsuper._support.linalg import matmul, thin_qr
 from qsuper._support.shortcuts import single_suffices
-from qsuper.sensing._operators.protocol import ColumnSpectrum, Observables, as_factor, as_rows
+from qsuper.sensing._operators.protocol import ColumnSpectrum, Observables, as_factor
 from qsuper.sensing._paper.precision import Precision
 from qsuper.sensing._paper.projection import Projection, orthonormal, project
 
@@ -184,10 +183,8 @@ class ColumnSpace(RankProblem[Candidate]):
 
         Its loss is an estimate, which saves a factorisation.
         """
-        basis, triangle = thin_qr(as_rows(candidate.parameters).T)
-        coefficients = triangle @ as_rows(self.projection(candidate.parameters).right).conj()
-        squared_singular_values, rotation = np.linalg.eigh(matmul(coefficients, dagger(coefficients)))
-        left = as_factor((basis @ rotation[:, -rank:]).T, self.observables.dim)
+        squared_singular_values, vectors = self.projection(candidate.parameters).singular
+        left = as_factor(vectors[:, -rank:].T, self.observables.dim)
 
         discarded = max(float(squared_singular_values[:-rank].sum()), 0.0)
         added_loss = self.observables.gain * max(self._spare_share(rank), 0.0) * discarded

@@ -24,7 +24,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _FLOPS_PER_BYTE = 25  # of a matrix product, in the time that a byte takes to move
-_FLOPS_PER_THREAD = 8_000_000  # below this, waking a thread costs more than it saves
+_FLOPS_PER_THREAD = 3_000_000  # below this, waking a thread costs more than it saves
 
 _allowed: ContextVar[int] = ContextVar("threads", default=1)
 

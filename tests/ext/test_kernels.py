@@ -232,7 +232,7 @@ def test_dense_observables_and_their_adjoint(threads, dtype, dim, rank):
     close(total, np.einsum("mij,maj->ai", matrices, stacks), dtype)
 
 
-@pytest.mark.parametrize("width", [1, 8, 27])
+@pytest.mark.parametrize("width", [1, 3, 8, 27])
 def test_sparse_product(threads, dtype, width):
     rng = np.random.default_rng(10)
     matrix, factor = ref.normal(rng, 9, 6) * (rng.random((9, 6)) < 0.25), ref.normal(rng, 6, width)
@@ -338,6 +338,16 @@ def test_deviance(threads, dtype, count):
     predicted[2, 0] = np.nan
     deviance.by_row(observed, predicted, shots, 1e-9, losses, pull, threads)
     assert np.isnan(losses).tolist() == [False, False, True, False, False]
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("count", [1, 8, 29])
+def test_squares(threads, count, is_weighted):
+    observed, predicted, weights = np.random.default_rng(0).random((3, 5, count))
+    losses, pull = np.empty(5), np.empty((5, count))
+    deviance.squares_by_row(observed, predicted, weights if is_weighted else None, losses, pull, threads)
+    close(pull, weights**is_weighted * (observed - predicted), complex)
+    close(losses, (pull * (observed - predicted)).sum(axis=1), complex)
 
 
 @pytest.mark.parametrize(("qubits", "rows"), [(1, 1), (3, 11)])
@@ -447,6 +457,8 @@ def test_inconsistent_arguments_are_refused(threads):
         (pauli_pairs.weigh, one, one, values[0], panels, np.ones((1, 2, 4, 2, 4))),
         (product.unprepare, codes[:0], table, tails[:0], panels[:0], square.view(float)),
         (product.unprepare, codes, table[:1], tails, panels, square.view(float)),
+        (deviance.squares_by_row, values, values, np.ones((1, 2)), np.ones(1), values),
+        (deviance.squares_by_row, values, values, None, np.ones(2), values),
         (deviance.by_row, values, values, np.ones(1), 0, np.ones(2), values),
         (deviance.by_row, values, np.ones((1, 2)), np.ones(1), 0, np.ones(1), values),
         (outcomes.turn, codes, table, panels),

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,12 @@ class ColumnSteps:
         self._weights = weights
         self.enter = model.columns
         self.leave = model.operators
-        diagonal, at_edges = model.own_moments(weights)
+
+    @cached_property
+    def _inverse_moments(self) -> tuple[Array, Array, Array]:
+        """F^-1 = diag(diagonal) + lifts @ falls, as its diagonal, (N,), lifts, (N, q), and falls, (q, N)."""
+        model = self._model
+        diagonal, at_edges = model.own_moments(self._weights)
         diagonal = diagonal + 1e-6 * diagonal.mean()
         place_of = np.full(model.dim, -1)
         place_of[model.anchors] = np.arange(len(model.anchors))
@@ -108,12 +114,12 @@ class ColumnSteps:
         beside_anchors[heads, place_of[tails]] = at_edges.conj()
         beside_anchors[tails, place_of[heads]] = at_edges
         beside_anchors = beside_anchors[:, :-1]
-        self._inverse_diagonal = 1 / diagonal
-        self._inverse_diagonal[model.anchors] = 0
-        self._lifts = -self._inverse_diagonal[:, None] * beside_anchors
-        self._lifts[model.anchors] = np.eye(len(model.anchors))
-        complement = np.diag(diagonal[model.anchors]) + dagger(beside_anchors) @ self._lifts
-        self._falls = np.linalg.solve(complement, dagger(self._lifts))
+        inverse_diagonal = 1 / diagonal
+        inverse_diagonal[model.anchors] = 0
+        lifts = -inverse_diagonal[:, None] * beside_anchors
+        lifts[model.anchors] = np.eye(len(model.anchors))
+        complement = np.diag(diagonal[model.anchors]) + dagger(beside_anchors) @ lifts
+        return inverse_diagonal, lifts, np.linalg.solve(complement, dagger(lifts))
 
     def normal(self, columns: Array) -> Array:
         """Return the operator of weighted least squares, applied to the columns of a step."""
@@ -126,11 +132,28 @@ class ColumnSteps:
 
     def divide(self, mixing: Array, columns: Array) -> Array:
         """Return the columns of (mixing @ step) F^-1, for the input moments F and a mixing of the operators."""
-        dtype = columns.dtype
-        mixing = mixing.astype(dtype)
-        heavy = mixing @ matmul(self._falls.astype(dtype), columns.reshape(len(columns), -1)).reshape(
-            -1, *columns.shape[1:]
-        )
-        divided = matmul(self._inverse_diagonal.astype(dtype)[:, None, None] * mixing, columns)
-        add_product(divided.reshape(len(columns), -1), self._lifts.astype(dtype), heavy.reshape(len(heavy), -1))
+        diagonal, lifts, falls = (part.astype(columns.dtype) for part in self._inverse_moments)
+        mixing = mixing.astype(columns.dtype)
+        heavy = mixing @ matmul(falls, columns.reshape(len(columns), -1)).reshape(-1, *columns.shape[1:])
+        divided = matmul(diagonal[:, None, None] * mixing, columns)
+        add_product(divided.reshape(len(columns), -1), lifts, heavy.reshape(len(heavy), -1))
         return divided
+
+    def beside_anchors(self, kets: Array) -> tuple[Callable[[Array], Array], Array]:
+        """Return `normal` for the columns of some basis kets while the anchors' stand still, and their moments.
+
+        Each of those columns is then seen by its own few states alone.
+        """
+        states, amplitudes = self._model.states_with(kets)
+        moments = (self._model.state_shares(self._weights)[states] * abs(amplitudes) ** 2).sum(axis=1)
+        fixed = Scaled(self._images.array[states.ravel()], self._images.unit)
+        weights = None if self._weights is None else self._weights[states.ravel()]
+        spreading = amplitudes[:, :, None].astype(fixed.array.dtype)
+
+        def normal(columns: Array) -> Array:
+            narrow, unit = narrowed(columns.reshape(len(kets), 1, -1), fixed.single)
+            steps = Scaled((spreading * narrow).reshape(fixed.array.shape), unit)
+            images, unit = self._model.observables.reweigh(weights, fixed, steps)
+            return widened(dagger(spreading) @ images.reshape(*states.shape, -1), unit).reshape(columns.shape)
+
+        return normal, moments

@@ -21,8 +21,8 @@ from qsuper.sensing._operators.protocol import ColumnSpectrum, as_factor
 _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 _SPECTRAL_GAP = 0.15  # about that of the plans; it sets the Chebyshev filter, and a smaller one only slows it
 _FILTER_STEPS = 14
-_SAMPLED_ENTRIES = 48  # values of j, whose spectra show the rank
-_EDGE_MARGIN = 1.08  # chance moves the mean purity of their spectra by under 3%
+_SAMPLED_ENTRIES = 32  # values of j, whose spectra show the rank
+_EDGE_MARGIN = 1.08  # chance moves the mean purity of their spectra by under 4%
 
 
 def _turned(phases: Array, kets: Array, back: bool) -> Array:

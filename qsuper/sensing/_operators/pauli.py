@@ -116,14 +116,14 @@ class PauliStacked:
         arguments = [np.ascontiguousarray(free), self._fixed, out, self._single_precision]
         self._observables.run(pauli_blocks.elements, arguments, free, len(out) * len(free))
         if self._observables.signs is not None:
-            out *= self._observables.signs
+            interleaved(out)[:] *= self._observables.signs.repeat(2)
         return out
 
     def _sum_images(self, weights: Array, kets: Array) -> Array:
         """Return sum_km weights[k, l, m] P_m kets[k], (L, r, N)."""
         out = np.empty(weights.shape[:2] + kets.shape[1:], complex)
         if self._observables.signs is not None:
-            weights = weights * self._observables.signs
+            weights = (interleaved(weights) * self._observables.signs.repeat(2)).view(complex)
         arguments = [np.ascontiguousarray(weights), np.ascontiguousarray(kets), out, self._single_precision]
         self._observables.run(pauli_blocks.images, arguments, kets, len(kets) * len(weights[0]))
         return out[0] if len(out) == 1 else out.sum(axis=0)

@@ -6,12 +6,13 @@ Each is a linear least-squares problem. Kernels build its normal matrix, of orde
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import zgesv
 
 from qsuper._support.arrays import Array, dagger, energy
-from qsuper._support.linalg import thin_qr
+from qsuper._support.linalg import row_overlaps, thin_qr
 from qsuper._support.memory import ENTRIES_IN_CACHE
 from qsuper._support.progress import tick
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
@@ -33,6 +34,13 @@ class Projection:
     equations: Equations
     single: bool
     """Whether single precision may have left an error in it."""
+
+    @cached_property
+    def singular(self) -> tuple[Array, Array]:
+        """The squared singular values of U V^H, rising, and its left singular vectors, (q N, r)."""
+        basis, triangle = thin_qr(as_rows(self.left).T)
+        squares, rotation = np.linalg.eigh(row_overlaps(triangle @ as_rows(self.right).conj()))
+        return squares, basis @ rotation
 
     def solve(self, blocks: Array) -> Array:
         """Return the best V, (L, r, N), for other blocks, (q, L, M), at the same U."""
