@@ -172,7 +172,7 @@ def _extrapolated_gain(progress: Iterator[Progress]) -> float:
 def _by_sampled_columns(iterate: Iterate, columns: ColumnSteps, rng: np.random.Generator) -> float:
     """Given the anchors, each column of the operators is found from its own few states. So some stand for all.
 
-    A channel's constraint takes its share of the directions.
+    A constraint takes its share of the directions.
     """
     operator = iterate.objective.model.experiment.operator
     others = np.delete(np.arange(operator.dim), operator.anchors)
@@ -190,7 +190,7 @@ def quick_spread(iterate: Iterate, rng: np.random.Generator) -> Spread:
     Outside the span of the operators, B is the root of half their overlaps. Within it lie few directions.
     """
     operator = iterate.objective.model.experiment.operator
-    columns = None if iterate.around.linear_slots else iterate.in_columns()
+    columns = iterate.in_columns()
     if columns is not None and operator.dim >= 4 * _SAMPLED_COLUMNS * len(operator.anchors):
         return Spread(_by_sampled_columns(iterate, columns, rng))
     kraus = iterate.around.kraus
