@@ -99,6 +99,12 @@ def matrix_spread(iterate: Iterate, variance: float, rng: np.random.Generator) -
     return Spread(energy(moves), energy(moves @ mixture), root @ mixture, root)
 
 
+def _gain_to_come(found: Progress) -> float:
+    """Return what the further steps of a solve will gain, if their gains go on falling as they do."""
+    ratio = found.gain_ahead / found.gain
+    return found.gain_ahead / (1 - ratio) if ratio < 1 else math.inf
+
+
 class InformationSolver:
     """Solves with the Fisher information by conjugate gradients, where the matrix is too large to form."""
 
@@ -125,7 +131,7 @@ class InformationSolver:
             if sum(gains) * SINGULAR**0.6 > gains[0]:
                 break
             if found.left <= tolerance:
-                return found.solution, sum(gains)
+                return found.solution, sum(gains) + min(_gain_to_come(found), 5 * found.gain_ahead)
         return None
 
 
@@ -144,7 +150,7 @@ def probed_spread(iterate: Iterate, variance: float, rng: np.random.Generator, t
         states = rng.standard_normal((state_count, model.dim**2)) / state_count**0.5
         gate = Chain(states, model.gate(iterate.parameters))
         probe = iterate.flat(gate.adjoint(rng.standard_normal(states.shape)))
-        solved = solver.solve(probe, 1e-3 / iterate.size if thorough else 1e-2)
+        solved = solver.solve(probe, 1e-3 / iterate.size if thorough else _FORESEEN / 2)
         if solved is None:
             return Spread(math.inf)
         solution, gain = solved
@@ -162,8 +168,7 @@ def _extrapolated_gain(progress: Iterator[Progress]) -> float:
     gains: list[float] = []
     for found in islice(progress, _MAX_STEPS):
         gains.append(found.gain)
-        ratio = found.gain_ahead / found.gain
-        rest = found.gain_ahead / (1 - ratio) if ratio < 1 else math.inf
+        rest = _gain_to_come(found)
         if rest <= _FORESEEN * sum(gains) and found.left <= _FORESEEN:
             return sum(gains) + rest
     return sum(gains) if len(gains) < _MAX_STEPS else math.inf

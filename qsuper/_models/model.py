@@ -18,6 +18,7 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.terms import WithTerms
 from qsuper._support.arrays import SAMPLED_VALUES, Array, inner
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 SAMPLED_STATES = 12
@@ -162,7 +163,9 @@ class Model(ABC):
         work_of_row = chain.values.shape[1]
         if self.has_jacobian and chain.is_plain:
             work_of_row = max(work_of_row, self.dim**2 // 4)
-        stride = min(len(self.rows) * work_of_row // SAMPLED_VALUES, len(self.rows) // _SAMPLED_ROWS)
+        are_alike = isinstance(self.experiment.operator, BlockwiseOperator) and not self.is_over_time
+        fewest = 2 * SAMPLED_STATES if are_alike else _SAMPLED_ROWS
+        stride = min(len(self.rows) * work_of_row // SAMPLED_VALUES, len(self.rows) // fewest)
         rows = np.arange(0, len(self.rows), stride | 1)  # an odd stride, against patterns in the rows
         return rows, self._part(parameters, chain, rows)
 

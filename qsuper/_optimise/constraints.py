@@ -117,7 +117,7 @@ class Lindbladian(Constraint):
         hamiltonian, jumps = lindblad_parts(spectrum)
         noise = -jumps.weights.min(initial=0)
         rounding = 1e-9 * abs(spectrum.weights).max(initial=0)
-        clear_jumps = np.count_nonzero(jumps.weights > 10 * max(noise, rounding))
+        clear_jumps = int(np.count_nonzero(jumps.weights > 10 * max(noise, rounding)))
         drift_adds_one = clear_jumps >= spectrum.size - 1 > 0
         return lindbladian(hamiltonian, _strongest_positive(jumps, max(spectrum.size - 2 + drift_adds_one, 0)))
 

@@ -52,15 +52,20 @@ class Curvature(ABC):
         """Return the next step, (size,), which keeps the constraint and the bounds."""
         solve = self._solver(iterate)
         self._chooses_held = True
-        if iterate.blocks or not self.memory:
-            direction = solve(-iterate.gradient)
-        if self.memory:
-            # The gradient alone has chosen which values stay at their bounds. The memory corrects only the others.
-            self._chooses_held = False
-            held = iterate.core_size + np.flatnonzero(self._held)
-            direction = self.memory.direction(iterate.gradient, solve, held=held)
-            direction[held] = iterate.lowest[self._held]
+        if not self.memory:
+            return iterate.feasible(solve(-iterate.gradient))
+
+        # The gradient alone chooses which values stay at their bounds. The memory corrects only the others.
+        if iterate.blocks:
+            self._choose_held(iterate, solve)
+        self._chooses_held = False
+        held = iterate.core_size + np.flatnonzero(self._held)
+        direction = self.memory.direction(iterate.gradient, solve, held=held)
+        direction[held] = iterate.lowest[self._held]
         return iterate.feasible(direction)
+
+    def _choose_held(self, iterate: Iterate, solve: Callable[[Array], Array]) -> None:
+        solve(-iterate.gradient)
 
     def _bounded(self, matrix: Array, side: Array, lowest: Array, ridge: float) -> Array:
         """Return the solution of matrix @ x = side, as nearly as the bounds `lowest` on its last entries allow."""
@@ -114,6 +119,10 @@ class Preconditioned(Curvature):
             return solution
 
         return solve
+
+    def _choose_held(self, iterate: Iterate, solve: Callable[[Array], Array]) -> None:
+        """The core has no say here."""
+        self._bounded(self._block_information, -iterate.gradient[iterate.core_size :], iterate.lowest, 1e-6)
 
     def _update_block_information(self, iterate: Iterate) -> None:
         """Compute the information on the blocks at the start, and for counts again whenever the loss has fallen.

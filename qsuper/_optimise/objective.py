@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsuper._likelihoods.gaussian import Gaussian
 from qsuper._likelihoods.likelihood import Likelihood, Weights
 from qsuper._maps.factors import zero_map
 from qsuper._maps.pauli_channel import NO_RATES, Rates
@@ -401,8 +402,13 @@ class Iterate:
         if not self.blocks:
             return np.empty((0, 0))
         key = self._of_blocks("terms").tobytes()
-        sampled = self.objective.shared(key, self.loss, 0.2, self._sampled_information)
+        sampled = self._shared_sample(key, self._sampled_information)
         return self.decoupled(sampled + self._prior_information)
+
+    def _shared_sample(self, key: bytes, make: Callable[[], Any]) -> Any:
+        """Unlike those of counts, the weights of values do not move. So all close fits of them are alike here."""
+        is_gaussian = isinstance(self.objective.likelihood, Gaussian)
+        return self.objective.shared(key, self.loss + is_gaussian * 1e-3 * self.objective.signal, 0.2, make)
 
     def _sampled_information(self) -> Array:
         """Return the information that a sample of the rows holds on the blocks, scaled up to all the rows."""
@@ -412,7 +418,7 @@ class Iterate:
             slopes = chain.jacobian(self.around.kraus[:0])
             gram = weights.gram(np.concatenate([slopes[name] for name in self.blocks], axis=2))
         else:
-            known = self.objective.shared(b"sampled slopes", self.loss, 0.2, dict)
+            known = self._shared_sample(b"sampled slopes", dict)
             gram = weights.gram_of(self._derivatives(chain, np.empty((0, 0)), known))
         return len(self.score) / len(rows) * gram
 

@@ -160,7 +160,7 @@ def with_further_terms(fit: Fitted, is_early: bool = False) -> Fitted:
 
     If it `is_early`, before the rank is chosen, those wait that would only stand in for operators.
     """
-    if not fit.parameters.floor or fit.search.policy.lacks_basis or (is_early and _stands_in_for_operators(fit)):
+    if not fit.parameters.floor or (is_early and _stands_in_for_operators(fit)):
         return fit
     if is_generator(fit.objective):
         fit = fit.renewed() if fit.residual.is_noise else fit

@@ -56,7 +56,8 @@ class Policy:
     polishes: bool = False
     """Whether the last fit gets a tighter tolerance. In a weak direction a small gradient hides a long way."""
     lacks_basis: bool = False
-    """Whether the map is multiplied by the design's basis, so that noise before it cannot be traced to qubits."""
+    """Whether the map is multiplied by the design's basis, so that noise before it cannot be traced to qubits. The
+    search then ends at the first floor, and goes on with the basis."""
     seeks_low_rank: bool = True
     """Whether a floor of a few rates is tried as a map of low rank."""
 

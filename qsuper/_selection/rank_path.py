@@ -62,8 +62,8 @@ class RankProblem(ABC, Generic[Found]):
     def may_grow(self, candidate: Found) -> bool:
         """Return False where a cheap test shows that a higher rank is not worth fitting."""
 
-    def refit(self, trimmed: Found) -> Found:
-        """Return the optimum below what `reduced` gave."""
+    def refit(self, trimmed: Found, rival: Found | None = None) -> Found:
+        """Return the optimum below what `reduced` gave. It may stop once a larger rival clearly stays ahead."""
         return self.fit(trimmed.parameters)
 
     def challenge(self, larger: Larger, holder: Found) -> Found:
@@ -130,12 +130,6 @@ def _higher_ranks(
             return
 
 
-def _refitted(problem: RankProblem[Found], trimmed: Found, tried: list[Found]) -> Found:
-    """Return the best optimum that is known at a lower rank, after a descent from the trimmed fit."""
-    tried.append(problem.refit(trimmed))
-    return min((fit for fit in tried if fit.rank == tried[-1].rank), key=lambda fit: fit.loss)
-
-
 def _one_rank_less(
     problem: RankProblem[Found], top: Found, cap: int | None, tried: list[Found], best: Found
 ) -> Smaller[Found] | None:
@@ -150,7 +144,8 @@ def _one_rank_less(
     is_just_over_cap = cap is not None and best.rank == cap + 1
     if is_beyond_doubt and not is_just_over_cap:
         return None
-    smaller = _refitted(problem, trimmed, tried)
+    tried.append(problem.refit(trimmed, None if is_just_over_cap else top))
+    smaller = min((fit for fit in tried if fit.rank == tried[-1].rank), key=lambda fit: fit.loss)
     adds_up = not problem.significance(smaller, top) <= 1
     is_needed = adds_up or (problem.explains(top) and not problem.explains(smaller))
     return Smaller(f"rank {best.rank}", smaller, problem.significance(smaller, best), is_needed)

@@ -21,7 +21,15 @@ from qsuper._selection.operators import enlarged, gradient_spectrum
 from qsuper._selection.policy import Policy
 from qsuper._selection.rank_path import RankProblem
 from qsuper._selection.residual import Residual
-from qsuper._selection.thresholds import CLEARLY, FEW_RATES, GROSS, LEAST_EXCESS, MOST_ROOM, RANK_LEVEL, STANDS_OUT
+from qsuper._selection.thresholds import (
+    CLEARLY,
+    FEW_RATES,
+    GROSS,
+    LEAST_EXCESS,
+    MOST_ROOM,
+    RANK_LEVEL,
+    STANDS_OUT,
+)
 from qsuper._support.arrays import Array
 
 _DOUBT = 0.5  # of what the parameters absorb from noise; a choice of model is safe with that much
@@ -226,8 +234,11 @@ class Search(RankProblem[Fitted]):
         """Return the search for a model near a fit. It takes over the fit's linear model, which has followed it."""
         return self.on(model=fit.objective.model) if self.objective.model.is_linearised else self
 
-    def refit(self, trimmed: Fitted) -> Fitted:
-        return self._beside(trimmed).descend(trimmed.parameters)
+    def refit(self, trimmed: Fitted, rival: Fitted | None = None) -> Fitted:
+        def is_beaten(iterate: Iterate, hope: float) -> bool:
+            return rival is not None and self.significance(replace(trimmed, loss=iterate.loss - hope), rival) > CLEARLY
+
+        return self._beside(trimmed).descend(trimmed.parameters, is_beaten)
 
     def _descend_against(self, start: Parameters, holder: Fitted, extension: Extension) -> Fitted:
         """Return the fit of a larger model, which is given up once it cannot become significant."""

@@ -36,6 +36,8 @@ def choose_model(search: Search, start: Parameters | Fitted) -> RankPath[Fitted]
 
 def _terms_and_rank(fit: Fitted) -> RankPath[Fitted]:
     """Return the choice of the floor's further terms and of the rank. At a higher rank, the terms are asked again."""
+    if fit.search.policy.lacks_basis and fit.parameters.floor:
+        return RankPath(fit, fit)
     path = _rank_beside_floor(with_further_terms(fit, is_early=True))
     if path.capped or path.best.rank <= fit.rank:
         return path
