@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from qsuper._maps.paulis import planned_size
 from qsuper._maps.superoperator import checked_dims
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import SparseRows
 from qsuper._support.memory import require_memory
 from qsuper._support.objects import finest_dims, split_dims

@@ -1,7 +1,6 @@
 """The laboratory design: prepare a state, measure it, and count the outcomes."""
 
 import sys
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from qsuper._maps import paulis
 from qsuper._maps.paulis import planned_size
 from qsuper._support import checks
 from qsuper._support.arrays import Array, Seed, haar_isometry
+from qsuper._support.cached import cached_property
 from qsuper._support.memory import require_memory
 from qsuper._support.objects import subsystem_dims
 

@@ -1,7 +1,6 @@
 """How far noise may have moved a fit. `fit.error`, the error bars and the verdict are all read from here."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from qsuper._selection.floors import first_terms, is_generator
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import LEAST_EXCESS
 from qsuper._support.arrays import Array, energy
+from qsuper._support.cached import cached_property
 
 _MOST_CHANGES = 256  # random mixtures of more give each standard error to 4%
 _QUICK_MATRIX = 300  # coordinates

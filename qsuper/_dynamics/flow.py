@@ -1,7 +1,6 @@
 """The readings of a time series whose generator is a sum of sparse terms, with their slopes in all its parameters."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse
 
 from qsuper._dynamics.kets import Kets
 from qsuper._dynamics.memo import Kept
-from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops
+from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops, terms_at_once
 from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
 from qsuper._maps.hermitian_basis import matrices
@@ -18,6 +17,7 @@ from qsuper._noise.terms import HAMILTONIAN, JUMPS, Term
 from qsuper._stages.blocks import Block, Blocks, Change, Gradient
 from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import EXACT, Array, inner
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import SparseRows
 
 _FOR_SLOPES = 1e-5
@@ -168,14 +168,19 @@ class Flow(Stage):
 
     def _of_terms(self, places: list[int]) -> Array:
         """Return the slopes in the setup's terms at these rising places, (terms, rows, columns)."""
+        at_once = terms_at_once(len(self._used), len(places))
+        slopes = np.empty((len(places), *self._shape))
+        for first in range(0, len(places), at_once):
+            self._fill_slopes(places[first : first + at_once], slopes[first : first + at_once])
+        return slopes
+
+    def _fill_slopes(self, places: list[int], slopes: Array) -> None:
         _, terms, targets, origins, entries = self._space.sources
         used = np.isin(terms, places)
         scaled = entries[used] / self._units[terms[used]]
         sources = Sources(len(places), np.searchsorted(places, terms[used]), targets[used], origins[used], scaled)
-        slopes = np.empty((len(places), *self._shape))
         for states, rows, times in self._chunks(self._starts, _FOR_SLOPES, sources):
             slopes[:, rows] = self._read(self._observables, states, rows, times)[1:] * self._units[places, None, None]
-        return slopes
 
     def _of_readout(self, keys: list[tuple[str, int]]) -> Array:
         """Return the slopes in the origin and in the misreading, which are readings of the states themselves."""

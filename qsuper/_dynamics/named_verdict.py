@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from qsuper._noise.terms import HAMILTONIAN, JUMPS, NamedFit, Term
 from qsuper._selection.search import Fitted
 from qsuper._selection.thresholds import ALLOWANCE
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 _MOST_HEATING = 0.1  # of the decay; a raw signal says nothing of it, and few devices are warmer
 _MISREADING = 0.03  # a usual chance

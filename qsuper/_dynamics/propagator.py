@@ -54,6 +54,14 @@ def sparse_flops(entries: int, size: int, lanes: int, radians: float) -> float:
     return 2.0 * (entries + 2 * size) * max(lanes, 8) * TERMS_IN_A_RADIAN * radians
 
 
+def terms_at_once(states: int, terms: int) -> int:
+    """Return how many derivatives to take in one run.
+
+    Many states fill whole vectors, which makes the sources cheap. But then only a few derivatives fit in the cache.
+    """
+    return 4 if states >= 16 else terms
+
+
 def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
     """Return states, (S, D), in the first lanes of panels, (panels, D, width), whose other lanes are zero."""
     count, size = states.shape
@@ -97,6 +105,8 @@ def propagated(
     kinds = 1 + sources.term_count
     dtype, lanes = (np.float32, 8) if tolerance > 1e-7 else (np.float64, 4)
     group = min(max(lanes * (1 if sources.term_count else 4) // kinds, 1), lanes * math.ceil(count / 2 / lanes), count)
+    if 0 < sources.term_count <= terms_at_once(count, 0):
+        group = lanes
     width = lanes * math.ceil(group * kinds / lanes)
     last = moments[-1] or 1.0
     norm = max(matrix_norm(matrix), 1 / last)  # the sources act even where the generator is zero

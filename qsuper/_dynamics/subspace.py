@@ -20,7 +20,8 @@ from qsuper._measurement.readings import Observed
 from qsuper._noise.terms import Term
 from qsuper._support.arrays import Array
 from qsuper._support.linalg import SPARSE_ENTRY, matmul
-from qsuper._support.memory import require_memory
+from qsuper._support.memory import ENTRIES_IN_CACHE, require_memory
+from qsuper._support.threads import map_in_threads
 
 _WORTH_A_CALL = 20_000  # entries of a dense product, which take as long as a call of SciPy's sparse one
 
@@ -111,11 +112,16 @@ class Subspace(Space):
 
     def read(self, rows: Any, states: Array) -> Array:
         rows = rows.astype(states.dtype, copy=False)
-        if scipy.sparse.issparse(rows) and states[0, 0].size > _WORTH_A_CALL:
-            return np.moveaxis(np.array([[rows @ state for state in now] for now in states]), 2, 0)
-        flat = np.moveaxis(states, 2, 0).reshape(states.shape[2], -1)
-        product = rows @ flat if scipy.sparse.issparse(rows) else matmul(rows, flat)
-        return np.asarray(product).reshape(-1, *states.shape[:2], states.shape[3])
+        flat = states.reshape(-1, *states.shape[2:])
+
+        def of_some(some: Array) -> Array:
+            columns = np.moveaxis(some, 1, 0).reshape(some.shape[1], -1)
+            return rows @ columns if scipy.sparse.issparse(rows) else matmul(rows, columns)
+
+        # SciPy's product takes no threads, and is quickest on a few dozen columns.
+        count = 1 + scipy.sparse.issparse(rows) * min(4 * flat.size // ENTRIES_IN_CACHE, len(flat) - 1)
+        products = np.hstack(map_in_threads(of_some, np.array_split(flat, count)))
+        return products.reshape(-1, *states.shape[:2], states.shape[3])
 
     def restricted(self, matrices: Array) -> Array:
         """Return Hermitian matrices, (S, N, N), as packed states, (S, D)."""

@@ -10,7 +10,7 @@ from cython.parallel cimport prange, threadid
 from libc.string cimport memcpy, memset
 
 from .guards cimport require, team_size
-from .panels cimport share_of, workspace
+from .panels cimport MOST_LANES, share_of, workspace
 from .simd cimport CELL_BYTES, Sparse, choose_path, lanes_in, real, chebyshev_term
 
 AVX2 = choose_path()
@@ -30,14 +30,25 @@ cdef struct Sources:
 
 cdef inline void add_sources(const Sources* sources, const real* term, real* out) noexcept nogil:
     cdef const real* entries = <const real*>sources.entries
-    cdef Py_ssize_t e, lane
+    cdef Py_ssize_t e, lane, part, place, count = sources.count
+    cdef real sums[MOST_LANES]
     if sources.group == 1:
-        for e in range(sources.count):
-            out[sources.targets[e]] += entries[e] * term[sources.origins[e]]
-        return
-    for e in range(sources.count):
-        for lane in range(sources.group):
-            out[sources.targets[e] + lane] += entries[e] * term[sources.origins[e] + lane]
+        # Neighbouring entries often share a target, and would wait for each other. So four parts take turns.
+        for e in range(count // 4):
+            for part in range(4):
+                place = e + part * (count // 4)
+                out[sources.targets[place]] += entries[place] * term[sources.origins[place]]
+        for place in range(count - count % 4, count):
+            out[sources.targets[place]] += entries[place] * term[sources.origins[place]]
+    elif sources.group == lanes_in(out):  # a constant count makes whole vectors
+        for e in range(count):
+            for lane in range(lanes_in(out)):
+                sums[lane] = out[sources.targets[e] + lane] + entries[e] * term[sources.origins[e] + lane]
+            memcpy(out + sources.targets[e], sums, lanes_in(out) * sizeof(real))
+    else:
+        for e in range(count):
+            for lane in range(sources.group):
+                out[sources.targets[e] + lane] += entries[e] * term[sources.origins[e] + lane]
 
 
 cdef void bessel_weights(double radians, double* weights) noexcept nogil:

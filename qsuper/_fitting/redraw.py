@@ -3,7 +3,6 @@
 import copy
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from qsuper._optimise.optimiser import affords_matrix
 from qsuper._selection.floors import with_floor, with_further_terms
 from qsuper._selection.search import Search
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 
 class Redraw:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from qsuper._fitting.simulate import predict
 from qsuper._maps.bits import excited
 from qsuper._maps.superoperator import Superoperator, factors_of
 from qsuper._support.arrays import Array, dagger
+from qsuper._support.cached import cached_property
 from qsuper._support.optional import require
 
 Edge = tuple[int, int]

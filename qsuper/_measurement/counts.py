@@ -1,6 +1,5 @@
 """The distinct settings of a counts design."""
 
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from qsuper._designs import apparatus
 from qsuper._designs.counts import CountsDesign, measurement_side, preparation_side, stated_apparatus
 from qsuper._support.arrays import Array, products
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import matmul
 from qsuper.sensing._operators.protocol import Inputs, MeasurementOperator, distinct
 

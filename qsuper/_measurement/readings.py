@@ -2,7 +2,6 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.sparse
 
 from qsuper._maps.hermitian_basis import packed
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 
 class Observed(ABC):

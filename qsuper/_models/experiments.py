@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from qsuper._stages.core import FusedCore
 from qsuper._stages.measurements import Bases, Effects, PauliExpectations
 from qsuper._stages.qubitwise import Misreading, OnEachQubit, Table
 from qsuper._support.arrays import Array, products
+from qsuper._support.cached import cached_property
 from qsuper._support.memory import require_memory
 from qsuper.sensing._operators.preconditioner import Preconditioner
 from qsuper.sensing._operators.protocol import Linearisation, MeasurementOperator, ValuesOperator, distinct

@@ -2,7 +2,6 @@
 
 import copy
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._stages.core import Core
 from qsuper._stages.terms import WithTerms
 from qsuper._support.arrays import SAMPLED_VALUES, Array, inner
+from qsuper._support.cached import cached_property
 from qsuper.sensing._operators.blockwise import BlockwiseOperator
 from qsuper.sensing._operators.preconditioner import Preconditioner
 

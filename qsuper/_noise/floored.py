@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from qsuper._noise import dissipators
 from qsuper._noise.floor import Floor
 from qsuper._noise.table import GATE_NOISES, OUTER_NOISE, inner_map
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 _FEW_TERMS = 256  # up to here the exact rank costs little
 

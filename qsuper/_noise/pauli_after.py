@@ -1,6 +1,5 @@
 """The Pauli channel that acts last on a gate. It only scales Pauli expectations, so the kernels apply it exactly."""
 
-from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -13,6 +12,7 @@ from qsuper._noise.kinds import EVERY_PAIR_UP_TO, EVERY_STRING_UP_TO, BudgetChan
 from qsuper._noise.pauli_strings import Fidelities, by_label, pair_terms
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 from qsuper._support.threads import threads_for
 
 

@@ -1,6 +1,6 @@
 """Noise in which each qubit may make one jump after the gate. A subclass gives only a name and that jump."""
 
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import combinations
 from typing import Any
 
@@ -22,6 +22,7 @@ from qsuper._noise.kinds import (
 from qsuper._stages.chain import Stage
 from qsuper._stages.qubitwise import OnEachQubit, Table
 from qsuper._support.arrays import Array, dagger
+from qsuper._support.cached import cached_property
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 

@@ -7,7 +7,6 @@ each subsystem's default jumps. The operators that a user names come after those
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from qsuper._maps.pauli_channel import Rates
 from qsuper._noise import dissipators
 from qsuper._noise.table import GENERATOR_NOISE
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 DENSE_UP_TO = 64
 """The dimension up to which terms are cheap to hold, decompose and diagonalise as dense matrices."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from qsuper._stages.blocks import Blocks, Change, CoreStep, Gradient
 from qsuper._stages.chain import Chain
 from qsuper._stages.core import FusedCore
 from qsuper._support.arrays import Array, dagger, energy, interleaved
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import times
 from qsuper.sensing._operators.block_passes import ColumnSteps
 from qsuper.sensing._operators.preconditioner import Preconditioner

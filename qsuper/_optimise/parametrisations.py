@@ -4,13 +4,12 @@ A step D beside the Kraus operators K changes the map by (sum_a D_a rho K_a^H + 
 keeps the trace if sum_a K_a^H D_a is anti-Hermitian. Steps and gradients are (r, N, N), like K.
 """
 
-from functools import cached_property
-
 import numpy as np
 import scipy.linalg
 
 from qsuper._maps.factors import Factors, canonical, lindblad_parts, lindbladian, sum_of_products
 from qsuper._support.arrays import Array, Scaled, dagger, energy, hermitian_part, is_single, narrowed
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import exceeds_spectrum, gram, matmul, orthonormalise, row_overlaps, times, transposed
 from qsuper._support.shortcuts import single_pays
 

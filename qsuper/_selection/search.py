@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ from qsuper._selection.thresholds import (
     STANDS_OUT,
 )
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 _DOUBT = 0.5  # of what the parameters absorb from noise; a choice of model is safe with that much
 _MOST_ROUNDS = 15

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from qsuper._likelihoods.likelihood import Weights
 from qsuper._stages.blocks import Change, Gradient
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 
 NO_START = np.empty(0)
 """The start of a chain whose first stage makes its own states."""

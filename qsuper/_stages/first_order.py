@@ -1,7 +1,5 @@
 """Weak noise that the kernels cannot apply, taken to first order about a fixed core."""
 
-from functools import cached_property
-
 import numpy as np
 
 from qsuper._ext import qubitwise
@@ -9,6 +7,7 @@ from qsuper._stages.blocks import Change, Gradient
 from qsuper._stages.chain import Stage
 from qsuper._stages.qubitwise import Table
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 from qsuper._support.threads import threads_for
 
 

@@ -1,7 +1,6 @@
 """Stages that act on each qubit apart: preparation, measurement and misreading."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from qsuper._measurement.circuits import as_reals
 from qsuper._stages.blocks import Change
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import times
 from qsuper._support.threads import threads_for
 

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +9,7 @@ import scipy.linalg
 from qsuper._stages.blocks import Change, Gradient
 from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import Array, dagger, interleaved
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import matmul, times
 from qsuper._support.memory import ENTRIES_IN_CACHE
 

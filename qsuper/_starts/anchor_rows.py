@@ -11,7 +11,6 @@ The shapes are those of qsuper.sensing._paper.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from qsuper._selection.rank_path import RankPath, best_path, choose_rank, with_l
 from qsuper._selection.thresholds import ALLOWANCE, AMPLE_DOF, NEARLY_ALL, RESTARTS, SWAMPED
 from qsuper._starts.variable_projection import ColumnSpace
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, energy, inner, narrowed
+from qsuper._support.cached import cached_property
 from qsuper._support.descent import StopReason
 from qsuper._support.linalg import matmul
 from qsuper._support.shortcuts import single_suffices

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_info
 import qsuper as qs
 from qsuper._fitting import runners
 from qsuper._support import memory
+from qsuper._support.cached import cached_property
 from qsuper._support.progress import stopped_by
 from qsuper._support.threads import _blas_libraries, using_threads
 from qsuper.sensing._operators import pauli
@@ -157,3 +158,17 @@ def test_a_fit_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     with pytest.raises(MemoryError, match=r"rank 2 at dimension 64 needs about 0\.0\d GiB"):
         qs.recover(LARGE, rank=2)
+
+
+def test_threads_compute_one_cached_property_at_the_same_time():
+    both_inside = threading.Barrier(2, timeout=20)
+
+    class Point:
+        @cached_property
+        def loss(self):
+            return both_inside.wait()
+
+    points = [Point(), Point()]
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(lambda point: point.loss, points)) == [0, 1]
+    assert sorted(point.loss for point in points) == [0, 1]

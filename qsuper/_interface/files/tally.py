@@ -1,13 +1,13 @@
 """Collect counts, as any reader finds them, into a table."""
 
 from collections.abc import Hashable
-from functools import cached_property
 
 import numpy as np
 
 from qsuper._designs.dataset import MAX_COUNT
 from qsuper._maps.paulis import MAX_QUBITS
 from qsuper._support.arrays import Array
+from qsuper._support.cached import cached_property
 from qsuper._support.memory import require_memory
 
 MAX_CELLS = 2**28

@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qsuper._support.arrays import Array, Scaled, dagger, narrowed, widened
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import add_product, matmul
 from qsuper.sensing._operators.protocol import Linearisation
 

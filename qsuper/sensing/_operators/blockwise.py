@@ -1,7 +1,7 @@
 """The values of a blockwise design, and the blocks of the Choi matrix that they measure."""
 
 import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from qsuper._designs.families import families_of
 from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._ext import rows
 from qsuper._support.arrays import Array, Scaled, dagger, interleaved, is_single, narrowed
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import SparseRows, matmul, times, transposed
 from qsuper._support.threads import threads_to_move
 from qsuper.sensing._operators.balance import Balance, balance_of

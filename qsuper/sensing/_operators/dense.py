@@ -1,6 +1,5 @@
 """Dense observables. They are packed as the real matrices Re O + Im O, which halves the work."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from qsuper._designs.hermitians import HermitianMatrices
 from qsuper._ext import dense, hermitian
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import NormalEquations, gram, matmul
 from qsuper._support.threads import threads_for, threads_to_move
 from qsuper.sensing._operators.moments import Unstructured

@@ -1,7 +1,5 @@
 """The values of a grid. It is a product of its two sides, so the pairs are never formed."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse
 
@@ -9,6 +7,7 @@ from qsuper._designs.design import parsed_observables
 from qsuper._designs.grid import GridDesign
 from qsuper._maps.factors import ROUNDING
 from qsuper._support.arrays import Array, Scaled, narrowed, widened
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import matmul
 from qsuper.sensing._operators.blockwise import observables_of
 from qsuper.sensing._operators.protocol import Inputs, Linearisation, ValuesOperator

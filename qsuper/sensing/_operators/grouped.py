@@ -5,7 +5,6 @@ blocks are U[j ^ x] V_l[j]^H. So the normal matrix falls into N blocks of order 
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from qsuper._designs.families import Families, imbalance
 from qsuper._designs.hermitians import PauliStrings
 from qsuper._ext import grouped
 from qsuper._support.arrays import Array, Scaled, complex_normal, dagger, interleaved, typical_size
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import SparseRows, thin_qr
 from qsuper._support.threads import threads_for, threads_to_move
 from qsuper.sensing._operators.pauli import PauliObservables, PauliStacked

@@ -1,7 +1,5 @@
 """The values of a pair design, applied factor by factor."""
 
-from functools import cached_property
-
 import numpy as np
 
 from qsuper._designs.design import parsed_observables
@@ -9,6 +7,7 @@ from qsuper._designs.hermitians import Hermitians, PauliStrings
 from qsuper._designs.pairs import PairDesign, parsed_states
 from qsuper._ext import pauli_pairs
 from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, is_single, narrowed, typical_size
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import matmul, times
 from qsuper._support.memory import ENTRIES_IN_CACHE
 from qsuper._support.threads import threads_for

@@ -6,13 +6,13 @@ string is measured. That gives the normal matrix. All expectations that share an
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qsuper._ext import pauli, pauli_blocks, walsh
 from qsuper._support.arrays import Array, Scaled, aligned_empty, interleaved, narrowed, typical_size
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import NormalEquations
 from qsuper._support.threads import threads_for
 from qsuper.sensing._operators.moments import Unstructured

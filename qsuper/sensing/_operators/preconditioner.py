@@ -1,12 +1,12 @@
 """A cheap stand-in for the core's Fisher information, from the input states alone."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import zpotrf, ztrtri
 
 from qsuper._support.arrays import Array, Scaled, dagger, is_single, narrowed
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import matmul, times
 from qsuper._support.shortcuts import single_pays
 

@@ -6,13 +6,13 @@ operators, (r, N, N). A map's values are the forms at X_a = w_a A_a and Y_a = A_
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from qsuper._designs.hermitians import Hermitians
 from qsuper._support.arrays import Array, Scaled
+from qsuper._support.cached import cached_property
 from qsuper.sensing._operators.preconditioner import Preconditioner
 
 

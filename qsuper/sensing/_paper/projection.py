@@ -6,12 +6,12 @@ Each is a linear least-squares problem. Kernels build its normal matrix, of orde
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import zgesv
 
 from qsuper._support.arrays import Array, dagger, energy
+from qsuper._support.cached import cached_property
 from qsuper._support.linalg import row_overlaps, thin_qr
 from qsuper._support.memory import ENTRIES_IN_CACHE
 from qsuper._support.progress import tick
