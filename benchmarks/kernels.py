@@ -22,7 +22,7 @@ def propagation_job(rng, size=4096, width=40):
     panels = rng.normal(size=(4, size, width)).astype(np.float32)
     out, none = np.empty((1, *panels.shape), np.float32), np.empty(0, np.intc)
     arguments = matrix.indptr, matrix.indices, matrix.data, none, none, np.empty(0, np.float32), 1
-    step = np.full(1, 3.0), np.ones(1, np.longlong), -1.0
+    step = np.full(1, 3.0), 3.0, -1.0
     flops = 2 * 191 * (matrix.nnz + 2 * size) * len(panels) * width
     return lambda: propagation.advance(*arguments, *step, panels.copy(), out, threads_for(flops)), flops, "single flops"
 

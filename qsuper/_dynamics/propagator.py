@@ -72,20 +72,16 @@ def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
     return panels
 
 
-def _calls(moments: Array, longest: float, most_steps: int, most_times: int) -> Iterator[tuple[Array, Array, bool]]:
-    """Yield the gaps and steps of each call of the kernel, and whether they end at times that were asked for."""
-    gaps = np.diff(moments, prepend=0.0)
-    steps = np.ceil(gaps / longest).astype(np.longlong)
+def _calls(moments: Array, most_radians: float, most_times: int) -> Iterator[tuple[Array, bool]]:
+    """Yield the gaps of each call of the kernel, and whether they end at times that were asked for."""
+    now = 0.0
     first = 0
-    while first < len(gaps):
-        while steps[first] > most_steps:
-            part = gaps[first] * most_steps / steps[first]
-            yield np.array([part]), np.array([most_steps], np.longlong), False
-            gaps[first] -= part
-            steps[first] -= most_steps
-        count = int(np.searchsorted(np.cumsum(steps[first : first + most_times]), most_steps, side="right"))
-        yield gaps[first : first + count], steps[first : first + count], True
-        first += count
+    while first < len(moments):
+        ends = moments[first : first + most_times]
+        ends = ends[ends <= now + most_radians]
+        yield (np.diff(ends, prepend=now), True) if len(ends) else (np.array([most_radians]), False)
+        now = ends[-1] if len(ends) else now + most_radians
+        first += len(ends)
 
 
 def propagated(
@@ -127,14 +123,12 @@ def propagated(
         group,
     )
     negligible = tolerance**2 * energy(states) / count
-    most_steps = max(int(_FLOPS_IN_A_CALL // step_flops), 1)
-    for gaps, steps, is_wanted in _calls(
-        moments * norm, longest, most_steps, max(ENTRIES_IN_A_BATCH // 2 // panels.size, 1)
-    ):
+    most_radians = max(_FLOPS_IN_A_CALL // step_flops, 1) * longest
+    for gaps, is_wanted in _calls(moments * norm, most_radians, max(ENTRIES_IN_A_BATCH // 2 // panels.size, 1)):
         tick()
         out = np.empty((len(gaps), *panels.shape), dtype)
-        threads = threads_for(step_flops * (gaps.sum() + 4 * steps.sum()) / longest)
-        propagation.advance(*arguments, gaps, steps, negligible, panels, out, threads)
+        threads = threads_for(step_flops * (gaps.sum() + 4) / longest)
+        propagation.advance(*arguments, gaps, longest, negligible, panels, out, threads)
         if is_wanted:
             by_kind = out[..., : group * kinds].reshape(len(gaps), -1, size, kinds, group)
             yield np.moveaxis(by_kind, 4, 2).reshape(len(gaps), -1, size, kinds)[:, :count]

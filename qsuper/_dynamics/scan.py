@@ -205,7 +205,8 @@ class Scan(Series):
         dense_flops = 40 * self.dim**3 * (flow.radians + 10) * len(self.distinct_states()[0])
         if self.dim <= PLAIN_UP_TO or dense_flops > SPARSE_ENTRY * lanes * flow.flops:
             return super().term_slopes(parameters, chain, score, block, numbers)
-        dense = Series(self.experiment, self.rows, self.terms, self._shifted(parameters.blocks)[0], self.accuracy)
+        rough = max(self.accuracy, 0.01)  # these slopes only rank the terms
+        dense = Series(self.experiment, self.rows, self.terms, self._shifted(parameters.blocks)[0], rough)
         for stage in self._response(parameters.blocks):
             score = stage.dual(score)
         ideal = parameters.without("origin", "contrast", "response")

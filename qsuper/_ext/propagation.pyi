@@ -11,7 +11,7 @@ def advance(
     sources: Array,
     group: int,
     gaps: Array,
-    steps: Array,
+    longest: float,
     negligible: float,
     panels: Array,
     out: Array,

@@ -7,17 +7,19 @@ Those obey the same equation, with a source: d/dt x_k = M x_k + M_k x. Each thre
 """
 
 from cython.parallel cimport prange, threadid
+from libc.math cimport ceil
 from libc.string cimport memcpy, memset
 
 from .guards cimport require, team_size
 from .panels cimport MOST_LANES, share_of, workspace
-from .simd cimport CELL_BYTES, Sparse, choose_path, lanes_in, real, chebyshev_term
+from .simd cimport CELL_BYTES, Sparse, add_terms, chebyshev_term, choose_path, lanes_in, real
 
 AVX2 = choose_path()
 
 cdef enum:
     MOST_RADIANS = 64  # in a step
     MOST_TERMS = 192
+    MOST_TIMES = 12  # in a step; each adds a twelfth or so to the cost of a term
 
 
 cdef struct Sources:
@@ -68,40 +70,55 @@ cdef void bessel_weights(double radians, double* weights) noexcept nogil:
         weights[order] /= total
 
 
-cdef void step(real* work, const Sparse* matrix, const Sources* sources, Py_ssize_t width, double radians,
-               const double* weights, double negligible, real* panel) noexcept nogil:
-    cdef Py_ssize_t size = matrix.size * width, order, place
-    cdef real* term = work
-    cdef real* other = work + size  # the term before, and then the one after
-    cdef double energy, before = 0
-    memcpy(term, panel, size * sizeof(real))
-    memset(other, 0, size * sizeof(real))
-    for place in range(size):
-        panel[place] *= <real>weights[0]
-    for order in range(1, MOST_TERMS):
-        add_sources(sources, term, other)
-        chebyshev_term(other, term, panel, matrix, width, 0.5 if order == 1 else 1.0, weights[order], &energy)
-        # Every second term may be zero, so that the one before counts too.
-        if order > radians + 1 and not weights[order] * weights[order] * max(energy, before) > negligible:
-            return
-        before = energy
-        term, other = other, term
+cdef void series(real* work, const Sparse* matrix, const Sources* sources, Py_ssize_t width, const double* radians,
+                 Py_ssize_t count, double negligible, real* panel, real* out, Py_ssize_t stride) noexcept nogil:
+    """Put the panel's states after each of some rising radians into out, `stride` apart, and move it to the last."""
+    cdef Py_ssize_t size = matrix.size * width, order = 0, first = 0, time
+    cdef real* even = work
+    cdef real* odd = work + size
+    cdef double weights[MOST_TIMES][MOST_TERMS]
+    cdef double of_even = 0, of_odd = 0, weight
+    memcpy(even, panel, size * sizeof(real))
+    memset(odd, 0, size * sizeof(real))
+    for time in range(count):
+        bessel_weights(radians[time], weights[time])
+        memset(out + time * stride, 0, size * sizeof(real))
+
+    while first < count and order < MOST_TERMS:
+        if order:
+            add_sources(sources, odd, even)
+            chebyshev_term(even, odd, matrix, width, 1.0, &of_even)
+        add_sources(sources, even, odd)
+        chebyshev_term(odd, even, matrix, width, 1.0 if order else 0.5, &of_odd)
+        for time in range(first, count):
+            add_terms(out + time * stride, even, odd, &weights[time][order], size)
+        order += 2
+        # The earliest times need the fewest terms. Every second term may be zero, so both count.
+        while first < count and 2 < order > radians[first] + 2:
+            weight = weights[first][order - 1]
+            if weight * weight * max(of_even, of_odd) > negligible:
+                break
+            first += 1
+    memcpy(panel, out + (count - 1) * stride, size * sizeof(real))
 
 
 cdef void advance_panel(real* work, const Sparse* matrix, const Sources* sources, const double[::1] gaps,
-                        const long long[::1] steps, double negligible, real* panel, real[:, :, :, ::1] out,
+                        double longest, double negligible, real* panel, real[:, :, :, ::1] out,
                         Py_ssize_t index) noexcept nogil:
-    cdef Py_ssize_t time, done, width = out.shape[3]
-    cdef double weights[MOST_TERMS]
-    cdef double radians
-    for time in range(gaps.shape[0]):
-        radians = gaps[time] / steps[time] if steps[time] > 0 else 0
-        bessel_weights(radians, weights)
-        done = 0
-        while done < steps[time]:
-            step(work, matrix, sources, width, radians, weights, negligible, panel)
-            done += 1
-        memcpy(&out[time, index, 0, 0], panel, matrix.size * width * sizeof(real))
+    """A long gap takes several series, and several short gaps share one."""
+    cdef Py_ssize_t time = 0, count, steps, _step, width = out.shape[3], stride = out.shape[1] * matrix.size * width
+    cdef double radians[MOST_TIMES]
+    while time < gaps.shape[0]:
+        steps = max(<Py_ssize_t>ceil(gaps[time] / longest), 1)
+        radians[0] = gaps[time] / steps
+        for _step in range(steps - 1):
+            series(work, matrix, sources, width, radians, 1, negligible, panel, &out[time, index, 0, 0], stride)
+        count = 1
+        while count < min(MOST_TIMES, gaps.shape[0] - time) and radians[count - 1] + gaps[time + count] <= longest:
+            radians[count] = radians[count - 1] + gaps[time + count]
+            count += 1
+        series(work, matrix, sources, width, radians, count, negligible, panel, &out[time, index, 0, 0], stride)
+        time += count
 
 
 cdef int require_below(const int[::1] indices, Py_ssize_t limit, str what) except -1:
@@ -114,9 +131,9 @@ cdef int require_below(const int[::1] indices, Py_ssize_t limit, str what) excep
 
 def advance(const int[::1] starts, const int[::1] columns, const real[::1] entries,
             const int[::1] targets, const int[::1] origins, const real[::1] sources, Py_ssize_t group,
-            const double[::1] gaps, const long long[::1] steps, double negligible,
+            const double[::1] gaps, double longest, double negligible,
             real[:, :, ::1] panels, real[:, :, :, ::1] out, int threads):
-    """Move the panels through each gap in so many steps, in place, and copy them to out[gap].
+    """Move the panels through the gaps in steps of up to `longest`, in place, and copy them to out[gap].
 
     A series ends with the first term whose sum of squares is `negligible`.
     """
@@ -124,12 +141,13 @@ def advance(const int[::1] starts, const int[::1] columns, const real[::1] entri
     require(panels.shape[0] > 0 and size > 0 and width > 0 and width % lanes_in(<real*>NULL) == 0
             and starts.shape[0] == size + 1 and columns.shape[0] == entries.shape[0],
             "the matrix and the panels must agree in shape")
-    require(out.shape[0] == gaps.shape[0] == steps.shape[0] > 0 and out.shape[1] == panels.shape[0]
-            and out.shape[2] == size and out.shape[3] == width, "gaps, steps and out must agree in shape")
+    require(out.shape[0] == gaps.shape[0] > 0 and out.shape[1] == panels.shape[0]
+            and out.shape[2] == size and out.shape[3] == width, "gaps and out must agree in shape")
     require(targets.shape[0] == origins.shape[0] == sources.shape[0] and 1 <= group <= width,
             "the sources must agree in shape")
+    require(0 < longest <= MOST_RADIANS, "steps must lie within the longest series")
     for index in range(gaps.shape[0]):
-        require(0 <= gaps[index] <= <double>MOST_RADIANS * steps[index], "steps must lie within the longest series")
+        require(0 <= gaps[index] <= 1e9 * longest, "gaps must take a finite number of steps")
     require_below(starts, entries.shape[0] + 1, "rows must start within the entries")
     require_below(columns, size, "columns must lie within the matrix")
     require_below(targets, size * width - group + 1, "sources must lie within a panel")
@@ -146,5 +164,5 @@ def advance(const int[::1] starts, const int[::1] columns, const real[::1] entri
     cdef bytes owner = workspace(threads, cells)
     cdef char* work = owner
     for index in prange(panels.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
-        advance_panel(<real*>share_of(work, threadid(), cells), &matrix, &extra, gaps, steps, negligible,
+        advance_panel(<real*>share_of(work, threadid(), cells), &matrix, &extra, gaps, longest, negligible,
                       &panels[index, 0, 0], out, index)

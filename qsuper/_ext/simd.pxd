@@ -32,6 +32,7 @@ cdef extern from "simd.h" nogil:
     #define qs_deviance(...) QS_EITHER(deviance, __VA_ARGS__)
     #define qs_flows(...) QS_EITHER(flows, __VA_ARGS__)
     #define qs_chebyshev_term(...) QS_EITHER(chebyshev_term, __VA_ARGS__)
+    #define qs_add_terms(...) QS_EITHER(add_terms, __VA_ARGS__)
     """
     ctypedef struct Band "qs_band":
         Py_ssize_t pairs, pivot, count
@@ -76,8 +77,10 @@ cdef extern from "simd.h" nogil:
     void deviance_of_row "qs_deviance"(const void* observed, const void* predicted, void* pull, Py_ssize_t count,
                                        double shots, double lift, double* loss)
     void flows "qs_flows"(const void* weights, const void* entries, void* out, Py_ssize_t count, Py_ssize_t half)
-    void chebyshev_term "qs_chebyshev_term"(void* next, const void* term, void* total, const Sparse* matrix,
-                                            Py_ssize_t width, double scale, double weight, double* energy)
+    void chebyshev_term "qs_chebyshev_term"(void* next, const void* term, const Sparse* matrix, Py_ssize_t width,
+                                            double scale, double* energy)
+    void add_terms "qs_add_terms"(void* total, const void* even, const void* odd, const double* weights,
+                                  Py_ssize_t size)
 
 cdef enum:
     CELL_BYTES = 64

@@ -34,7 +34,7 @@ def test_states(rng, monkeypatch, short_calls, size, count):
     assert_allclose(found[..., 0], [states @ expm(time * matrix).T for time in TIMES], atol=1e-10)
 
 
-@pytest.mark.parametrize(("terms", "count"), [(1, 9), (3, 2), (11, 5)])
+@pytest.mark.parametrize(("terms", "count"), [(1, 9), (3, 2), (11, 5), (4, 19)])
 def test_derivatives(rng, terms, count):
     matrix, states = damped(rng, 12), rng.normal(size=(count, 12))
     changes = np.array([damped(rng, 12) / 10 for _ in range(terms)])
@@ -49,7 +49,7 @@ def test_derivatives(rng, terms, count):
 def test_an_index_out_of_range_is_refused(start, column, target):
     matrix = np.intc([0, start]), np.intc([column]), np.ones(1)
     sources = np.intc([target]), np.intc([0]), np.ones(1), 1
-    steps = np.ones(1), np.ones(1, np.longlong), 0.0
+    steps = np.ones(1), 1.0, 0.0
     with pytest.raises(ValueError, match="within"):
         propagation.advance(*matrix, *sources, *steps, np.ones((1, 1, 4)), np.ones((1, 1, 1, 4)), 1)
 
@@ -66,9 +66,17 @@ def test_long_steps_keep_their_digits(rng, damping):
     assert_allclose(found[..., 0], [expm(time * matrix).T for time in times], atol=1e-9)
 
 
-@pytest.mark.parametrize("gap", [-1, 65, np.nan])
-def test_a_step_beyond_the_series_is_refused(gap):
+@pytest.mark.parametrize(("gap", "longest"), [(-1, 1), (np.inf, 1), (np.nan, 1), (1, 65), (1, 0), (1, np.nan)])
+def test_a_step_beyond_the_series_is_refused(gap, longest):
     matrix, sources = (np.intc([0, 1]), np.intc([0]), np.ones(1)), (np.intc([0]), np.intc([0]), np.ones(1), 1)
     with pytest.raises(ValueError, match="steps"):
-        steps = np.full(1, gap, float), np.ones(1, np.longlong), 0.0
+        steps = np.full(1, gap, float), longest, 0.0
         propagation.advance(*matrix, *sources, *steps, np.ones((1, 1, 4)), np.ones((1, 1, 1, 4)), 1)
+
+
+@pytest.mark.parametrize(("tolerance", "allowed"), [(1e-13, 1e-10), (1e-6, 1e-4)])
+def test_close_times_share_a_series(rng, tolerance, allowed):
+    matrix, states = damped(rng, 12), rng.normal(size=(3, 12))
+    times = np.r_[0, np.cumsum(10 ** rng.uniform(-4, 0.5, 60))]
+    found = np.concatenate(list(propagated(compressed(matrix), states, times, tolerance, damping=1.0)))
+    assert_allclose(found[..., 0], [states @ expm(time * matrix).T for time in times], atol=allowed)
