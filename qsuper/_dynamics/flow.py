@@ -1,6 +1,9 @@
 """The readings of a time series whose generator is a sum of sparse terms, with their slopes in all its parameters."""
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +22,7 @@ from qsuper._stages.chain import Chain, Stage
 from qsuper._support.arrays import EXACT, Array, inner
 from qsuper._support.cached import cached_property
 from qsuper._support.linalg import SparseRows
+from qsuper._support.threads import map_in_threads
 
 _FOR_SLOPES = 1e-5
 
@@ -215,10 +219,16 @@ class Flow(Stage):
         known = self._kept.slopes()
         keys = {name: [(name, term) for term in block.terms.tolist()] for name, block in self._blocks.items()}
         of_terms = [*keys.get(HAMILTONIAN, ()), *keys.get(JUMPS, ())]
+        jobs = []
+        new_keys = []
         for listed, propagate in ((of_terms, self._of_terms), (keys.get("bench", []), self._of_bench)):
             places = [place for place, key in enumerate(listed) if key not in known]
             if places:
-                known.update(zip([listed[place] for place in places], propagate(places), strict=True))
+                jobs.append(partial(propagate, places))
+                new_keys += [listed[place] for place in places]
+        # A single state keeps only one thread of the kernel busy.
+        found = map_in_threads(call, jobs) if len(self._used) == 1 else map(call, jobs)
+        known.update(zip(new_keys, chain.from_iterable(found), strict=True))
         others = [key for listed in keys.values() for key in listed if key not in known]
         if others:
             known.update(zip(others, self._of_readout(others), strict=True))

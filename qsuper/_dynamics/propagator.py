@@ -59,7 +59,7 @@ def terms_at_once(states: int, terms: int) -> int:
 
     Many states fill whole vectors, which makes the sources cheap. But then only a few derivatives fit in the cache.
     """
-    return 4 if states >= 16 else terms
+    return 9 if states >= 16 else terms
 
 
 def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
@@ -124,7 +124,7 @@ def propagated(
     )
     negligible = tolerance**2 * energy(states) / count
     most_radians = max(_FLOPS_IN_A_CALL // step_flops, 1) * longest
-    for gaps, is_wanted in _calls(moments * norm, most_radians, max(ENTRIES_IN_A_BATCH // 2 // panels.size, 1)):
+    for gaps, is_wanted in _calls(moments * norm, most_radians, max(3 * ENTRIES_IN_A_BATCH // panels.size, 1)):
         tick()
         out = np.empty((len(gaps), *panels.shape), dtype)
         threads = threads_for(step_flops * (gaps.sum() + 4) / longest)
