@@ -34,6 +34,8 @@ def _on_left(operator: Array, states: Array) -> Array:
 
 def _on_right(operator: Array, states: Array) -> Array:
     """Return each state times the operator's adjoint."""
+    if states.shape[2] < 8:  # a product for each row would be too narrow
+        return _on_left(operator.conj(), states.swapaxes(0, 1)).swapaxes(0, 1)
     return matmul(operator.conj()[None], states)
 
 
