@@ -17,7 +17,7 @@ from qsuper._noise.terms import JUMPS
 from qsuper._stages.blocks import Change, CoreStep, Gradient, is_identity
 from qsuper._stages.chain import Stage
 from qsuper._support.arrays import Array, dagger, hermitian_part
-from qsuper._support.memory import KEPT_BYTES, require_memory
+from qsuper._support.memory import has_room_to_keep, require_memory
 from qsuper._support.shortcuts import single_suffices
 from qsuper._support.threads import map_in_threads
 
@@ -123,7 +123,7 @@ class Evolution(Stage):
             self._panels.append(_Panel(start, rows, [state_of[some] - first for some in rows]))
 
         self._panel_bytes = self._panels[0].start.nbytes * sum(step.weights.shape[1] for step in self._steps)
-        self._keeps = keeps and self._panel_bytes * len(self._panels) <= KEPT_BYTES
+        self._keeps = keeps and has_room_to_keep(self._panel_bytes * len(self._panels))
         self._kept: dict[int, list[Array]] = {}
 
     def _for_each_panel(self, job: Callable[[int], _Result]) -> list[_Result]:

@@ -50,8 +50,9 @@ def enlarged(iterate: Iterate, count: int, rng: np.random.Generator) -> Paramete
     def loss(power: int) -> float:
         return objective.at(candidate(power)).loss
 
-    direction = -1 if loss(-1) <= loss(0) else 1
-    power = 0
+    # Over a long series a jump adds up where a term of H turns away, so it starts weak. A strong one is slow to follow.
+    power = -3 if objective.model.is_over_time else 0
+    direction = -1 if loss(power - 1) <= loss(power) else 1
     while abs(power) < 4 and loss(power + direction) <= loss(power):
         power += direction
     return candidate(power)

@@ -36,6 +36,11 @@ def available_bytes() -> int:
     return int(max(0, min(limits)))
 
 
+def has_room_to_keep(size: int) -> bool:
+    """Return whether to keep so many bytes of what takes very long to compute again. A few such may be held at once."""
+    return size <= KEPT_BYTES or 16 * size <= available_bytes()
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise a TooLargeError if `size` bytes are not free."""
     if size <= _ALWAYS_FITS:

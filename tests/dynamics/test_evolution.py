@@ -60,7 +60,7 @@ def test_the_states_are_as_accurate_as_was_asked(rng, times, loss, accuracy):
 @pytest.mark.thinned
 @pytest.mark.parametrize("kept_bytes", [0, 2**28])
 def test_derivative_and_adjoint_over_several_panels(rng, monkeypatch, kept_bytes):
-    monkeypatch.setattr(evolution, "KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(evolution, "has_room_to_keep", lambda size: size <= kept_bytes)
     case = Case(rng, [0, 0.1, 0.8], 0.2, 67)
     stage = case.stage(1e-10)
     stage.apply(NONE)
