@@ -170,6 +170,7 @@ class ConjugateGradients(Curvature):
         # Beside an operator's own information, slight damping would only spoil the predicted gain.
         is_slight = dampings < 0.1 * iterate.preconditioner.mean * iterate.around.overlaps.diagonal().real
         dampings[is_slight] = 0
+        iterate.forget_score()
         solver = FramedSolver(iterate, dampings)
 
         def solve(gradient: Array) -> Array:

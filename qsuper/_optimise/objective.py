@@ -281,6 +281,10 @@ class Iterate:
         other.__dict__.update(prediction=self.prediction, _misfit=self._misfit, _calibration=self._calibration)
         return other
 
+    def forget_score(self) -> None:
+        """Free the score, which is as large as the data and takes no pass to compute again."""
+        self.__dict__.pop("_misfit", None)
+
     def forget_values(self) -> None:
         """Free the arrays that are as large as the data. They are computed again if they are needed."""
         for name in ("prediction", "_misfit", "weights", "_gram"):

@@ -111,6 +111,7 @@ def with_floor(fit: Fitted, level: float = RANK_LEVEL, forced: bool = False) -> 
     added = wider.value_count - fit.parameters.value_count
     if not added or not (forced or (_may_widen(fit) and not _is_plainly_needless(fit))):
         return fit
+    fit.release()
     return if_significant(fit.search, fit, Larger("a floor", wider, chance.of_rates(added, level), forced))
 
 
