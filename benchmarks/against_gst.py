@@ -1,4 +1,8 @@
-"""A repeated gate beside pyGSTi's gate set tomography, on one simulated device. It needs `pip install pygsti`."""
+"""A repeated gate beside pyGSTi's gate set tomography, on one simulated device. It needs `pip install pygsti`.
+
+The devices are sqrt(X) at an infidelity of 0.0002 with up to 256 repeats, and CZ at 0.002 with up to 32. pyGSTi runs
+its own model pack through `StandardGST` in the mode "full TP", with fiducial pair reduction on two qubits.
+"""
 
 import argparse
 import multiprocessing
