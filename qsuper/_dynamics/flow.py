@@ -11,7 +11,7 @@ import scipy.sparse
 
 from qsuper._dynamics.kets import Kets
 from qsuper._dynamics.memo import Kept
-from qsuper._dynamics.propagator import NO_SOURCES, Sources, propagated, sparse_flops, terms_at_once
+from qsuper._dynamics.propagator import NO_SOURCES, Sources, fill_vectors, propagated, sparse_flops
 from qsuper._dynamics.subspace import Subspace
 from qsuper._maps.bits import excited
 from qsuper._maps.hermitian_basis import matrices
@@ -172,7 +172,7 @@ class Flow(Stage):
 
     def _of_terms(self, places: list[int]) -> Array:
         """Return the slopes in the setup's terms at these rising places, (terms, rows, columns)."""
-        at_once = terms_at_once(len(self._used), len(places))
+        at_once = 9 if fill_vectors(len(self._used)) else len(places)  # more would not fit in the cache
         slopes = np.empty((len(places), *self._shape))
         for first in range(0, len(places), at_once):
             self._fill_slopes(places[first : first + at_once], slopes[first : first + at_once])

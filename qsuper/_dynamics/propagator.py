@@ -54,12 +54,9 @@ def sparse_flops(entries: int, size: int, lanes: int, radians: float) -> float:
     return 2.0 * (entries + 2 * size) * max(lanes, 8) * TERMS_IN_A_RADIAN * radians
 
 
-def terms_at_once(states: int, terms: int) -> int:
-    """Return how many derivatives to take in one run.
-
-    Many states fill whole vectors, which makes the sources cheap. But then only a few derivatives fit in the cache.
-    """
-    return 9 if states >= 16 else terms
+def fill_vectors(states: int) -> bool:
+    """Return whether so many states give each derivative whole vectors, which makes its sources cheap."""
+    return states >= 16
 
 
 def _in_panels(states: Array, group: int, width: int, dtype: type) -> Array:
@@ -101,7 +98,7 @@ def propagated(
     kinds = 1 + sources.term_count
     dtype, lanes = (np.float32, 8) if tolerance > 1e-7 else (np.float64, 4)
     group = min(max(lanes * (1 if sources.term_count else 4) // kinds, 1), lanes * math.ceil(count / 2 / lanes), count)
-    if 0 < sources.term_count <= terms_at_once(count, 0):
+    if sources.term_count and fill_vectors(count):
         group = lanes
     width = lanes * math.ceil(group * kinds / lanes)
     last = moments[-1] or 1.0
