@@ -55,12 +55,12 @@ def test_parallel_groups_do_not_wait_for_each_other():
 
 @pytest.mark.parametrize(("rest", "words"), [(np.eye(4), "next to nothing"), (np.diag([1, 1j, 1j, -1]), "another")])
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The Sampler has a seed")
 def test_a_dead_gate_is_not_ok_and_not_in_the_noise_model(tmp_path, rest, words):
     chip = Chip("cz", [0.01] * 3)
     undone = noise.coherent_unitary_error(rest @ CZGate().to_matrix())
     chip._backend.options.noise_model.add_quantum_error(undone, "cz", (1, 2), warnings=False)
-    qs.save(tmp_path / "survey.npz", qs.qiskit_survey(chip, shots=300, qubits=[0, 1, 2], max_repeats=4))
+    with pytest.warns(UserWarning, match="has a seed"):
+        qs.save(tmp_path / "survey.npz", qs.qiskit_survey(chip, shots=300, qubits=[0, 1, 2], max_repeats=4))
     survey = qs.load(tmp_path / "survey.npz")
     assert survey.fits[1, 0].ok
     assert not survey.fits[1, 2].ok

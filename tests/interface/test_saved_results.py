@@ -269,6 +269,7 @@ def test_a_shut_executor_is_refused_before_the_first_shot():
     assert chip.calls == 0
 
 
+@pytest.mark.filterwarnings("ignore:The Sampler has a seed")
 def test_counts_outlive_a_cluster_that_stops_answering():
     class Paused:
         scatter = None

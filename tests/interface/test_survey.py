@@ -36,6 +36,7 @@ class Chip(SamplerV2):
 
 
 @pytest.mark.parametrize("name", ["cx", *(pytest.param(name, marks=pytest.mark.slow) for name in ("cz", "ecr"))])
+@pytest.mark.filterwarnings("ignore:The Sampler has a seed")
 def test_every_gate_gets_its_budget(name, tmp_path):
     survey = qs.qiskit_survey(Chip(name, [0.01, 0.03, 0.02]), shots=1000, max_repeats=16)
     assert list(survey.budgets) == [(1, 2), (3, 2), (1, 0)] and all(fit.ok for fit in survey.fits.values())
