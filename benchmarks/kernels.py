@@ -16,14 +16,14 @@ from qsuper._support.threads import threads_for
 
 
 def propagation_job(rng, size=4096, width=40):
-    """One step of a six-qubit generator with 24 entries in a row. Nothing is negligible, so it sums all 191 terms."""
+    """Two steps of a six-qubit generator with 24 entries in a row. All is negligible, so each has 39 products."""
     matrix = scipy.sparse.random_array((size, size), density=12 / size, format="csr", dtype=np.float32, rng=rng)
     matrix = ((matrix - matrix.T) / 48).astype(np.float32)
     panels = rng.normal(size=(4, size, width)).astype(np.float32)
     out, none = np.empty((1, *panels.shape), np.float32), np.empty(0, np.intc)
     arguments = matrix.indptr, matrix.indices, matrix.data, none, none, np.empty(0, np.float32), 1
-    step = np.full(1, 3.0), 3.0, -1.0
-    flops = 2 * 191 * (matrix.nnz + 2 * size) * len(panels) * width
+    step = np.full(1, 74.0), 37.0, np.inf
+    flops = 2 * 78 * (matrix.nnz + 2 * size) * len(panels) * width
     return lambda: propagation.advance(*arguments, *step, panels.copy(), out, threads_for(flops)), flops, "single flops"
 
 

@@ -24,6 +24,7 @@ from qsuper._support.arrays import Array, complex_normal, dagger, energy
 from qsuper._support.krylov import Progress, conjugate_gradients
 from qsuper._support.linalg import matmul
 from qsuper.sensing._operators.block_passes import ColumnSteps
+from qsuper.sensing._operators.blockwise import BlockwiseOperator
 
 SINGULAR = 1e-12  # the least ratio of two eigenvalues of the information that rounding leaves meaningful
 _MAX_STEPS = 600
@@ -174,12 +175,12 @@ def _extrapolated_gain(progress: Iterator[Progress]) -> float:
     return sum(gains) if len(gains) < _MAX_STEPS else math.inf
 
 
-def _by_sampled_columns(iterate: Iterate, columns: ColumnSteps, rng: np.random.Generator) -> float:
+def _by_sampled_columns(iterate: Iterate, operator: BlockwiseOperator, rng: np.random.Generator) -> float:
     """Given the anchors, each column of the operators is found from its own few states. So some stand for all.
 
     A constraint takes its share of the directions.
     """
-    operator = iterate.objective.model.experiment.operator
+    columns = ColumnSteps(operator, operator.images(iterate.around.kraus, single=True), iterate.weights.diagonal)
     others = np.delete(np.arange(operator.dim), operator.anchors)
     information, moments = columns.beside_anchors(others[:: max(len(others) // _SAMPLED_COLUMNS, 1)])
     overlaps = iterate.around.overlaps
@@ -195,9 +196,9 @@ def quick_spread(iterate: Iterate, rng: np.random.Generator) -> Spread:
     Outside the span of the operators, B is the root of half their overlaps. Within it lie few directions.
     """
     operator = iterate.objective.model.experiment.operator
-    columns = iterate.in_columns()
-    if columns is not None and operator.dim >= 4 * _SAMPLED_COLUMNS * len(operator.anchors):
-        return Spread(_by_sampled_columns(iterate, columns, rng))
+    has_columns = isinstance(operator, BlockwiseOperator) and operator.has_only_rows
+    if has_columns and operator.dim >= 4 * _SAMPLED_COLUMNS * len(operator.anchors):
+        return Spread(_by_sampled_columns(iterate, operator, rng))
     kraus = iterate.around.kraus
     rows = kraus.reshape(len(kraus), -1)
     overlaps = iterate.around.overlaps
