@@ -13,7 +13,7 @@ from qsuper._support.cached import cached_property
 from qsuper._support.linalg import exceeds_spectrum, gram, matmul, orthonormalise, row_overlaps, times, transposed
 from qsuper._support.shortcuts import single_pays
 
-_NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm; or a tenth of it in each eigenvalue
+_NEAR = 0.5  # how far K^H K may be from 1 near a channel, in the Frobenius norm; or half of it in each eigenvalue
 
 
 class Parametrisation:
@@ -130,7 +130,7 @@ def nearest_isometry(kraus: Array) -> Array:
     dim = kraus.shape[-1]
     excess = trace_excess(kraus)
     narrow = excess.astype(np.complex64)
-    if energy(excess) < _NEAR**2 or (exceeds_spectrum(_NEAR / 10, narrow) and exceeds_spectrum(_NEAR / 10, -narrow)):
+    if energy(excess) < _NEAR**2 or (exceeds_spectrum(_NEAR / 2, narrow) and exceeds_spectrum(_NEAR / 2, -narrow)):
         # Near a channel, one Newton-Schulz step leaves so little excess that any way of removing it will do.
         return trace_preserving(kraus - times(kraus.astype(np.complex64), 0.5 * narrow))
     eigenvalues, vectors = np.linalg.eigh(excess + np.eye(dim))
