@@ -76,9 +76,13 @@ def _calls(moments: Array, most_radians: float, most_times: int) -> Iterator[tup
     while first < len(moments):
         ends = moments[first : first + most_times]
         ends = ends[ends <= now + most_radians]
-        yield (np.diff(ends, prepend=now), True) if len(ends) else (np.array([most_radians]), False)
-        now = ends[-1] if len(ends) else now + most_radians
-        first += len(ends)
+        if len(ends):
+            yield np.diff(ends, prepend=now), True
+            now = ends[-1]
+            first += len(ends)
+        else:
+            yield np.array([most_radians]), False
+            now += most_radians
 
 
 def propagated(

@@ -124,7 +124,8 @@ class Model(ABC):
 
     def summed(self, parameters: Parameters) -> Factors:
         """Return a generator with its named terms; for any other map, the core."""
-        if parameters.rank and not any(block.values.any() for block in parameters.terms.values()):
+        adds_nothing = parameters.rank > 0 and not any(block.values.any() for block in parameters.terms.values())
+        if not parameters.terms or adds_nothing:
             return parameters.core
         return parameters.core.plus(self.terms.generator(parameters.rates))
 

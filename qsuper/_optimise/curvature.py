@@ -115,14 +115,17 @@ class Preconditioned(Curvature):
             solution = np.empty_like(side)
             iterate.steps(solution)[:] = self._core_scale * core_inverse(iterate.steps(side))
             if iterate.blocks:
-                solution[blocks] = self._bounded(self._block_information, side[blocks], iterate.lowest, 1e-6)
+                solution[blocks] = self._solve_blocks(iterate, side[blocks])
             return solution
 
         return solve
 
     def _choose_held(self, iterate: Iterate, solve: Callable[[Array], Array]) -> None:
         """The core has no say here."""
-        self._bounded(self._block_information, -iterate.gradient[iterate.core_size :], iterate.lowest, 1e-6)
+        self._solve_blocks(iterate, -iterate.gradient[iterate.core_size :])
+
+    def _solve_blocks(self, iterate: Iterate, side: Array) -> Array:
+        return self._bounded(self._block_information, side, iterate.lowest, 1e-6)
 
     def _update_block_information(self, iterate: Iterate) -> None:
         """Compute the information on the blocks at the start, and for counts again whenever the loss has fallen.
